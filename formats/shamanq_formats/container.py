@@ -1,0 +1,76 @@
+"""The safetensors container: find its header, and view its tensors with no copy."""
+
+import json
+import math
+import mmap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .dtypes import DTYPES, Array
+from .errors import FormatError, ManifestError, NotSqpkError, TruncatedError
+from .schema import MAX_HEADER_BYTES, is_count, mapping, require
+
+
+def map_file(path: Path) -> mmap.mmap:
+    try:
+        with path.open("rb") as file:
+            if not file.read(1):
+                raise NotSqpkError("the file is empty")
+            # Copy on write costs nothing until a write, and gives torch the writable arrays it wants.
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+    except OSError as error:
+        raise FormatError(error.strerror or str(error)) from error
+
+
+def parse_json(text: str | bytes, what: str) -> dict[str, Any]:
+    try:
+        return mapping(json.loads(text), what)
+    except (ValueError, RecursionError) as error:
+        raise ManifestError(f"{what} is not valid JSON") from error
+
+
+def read_header(data: mmap.mmap) -> tuple[dict[str, Any], int]:
+    """Return the header and the offset of the first tensor."""
+    if data[:4] == b"GGUF":
+        raise NotSqpkError("this is a GGUF file")
+    if data[8:9] != b"{":
+        raise NotSqpkError("it does not start with a safetensors header")
+    size = int.from_bytes(data[:8], "little")
+    require(size <= MAX_HEADER_BYTES, f"the header claims {size:,} bytes, above the limit")
+    if 8 + size > len(data):
+        raise TruncatedError("the file ends inside its header")
+    return parse_json(data[8 : 8 + size], "the header"), 8 + size
+
+
+def view_tensors(data: mmap.mmap, entries: dict[str, Any], start: int) -> dict[str, Array]:
+    """The tensors must cover the rest of the file exactly, so no byte escapes a checksum."""
+    spans = sorted(_span(name, entry) for name, entry in entries.items())
+    position = 0
+    for begin, end, name in spans:
+        require(begin == position, f"{name} leaves a gap or overlaps another tensor")
+        position = end
+    if start + position > len(data):
+        raise TruncatedError(f"the file is cut short by {start + position - len(data):,} bytes")
+    require(start + position == len(data), "bytes follow the last tensor")
+    tensors = {}
+    for begin, _, name in spans:
+        dtype, shape = DTYPES[entries[name]["dtype"]], entries[name]["shape"]
+        require((start + begin) % dtype.itemsize == 0, f"{name} is not aligned")
+        tensors[name] = np.frombuffer(data, dtype, math.prod(shape), start + begin).reshape(shape)
+    return tensors
+
+
+def _span(name: str, raw: object) -> tuple[int, int, str]:
+    entry = mapping(raw, name)
+    match entry.get("dtype"), entry.get("shape"), entry.get("data_offsets"):
+        case str(dtype), list(shape), [begin, end] if (
+            dtype in DTYPES
+            and len(shape) <= 4
+            and all(is_count(size, 1, 1 << 40) for size in shape)
+            and all(is_count(offset, 0, 1 << 50) for offset in (begin, end))
+            and end - begin == math.prod(shape) * DTYPES[dtype].itemsize
+        ):
+            return begin, end, name
+    raise ManifestError(f"the type, shape and offsets of {name} do not agree")

@@ -1,0 +1,125 @@
+"""Open a .sqpk file. Nothing is handed out until every check has passed."""
+
+import hashlib
+import os
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .container import map_file, parse_json, read_header, view_tensors
+from .dtypes import Array, dtype_name
+from .errors import ChecksumError, FormatError, ManifestError, NotSqpkError, VersionError
+from .manifest import ASSET_NAMES, ASSET_PREFIX, FORMAT_NAME, FORMAT_VERSION, Manifest
+from .schema import MAX_ASSET_BYTES, mapping, parse_manifest, require
+
+_WAYS_OUT: dict[type[FormatError], str] = {
+    FormatError: "Give the path of a .sqpk file.",
+    NotSqpkError: "Make a .sqpk file with `shamanq-export quantize` and `pack`.",
+    VersionError: "Upgrade shamanq to open it.",
+}
+_DAMAGED = "The file is damaged: copy, download or pack it again."
+
+
+@dataclass(frozen=True, slots=True)
+class PackedFile:
+    manifest: Manifest
+    tensors: dict[str, Array]  # views of the mapped file
+    assets: dict[str, str]
+    format_version: int
+    size: int
+
+    def parts(self, module: str) -> dict[str, Array]:
+        """The tensors of one layer or table, by their short names."""
+        module = self.manifest.tied.get(module, module)
+        record = self.manifest.layers.get(module) or self.manifest.tables[module]
+        return {part: self.tensors[f"{module}.{part}"] for part in record.tensors()}
+
+    def plain_tensors(self) -> dict[str, Array]:
+        """The model's other parameters, under the names that transformers gives them."""
+        packed = self.manifest.packed_tensors()
+        return {name: array for name, array in self.tensors.items() if name not in packed}
+
+
+def read(path: str | os.PathLike[str]) -> PackedFile:
+    try:
+        return _read(Path(path))
+    except FormatError as error:
+        way_out = _WAYS_OUT.get(type(error), _DAMAGED)
+        raise type(error)(f"Cannot open {path}: {error}. {way_out}") from None
+
+
+def _read(path: Path) -> PackedFile:
+    data = map_file(path)
+    header, start = read_header(data)
+    metadata = mapping(header.pop("__metadata__", {}), "the metadata")
+    version = _version(metadata)
+    raw = _verified_manifest(metadata)
+    manifest = parse_manifest(raw)
+    tensors = view_tensors(data, header, start)
+    _verify_tensors(tensors, mapping(raw.get("tensors"), "the list of tensors"))
+    _check_against_manifest(manifest, tensors)
+    assets = {
+        name: _inflate(name, tensors.pop(ASSET_PREFIX + name))
+        for name in ASSET_NAMES
+        if ASSET_PREFIX + name in tensors
+    }
+    require("tokenizer.json" in assets, "it holds no tokenizer")
+    return PackedFile(manifest, tensors, assets, version, len(data))
+
+
+def _version(metadata: dict[str, Any]) -> int:
+    if metadata.get("format") != FORMAT_NAME:
+        raise NotSqpkError("this is a plain safetensors file with no .sqpk manifest")
+    text = str(metadata.get("format_version"))
+    require(text.isdecimal() and len(text) < 9 and int(text) > 0, "its format version is invalid")
+    if int(text) > FORMAT_VERSION:
+        raise VersionError(f"it has format version {text}; this release reads {FORMAT_VERSION}")
+    return int(text)
+
+
+def _verified_manifest(metadata: dict[str, Any]) -> dict[str, Any]:
+    text = str(metadata.get("manifest")).encode(errors="replace")
+    if hashlib.sha256(text).hexdigest() != metadata.get("manifest_sha256"):
+        raise ChecksumError("the manifest fails its checksum")
+    return parse_json(text, "the manifest")
+
+
+def _verify_tensors(tensors: dict[str, Array], checks: dict[str, Any]) -> None:
+    require(tensors.keys() == checks.keys(), "the header and the manifest list different tensors")
+    for name, array in tensors.items():
+        check = mapping(checks[name], name)
+        require(
+            (check.get("dtype"), check.get("shape")) == (dtype_name(array), list(array.shape)),
+            f"the header and the manifest disagree on {name}",
+        )
+        if zlib.crc32(array.data) != check.get("crc32"):
+            raise ChecksumError(f"tensor {name} fails its checksum")
+
+
+def _check_against_manifest(manifest: Manifest, tensors: dict[str, Array]) -> None:
+    for name, (dtypes, shape) in manifest.packed_tensors().items():
+        require(name in tensors, f"tensor {name} is missing")
+        require(
+            dtype_name(tensors[name]) in dtypes and tensors[name].shape == shape,
+            f"tensor {name} does not have the type and shape that the manifest's sizes call for",
+        )
+    for name, table in manifest.tables.items():
+        if table.frequent_rows:
+            ids = tensors[f"{name}.frequent_ids"].astype(np.int64)
+            require(
+                bool(ids[0] >= 0 and ids[-1] < table.rows and (np.diff(ids) > 0).all()),
+                f"the frequent rows of {name} are out of order or out of range",
+            )
+
+
+def _inflate(name: str, compressed: Array) -> str:
+    inflater = zlib.decompressobj()
+    try:
+        text = inflater.decompress(compressed.data, MAX_ASSET_BYTES)
+        require(inflater.eof, f"{name} is incomplete or above {MAX_ASSET_BYTES:,} bytes")
+        return text.decode()
+    except (zlib.error, UnicodeDecodeError) as error:
+        raise ManifestError(f"{name} is not compressed UTF-8") from error

@@ -1,0 +1,92 @@
+"""Turn untrusted JSON into a Manifest, within stated limits."""
+
+from dataclasses import fields
+from typing import Any, TypeVar, get_args
+
+from .errors import ManifestError
+from .manifest import TABLE_BITS, Layer, Manifest, Source, Table
+
+MAX_HEADER_BYTES = 16 << 20
+MAX_ASSET_BYTES = 128 << 20
+MAX_WIDTH = 1 << 20
+MAX_VOCABULARY = 1 << 22
+MAX_CONTEXT = 1 << 24
+MAX_BLOCKS = 1 << 10
+
+_Record = TypeVar("_Record", Layer, Table, Source)
+
+
+def require(condition: bool, problem: str) -> None:
+    if not condition:
+        raise ManifestError(problem)
+
+
+def is_count(value: object, lowest: int, highest: int) -> bool:
+    return type(value) is int and lowest <= value <= highest
+
+
+def mapping(value: object, what: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ManifestError(f"{what} is not a JSON object")
+    return value
+
+
+def parse_manifest(raw: dict[str, Any]) -> Manifest:
+    parts = {part.name: mapping(raw.get(part.name), part.name) for part in fields(Manifest)}
+    manifest = Manifest(
+        source=_record(Source, parts["source"], "source"),
+        config=parts["config"],
+        layers={name: _record(Layer, value, name) for name, value in parts["layers"].items()},
+        tables={name: _record(Table, value, name) for name, value in parts["tables"].items()},
+        tied=parts["tied"],
+        generation_config=parts["generation_config"],
+        recipe=parts["recipe"],
+    )
+    _check_limits(manifest)
+    return manifest
+
+
+def _record(kind: type[_Record], raw: object, name: str) -> _Record:
+    values = mapping(raw, name)
+    for part in fields(kind):
+        allowed = get_args(part.type) or (part.type,)
+        require(
+            part.name in values and type(values[part.name]) in allowed,
+            f"{name} has no valid {part.name}",
+        )
+    return kind(**{part.name: values[part.name] for part in fields(kind)})
+
+
+def _check_limits(manifest: Manifest) -> None:
+    require(is_count(manifest.source.parameters, 1, 1 << 50), "the parameter count is out of range")
+    require(bool(manifest.layers and manifest.tables), "it lists no layers or no tables")
+    names = [*manifest.layers, *manifest.tables, *manifest.tied]
+    require(len(names) == len(set(names)), "a module is listed twice")
+    for name, layer in manifest.layers.items():
+        require(
+            all(is_count(size, 1, MAX_WIDTH) for size in (layer.rows, layer.columns, layer.rank)),
+            f"a size of {name} is outside 1 to {MAX_WIDTH:,}",
+        )
+    for name, table in manifest.tables.items():
+        require(
+            is_count(table.rows, 1, MAX_VOCABULARY)
+            and is_count(table.columns, 1, MAX_WIDTH)
+            and is_count(table.frequent_rows, 0, table.rows if table.bits < 16 else 0),
+            f"a size of {name} is out of range",
+        )
+        require(table.bits in TABLE_BITS, f"{name} has {table.bits} bits")
+    for name, target in manifest.tied.items():
+        require(isinstance(target, str) and target in manifest.tables, f"{name} shares no table")
+    require(isinstance(manifest.config.get("model_type"), str), "the config has no model_type")
+    for keys, limit in [
+        (("max_position_embeddings", "n_positions"), MAX_CONTEXT),
+        (("num_hidden_layers", "n_layer"), min(MAX_BLOCKS, len(manifest.layers))),
+        (("hidden_size", "n_embd", "intermediate_size", "n_inner", "head_dim"), MAX_WIDTH),
+        (("vocab_size",), MAX_VOCABULARY),
+    ]:
+        for key in keys:
+            value = manifest.config.get(key)
+            require(
+                value is None or is_count(value, 1, limit),
+                f"the config's {key} is outside 1 to {limit:,}",
+            )

@@ -1,0 +1,40 @@
+"""The bit layout of a sign matrix: tiles of 32 rows, interleaved byte by byte."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+TILE = 32
+
+
+def padded(size: int) -> int:
+    return -(-size // TILE) * TILE
+
+
+def packed_shape(rows: int, columns: int) -> tuple[int, int, int]:
+    return padded(rows) // TILE, padded(columns) // 8, TILE
+
+
+def pack_bits(bits: NDArray[np.bool_]) -> NDArray[np.uint8]:
+    """[rows, columns], True for +1 → [tiles, column bytes, 32]."""
+    rows, columns = bits.shape
+    whole = np.pad(bits, ((0, padded(rows) - rows), (0, padded(columns) - columns)))
+    by_row = np.packbits(whole, axis=1, bitorder="little")
+    return np.ascontiguousarray(by_row.reshape(-1, TILE, by_row.shape[1]).swapaxes(1, 2))
+
+
+def unpack_bits(packed: NDArray[np.uint8], rows: int, columns: int) -> NDArray[np.uint8]:
+    """[tiles, column bytes, 32] → [rows, columns] of 0 and 1."""
+    by_row = packed.swapaxes(1, 2).reshape(-1, packed.shape[1])[:rows]
+    return np.unpackbits(by_row, axis=1, count=columns, bitorder="little")
+
+
+def pack_planes(codes: NDArray[np.uint8], bits: int) -> NDArray[np.uint8]:
+    """[rows, columns] of `bits`-bit codes → [tiles, bits, column bytes, 32], lowest bit first."""
+    return np.stack([pack_bits((codes >> plane) & 1 == 1) for plane in range(bits)], axis=1)
+
+
+def unpack_planes(planes: NDArray[np.uint8], rows: int, columns: int) -> NDArray[np.uint8]:
+    codes = np.zeros((rows, columns), np.uint8)
+    for plane in range(planes.shape[1]):
+        codes |= unpack_bits(planes[:, plane], rows, columns) << plane
+    return codes

@@ -1,0 +1,64 @@
+"""Write a .sqpk file.
+
+The container is laid out here, since the safetensors package neither aligns tensors to cache
+lines nor takes BF16 from NumPy.
+"""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .atomic import written_aside
+from .dtypes import Array, dtype_name
+from .manifest import ASSET_PREFIX, FORMAT_NAME, FORMAT_VERSION, Manifest
+from .reader import read
+
+_ALIGNMENT = 64
+
+
+def write(
+    path: Path, manifest: Manifest, tensors: Mapping[str, Array], assets: Mapping[str, str]
+) -> None:
+    """Write aside, read the result back, and only then give it its name."""
+    stored = {name: np.ascontiguousarray(array) for name, array in tensors.items()}
+    for name, text in assets.items():
+        stored[ASSET_PREFIX + name] = np.frombuffer(zlib.compress(text.encode(), 9), np.uint8)
+    # safetensors allows no gaps, so the tensors that keep the alignment go first.
+    ordered = dict(sorted(stored.items(), key=lambda item: -np.gcd(item[1].nbytes, _ALIGNMENT)))
+    with written_aside(path) as aside:
+        with aside.open("wb") as file:
+            file.write(_header(manifest, ordered))
+            for array in ordered.values():
+                file.write(array.data)
+        read(aside)
+
+
+def _header(manifest: Manifest, tensors: Mapping[str, Array]) -> bytes:
+    entries: dict[str, Any] = {}
+    checks: dict[str, Any] = {}
+    offset = 0
+    for name, array in tensors.items():
+        kind = {"dtype": dtype_name(array), "shape": array.shape}
+        entries[name] = {**kind, "data_offsets": [offset, offset + array.nbytes]}
+        checks[name] = {**kind, "crc32": zlib.crc32(array.data)}
+        offset += array.nbytes
+    text = _compact({**asdict(manifest), "tensors": checks})
+    metadata = {
+        "format": FORMAT_NAME,
+        "format_version": str(FORMAT_VERSION),
+        "manifest": text,
+        "manifest_sha256": hashlib.sha256(text.encode()).hexdigest(),
+    }
+    header = _compact({"__metadata__": metadata, **entries}).encode()
+    header += b" " * (-(len(header) + 8) % _ALIGNMENT)
+    return len(header).to_bytes(8, "little") + header
+
+
+def _compact(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"))

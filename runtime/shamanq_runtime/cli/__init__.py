@@ -1,0 +1,130 @@
+"""shamanq-run. Commands parse, call and print."""
+
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from ..benchmark import measure
+from ..engines.protocol import Backend
+from ..engines.selection import open_engine
+from ..extras import require_extra
+from ..loading import load, open_file
+from .console import Commands, json_option, print_json, printable, say
+from .options import model_options, sampling_options
+
+
+@click.group(cls=Commands)
+@click.version_option(package_name="shamanq")
+def main() -> None:
+    """Run a .sqpk model. FILE is a path, or org/repo or org/repo/file.sqpk on the Hub.
+
+    Sampling options default to the model's generation config.
+    """
+
+
+@main.command()
+@model_options
+@click.option("--prompt", required=True, help="The raw text to continue; - reads standard input.")
+@click.option("--max-tokens", type=click.IntRange(1), default=128, show_default=True)
+@sampling_options
+@json_option
+def generate(
+    file: str,
+    backend: Backend,
+    threads: int | None,
+    context: int | None,
+    prompt: str,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Continue a raw prompt."""
+    model = load(file, backend=backend, threads=threads, context=context)
+    if prompt == "-":
+        prompt = click.get_text_stream("stdin", "utf-8-sig", "surrogateescape").read()
+    if as_json:
+        print_json({**asdict(model.generate(prompt, **options)), "backend": model.backend})
+        return
+    pieces = model.stream(prompt, **options)
+    click.echo(printable(prompt), nl=False)
+    for piece in pieces:
+        click.echo(printable(piece.text), nl=False)
+    click.echo()
+
+
+@main.command()
+@model_options
+@click.option("--system", help="The system prompt.")
+@click.option("--thinking/--no-thinking", default=None, help="For templates that have the switch.")
+@click.option(
+    "--max-tokens", type=click.IntRange(1), help="Of one reply.  [default: 128 for a base model]"
+)
+@sampling_options
+def chat(
+    file: str,
+    backend: Backend,
+    threads: int | None,
+    context: int | None,
+    system: str | None,
+    **options: Any,
+) -> None:
+    """Talk with the model. /help lists the commands."""
+    from .chat import Chat
+
+    Chat(load(file, backend=backend, threads=threads, context=context), system, options).run()
+
+
+@main.command()
+@model_options
+@click.option("--host", default="127.0.0.1", show_default=True)
+@click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)
+@click.option("--api-key", envvar="SHAMANQ_API_KEY", show_envvar=True, help="Clients must send it.")
+@click.option(
+    "--max-queue",
+    type=click.IntRange(0),
+    default=32,
+    show_default=True,
+    help="Requests that may wait.",
+)
+def serve(
+    file: str, backend: Backend, threads: int | None, context: int | None, **options: Any
+) -> None:
+    """Serve the OpenAI completion and chat routes."""
+    require_extra("serve", "`serve`", "starlette", "uvicorn", "pydantic")
+    from ..server.listening import listen
+
+    listen(load(file, backend=backend, threads=threads, context=context), file, say, **options)
+
+
+@main.command()
+@model_options
+@click.option("--prompt-tokens", type=click.IntRange(1), default=512, show_default=True)
+@click.option("--gen-tokens", type=click.IntRange(1), default=128, show_default=True)
+@click.option(
+    "--depth",
+    type=click.IntRange(0),
+    default=0,
+    show_default=True,
+    help="Tokens in the cache before decoding.",
+)
+@click.option("--repeats", type=click.IntRange(1), default=3, show_default=True)
+@json_option
+def bench(
+    file: str,
+    backend: Backend,
+    threads: int | None,
+    context: int | None,
+    as_json: bool,
+    **work: int,
+) -> None:
+    """Time prefill and decode."""
+    packed = open_file(file)
+    speeds = measure(packed, open_engine(packed, backend, threads, context), **work)
+    if as_json:
+        print_json(speeds)
+        return
+    click.echo(f"backend  {speeds.backend}, {speeds.threads} threads")
+    click.echo(f"prefill  {speeds.prefill_tokens_per_s:.1f} tokens/s")
+    click.echo(
+        f"decode   {speeds.decode_tokens_per_s:.1f} tokens/s, {speeds.decode_gb_per_s:.1f} GB/s of weights"
+    )

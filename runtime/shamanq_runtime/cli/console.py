@@ -1,0 +1,60 @@
+"""What both commands share: safe printing, errors with no traceback, and common options."""
+
+import io
+import json
+import logging
+import re
+import sys
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from shamanq_formats import ShamanQError
+
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+backend_option = click.option(
+    "--backend",
+    type=click.Choice(["auto", "cpu", "triton", "reference"]),
+    default="auto",
+    help="auto takes triton where there is a GPU, and else cpu; reference is plain torch.",
+)
+
+
+def printable(text: str) -> str:
+    """Control characters are spelled out, so that no text can drive the terminal."""
+    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+
+
+def say(message: str) -> None:
+    click.echo(printable(message), err=True)
+
+
+def print_json(result: Any) -> None:
+    click.echo(json.dumps(result if isinstance(result, dict) else asdict(result)))
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+_NOTICES = _Notices()
+
+
+class Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        logger = logging.getLogger("shamanq")
+        logger.addHandler(_NOTICES)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            return super().invoke(ctx)
+        except ShamanQError as error:
+            raise click.ClickException(printable(str(error))) from error
+        except MemoryError as error:
+            raise click.ClickException("Out of memory. Use a shorter context.") from error
+        finally:
+            logger.removeHandler(_NOTICES)

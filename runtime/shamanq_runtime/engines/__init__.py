@@ -1,0 +1,1 @@
+"""An engine turns token ids into logits, and owns its KV cache."""

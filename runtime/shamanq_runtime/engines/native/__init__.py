@@ -1,0 +1,1 @@
+"""The whole forward pass in C, over the mapped file, with no torch."""

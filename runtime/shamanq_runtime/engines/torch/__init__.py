@@ -1,0 +1,1 @@
+"""Any transformers decoder, with its linear layers and tables replaced by packed ones."""

@@ -1,0 +1,133 @@
+"""Build a transformers model around the packed tensors. No dense weight is ever allocated."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_parameter_registration_hook
+from transformers import AutoConfig, AutoModelForCausalLM, GenerationConfig
+
+from shamanq_formats import ManifestError
+from shamanq_formats.reader import PackedFile
+from shamanq_formats.schema import require
+
+from ..protocol import Backend
+from .modules import CpuKernels, Kernels, ReferenceKernels, tensor_of
+
+# These choose code, possibly from the Hub, and a file may choose none.
+_CODE_KEYS = (
+    "auto_map",
+    "attn_implementation",
+    "experts_implementation",
+    "quantization_config",
+    "custom_",
+)
+_SHARED_INPUTS = (("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj"))
+
+
+def kernels_for(backend: Backend, threads: int | None) -> Kernels:
+    if backend == "triton":
+        from .triton_modules import TritonKernels
+
+        return TritonKernels()
+    return CpuKernels(threads) if backend == "cpu" else ReferenceKernels()
+
+
+def build_model(file: PackedFile, kernels: Kernels) -> Any:
+    try:
+        model = _hollow_model(file, kernels.dtype)
+        _check_shapes(model, file)
+        generation = _without_code(file.manifest.generation_config)
+        model.generation_config = GenerationConfig.from_dict(generation)
+    except Exception as error:  # a config can make transformers fail in any way
+        cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
+        raise ManifestError(
+            f"Cannot build this file's model: {cause}. Upgrade transformers, or pack it again."
+        ) from error
+    manifest = file.manifest
+    for names in _groups(manifest.layers):
+        modules = kernels.linears([(manifest.layers[name], file.parts(name)) for name in names])
+        for name, module in zip(names, modules, strict=True):
+            model.set_submodule(name, module)
+    plain = {
+        name: tensor_of(array).to(kernels.dtype) for name, array in file.plain_tensors().items()
+    }
+    tables = {
+        name: kernels.table(table, file.parts(name)) for name, table in manifest.tables.items()
+    }
+    for name in (*manifest.tables, *manifest.tied):
+        original, (lookup, head) = model.get_submodule(name), tables[manifest.tied.get(name, name)]
+        if isinstance(original, nn.Embedding):
+            model.set_submodule(name, _Adjusted(lookup, _embedding_scale(original), None))
+        else:
+            model.set_submodule(name, _Adjusted(head, 1.0, plain.pop(f"{name}.bias", None)))
+    model.load_state_dict(plain, strict=False, assign=True)
+    return model.to(kernels.device).eval().requires_grad_(False)
+
+
+class _Adjusted(nn.Module):
+    """A table with the scale or bias that the model's own module applied."""
+
+    bias: Tensor | None
+
+    def __init__(self, table: nn.Module, scale: float, bias: Tensor | None) -> None:
+        super().__init__()
+        self.table, self.scale = table, scale
+        self.register_buffer("bias", bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y: Tensor = self.table(x) if self.scale == 1 else self.table(x) * self.scale
+        return y if self.bias is None else y + self.bias
+
+
+def _without_code(settings: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _without_code(value) if isinstance(value, dict) else value
+        for key, value in settings.items()
+        if not any(word in key for word in _CODE_KEYS)
+    }
+
+
+def _hollow_model(file: PackedFile, dtype: torch.dtype) -> Any:
+    """Parameters go to the meta device; buffers, such as RoPE's frequencies, are really computed."""
+
+    def hollow(_module: nn.Module, _name: str, parameter: nn.Parameter) -> nn.Parameter:
+        return parameter if parameter.is_meta else nn.Parameter(parameter.to("meta"))
+
+    config = AutoConfig.for_model(**_without_code(file.manifest.config))
+    with register_module_parameter_registration_hook(hollow):
+        return AutoModelForCausalLM.from_config(config, dtype=dtype, trust_remote_code=False)
+
+
+def _check_shapes(model: Any, file: PackedFile) -> None:
+    manifest = file.manifest
+    found = {name: array.shape for name, array in file.plain_tensors().items()}
+    for name in (*manifest.tables, *manifest.tied):
+        found[f"{name}.weight"] = manifest.table(name).rows, manifest.table(name).columns
+    for name, layer in manifest.layers.items():
+        found[f"{name}.weight"] = (layer.rows, layer.columns)[:: -1 if layer.transposed else 1]
+        if layer.bias:
+            found[f"{name}.bias"] = (layer.rows,)
+    wanted = {name: tuple(tensor.shape) for name, tensor in model.state_dict().items()}
+    for name in sorted(found.keys() | wanted.keys()):
+        require(found.get(name) == wanted.get(name), f"its config and tensors disagree on {name}")
+
+
+def _embedding_scale(embedding: nn.Embedding) -> float:
+    """Some families scale inside their embedding; a row of ones shows by how much."""
+    embedding.weight, embedding.padding_idx = (
+        nn.Parameter(torch.ones(1, embedding.embedding_dim)),
+        None,
+    )
+    with torch.no_grad():
+        return float(embedding(torch.zeros(1, 1, dtype=torch.long)).mean())
+
+
+def _groups(names: Iterable[str]) -> list[list[str]]:
+    groups: dict[tuple[str, object], list[str]] = {}
+    for name in names:
+        parent, _, leaf = name.rpartition(".")
+        shared = next((leaves for leaves in _SHARED_INPUTS if leaf in leaves), leaf)
+        groups.setdefault((parent, shared), []).append(name)
+    return list(groups.values())

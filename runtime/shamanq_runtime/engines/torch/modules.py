@@ -1,0 +1,96 @@
+"""Packed layers as torch modules, on the reference and C kernels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from shamanq_formats.dense import dense_table
+from shamanq_formats.dtypes import Array, dtype_name
+from shamanq_formats.manifest import Layer, Table
+
+from ...kernels.cpu import abi, runner
+from ...kernels.reference import factorized_product
+
+Parts = Mapping[str, Array]
+
+
+class Kernels(Protocol):
+    """Makes the packed modules of one back end."""
+
+    device: torch.device
+    dtype: torch.dtype
+    target: str
+
+    def linears(self, group: Sequence[tuple[Layer, Parts]]) -> Sequence[nn.Module]:
+        """One module for each layer. The layers of a group are called in turn on one input."""
+        ...
+
+    def table(self, table: Table, parts: Parts) -> tuple[nn.Module, nn.Module]:
+        """The lookup and the head, which share the table's memory."""
+        ...
+
+
+def tensor_of(array: Array) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor.view(torch.bfloat16) if dtype_name(array) == "BF16" else tensor
+
+
+class ReferenceKernels:
+    device, dtype, target = torch.device("cpu"), torch.float32, "torch"
+
+    def linears(self, group: Sequence[tuple[Layer, Parts]]) -> Sequence[nn.Module]:
+        return [_ReferenceLinear(layer, parts) for layer, parts in group]
+
+    def table(self, table: Table, parts: Parts) -> tuple[nn.Module, nn.Module]:
+        lookup = nn.Embedding.from_pretrained(torch.from_numpy(dense_table(table, parts)))
+        head = nn.Linear(table.columns, table.rows, bias=False, device="meta")
+        head.weight = lookup.weight
+        return lookup, head
+
+
+class _ReferenceLinear(nn.Module):
+    def __init__(self, layer: Layer, parts: Parts) -> None:
+        super().__init__()
+        self.rank = layer.rank
+        for name in ("u", "vt", "s1", "s2", "bias"):
+            self.register_buffer(name, tensor_of(parts[name]) if name in parts else None)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return factorized_product(x, rank=self.rank, **self._buffers)  # type: ignore[arg-type]
+
+
+class CpuKernels:
+    device, dtype = torch.device("cpu"), torch.float32
+
+    def __init__(self, threads: int | None) -> None:
+        self._runner = runner.Runner(threads)
+        self.target = self._runner.instruction_set
+
+    def linears(self, group: Sequence[tuple[Layer, Parts]]) -> Sequence[nn.Module]:
+        return [_CpuProduct(self._runner, runner.bind_linear(*member)) for member in group]
+
+    def table(self, table: Table, parts: Parts) -> tuple[nn.Module, nn.Module]:
+        bound = runner.bind_table(table, parts)
+        return _CpuLookup(bound), _CpuProduct(self._runner, bound)
+
+
+class _CpuProduct(nn.Module):
+    def __init__(self, shared: runner.Runner, bound: abi.Linear | abi.Table) -> None:
+        super().__init__()
+        self._runner, self._bound = shared, bound
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.from_numpy(self._runner.apply(self._bound, x.detach().float().numpy())).to(
+            x.dtype
+        )
+
+
+class _CpuLookup(nn.Module):
+    def __init__(self, bound: abi.Table) -> None:
+        super().__init__()
+        self._bound = bound
+
+    def forward(self, ids: Tensor) -> Tensor:
+        return torch.from_numpy(runner.lookup(self._bound, ids.numpy()))

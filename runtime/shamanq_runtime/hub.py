@@ -1,0 +1,45 @@
+"""Fetch a packed model from the Hugging Face Hub, through its cache."""
+
+from pathlib import Path
+
+from huggingface_hub import constants, hf_hub_download, list_repo_files
+
+from shamanq_formats import ShamanQError
+
+
+def download(repository: str, filename: str | None) -> Path:
+    try:
+        if filename is None:
+            names = _files_in(repository)
+            if len(names) != 1:
+                raise ShamanQError(
+                    f"{repository} holds {', '.join(names) or 'no .sqpk file'}. "
+                    f"Name one as {repository}/FILE.sqpk."
+                )
+            filename = names[0]
+        return Path(hf_hub_download(repository, filename))
+    except ShamanQError:
+        raise
+    except Exception as error:  # the client passes on its transport's errors
+        cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
+        raise ShamanQError(
+            f"{repository} is no local file, and the Hub did not serve it: {cause}. "
+            "Check the name and the network; a private or gated model needs `hf auth login`."
+        ) from error
+
+
+def _files_in(repository: str) -> list[str]:
+    try:
+        names = list_repo_files(repository)
+    except Exception:
+        # With no network, what was downloaded before still runs.
+        if not (names := _cached_files(repository)):
+            raise
+    return sorted(name for name in names if name.endswith(".sqpk"))
+
+
+def _cached_files(repository: str) -> list[str]:
+    snapshots = Path(
+        constants.HF_HUB_CACHE, "--".join(["models", *repository.split("/")]), "snapshots"
+    )
+    return list({str(p.relative_to(s)) for s in snapshots.glob("*") for p in s.rglob("*.sqpk")})

@@ -1,0 +1,1 @@
+"""Products with packed layers and tables: in plain torch, in C and in Triton."""

@@ -1,0 +1,1 @@
+"""The C library and its Python binding. Nothing here needs torch."""

@@ -1,0 +1,94 @@
+"""The structs and functions of shamanq.h, for ctypes."""
+
+import ctypes
+import os
+from ctypes import Structure, c_char_p, c_float, c_int32, c_void_p
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+from shamanq_formats import ShamanQError
+
+ROPES = 2
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class Linear(Structure):
+    _fields_ = _fields(c_int32, "rows columns rank") + _fields(c_void_p, "u vt s1 s2 bias")
+
+
+class Grid(Structure):
+    _fields_ = _fields(c_int32, "rows bits") + _fields(c_void_p, "planes scale")
+
+
+class Table(Structure):
+    _fields_ = (
+        _fields(c_int32, "rows columns is_bfloat")
+        + _fields(c_void_p, "dense mean column_scale")
+        + _fields(Grid, "all frequent")
+        + _fields(c_void_p, "frequent_ids")
+    )
+
+
+class Norm(Structure):
+    _fields_ = _fields(c_void_p, "weight bias")
+
+
+class Rope(Structure):
+    _fields_ = (("frequencies", c_void_p), ("gain", c_float))
+
+
+class Block(Structure):
+    _fields_ = (
+        *_fields(Norm, "attention_norm q_norm k_norm attention_out_norm mlp_norm mlp_out_norm"),
+        ("qkv", Linear * 3),
+        ("out", Linear),
+        ("up", Linear * 2),
+        ("down", Linear),
+        *_fields(c_int32, "qkv_count up_count window rope"),
+        ("attention_scale", c_float),
+    )
+
+
+class Model(Structure):
+    _fields_ = (
+        *_fields(c_int32, "hidden inner heads kv_heads head_size block_count"),
+        *_fields(c_int32, "activation gated centered_norm"),
+        *_fields(c_float, "norm_epsilon embedding_scale"),
+        ("positions", c_void_p),
+        ("ropes", Rope * ROPES),
+        ("blocks", ctypes.POINTER(Block)),
+        ("final_norm", Norm),
+        *_fields(Table, "embedding head"),
+    )
+
+
+_APPLY = (c_int32, c_void_p, c_void_p, c_void_p, c_int32, c_void_p)
+_SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
+    "sq_instruction_set": (c_char_p, c_int32),
+    "sq_runner_new": (c_void_p, c_int32, c_int32),
+    "sq_runner_free": (None, c_void_p),
+    "sq_linear_apply": _APPLY,
+    "sq_table_apply": _APPLY,
+    "sq_table_lookup": (None, c_void_p, c_void_p, c_int32, c_void_p),
+    "sq_session_new": (c_void_p, c_void_p, c_void_p, c_int32, c_int32),
+    "sq_session_free": (None, c_void_p),
+    "sq_forward": (c_int32, c_void_p, c_void_p, c_int32, c_int32, c_int32, c_void_p),
+}
+
+
+@cache
+def library() -> ctypes.CDLL:
+    """SHAMANQ_LIBRARY names another build, such as one with sanitizers."""
+    built = find_spec(f"{__package__}._library")
+    path = os.environ.get("SHAMANQ_LIBRARY") or (built.origin if built else None)
+    if path is None:
+        raise ShamanQError("The C kernels are not built. Install shamanq with pip.")
+    loaded = ctypes.CDLL(path)
+    for name, (result, *arguments) in _SIGNATURES.items():
+        function = getattr(loaded, name)
+        function.restype, function.argtypes = result, arguments
+    return loaded

@@ -1,0 +1,27 @@
+/* Products of packed sign matrices with a batch of inputs, spread over the threads. */
+#ifndef SQ_PRODUCT_H
+#define SQ_PRODUCT_H
+
+#include "runner.h"
+
+enum { MOST_PRODUCTS = 3 };
+
+/* y = out_scale * (sum over planes p of 2^p S_p (in_scale * x)) + bias */
+typedef struct {
+    const uint8_t *signs; /* [rows / 32][planes][columns / 8][32] */
+    int rows, columns, planes;
+    const sq_half *in_scale, *out_scale; /* either may be NULL */
+    const float *bias;                   /* may be NULL; needs out_scale */
+    const float *x;
+    float *y;
+    size_t x_stride, y_stride;
+} sign_product;
+
+/* Independent products run as one job, so the threads meet once for all of them. */
+int run_products(sq_runner *runner, const sign_product *products, int count, int tokens);
+
+/* Layers that share the input x. Their outputs lie side by side in each row of y. */
+int run_linears(sq_runner *runner, const sq_linear *layers, int count, const float *x,
+                size_t x_stride, int tokens, float *y);
+
+#endif

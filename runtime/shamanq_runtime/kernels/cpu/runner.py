@@ -1,0 +1,118 @@
+"""Call the C kernels on NumPy arrays."""
+
+import ctypes
+import itertools
+import os
+import threading
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shamanq_formats import ShamanQError
+from shamanq_formats.dtypes import Array, dtype_name
+from shamanq_formats.manifest import FREQUENT_BITS, Layer, Table
+
+from ...threads import usable_threads
+from . import abi
+
+Floats = NDArray[np.float32]
+
+
+def instruction_sets() -> list[str]:
+    """Those that this processor runs, best first."""
+    names = map(abi.library().sq_instruction_set, itertools.count())
+    return [name.decode() for name in itertools.takewhile(bool, names)]
+
+
+def address(array: Array | None) -> int | None:
+    return None if array is None else array.ctypes.data
+
+
+def bind_linear(layer: Layer, parts: Mapping[str, Array]) -> abi.Linear:
+    """`parts` must have the shapes of layer.tensors(), as the reader ensures."""
+    pointers = {name: address(array) for name, array in parts.items()}
+    bound = abi.Linear(layer.rows, layer.columns, layer.rank, **pointers)
+    bound.keep_alive = parts
+    return bound
+
+
+def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
+    at = {name: address(array) for name, array in parts.items()}.get
+    bound = abi.Table(
+        rows=table.rows,
+        columns=table.columns,
+        is_bfloat=table.bits == 16 and dtype_name(parts["weight"]) == "BF16",
+        dense=at("weight"),
+        mean=at("mean"),
+        column_scale=at("column_scale"),
+        all=abi.Grid(table.rows, table.bits, at("planes"), at("row_scale")),
+        frequent=abi.Grid(
+            table.frequent_rows, FREQUENT_BITS, at("frequent_planes"), at("frequent_scale")
+        ),
+        frequent_ids=at("frequent_ids"),
+    )
+    bound.keep_alive = parts
+    return bound
+
+
+def checked_ids(ids: Any, rows: int) -> NDArray[np.int32]:
+    given = np.asarray(ids, np.int64)
+    if given.size and not 0 <= given.min() <= given.max() < rows:
+        raise ShamanQError(f"A token id is outside the model's table of {rows:,} rows.")
+    return np.ascontiguousarray(given, np.int32)
+
+
+def lookup(table: abi.Table, ids: Array) -> Floats:
+    ids = checked_ids(ids, table.rows)
+    rows = np.empty((*ids.shape, table.columns), np.float32)
+    abi.library().sq_table_lookup(ctypes.byref(table), address(ids), ids.size, address(rows))
+    return rows
+
+
+def own(owner: object, handle: int | None, free: Callable[[int], None]) -> int:
+    """Free a C object with its Python owner."""
+    if not handle:
+        raise MemoryError
+    process = os.getpid()
+    # A forked child has none of the pool's threads, and would wait for them for ever.
+    finalizer = weakref.finalize(owner, lambda: free(handle) if os.getpid() == process else None)
+    finalizer.atexit = False
+    return handle
+
+
+class Runner:
+    """An instruction set and a thread pool. SHAMANQ_ISA forces the set."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        available = instruction_sets()
+        self.instruction_set = os.environ.get("SHAMANQ_ISA", "").lower() or available[0]
+        if self.instruction_set not in available:
+            raise ShamanQError(
+                f"SHAMANQ_ISA is {self.instruction_set!r}, but this processor runs only "
+                f"{', '.join(available)}. Choose one of these, or unset it."
+            )
+        self.threads = usable_threads(threads)
+        library = abi.library()
+        handle = library.sq_runner_new(available.index(self.instruction_set), self.threads)
+        self.handle = own(self, handle, library.sq_runner_free)
+        self._lock = threading.Lock()
+
+    def call(self, function: Callable[..., int], *arguments: object) -> None:
+        with self._lock:
+            if function(*arguments):
+                raise MemoryError
+
+    def apply(self, bound: abi.Linear | abi.Table, x: Array) -> Floats:
+        """[..., columns] → [..., rows]"""
+        if x.shape[-1] != bound.columns:
+            raise ValueError(f"expected {bound.columns} inputs, not {x.shape[-1]}")
+        x = np.ascontiguousarray(x, np.float32)
+        y = np.empty((*x.shape[:-1], bound.rows), np.float32)
+        library = abi.library()
+        function = library.sq_table_apply if type(bound) is abi.Table else library.sq_linear_apply
+        tokens = x.size // bound.columns
+        self.call(function, self.handle, ctypes.byref(bound), address(x), tokens, address(y))
+        return y

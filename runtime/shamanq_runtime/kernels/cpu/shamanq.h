@@ -1,0 +1,97 @@
+/* The library's interface. abi.py mirrors these structs. Python checks every size and pointer
+ * before it calls, so nothing here does. */
+#ifndef SHAMANQ_H
+#define SHAMANQ_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define SQ_API __attribute__((visibility("default")))
+
+typedef uint16_t sq_half;
+
+/* y = s1 * (U (Vt (s2 * x))) + bias */
+typedef struct {
+    int32_t rows, columns, rank;
+    const uint8_t *u;  /* [rows / 32][rank / 8][32] */
+    const uint8_t *vt; /* [rank / 32][columns / 8][32] */
+    const sq_half *s1; /* [rows] */
+    const sq_half *s2; /* [columns] */
+    const float *bias; /* [rows], or NULL */
+} sq_linear;
+
+typedef struct {
+    int32_t rows, bits;
+    const uint8_t *planes; /* [rows / 32][bits][columns / 8][32] */
+    const sq_half *scale;  /* [rows] */
+} sq_grid;
+
+/* Either `dense` is set, or the rest is. */
+typedef struct {
+    int32_t rows, columns, is_bfloat;
+    const uint16_t *dense; /* [rows][columns] */
+    const float *mean, *column_scale;
+    sq_grid all, frequent;
+    const int32_t *frequent_ids; /* ascending */
+} sq_table;
+
+/* A NULL weight means that the model has no norm at this place. */
+typedef struct {
+    const float *weight, *bias;
+} sq_norm;
+
+typedef struct {
+    const float *frequencies; /* [head_size / 2], or NULL for no rotation */
+    float gain;
+} sq_rope;
+
+/* The outputs of `qkv` lie side by side, as do those of `up`, so fused layers need no case. */
+typedef struct {
+    sq_norm attention_norm, q_norm, k_norm, attention_out_norm, mlp_norm, mlp_out_norm;
+    sq_linear qkv[3], out, up[2], down;
+    int32_t qkv_count, up_count;
+    int32_t window; /* 0 attends to everything */
+    int32_t rope;   /* an index into sq_model.ropes */
+    float attention_scale;
+} sq_block;
+
+enum { SQ_SILU, SQ_GELU_TANH };
+enum { SQ_ROPES = 2 };
+
+typedef struct {
+    int32_t hidden, inner, heads, kv_heads, head_size, block_count;
+    int32_t activation, gated, centered_norm;
+    float norm_epsilon, embedding_scale;
+    const float *positions; /* [context][hidden], or NULL */
+    sq_rope ropes[SQ_ROPES];
+    const sq_block *blocks;
+    sq_norm final_norm;
+    sq_table embedding, head;
+} sq_model;
+
+typedef struct sq_runner sq_runner;   /* kernels, threads and scratch; one caller at a time */
+typedef struct sq_session sq_session; /* activations and the KV cache */
+
+/* The instruction sets that this processor runs, best first; NULL past the last. */
+SQ_API const char *sq_instruction_set(int32_t index);
+
+/* Functions that return a pointer give NULL, and the others -1, when memory runs out. */
+SQ_API sq_runner *sq_runner_new(int32_t instruction_set, int32_t threads);
+SQ_API void sq_runner_free(sq_runner *runner);
+
+/* x [tokens][columns], y [tokens][rows] */
+SQ_API int32_t sq_linear_apply(sq_runner *runner, const sq_linear *layer, const float *x,
+                               int32_t tokens, float *y);
+SQ_API int32_t sq_table_apply(sq_runner *runner, const sq_table *table, const float *x,
+                              int32_t tokens, float *y);
+/* y [tokens][columns] */
+SQ_API void sq_table_lookup(const sq_table *table, const int32_t *ids, int32_t tokens, float *y);
+
+SQ_API sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t context,
+                                  int32_t most_tokens);
+SQ_API void sq_session_free(sq_session *session);
+/* Run `tokens` ids at positions from `start`, and write the logits of the last `scored`. */
+SQ_API int32_t sq_forward(sq_session *session, const int32_t *ids, int32_t tokens, int32_t start,
+                          int32_t scored, float *logits);
+
+#endif

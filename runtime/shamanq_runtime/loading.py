@@ -1,0 +1,53 @@
+"""Open a packed model, from a path or from the Hub."""
+
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from shamanq_formats.reader import PackedFile, read
+
+from .engines.protocol import Backend
+from .engines.selection import open_engine, resolve_backend
+from .extras import require_extra
+from .model import Model
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
+_HUB_NAME = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?<!\.sqpk)(?:/(.+\.sqpk))?")
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    backend: Backend = "auto",
+    threads: int | None = None,
+    context: int | None = None,
+) -> Model:
+    """`path` is a .sqpk file, or `org/repo` or `org/repo/file.sqpk` on the Hub."""
+    file = open_file(path)
+    return Model(file, open_engine(file, backend, threads, context))
+
+
+def load_transformers(
+    path: str | os.PathLike[str], *, backend: Backend = "auto", threads: int | None = None
+) -> "PreTrainedModel":
+    """The model's own transformers class, with packed layers. It is for inference only."""
+    require_extra("export", "load_transformers", "torch", "transformers")
+    from .engines.torch.building import build_model, kernels_for
+
+    model: PreTrainedModel = build_model(
+        open_file(path), kernels_for(resolve_backend(backend), threads)
+    )
+    return model
+
+
+def open_file(path: str | os.PathLike[str]) -> PackedFile:
+    name = _HUB_NAME.fullmatch(path) if isinstance(path, str) else None
+    # A mistyped path under a folder that exists is not sent to the Hub.
+    if name is None or Path(Path(path).parts[0]).exists():
+        return read(path)
+    from .hub import download
+
+    return read(download(name[1], name[2]))

@@ -1,0 +1,102 @@
+"""Choose the next token. Only the few candidates that can win are ever sorted."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shamanq_formats import ShamanQError
+
+from .engines.protocol import Logits
+
+
+class RequestError(ShamanQError):
+    """A prompt or an option that cannot be served."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sampling:
+    """These defaults serve a model whose generation config is silent: greedy text soon loops."""
+
+    temperature: float = 0.8
+    top_k: int = 40  # 0 keeps every token
+    top_p: float = 1.0
+    min_p: float = 0.0
+    repetition_penalty: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, lowest, highest in [
+            ("temperature", 0, 1000),
+            ("top_k", 0, math.inf),
+            ("top_p", 0, 1),
+            ("min_p", 0, 1),
+            ("repetition_penalty", 0.01, 100),
+        ]:
+            value = getattr(self, name)
+            kind = int if name == "top_k" else int | float
+            if not isinstance(value, kind) or not lowest <= value <= highest:
+                raise RequestError(f"{name} must be from {lowest} to {highest}, not {value!r}.")
+
+    def updated(self, options: Mapping[str, Any]) -> "Sampling":
+        given = {part.name: options.get(part.name) for part in fields(self)}
+        return replace(self, **{name: value for name, value in given.items() if value is not None})
+
+    @classmethod
+    def of_model(cls, generation_config: Mapping[str, Any]) -> "Sampling":
+        """A config that speaks of sampling gets the defaults of transformers for the rest."""
+        match generation_config.get("do_sample"):
+            case True:
+                return cls(temperature=1.0, top_k=50).updated(generation_config)
+            case False:
+                return replace(cls().updated(generation_config), temperature=0.0)
+        return cls().updated(generation_config)
+
+
+class Sampler:
+    def __init__(self, settings: Sampling, seed: int | None, history: Sequence[int]) -> None:
+        self._settings = settings
+        self._random = np.random.default_rng(None if seed is None else seed % 2**64)
+        self._seen = set(history)
+
+    def __call__(self, logits: Logits) -> int:
+        """Changes `logits` in place."""
+        penalty = self._settings.repetition_penalty
+        if penalty != 1:
+            seen = np.fromiter(self._seen, np.intp)
+            logits[seen] *= np.where(logits[seen] > 0, 1 / penalty, penalty)
+        token = int(logits.argmax())
+        if not math.isfinite(logits[token]):
+            raise ShamanQError("The model's logits are not finite. Check the file with `verify`.")
+        if self._settings.temperature > 1e-6:
+            ids, weights = candidates(logits, logits[token], self._settings)
+            cumulative = weights.cumsum(dtype=np.float64)
+            token = int(
+                ids[cumulative.searchsorted(self._random.random() * cumulative[-1], "right")]
+            )
+        self._seen.add(token)
+        return token
+
+
+def candidates(logits: Logits, peak: float, settings: Sampling) -> tuple[NDArray[np.intp], Logits]:
+    """The ids that pass top-k, top-p and min-p in that order, and their relative chances."""
+    if 0 < settings.top_k < len(logits):
+        ids = np.flatnonzero(logits >= np.partition(logits, -settings.top_k)[-settings.top_k])
+        logits = logits[ids]
+    else:
+        ids = np.arange(len(logits))
+    weights = np.exp((logits - peak) / np.float32(settings.temperature))
+    floor = settings.min_p
+    if settings.top_p < 1:
+        total = float(weights.sum())
+        # The weights below this bound cannot add up to the mass that top-p drops.
+        bound = min(1.0, (1 - settings.top_p) * total / len(weights))
+        ranked = np.sort(weights[weights >= bound])[::-1]
+        last = ranked.cumsum(dtype=np.float64).searchsorted(settings.top_p * total)
+        floor = max(floor, ranked[min(int(last), len(ranked) - 1)])
+    if not floor:
+        return ids, weights
+    kept = np.flatnonzero(weights >= floor)
+    return ids[kept], weights[kept]

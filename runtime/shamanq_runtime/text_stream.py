@@ -1,0 +1,46 @@
+"""Turn tokens into text as they come: whole characters only, and never a stop string."""
+
+from collections.abc import Callable, Sequence
+
+_LOOK_BACK = 4  # prompt tokens that tell the decoder whether a word needs its leading space
+
+
+class TextStream:
+    def __init__(
+        self, decode: Callable[[Sequence[int]], str], before: Sequence[int], stops: Sequence[str]
+    ) -> None:
+        self._decode, self._stops = decode, stops
+        self._ids = list(before[-_LOOK_BACK:])
+        self._shown = len(self._ids)  # how many of _ids have become text
+        self._held = ""
+        self.stopped = False
+
+    def push(self, token: int | None, *, last: bool) -> str:
+        """Return the text that is now certain. `last` lets go of all that is held."""
+        if token is not None:
+            self._ids.append(token)
+        self._held += self._new_text(last)
+        if found := [at for stop in self._stops if (at := self._held.find(stop)) >= 0]:
+            self.stopped = True
+            return self._held[: min(found)]
+        end = len(self._held) if last else self._possible_stop()
+        text, self._held = self._held[:end], self._held[end:]
+        return text
+
+    def _new_text(self, last: bool) -> str:
+        shown, whole = self._decode(self._ids[: self._shown]), self._decode(self._ids)
+        if len(whole) <= len(shown) or (whole.endswith("\ufffd") and not last):
+            return ""
+        if not whole.startswith(shown):
+            # Byte tokens decode in runs, and an invalid one spoils those before it.
+            shown, whole = "", self._decode(self._ids[self._shown :])
+        del self._ids[: self._shown]
+        self._shown = len(self._ids)
+        return whole[len(shown) :]
+
+    def _possible_stop(self) -> int:
+        """Where the held text may be the beginning of a stop string."""
+        for at in range(len(self._held)):
+            if any(stop.startswith(self._held[at:]) for stop in self._stops):
+                return at
+        return len(self._held)

@@ -1,0 +1,64 @@
+"""Text to token ids, and back."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+from tokenizers import Tokenizer
+
+from shamanq_formats import ManifestError
+from shamanq_formats.reader import PackedFile
+
+from .sampling import RequestError
+
+_SPECIAL_NAMES = ("bos_token", "eos_token", "pad_token", "unk_token", "sep_token", "cls_token")
+
+
+class Vocabulary:
+    def __init__(self, file: PackedFile) -> None:
+        try:
+            self._tokenizer = Tokenizer.from_str(file.assets["tokenizer.json"])
+            settings = json.loads(file.assets.get("tokenizer_config.json", "{}"))
+            self.special = {name: _text_of(settings.get(name)) for name in _SPECIAL_NAMES}
+        except Exception as error:  # tokenizers raises no narrower kind
+            raise ManifestError(
+                f"The file's tokenizer is invalid: {error}. Pack it again."
+            ) from error
+        self._tokenizer.no_truncation()
+        self._tokenizer.no_padding()
+        self.rows = file.manifest.vocabulary
+        has_token = map(self._tokenizer.id_to_token, range(self.rows))
+        self.tokenless_rows = np.flatnonzero([token is None for token in has_token])
+        ends = self._ids_of(file, "eos_token")
+        self.end_ids = frozenset(ends)
+        self.start_id = next(iter(self._ids_of(file, "bos_token") + ends), 0)
+
+    def encode(self, text: str, *, add_special: bool = True) -> list[int]:
+        try:
+            text.encode()
+        except UnicodeEncodeError:
+            raise RequestError("The text is not valid Unicode. Send it as UTF-8.") from None
+        ids: list[int] = self._tokenizer.encode(text, add_special_tokens=add_special).ids
+        if ids and max(ids) >= self.rows:
+            token = self._tokenizer.id_to_token(max(ids))
+            raise RequestError(
+                f"The model's table has no row for the token {token!r}. Leave it out."
+            )
+        return ids
+
+    def decode(self, ids: Sequence[int]) -> str:
+        text: str = self._tokenizer.decode(list(ids), skip_special_tokens=True)
+        return text
+
+    def _ids_of(self, file: PackedFile, name: str) -> list[int]:
+        """A model may name such a token in any of three places."""
+        found = [self._tokenizer.token_to_id(self.special[name] or "")]
+        for config in (file.manifest.generation_config, file.manifest.config):
+            value = config.get(f"{name}_id")
+            found += value if isinstance(value, list) else [value]
+        return [token for token in found if isinstance(token, int) and 0 <= token < self.rows]
+
+
+def _text_of(token: object) -> str | None:
+    text = token.get("content") if isinstance(token, dict) else token
+    return text if isinstance(text, str) else None

@@ -1,0 +1,23 @@
+"""Quantize, pack and verify models. The names here are public; the modules behind them are not."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .packing import pack
+    from .quantizing import quantize
+    from .verification.verifying import verify
+
+__all__ = ["pack", "quantize", "verify"]
+
+_HOMES = {"pack": "packing", "quantize": "quantizing", "verify": "verification.verifying"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `--help` does not wait for torch."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from shamanq_runtime.extras import require_export
+
+    require_export(name)
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -1,0 +1,104 @@
+"""The commands that make or read a .sqpk file: `pack`, `inspect` and `unpack`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from shamanq_formats.manifest import TABLE_BITS
+from shamanq_runtime.cli.console import json_option, print_json, printable
+from shamanq_runtime.extras import require_extra
+
+from ..sizes import format_size
+from .preparation import prepare
+
+if TYPE_CHECKING:
+    from ..inspection import FileSummary
+
+
+@click.command()
+@click.argument("run", type=Path)
+@click.option("-o", "--output", metavar="FILE", type=Path, required=True, help="The file to write.")
+@click.option(
+    "--table-bits",
+    type=click.Choice(TABLE_BITS),
+    help="For the embedding and head; 16 keeps them as they were.  [default: 4]",
+)
+@click.option("--model-card", metavar="README.md", type=Path, help="Also write a card for the Hub.")
+@json_option
+def pack(
+    run: Path, output: Path, table_bits: int | None, model_card: Path | None, as_json: bool
+) -> None:
+    """Turn the finished run folder RUN into one self-contained file."""
+    prepare("pack")
+    from .. import packing
+
+    summary = packing.pack(run, output, table_bits=table_bits, model_card=model_card)
+    if as_json:
+        print_json(summary)
+    else:
+        click.echo(f"{printable(str(output))}: {_size_line(summary)}")
+
+
+@click.command()
+@click.argument("file", type=Path)
+@json_option
+def inspect(file: Path, as_json: bool) -> None:
+    """Check FILE, and show what it holds."""
+    from shamanq_formats.reader import read
+
+    from ..inspection import summarize
+
+    summary = summarize(read(file))
+    if as_json:
+        print_json(summary)
+        return
+    require_extra("export", "`inspect` without --json", "rich")
+    from .display import print_table
+
+    facts = [
+        ("model", f"{summary.model} ({summary.model_type}, {summary.parameters:,} parameters)"),
+        ("size", _size_line(summary)),
+        ("tables", f"{summary.table_bits} bits, {summary.table_bpw:.2f} all told"),
+        ("format", f"version {summary.format_version}, checksums good"),
+    ]
+    parts = [
+        (part, format_size(size), f"{size / summary.file_bytes:.0%}")
+        for part, size in summary.bytes_by_part.items()
+    ]
+    layers = [
+        (name, f"{layer['rows']} × {layer['columns']}", layer["rank"], _percent(layer["error"]))
+        for name, layer in summary.layers.items()
+    ]
+    print_table(None, facts)
+    for header, rows in (
+        (("part", "size", "share"), parts),
+        (("layer", "shape", "rank", "fit error"), layers),
+    ):
+        click.echo()
+        print_table(header, rows)
+
+
+@click.command()
+@click.argument("file", type=Path)
+@click.option("-o", "--output", metavar="DIR", type=Path, required=True, help="A new folder.")
+def unpack(file: Path, output: Path) -> None:
+    """Expand FILE into a dense FP32 checkpoint for stock transformers."""
+    require_extra("export", "`unpack`", "safetensors")
+    from shamanq_formats.reader import read
+
+    from .. import unpacking
+
+    unpacking.unpack(read(file), output)
+    click.echo(printable(str(output)))
+
+
+def _size_line(summary: "FileSummary") -> str:
+    return (
+        f"{format_size(summary.file_bytes)}; {summary.bpw:.3f} bits a weight in the factorized "
+        f"layers, {summary.file_bpw:.2f} over the whole file"
+    )
+
+
+def _percent(share: float | None) -> str:
+    return "" if share is None else f"{share:.1%}"

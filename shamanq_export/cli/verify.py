@@ -1,0 +1,68 @@
+"""The `verify` command."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from shamanq_formats import ShamanQError
+from shamanq_runtime.cli.console import backend_option, json_option, print_json
+
+from .preparation import prepare
+
+if TYPE_CHECKING:
+    from ..verification.verifying import VerifyResult
+
+
+@click.command()
+@click.argument("file", type=Path)
+@click.option("--teacher", metavar="MODEL", help="[default: the model that FILE was made from]")
+@click.option("--text", metavar="SOURCE", help="[default: fresh samples from the teacher]")
+@click.option("--encoding", help="Of a text file that is not Unicode, such as cp1250.")
+@click.option("--seq-len", type=click.IntRange(2), help="Tokens in a window.")
+@click.option("--windows", type=click.IntRange(1), help="Score only the first so many.")
+@click.option("--tasks", metavar="LIST", default="", help="lm-eval tasks, with commas; or `paper`.")
+@click.option(
+    "--task-folder",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="Your own lm-eval task files.",
+)
+@click.option("--limit", type=click.IntRange(1), help="Examples of each task.")
+@click.option(
+    "--max-ppl-ratio",
+    type=click.FloatRange(0, min_open=True),
+    help="Fail above this multiple of the teacher's perplexity.",
+)
+@click.option("--report", metavar="PAGE.html", type=Path, help="Also write a page with plots.")
+@click.option("--device", help="For the teacher.  [default: cuda if there is one]")
+@backend_option
+@json_option
+def verify(tasks: str, as_json: bool, **given: Any) -> None:
+    """Score FILE against its teacher, through the engine that users run."""
+    prepare("verify")
+    from ..verification.verifying import Check, run_check
+    from .display import terminal_progress
+
+    check = Check(tasks=tasks.replace(",", " ").split(), **given)
+    with terminal_progress() as progress:
+        result = run_check(check, progress)
+    if as_json:
+        print_json(result)
+    else:
+        _print_scores(result)
+    ratio = result.perplexity / result.teacher_perplexity
+    if check.max_ppl_ratio and not ratio <= check.max_ppl_ratio:
+        raise ShamanQError(
+            f"Perplexity is {ratio:.3f} times the teacher's, above --max-ppl-ratio "
+            f"{check.max_ppl_ratio:g}. More --bits or more calibration text lowers it."
+        )
+
+
+def _print_scores(result: "VerifyResult") -> None:
+    from ..verification.summary import score_rows, task_rows
+    from .display import print_table
+
+    print_table(None, score_rows(result))
+    if result.tasks:
+        click.echo()
+        print_table(("task", "metric", "teacher", "student"), task_rows(result))

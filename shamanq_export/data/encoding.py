@@ -1,0 +1,72 @@
+"""Bytes to text, in the encodings that people's files come in."""
+
+import codecs
+import re
+from collections.abc import Callable
+
+import charset_normalizer
+
+from shamanq_formats import ShamanQError
+
+_MARKS = (  # UTF-32's begin with UTF-16's, so they go first
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((codecs.BOM_UTF8,), "utf-8"),
+)
+_NON_LATIN = ["cp1251", "koi8_r", "cp866", "cp1253", "cp1255", "cp1256", "cp874"]
+_NON_LATIN += ["cp932", "euc_jp", "gb18030", "big5", "cp949"]
+_ADVICE = "Save it as UTF-8, or name its encoding with --encoding."
+_LONG_RUNS = re.compile(rb"[\x80-\xff]{4,}")
+# What other Latin code pages look like as Windows-1252: symbols and capitals inside words.
+_NOT_WESTERN = re.compile("[a-z][ƒ‚„†‡ˆ‰‹›˜¡-¬¯-³¶¸-¿÷][a-z]|[a-z][ŠŽŒŸÀ-Þ]|[a-z]ƒ")
+
+
+def decode(data: bytes, name: str, encoding: str | None, warn: Callable[[str], None]) -> str:
+    """Text with plain line feeds and no byte-order mark. A mark outranks `encoding`."""
+    marked = next((codec for marks, codec in _MARKS if data.startswith(marks)), None)
+    codec = marked or encoding or _detect(data, name, warn)
+    try:
+        text = data.decode(codec)
+    except LookupError:
+        raise ShamanQError(f"There is no encoding {codec!r}. Try utf-8 or cp1252.") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(codec, "replace").count("\n") + 1
+        raise ShamanQError(f"Line {line} of {name} is not valid {codec}. {_ADVICE}") from None
+    if "\0" in text:
+        raise ShamanQError(f"{name} is not text: it holds NUL bytes. {_ADVICE}")
+    return plain_lines(text.lstrip("\ufeff").removesuffix("\x1a"))
+
+
+def plain_lines(text: str) -> str:
+    return re.sub("\r+\n|\r", "\n", text)
+
+
+def _detect(data: bytes, name: str, warn: Callable[[str], None]) -> str:
+    even, odd = data[0::2].count(0), data[1::2].count(0)
+    if max(even, odd) > 4 * min(even, odd) + len(data) // 100:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    loose = data.decode("utf-8", "surrogateescape")
+    invalid = len(re.findall("[\udc80-\udcff]", loose))
+    if even or odd or (2 * invalid <= len(re.findall("[^\0-\x7f]", loose)) and invalid < 10):
+        return "utf-8"  # sound, or damaged in a few places, which the caller reports
+    guess = "cp1252" if _looks_western(data) else _non_latin_code_page(data)
+    if guess is None:
+        line = loose.count("\n", 0, re.search("[\udc80-\udcff]", loose).start()) + 1  # type: ignore[union-attr]
+        raise ShamanQError(
+            f"Line {line} of {name} is not UTF-8, and its code page is unclear. {_ADVICE}"
+        )
+    warn(f"{name} is not UTF-8, and was read as {guess}. If that is wrong, use --encoding.")
+    return guess
+
+
+def _looks_western(data: bytes) -> bool:
+    text = data.decode("cp1252", "replace")
+    odd = sum(map(len, _LONG_RUNS.findall(data))) + len(_NOT_WESTERN.findall(text))
+    return "\ufffd" not in text and 20 * odd <= len(re.findall("[^\0-\x7f]", text))
+
+
+def _non_latin_code_page(data: bytes) -> str | None:
+    if not _LONG_RUNS.search(data):
+        return None
+    best = charset_normalizer.from_bytes(data, cp_isolation=_NON_LATIN).best()
+    return best.encoding if best and best.chaos < 0.1 and len(data) > 200 else None

@@ -1,0 +1,1 @@
+"""Tensor maths with no I/O. docs/method.md maps the equations to the functions."""

@@ -1,0 +1,131 @@
+"""Kron-LB-ADMM: fit diag(s1) · U · Vᵀ · diag(s2) to one weight under a two-sided metric."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .curvature import TINY
+from .metric import Side, Spectrum, eigh
+
+_RIDGE = 0.03
+_POWER_ITERATIONS = 5
+
+
+@dataclass(frozen=True, slots=True)
+class Factors:
+    u: Tensor  # latents [m, r]; their signs are the factor
+    v: Tensor  # latents [n, r]
+    s1: Tensor  # [m]
+    s2: Tensor  # [n]
+
+    def dense(self) -> Tensor:
+        return self.s1[:, None] * (sign(self.u) @ sign(self.v).T) * self.s2
+
+
+def sign(x: Tensor) -> Tensor:
+    """±1 by the sign bit, so that zero gives +1."""
+    return torch.copysign(x.new_ones(()), x)
+
+
+def svid(proxy: Tensor) -> Tensor:
+    """The signs of a [d, r] matrix times the best rank-one fit of its magnitudes."""
+    magnitude = proxy.abs()
+    rows = magnitude.mean(1)
+    for _ in range(_POWER_ITERATIONS):
+        columns = rows @ magnitude
+        columns /= columns.norm().clamp_min(TINY)
+        rows = magnitude @ columns
+    return torch.outer(rows, columns).copysign_(proxy)
+
+
+def solve_sylvester(left: Spectrum, right: Tensor, alpha: Tensor | float, b: Tensor) -> Tensor:
+    """X [d, r] with C X R + α X = B, in the eigenbases of C [d, d] and R [r, r]."""
+    if not len(left.values):
+        system = left.rest * right + alpha * torch.eye(len(right), device=b.device)
+        return b @ torch.cholesky_inverse(torch.linalg.cholesky(system))
+    nu, s = eigh(right)
+    along = left.vectors.T @ b @ s
+    gain = 1 / (left.values[:, None] * nu + alpha)
+    if len(left.values) == len(b):
+        return left.vectors @ ((along * gain) @ s.T)
+    flat_gain = 1 / (left.rest * nu + alpha)
+    flat = b @ ((s * flat_gain) @ s.T)
+    return flat.addmm_(left.vectors, (along * (gain - flat_gain)) @ s.T)
+
+
+def factorize(
+    weight: Tensor,
+    out_side: Side,
+    in_side: Side,
+    rank: int,
+    iterations: int,
+    generator: torch.Generator,
+    on_iteration: Callable[[], None] = lambda: None,
+) -> Factors:
+    """weight [m, n]; `out_side` comes from G, and `in_side` from A."""
+    if weight.shape[0] < weight.shape[1]:
+        other = factorize(weight.T, in_side, out_side, rank, iterations, generator, on_iteration)
+        return Factors(other.v, other.u, other.s2, other.s1)
+    target = out_side.scale[:, None] * weight * in_side.scale
+    # Gradients can be of any size; the solver always sees a target of unit mean square.
+    size = target.double().square().mean().sqrt().clamp_min(TINY).float()
+    g, a = out_side.spectrum, in_side.spectrum
+    metric_target = g.times(a.times(target.T / size).T)  # M = G W A
+    u, v = (_Variable(torch.randn(d, rank, generator=generator).to(weight)) for d in weight.shape)
+    for step in range(iterations):
+        rho = step / max(iterations - 1, 1)
+        fixed = _unit_columns(v.projected)
+        u.update(g, a.gram(fixed), metric_target @ fixed, rho)
+        fixed = _unit_columns(u.projected)
+        v.update(a, g.gram(fixed), metric_target.T @ fixed, rho)
+        on_iteration()
+    factors = extract_scales(u.proxy, u.projected, v.proxy, v.projected)
+    gain = best_gain(factors.dense(), metric_target, g, a)
+    return _rescale_rows(factors, gain * size / out_side.scale, 1 / in_side.scale)
+
+
+class _Variable:
+    """One factor's state: its projection Z, and the proxy X + dual that Z came from."""
+
+    def __init__(self, start: Tensor) -> None:
+        self.proxy = start
+        self.projected = svid(start)
+
+    def update(self, left: Spectrum, gram: Tensor, pull: Tensor, rho: float) -> None:
+        dual = self.proxy.sub_(self.projected)
+        b = pull.add_(self.projected, alpha=rho).sub_(dual, alpha=rho)
+        alpha = rho * gram.diagonal().mean() + _RIDGE
+        self.proxy = dual.add_(solve_sylvester(left, gram, alpha, b))
+        self.projected = svid(self.proxy)
+
+
+def _unit_columns(x: Tensor) -> Tensor:
+    return x / _column_norms(x)
+
+
+def _column_norms(x: Tensor) -> Tensor:
+    return x.square().sum(0).sqrt().clamp_min(TINY)
+
+
+def extract_scales(proxy_u: Tensor, z_u: Tensor, proxy_v: Tensor, z_v: Tensor) -> Factors:
+    """Each scale is its row's mean magnitude in Z. V was solved against unit columns of U."""
+    norms = _column_norms(z_u)
+    return Factors(proxy_u / norms, proxy_v, (z_u / norms).abs().mean(1), z_v.abs().mean(1))
+
+
+def best_gain(fit: Tensor, metric_target: Tensor, g: Spectrum, a: Spectrum) -> Tensor:
+    """argmin over c of ‖W - c Ŵ‖. The ridge and the penalty leave Ŵ about a tenth too small."""
+    curvature = (fit * g.times(a.times(fit.T).T)).sum()
+    return ((fit * metric_target).sum() / curvature.clamp_min(TINY)).clamp_min(0)
+
+
+def _rescale_rows(factors: Factors, of_u: Tensor, of_v: Tensor) -> Factors:
+    """Multiply the rows through, and give both sides the same mean scale."""
+    mean_u, mean_v = (factors.s1 * of_u).mean(), (factors.s2 * of_v).mean()
+    balance = mean_v.clamp_min(TINY).sqrt() / mean_u.clamp_min(TINY).sqrt()
+    of_u, of_v = of_u * balance, of_v / balance
+    return Factors(
+        factors.u * of_u[:, None], factors.v * of_v[:, None], factors.s1 * of_u, factors.s2 * of_v
+    )

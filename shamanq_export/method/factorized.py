@@ -1,0 +1,79 @@
+"""The trainable form of a factorized layer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .admm import Factors, sign
+from .curvature import TINY
+
+
+class _StraightThroughSign(torch.autograd.Function):
+    @staticmethod
+    def forward(_context: Any, latent: Tensor) -> Tensor:
+        return sign(latent)
+
+    @staticmethod
+    def backward(_context: Any, *gradients: Tensor) -> Tensor:
+        return gradients[0]
+
+
+class FactorizedLinear(nn.Module):
+    """With `relative`, latent rows have mean magnitude one and scales move as logarithms.
+
+    One learning rate then means the same in every layer of every model. With a `center`, the
+    factors see only the input's departure from it, so a flipped sign leaves the mean output alone.
+    """
+
+    s1_start: Tensor
+    s2_start: Tensor
+    center: Tensor | None
+
+    def __init__(
+        self, factors: Factors, bias: Tensor | None, center: Tensor | None = None, *, relative: bool
+    ) -> None:
+        super().__init__()
+        self.register_buffer("center", center)
+        self.relative = relative
+        self.u = _frozen(_unit_rows(factors.u) if relative else factors.u)
+        self.v = _frozen(_unit_rows(factors.v) if relative else factors.v)
+        self.register_buffer("s1_start", factors.s1)
+        self.register_buffer("s2_start", factors.s2)
+        self.s1_shift = _frozen(torch.zeros_like(factors.s1))
+        self.s2_shift = _frozen(torch.zeros_like(factors.s2))
+        self.bias = None if bias is None else _frozen(bias)
+
+    def scales(self) -> tuple[Tensor, Tensor]:
+        if self.relative:
+            return self.s1_start * self.s1_shift.exp(), self.s2_start * self.s2_shift.exp()
+        return self.s1_start + self.s1_shift, self.s2_start + self.s2_shift
+
+    def forward(self, x: Tensor) -> Tensor:
+        s1, s2 = self.scales()
+        u, v = (_StraightThroughSign.apply(latent) for latent in (self.u, self.v))
+        scaled = x * s2 if self.center is None else torch.addcmul(-self.center * s2, x, s2)
+        y: Tensor = (scaled @ v) @ u.T
+        return y * s1 if self.bias is None else torch.addcmul(self.bias, y, s1)
+
+    def deployed(self) -> tuple[Factors, Tensor | None]:
+        """Signs and FP16 scales, and the bias with the center folded into it."""
+        s1, s2 = half_scales(*self.scales())
+        factors = Factors(sign(self.u), sign(self.v), s1, s2)
+        if self.center is None or self.bias is None:
+            return factors, self.bias
+        return factors, self.bias - s1 * (factors.u @ ((self.center * s2) @ factors.v))
+
+
+def half_scales(s1: Tensor, s2: Tensor) -> tuple[Tensor, Tensor]:
+    """FP16 scales with the same products and equal maxima, which leaves both the most range."""
+    balance = s2.abs().max().clamp_min(TINY).sqrt() / s1.abs().max().clamp_min(TINY).sqrt()
+    return (s1 * balance).half(), (s2 / balance).half()
+
+
+def _unit_rows(latent: Tensor) -> Tensor:
+    return latent / latent.abs().mean(1, keepdim=True).clamp_min(TINY)
+
+
+def _frozen(tensor: Tensor) -> nn.Parameter:
+    return nn.Parameter(tensor.clone(memory_format=torch.contiguous_format), requires_grad=False)

@@ -1,0 +1,65 @@
+"""Losses at the output of the model, a chunk of tokens at a time: all logits are never held."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+_LOGITS_AT_ONCE = 1 << 24
+
+
+@dataclass(frozen=True, slots=True)
+class Head:
+    """logits = cap · tanh(scale · (h Wᵀ + b) / cap) + offset"""
+
+    weight: Tensor  # [vocabulary, d]
+    bias: Tensor | None = None
+    scale: float = 1.0
+    cap: float | None = None
+    offset: Tensor | None = None
+
+    def __call__(self, hidden: Tensor) -> Tensor:
+        logits = torch.nn.functional.linear(hidden, self.weight, self.bias)
+        if self.scale != 1:
+            logits = logits * self.scale
+        if self.cap:
+            logits = self.cap * torch.tanh(logits / self.cap)
+        return logits if self.offset is None else logits + self.offset
+
+    def chunks(self, tokens: int) -> Iterator[slice]:
+        size = max(1, _LOGITS_AT_ONCE // len(self.weight))
+        return (slice(start, start + size) for start in range(0, tokens, size))
+
+    def subset(self, rows: Tensor, offset: Tensor) -> "Head":
+        bias = None if self.bias is None else self.bias[rows]
+        return replace(self, weight=self.weight[rows], bias=bias, offset=offset)
+
+
+def backward_through_head(
+    head: Head, hidden: Tensor, loss_of: Callable[[Tensor, slice], Tensor]
+) -> float:
+    """Back-propagate the sum of loss_of(logits, tokens) over chunks of hidden [tokens, d]."""
+    leaf = hidden.detach().requires_grad_()
+    total = 0.0
+    for tokens in head.chunks(len(hidden)):
+        loss = loss_of(head(leaf[tokens]), tokens)
+        torch.autograd.backward(loss)
+        total += float(loss.detach())
+    torch.autograd.backward(hidden, leaf.grad)
+    return total
+
+
+def cross_entropy_backward(head: Head, hidden: Tensor, ids: Tensor) -> None:
+    """The next-token loss of one window, summed, so that each δ is one token's own."""
+
+    def loss_of(logits: Tensor, tokens: slice) -> Tensor:
+        return torch.nn.functional.cross_entropy(logits, ids[1:][tokens], reduction="sum")
+
+    backward_through_head(head, hidden[:-1], loss_of)
+
+
+def token_frequencies(head: Head, hidden: Tensor) -> Tensor:
+    """The mean predicted distribution: [tokens, d] → [vocabulary]"""
+    sums = (head(hidden[tokens]).softmax(1).sum(0) for tokens in head.chunks(len(hidden)))
+    return sum(sums, hidden.new_zeros(len(head.weight))) / len(hidden)

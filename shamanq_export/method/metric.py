@@ -1,0 +1,106 @@
+"""From a shrunken statistic to the metric that ADMM works in: transport, then tempering."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .curvature import TINY, diagonal_of
+
+_DIAGONAL_FLOOR = 1e-8  # relative to the mean
+_SUBSPACE_ITERATIONS = 3
+_OVERSAMPLING = 32
+
+
+@dataclass(frozen=True, slots=True)
+class Spectrum:
+    """C = Q diag(values) Qᵀ + rest · (I - Q Qᵀ). With k = d it is exact; with k = 0, diagonal."""
+
+    vectors: Tensor  # Q [d, k]
+    values: Tensor  # [k]
+    rest: float
+
+    def times(self, x: Tensor) -> Tensor:
+        """C X for X [d, r]"""
+        along = (self.values - self.rest)[:, None] * (self.vectors.T @ x)
+        return torch.addmm(x, self.vectors, along, beta=self.rest)
+
+    def gram(self, x: Tensor) -> Tensor:
+        """Xᵀ C X for X [d, r]"""
+        along = self.vectors.T @ x
+        gram = along.T @ ((self.values - self.rest)[:, None] * along)
+        return gram.addmm_(x.T, x, alpha=self.rest) if self.rest else gram
+
+
+@dataclass(frozen=True, slots=True)
+class Side:
+    """One side of a layer's metric."""
+
+    scale: Tensor  # the diagonal map [d]
+    spectrum: Spectrum  # of the transported, tempered statistic
+
+
+def prepare_side(
+    statistic: Tensor, exponent: float, kept: int = 0, generator: torch.Generator | None = None
+) -> Side:
+    """`kept` > 0 finds only that many eigenvalues and takes the others as equal."""
+    scale = diagonal_map(statistic)
+    if statistic.ndim == 1:
+        return Side(scale, Spectrum(scale.new_zeros(len(scale), 0), scale.new_zeros(0), 1.0))
+    correlation = transport(statistic, scale)
+    if 0 < kept < len(scale) - _OVERSAMPLING:
+        spectrum = leading_spectrum(correlation, kept, generator)
+    else:
+        spectrum = full_spectrum(correlation)
+    return Side(scale, temper(spectrum, exponent))
+
+
+def diagonal_map(statistic: Tensor) -> Tensor:
+    diagonal = diagonal_of(statistic)
+    return diagonal.clamp_min((_DIAGONAL_FLOOR * diagonal.mean()).clamp_min(TINY)).sqrt()
+
+
+def transport(statistic: Tensor, scale: Tensor) -> Tensor:
+    """D⁻¹ S D⁻¹. Where the floor was hit, the diagonal is put back to one."""
+    return (statistic / scale[:, None] / scale).fill_diagonal_(1)
+
+
+def full_spectrum(matrix: Tensor) -> Spectrum:
+    values, vectors = eigh(matrix)
+    return Spectrum(vectors, values, 0.0)
+
+
+def leading_spectrum(matrix: Tensor, kept: int, generator: torch.Generator | None) -> Spectrum:
+    """By subspace iteration, in O(d² k) where the full decomposition takes O(d³)."""
+    basis = torch.randn(len(matrix), kept + _OVERSAMPLING, generator=generator).to(matrix)
+    for _ in range(_SUBSPACE_ITERATIONS):
+        basis = torch.linalg.qr(matrix @ basis).Q
+    values, rotation = eigh(basis.T @ matrix @ basis)
+    rest = (matrix.trace() - values[-kept:].sum()).clamp_min(0) / (len(matrix) - kept)
+    return Spectrum(basis @ rotation[:, -kept:], values[-kept:], float(rest))
+
+
+def temper(spectrum: Spectrum, exponent: float) -> Spectrum:
+    """Raise the eigenvalues to a power, and keep their sum."""
+    size, kept = spectrum.vectors.shape
+    values, rest = spectrum.values**exponent, spectrum.rest**exponent
+    trace = float(spectrum.values.sum()) + (size - kept) * spectrum.rest
+    factor = trace / (float(values.sum()) + (size - kept) * rest)
+    return Spectrum(spectrum.vectors, factor * values, factor * rest)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a positive semidefinite matrix, eigenvalues ascending."""
+    try:
+        values, vectors = torch.linalg.eigh(matrix)
+    except (torch.linalg.LinAlgError, NotImplementedError):  # type: ignore[attr-defined]
+        # FP32 can fail to converge on repeated eigenvalues, and some devices lack the routine.
+        values, vectors = (part.to(matrix) for part in torch.linalg.eigh(matrix.cpu().double()))
+    return values.clamp_min(0), vectors
+
+
+def squared_norm(error: Tensor, a: Tensor, g: Tensor) -> float:
+    """tr(Eᵀ G E A) for E [m, n]"""
+    left = g[:, None] * error if g.ndim == 1 else g @ error
+    right = error * a if a.ndim == 1 else error @ a
+    return float((left * right).sum())

@@ -1,0 +1,1 @@
+"""Load a teacher, find its blocks and layers, and run parts of it."""

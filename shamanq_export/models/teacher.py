@@ -1,0 +1,166 @@
+"""Load a Hugging Face decoder, or only its shapes, and refuse what we cannot quantize."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+from huggingface_hub import errors as hub_errors
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+from transformers.activations import NewGELUActivation
+from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+from transformers.utils.hub import cached_file, extract_commit_hash
+
+from shamanq_formats import ShamanQError
+from shamanq_formats.manifest import ASSET_NAMES
+
+# transformers builds its classes at run time, so their attributes have no static types.
+Model = Any
+Config = Any
+Tokenizer = Any
+
+_EXPERT_COUNTS = ("num_experts", "num_local_experts", "n_routed_experts", "moe_num_experts")
+_SUPPORTED = "ShamAN-Q takes dense, decoder-only text models."
+
+
+def pick_device(name: str | None) -> torch.device:
+    if name in (None, "auto"):
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise ShamanQError(f"Cannot use device {name!r}: {cause}. Try --device cpu.") from error
+
+
+def load_config(source: str) -> Config:
+    path = Path(source)
+    if path.exists() and not (path / "config.json").is_file():
+        raise ShamanQError(f"{source} is not a folder with a config.json. Give the model's folder.")
+    with _explained(source, "config"):
+        config = AutoConfig.from_pretrained(source, trust_remote_code=False)
+    if kind := _unsupported_kind(config):
+        raise ShamanQError(f"{source} is {kind}, which is not supported. {_SUPPORTED}")
+    return config
+
+
+def load_skeleton(config: Config) -> Model:
+    """The modules and their shapes, with no weights."""
+    with torch.device("meta"):
+        return AutoModelForCausalLM.from_config(config)
+
+
+def load_model(source: str, device: torch.device) -> Model:
+    load_config(source)
+    model: Model
+    with _explained(source, "weights"):
+        model, report = AutoModelForCausalLM.from_pretrained(
+            source, dtype=torch.float32, trust_remote_code=False, output_loading_info=True
+        )
+    if missing := sorted(report["missing_keys"]):
+        raise ShamanQError(f"{source} lacks weights such as {missing[0]}. Download it again.")
+    for name, parameter in model.named_parameters():
+        if not parameter.isfinite().all():
+            raise ShamanQError(f"{name} of {source} holds NaN or infinity. Use a sound checkpoint.")
+    for name, module in list(model.named_modules()):
+        if isinstance(module, NewGELUActivation):
+            # The same function in one pass over memory instead of eight.
+            model.set_submodule(name, torch.nn.GELU(approximate="tanh"))
+    return model.to(device).eval().requires_grad_(False)
+
+
+def load_tokenizer(source: str) -> Tokenizer:
+    with _explained(source, "tokenizer"):
+        tokenizer: Tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=False)
+    # With no tokenizer files, transformers makes up one that holds only special tokens.
+    if not hasattr(tokenizer, "backend_tokenizer") or len(tokenizer) <= len(
+        tokenizer.all_special_ids
+    ):
+        raise ShamanQError(
+            f"{source} has no usable tokenizer. Add its tokenizer.json to the folder."
+        )
+    return tokenizer
+
+
+def context_length(config: Config) -> int | None:
+    return getattr(config, "max_position_embeddings", None)
+
+
+def revision_of(source: str) -> str | None:
+    if Path(source).is_dir():
+        return None
+    with _explained(source, "config"):
+        return extract_commit_hash(cached_file(source, "config.json"), None)
+
+
+def public_name(source: str) -> str:
+    """A Hub id, or a folder's last name: files must not give away paths."""
+    return Path(source).resolve().name if Path(source).is_dir() else source
+
+
+def portable(settings: Any) -> dict[str, Any]:
+    """A config as plain JSON, with every default spelled out and no path or remote code."""
+    values = json.loads(settings.to_json_string(use_diff=False))
+    return {k: v for k, v in values.items() if k not in ("_name_or_path", "auto_map")}
+
+
+def tokenizer_assets(tokenizer: Tokenizer) -> dict[str, str]:
+    with tempfile.TemporaryDirectory() as folder:
+        tokenizer.save_pretrained(folder)
+        saved = [Path(folder, name) for name in ASSET_NAMES]
+        assets = {path.name: path.read_text("utf-8") for path in saved if path.exists()}
+    assets["tokenizer.json"] = tokenizer.backend_tokenizer.to_str()
+    settings = json.loads(assets["tokenizer_config.json"])
+    local = ("_file", "name_or_path", "is_local", "local_files_only", "auto_map")
+    kept = {key: value for key, value in settings.items() if not key.endswith(local)}
+    return {**assets, "tokenizer_config.json": json.dumps(kept)}
+
+
+def silence_transformers() -> None:
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+
+
+def _unsupported_kind(config: Config) -> str | None:
+    causal = MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.get(config.model_type)
+    if config.is_encoder_decoder:
+        return "an encoder-decoder"
+    if causal is None or getattr(config, "is_decoder", None) is False:
+        return f"an encoder, or another model that does not predict text ({config.model_type})"
+    if any(getattr(config, key, None) for key in _EXPERT_COUNTS):
+        return "a mixture of experts"
+    if config.get_text_config() is not config:
+        return "a multimodal model"
+    if getattr(config, "quantization_config", None):
+        return "an already quantized model"
+    return None
+
+
+@contextmanager
+def _explained(source: str, part: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # transformers and its parsers raise every kind
+        raise ShamanQError(
+            f"Cannot load the {part} of {source}: {_cause(error, source)}"
+        ) from error
+
+
+def _cause(error: BaseException, source: str) -> str:
+    link: BaseException | None = error
+    while link is not None:
+        if isinstance(link, hub_errors.GatedRepoError):
+            return "the model is gated. Accept its terms on the Hub, then run `hf auth login`."
+        if isinstance(link, hub_errors.RepositoryNotFoundError | hub_errors.HFValidationError):
+            return "no such folder or Hub model. Check the name, or run `hf auth login`."
+        link = link.__cause__ or link.__context__
+    if "trust_remote_code" in str(error):
+        return "it needs code from its repository, which ShamAN-Q does not run."
+    first_line = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
+    if Path(source).is_dir():
+        return f"{first_line}. Check that the folder holds a whole checkpoint."
+    return f"{first_line}. Check the name and the network, or give a local folder."

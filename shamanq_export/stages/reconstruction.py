@@ -1,0 +1,149 @@
+"""Turn one block's linear layers into factors, and tune it towards the teacher's output."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..method import tuning
+from ..method.admm import Factors, factorize
+from ..method.curvature import TINY, InputMoments, diagonal_of, shrink
+from ..method.factorized import FactorizedLinear
+from ..method.metric import Side, prepare_side, squared_norm
+from ..models.replay import Block, input_of
+from ..models.roles import role_of
+from ..models.structure import Linear, weight_of
+from ..run_folder import Tensors
+from .job import Job
+from .statistics import shrunken_curvature
+
+_ERROR = "error:"
+
+
+@dataclass(frozen=True, slots=True)
+class _Input:
+    a: Tensor  # shrunken
+    side: Side
+    center: Tensor | None
+
+
+@dataclass(slots=True)
+class BlockReconstruction:
+    job: Job
+    block: Block
+    ranks: Mapping[str, int]
+    inputs: Tensor  # from the quantized prefix [windows, tokens, d]
+    targets: Tensor  # from the teacher's own stream, so that the block repairs earlier error
+    _errors: dict[str, float] = field(default_factory=dict)
+
+    def run(self) -> Tensors:
+        """Return the block's state, for `restore_block`."""
+        if self.job.recipe.schedule == "joint":
+            self._tune_full_precision(1.0)
+            for group in self.block.groups:
+                self._factorize(group)
+            self._tune_factors(1.0)
+        else:
+            in_order = (name for group in self.block.groups for name in group)
+            for name in sorted(in_order, key=lambda name: role_of(name).turn):
+                by_role = self.job.recipe.layer_epochs == "by_role"
+                share = role_of(name).epoch_share if by_role else 1.0
+                self._tune_full_precision(share)
+                self._factorize([name])
+                self._tune_factors(share)
+        errors = {_ERROR + name: torch.tensor(error) for name, error in self._errors.items()}
+        return {**self.block.module.state_dict(), **errors}
+
+    def _factorize(self, group: Sequence[str]) -> None:
+        """Layers that share an input share its fresh statistic and its eigensystem."""
+        fresh = self._fresh_input(group) if self.job.recipe.fresh_input else None
+        for name in group:
+            curvature = shrunken_curvature(self.job, name)
+            self._fit(name, curvature.g, fresh or self._input(curvature.a, None, name))
+
+    def _fit(self, name: str, g: Tensor, given: _Input) -> None:
+        job, recipe = self.job, self.job.recipe
+        layer, generator = job.model.get_submodule(name), job.generator("admm", name)
+        weight, rank, iterations = weight_of(layer), self.ranks[name], recipe.admm_iterations
+        out_side = prepare_side(g, recipe.tempering, recipe.eigenvalues, generator)
+        with job.progress.task(f"Fitting {name}", iterations) as advance:
+            factors = factorize(weight, out_side, given.side, rank, iterations, generator, advance)
+        error = squared_norm(weight - factors.dense(), given.a, g)
+        self._errors[name] = error / max(squared_norm(weight, given.a, g), TINY)
+        bias = layer.bias if given.center is None else layer.bias + weight @ given.center
+        job.model.set_submodule(
+            name, FactorizedLinear(factors, bias, given.center, relative=job.relative)
+        )
+
+    def _input(self, a: Tensor, center: Tensor | None, name: str) -> _Input:
+        recipe, generator = self.job.recipe, self.job.generator("input", name)
+        return _Input(a, prepare_side(a, recipe.tempering, recipe.eigenvalues, generator), center)
+
+    def _fresh_input(self, group: Sequence[str]) -> _Input:
+        job, recipe, layer = self.job, self.job.recipe, self.job.model.get_submodule(group[0])
+        width = job.structure.layers[group[0]].shape.columns
+        moments = InputMoments(width, job.device, dense=recipe.curvature != "diagonal")
+        for hidden in self.inputs[: recipe.fresh_samples or None]:
+            moments.add(input_of(layer, partial(self.block, hidden.to(job.device))))
+        centered = recipe.center_inputs and all(job.structure.layers[name].bias for name in group)
+        a = shrink(moments.second_moment(centered=centered), recipe.input_shrinkage)
+        return self._input(a, moments.mean() if centered else None, group[0])
+
+    def _tune_full_precision(self, share: float) -> None:
+        """TuneFP: the layers that are still dense make up for the error so far."""
+        recipe = self.job.recipe
+        dense = [layer for layer in self.block.module.modules() if isinstance(layer, Linear)]
+        parameters = [parameter for layer in dense for parameter in layer.parameters()]
+        rated = tuning.plain_rates(parameters, recipe.fp_rate, relative=self.job.relative)
+        self._tune("Tuning dense layers", rated, recipe.fp_epochs * share, recipe.fp_batch)
+
+    def _tune_factors(self, share: float) -> None:
+        """TuneLatentSTE, over every layer of the block that is factorized so far."""
+        recipe, module = self.job.recipe, self.block.module
+        biases = [m.bias for m in module.modules() if isinstance(m, FactorizedLinear)]
+        vectors = tuning.vectors_of(module) if recipe.tune_vectors else biases
+        rated = tuning.factor_rates(module, recipe.block_sign_rate, recipe.block_scale_rate)
+        rated += tuning.plain_rates(vectors, recipe.block_scale_rate, relative=self.job.relative)
+        self._tune("Tuning factors", rated, recipe.block_epochs * share, 1)
+
+    def _tune(self, title: str, rated: list[tuning.Rated], epochs: float, batch: int) -> None:
+        if not epochs or not any(item.rate for item in rated):
+            return
+        job, weights = self.job, self._loss_weights()
+
+        def backward(window: int) -> float:
+            output = self.block(self.inputs[window].to(job.device))
+            loss = tuning.weighted_mse(output, self.targets[window].to(job.device), weights)
+            torch.autograd.backward(loss)
+            return float(loss.detach())
+
+        generator = job.generator(title, self.block.name, len(self._errors))
+        batches = tuning.shuffled_batches(len(self.inputs), math.ceil(epochs), batch, generator)
+        tuner = tuning.Tuner(rated, len(batches))
+        for index, windows in enumerate(job.progress.track(batches, title)):
+            tuner.step(index, windows, backward)
+
+    def _loss_weights(self) -> Tensor:
+        """The last layer to run writes to the stream, so its G weighs the block's output."""
+        weights = diagonal_of(shrunken_curvature(self.job, self.block.groups[-1][-1]).g)
+        if len(weights) != self.targets.shape[-1] or not weights.any():
+            return torch.ones(self.targets.shape[-1], device=self.job.device)
+        return weights / weights.mean()
+
+
+def restore_block(job: Job, block: Block, state: Tensors) -> dict[str, float]:
+    """Put a saved block into the model, and return the error of each layer's fit."""
+    names = job.structure.layers_of(block.index)
+    for name in names:
+        prefix = name.removeprefix(f"{block.name}.")
+        factors = Factors(
+            *(state[f"{prefix}.{part}"] for part in ("u", "v", "s1_start", "s2_start"))
+        )
+        bias, center = state.get(f"{prefix}.bias"), state.get(f"{prefix}.center")
+        layer = FactorizedLinear(factors, bias, center, relative=job.relative)
+        job.model.set_submodule(name, layer.to(job.device))
+    block.module.load_state_dict({k: v for k, v in state.items() if not k.startswith(_ERROR)})
+    return {name: float(state[_ERROR + name]) for name in names}

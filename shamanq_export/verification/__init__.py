@@ -1,0 +1,1 @@
+"""Compare a packed file with its teacher."""

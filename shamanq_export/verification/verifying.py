@@ -1,0 +1,180 @@
+"""`verify`: how much of the teacher is left, measured through the engine that users run."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from shamanq_formats import ShamanQError
+from shamanq_formats.reader import PackedFile, read
+from shamanq_runtime.engines.protocol import Backend
+from shamanq_runtime.engines.selection import open_engine
+from shamanq_runtime.extras import require_extra
+
+from ..data.sampling import sample_windows
+from ..data.sources import SELF, SourceReader
+from ..data.windows import tokenize, window_length
+from ..models import teacher as teachers
+from ..models.replay import find_head
+from ..progress import Progress
+from ..seeds import generator_for
+from .scoring import TokenScores, score_window
+
+_SAMPLED_WINDOWS, _SAMPLED_LENGTH = 16, 128
+_HUB_CHARACTERS = 8_000_000
+
+TaskScores = dict[str, dict[str, dict[str, float | None]]]  # task → metric → figure
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class VerifyResult:
+    perplexity: float
+    teacher_perplexity: float
+    kl: float  # from the teacher, in nats a token
+    top1_agreement: float
+    tokens: int
+    windows: int
+    seq_len: int
+    text: str  # the source, or "self"
+    backend: str
+    tasks: TaskScores = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Check:
+    file: Path
+    teacher: str | None
+    text: str | None
+    seq_len: int | None
+    windows: int | None
+    encoding: str | None
+    backend: Backend
+    device: str | None
+    tasks: Sequence[str]
+    task_folder: Path | None
+    limit: int | None
+    report: Path | None
+    max_ppl_ratio: float | None = None
+
+
+def verify(
+    file: str | os.PathLike[str],
+    *,
+    teacher: str | os.PathLike[str] | None = None,
+    text: str | os.PathLike[str] | None = None,
+    seq_len: int | None = None,
+    windows: int | None = None,
+    encoding: str | None = None,
+    backend: Backend = "auto",
+    device: str | None = None,
+    tasks: Sequence[str] = (),
+    task_folder: str | os.PathLike[str] | None = None,
+    limit: int | None = None,
+    report: str | os.PathLike[str] | None = None,
+) -> VerifyResult:
+    """With no `text`, fresh samples from the teacher are scored."""
+    check = Check(
+        file=Path(file),
+        teacher=None if teacher is None else os.fspath(teacher),
+        text=None if text is None else os.fspath(text),
+        seq_len=seq_len,
+        windows=windows,
+        encoding=encoding,
+        backend=backend,
+        device=device,
+        tasks=tasks.split(",") if isinstance(tasks, str) else tasks,
+        task_folder=None if task_folder is None else Path(task_folder),
+        limit=limit,
+        report=None if report is None else Path(report),
+    )
+    return run_check(check, Progress())
+
+
+@torch.no_grad()
+def run_check(check: Check, progress: Progress) -> VerifyResult:
+    _refuse_bad(check)
+    file = read(check.file)
+    source = check.teacher or _recorded_teacher(file)
+    tokenizer = teachers.load_tokenizer(source)
+    teacher = teachers.load_model(source, teachers.pick_device(check.device))
+    head = find_head(teacher)
+    if len(head.weight) != file.manifest.vocabulary:
+        raise ShamanQError(
+            f"{source} has {len(head.weight):,} tokens and the file {file.manifest.vocabulary:,}. "
+            "Give --teacher the model that the file was made from."
+        )
+    windows = _windows(check, teacher, tokenizer, progress)
+    engine = open_engine(file, check.backend, None, windows.shape[1])
+    tasks: TaskScores = {}
+    if check.tasks:
+        from .tasks import score_tasks
+
+        tasks = score_tasks(check, teacher, tokenizer, progress)
+    scored = [
+        score_window(engine, teacher, head, ids) for ids in progress.track(list(windows), "Scoring")
+    ]
+    scores = TokenScores(*torch.stack(scored, 1))
+    result = VerifyResult(
+        perplexity=float(scores.student_loss.mean().exp()),
+        teacher_perplexity=float(scores.teacher_loss.mean().exp()),
+        kl=float(scores.kl.mean()),
+        top1_agreement=float(scores.agrees.mean()),
+        tokens=scores.kl.numel(),
+        windows=len(windows),
+        seq_len=windows.shape[1],
+        text=check.text or SELF,
+        backend=engine.backend,
+        tasks=tasks,
+    )
+    if check.report:
+        from .report import continuations, write_report
+
+        samples = continuations(file, engine, teacher, tokenizer, windows)
+        write_report(check, file, result, scores, samples)
+    return result
+
+
+def _refuse_bad(check: Check) -> None:
+    for name, lowest in (("seq_len", 2), ("windows", 1), ("limit", 1)):
+        if (value := getattr(check, name)) is not None and value < lowest:
+            raise ShamanQError(f"{name} must be at least {lowest}.")
+    if check.tasks:
+        require_extra("eval", "--tasks", "lm_eval", "accelerate")
+    if check.report:
+        require_extra("eval", "--report", "matplotlib")
+        inputs = [Path(path).resolve() for path in (check.file, check.text) if path]
+        if check.report.resolve() in inputs or check.report.is_dir():
+            raise ShamanQError(f"{check.report} is an input or a folder. Choose another --report.")
+
+
+def _recorded_teacher(file: PackedFile) -> str:
+    source = file.manifest.source
+    if source.revision is None and not Path(source.model).is_dir():
+        raise ShamanQError(
+            f"The file was made from a local folder named {source.model}. Give its path as --teacher."
+        )
+    return source.model
+
+
+def _windows(
+    check: Check, teacher: teachers.Model, tokenizer: teachers.Tokenizer, progress: Progress
+) -> Tensor:
+    if check.text is None or check.text == SELF:
+        progress.note("No --text was given, so fresh samples from the teacher are scored.")
+        length = window_length(check.seq_len, teacher.config, _SAMPLED_LENGTH)
+        shape = check.windows or _SAMPLED_WINDOWS, length
+        return sample_windows(
+            teacher, tokenizer, shape, length, generator_for(0, "verify"), progress
+        )
+    length = window_length(check.seq_len, teacher.config)
+    documents = SourceReader(check.encoding, progress.warn, _HUB_CHARACTERS, "test").read(
+        check.text
+    )
+    corpus = tokenize(check.text, documents, tokenizer, teacher.config.vocab_size)
+    windows = corpus.consecutive_windows(length)[: check.windows]
+    if check.windows and len(windows) < check.windows:
+        progress.warn(f"{check.text} fills only {len(windows)} windows of {length:,} tokens.")
+    return windows
