@@ -46,6 +46,8 @@ class Recipe:
     rates: Literal["relative", "absolute"] = "relative"
     schedule: Literal["joint", "per_layer"] = "joint"
     layer_epochs: Literal["equal", "by_role"] = "equal"
+    momentum: float = 0.5  # Adam's β₁
+    block_loss: Literal["root", "squared"] = "root"
     block_samples: int = 64
     fp_epochs: int = 0
     fp_rate: float = 3e-3
@@ -97,6 +99,7 @@ _HIGHEST = {
     "input_shrinkage": 1,
     "output_shrinkage": 1,
     "tempering": 1,
+    "momentum": 0.999,
     "probe_spread": 0.9,
     "depth_prior": 10,
 }
@@ -143,6 +146,8 @@ _PAPER = Recipe(
     admm_iterations=400,
     rates="absolute",
     schedule="per_layer",
+    momentum=0.9,
+    block_loss="squared",
     block_samples=0,
     fp_epochs=8,
     fp_rate=1e-4,
@@ -159,7 +164,7 @@ _PAPER = Recipe(
 PRESETS = {
     "default": Recipe(),
     "quick": Recipe(
-        samples=36,
+        samples=30,
         usual_seq_len=512,
         default_text="self",
         self_length=128,
@@ -173,7 +178,7 @@ PRESETS = {
         admm_iterations=16,
         block_epochs=2,
         distill_epochs=2,
-        distill_sign_rate=1e-2,
+        block_scale_rate=1e-2,
         distill_scale_rate=3e-3,
     ),
     "paper": _PAPER,

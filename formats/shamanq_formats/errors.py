@@ -27,3 +27,8 @@ class ManifestError(FormatError):
 
 class VersionError(FormatError):
     """A later release wrote the file."""
+
+
+def first_line(error: BaseException) -> str:
+    """The gist of a library's error, to quote inside one of ours."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")

@@ -5,6 +5,7 @@ from pathlib import Path
 from huggingface_hub import constants, hf_hub_download, list_repo_files
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.errors import first_line
 
 
 def download(repository: str, filename: str | None) -> Path:
@@ -21,9 +22,8 @@ def download(repository: str, filename: str | None) -> Path:
     except ShamanQError:
         raise
     except Exception as error:  # the client passes on its transport's errors
-        cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
         raise ShamanQError(
-            f"{repository} is no local file, and the Hub did not serve it: {cause}. "
+            f"{repository} is no local file, and the Hub did not serve it: {first_line(error)}. "
             "Check the name and the network; a private or gated model needs `hf auth login`."
         ) from error
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.errors import first_line
 
 from .encoding import decode
 from .records import csv_rows, json_rows, parquet_rows
@@ -93,9 +94,8 @@ class SourceReader:
         except ShamanQError:
             raise
         except Exception as error:  # datasets passes on the errors of every layer below it
-            cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
             raise ShamanQError(
-                f"{name} is no local file, and the Hub did not serve it as a data set: {cause}. {_OFFLINE}"
+                f"{name} is no local file, and the Hub did not serve it as a data set: {first_line(error)}. {_OFFLINE}"
             ) from error
 
 

@@ -52,11 +52,11 @@ def shuffled_batches(
 class Tuner:
     """Adam with no weight decay under a cosine schedule."""
 
-    def __init__(self, rated: Sequence[Rated], steps: int) -> None:
+    def __init__(self, rated: Sequence[Rated], steps: int, momentum: float) -> None:
         self._rated = [item for item in rated if item.rate > 0]
         self._steps = steps
         groups = [{"params": [item.parameter], "lr": item.rate} for item in self._rated]
-        self._optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=True)
+        self._optimizer = torch.optim.Adam(groups, betas=(momentum, 0.99), eps=1e-12, fused=True)
 
     def step(self, index: int, batch: Sequence[int], backward: Callable[[int], float]) -> float:
         """`backward` adds one window's gradients and returns its loss."""
@@ -91,6 +91,10 @@ class Tuner:
                 self._optimizer.state[parameter][part] = tensor.to(parameter.device, copy=True)
 
 
-def weighted_mse(output: Tensor, target: Tensor, weights: Tensor) -> Tensor:
-    """output, target [tokens, d]; weights [d], the diagonal of the down projection's G"""
-    return ((output - target).square() @ weights).mean() / weights.sum()
+def block_loss(output: Tensor, target: Tensor, weights: Tensor, *, root: bool) -> Tensor:
+    """output, target [tokens, d]; weights [d], the diagonal of the down projection's G.
+
+    `root` takes each token's distance, not its square, so that a few huge tokens cannot rule.
+    """
+    squared = (output - target).square() @ weights / weights.sum()
+    return ((squared + 1e-20).sqrt() if root else squared).mean()

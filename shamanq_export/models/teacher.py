@@ -16,6 +16,7 @@ from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_N
 from transformers.utils.hub import cached_file, extract_commit_hash
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.errors import first_line
 from shamanq_formats.manifest import ASSET_NAMES
 
 # transformers builds its classes at run time, so their attributes have no static types.
@@ -33,8 +34,9 @@ def pick_device(name: str | None) -> torch.device:
     try:
         return torch.zeros(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0]
-        raise ShamanQError(f"Cannot use device {name!r}: {cause}. Try --device cpu.") from error
+        raise ShamanQError(
+            f"Cannot use device {name!r}: {first_line(error)}. Try --device cpu."
+        ) from error
 
 
 def load_config(source: str) -> Config:
@@ -160,7 +162,6 @@ def _cause(error: BaseException, source: str) -> str:
         link = link.__cause__ or link.__context__
     if "trust_remote_code" in str(error):
         return "it needs code from its repository, which ShamAN-Q does not run."
-    first_line = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
     if Path(source).is_dir():
-        return f"{first_line}. Check that the folder holds a whole checkpoint."
-    return f"{first_line}. Check the name and the network, or give a local folder."
+        return f"{first_line(error)}. Check that the folder holds a whole checkpoint."
+    return f"{first_line(error)}. Check the name and the network, or give a local folder."

@@ -58,7 +58,7 @@ def distil(job: Job) -> None:
     batches = tuning.shuffled_batches(
         len(windows), recipe.distill_epochs, 1, job.generator("order")
     )
-    tuner = tuning.Tuner(rated, len(batches))
+    tuner = tuning.Tuner(rated, len(batches), recipe.momentum)
     first = _restore(job, tuner) if job.folder.has(_CHECKPOINT) else 0
     saved_at = time.monotonic()
     for step in job.progress.track(range(first, len(batches)), "Distilling"):

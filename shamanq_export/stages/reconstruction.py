@@ -116,13 +116,14 @@ class BlockReconstruction:
 
         def backward(window: int) -> float:
             output = self.block(self.inputs[window].to(job.device))
-            loss = tuning.weighted_mse(output, self.targets[window].to(job.device), weights)
+            target = self.targets[window].to(job.device)
+            loss = tuning.block_loss(output, target, weights, root=job.recipe.block_loss == "root")
             torch.autograd.backward(loss)
             return float(loss.detach())
 
         generator = job.generator(title, self.block.name, len(self._errors))
         batches = tuning.shuffled_batches(len(self.inputs), math.ceil(epochs), batch, generator)
-        tuner = tuning.Tuner(rated, len(batches))
+        tuner = tuning.Tuner(rated, len(batches), job.recipe.momentum)
         for index, windows in enumerate(job.progress.track(batches, title)):
             tuner.step(index, windows, backward)
 

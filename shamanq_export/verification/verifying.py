@@ -132,7 +132,7 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
     if check.report:
         from .report import continuations, write_report
 
-        samples = continuations(file, engine, teacher, tokenizer, windows)
+        samples = continuations(engine, teacher, tokenizer, windows)
         write_report(check, file, result, scores, samples)
     return result
 

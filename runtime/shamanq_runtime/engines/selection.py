@@ -34,9 +34,9 @@ def open_engine(
             require_extra("export", purpose, "torch", "transformers")
             logging.getLogger("shamanq").warning("%s takes over, with the same kernels.", purpose)
     require_extra("gpu" if backend == "triton" else "export", purpose, "torch", "transformers")
-    from .torch.engine import TorchEngine
+    from .torch.engine import open_torch_engine
 
-    return TorchEngine(file, backend, threads, context)
+    return open_torch_engine(file, backend, threads, context)
 
 
 def resolve_backend(backend: Backend) -> Backend:

@@ -9,9 +9,11 @@ from torch.nn.modules.module import register_module_parameter_registration_hook
 from transformers import AutoConfig, AutoModelForCausalLM, GenerationConfig
 
 from shamanq_formats import ManifestError
+from shamanq_formats.errors import first_line
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import require
 
+from ...extras import require_extra
 from ..protocol import Backend
 from .modules import CpuKernels, Kernels, ReferenceKernels, tensor_of
 
@@ -28,9 +30,10 @@ _SHARED_INPUTS = (("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj"))
 
 def kernels_for(backend: Backend, threads: int | None) -> Kernels:
     if backend == "triton":
+        require_extra("gpu", "--backend triton", "triton")
         from .triton_modules import TritonKernels
 
-        return TritonKernels()
+        return TritonKernels.here()
     return CpuKernels(threads) if backend == "cpu" else ReferenceKernels()
 
 
@@ -41,9 +44,8 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
         generation = _without_code(file.manifest.generation_config)
         model.generation_config = GenerationConfig.from_dict(generation)
     except Exception as error:  # a config can make transformers fail in any way
-        cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
         raise ManifestError(
-            f"Cannot build this file's model: {cause}. Upgrade transformers, or pack it again."
+            f"Cannot build this file's model: {first_line(error)}. Upgrade transformers, or pack it again."
         ) from error
     manifest = file.manifest
     for names in _groups(manifest.layers):

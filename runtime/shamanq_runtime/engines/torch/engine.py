@@ -10,29 +10,38 @@ from shamanq_formats.reader import PackedFile
 
 from ...kernels.cpu.runner import checked_ids
 from ...threads import usable_threads
-from ..protocol import Backend, Logits
+from ..protocol import Backend, Engine, Logits
 from .building import build_model, kernels_for
+from .static_engine import StaticEngine
+
+_ATTENTION_KINDS = {"full_attention", "sliding_attention"}
+
+
+def open_torch_engine(
+    file: PackedFile, backend: Backend, threads: int | None, context: int
+) -> Engine:
+    kernels = kernels_for(backend, threads)
+    model = build_model(file, kernels)
+    if threads:
+        torch.set_num_threads(usable_threads(threads))
+    # Recurrent and hybrid models need their own kind of cache.
+    kinds = set(getattr(model.config, "layer_types", None) or ())
+    if backend == "triton" and model._can_compile_fullgraph and kinds <= _ATTENTION_KINDS:
+        return StaticEngine(model, kernels.target, context)
+    return TorchEngine(model, backend, kernels.target, usable_threads(threads), context)
 
 
 class TorchEngine:
-    def __init__(
-        self, file: PackedFile, backend: Backend, threads: int | None, context: int
-    ) -> None:
-        kernels = kernels_for(backend, threads)
-        self.backend: str = backend
-        self.target, self.context = kernels.target, context
-        self.threads = usable_threads(threads)
-        if threads:
-            torch.set_num_threads(self.threads)
-        self.model = build_model(file, kernels)
-        self._vocabulary = file.manifest.vocabulary
+    def __init__(self, model: Any, backend: str, target: str, threads: int, context: int) -> None:
+        self.model, self.backend, self.target = model, backend, target
+        self.threads, self.context = threads, context
         self._cache: Any = None
         self._ids: list[int] = []  # what the cache was made from
         self._is_sound = False  # false after a call that was cut off between two blocks
 
     @torch.inference_mode()
     def forward(self, ids: Sequence[int], start: int, scored: int = 1) -> Logits:
-        checked_ids(ids, self._vocabulary)
+        checked_ids(ids, self.model.config.vocab_size)
         whole = [*self._ids[:start], *ids]
         kept = self._rewind(start)
         self._ids, self._is_sound = whole, False

@@ -19,9 +19,14 @@ Parts = Mapping[str, Array]
 class Kernels(Protocol):
     """Makes the packed modules of one back end."""
 
-    device: torch.device
-    dtype: torch.dtype
-    target: str
+    @property
+    def device(self) -> torch.device: ...
+
+    @property
+    def dtype(self) -> torch.dtype: ...
+
+    @property
+    def target(self) -> str: ...
 
     def linears(self, group: Sequence[tuple[Layer, Parts]]) -> Sequence[nn.Module]:
         """One module for each layer. The layers of a group are called in turn on one input."""
@@ -37,6 +42,13 @@ def tensor_of(array: Array) -> Tensor:
     return tensor.view(torch.bfloat16) if dtype_name(array) == "BF16" else tensor
 
 
+def dense_table_modules(weight: Tensor) -> tuple[nn.Module, nn.Module]:
+    lookup = nn.Embedding.from_pretrained(weight)
+    head = nn.Linear(weight.shape[1], weight.shape[0], bias=False, device="meta")
+    head.weight = lookup.weight
+    return lookup, head
+
+
 class ReferenceKernels:
     device, dtype, target = torch.device("cpu"), torch.float32, "torch"
 
@@ -44,10 +56,7 @@ class ReferenceKernels:
         return [_ReferenceLinear(layer, parts) for layer, parts in group]
 
     def table(self, table: Table, parts: Parts) -> tuple[nn.Module, nn.Module]:
-        lookup = nn.Embedding.from_pretrained(torch.from_numpy(dense_table(table, parts)))
-        head = nn.Linear(table.columns, table.rows, bias=False, device="meta")
-        head.weight = lookup.weight
-        return lookup, head
+        return dense_table_modules(torch.from_numpy(dense_table(table, parts)))
 
 
 class _ReferenceLinear(nn.Module):

@@ -1,0 +1,115 @@
+"""The GPU engine: a cache of fixed shape, and each decode step replayed as one CUDA graph."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers.cache_utils import Cache, StaticLayer
+
+from ...kernels.cpu.runner import checked_ids
+from ..protocol import Logits
+
+_SHORTEST_VIEW = 256
+_PREFILL_CHUNK = 1024
+_WARM_UP_STEPS = 3
+
+
+class _ViewedLayer(StaticLayer):
+    """Attention sees only the first `view` slots, so a short text does not pay for the context."""
+
+    view = 0
+
+    def update(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        keys, values = super().update(*args, **kwargs)
+        return keys[:, :, : self.view], values[:, :, : self.view]
+
+    def get_mask_sizes(self, query_length: int) -> tuple[int, int]:
+        return self.view, 0
+
+
+class StaticEngine:
+    """Takes any transformers decoder, packed or dense. SHAMANQ_COMPILE=1 adds torch.compile."""
+
+    backend = "triton"
+    threads = 1
+
+    def __init__(self, model: Any, target: str, context: int) -> None:
+        self.model, self.target, self.context = model, target, context
+        self._layers = [_ViewedLayer(context) for _ in range(model.config.num_hidden_layers)]
+        self._cache = Cache(layers=list(self._layers))
+        self.token = torch.zeros((1, 1), dtype=torch.long, device=model.device)
+        self._steps: dict[int, Callable[[], Tensor]] = {}  # by the length of the view
+        self._length = -1  # of the cache, as the device counts it; -1 when in doubt
+        self._step = self.step
+        if os.environ.get("SHAMANQ_COMPILE") == "1":
+            self._step = torch.compile(self.step, fullgraph=True, dynamic=False)
+
+    @torch.no_grad()
+    def forward(self, ids: Sequence[int], start: int, scored: int = 1) -> Logits:
+        checked_ids(ids, self.model.config.vocab_size)
+        if start + len(ids) > self.context:
+            raise ValueError("the tokens do not fit the context")
+        if start != self._length:
+            self._seek(start)
+        self._length = -1
+        logits = self._decode(ids[0], start) if len(ids) == 1 else self._prefill(ids, start, scored)
+        self._length = start + len(ids)
+        result: Logits = logits[len(logits) - scored :].to("cpu", torch.float32, copy=True).numpy()
+        return result
+
+    def step(self) -> Tensor:
+        """Run `token`, and advance the cache. The host neither reads nor decides anything here."""
+        return self._run(self.token, 1)
+
+    def _run(self, ids: Tensor, kept: int) -> Tensor:
+        output = self.model(input_ids=ids, cache=self._cache, use_cache=True, logits_to_keep=kept)
+        logits: Tensor = output.logits[0, -kept:]
+        return logits
+
+    def _prefill(self, ids: Sequence[int], start: int, scored: int) -> Tensor:
+        logits = []
+        for begin in range(0, len(ids), _PREFILL_CHUNK):
+            end = min(begin + _PREFILL_CHUNK, len(ids))
+            self._look_as_far_as(start + end)
+            kept = min(max(1, scored - (len(ids) - end)), end - begin)
+            logits.append(self._run(torch.tensor([ids[begin:end]], device=self.token.device), kept))
+        return torch.cat(logits)
+
+    def _decode(self, token: int, position: int) -> Tensor:
+        view = self._look_as_far_as(position + 1)
+        self.token.fill_(token)
+        if view not in self._steps:
+            self._steps[view] = self._captured(position) if self.token.is_cuda else self._step
+        return self._steps[view]()
+
+    def _captured(self, position: int) -> Callable[[], Tensor]:
+        """Warm-up and capture run the real step, so they write what the replay writes again."""
+        stream = torch.cuda.Stream()
+        stream.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(stream):
+            for _ in range(_WARM_UP_STEPS):
+                self._step()
+                self._seek(position)
+        torch.cuda.current_stream().wait_stream(stream)
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
+            logits = self._step()
+
+        def replay() -> Tensor:
+            graph.replay()
+            return logits
+
+        return replay
+
+    def _look_as_far_as(self, length: int) -> int:
+        view = min(self.context, max(_SHORTEST_VIEW, 1 << (length - 1).bit_length()))
+        if view != self._layers[0].view:
+            for layer in self._layers:
+                layer.view = view
+        return view
+
+    def _seek(self, position: int) -> None:
+        for layer in self._layers:
+            layer.cumulative_length.fill_(position)

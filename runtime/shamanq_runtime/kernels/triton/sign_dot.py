@@ -1,0 +1,62 @@
+"""The inner step of decode: 64 signs against 16 activations held as 16-bit integers.
+
+`even` and `odd` are the same four rows at two neighbouring column bytes. `pairs_k` holds the two
+activations that bit k of these bytes stands for. A bit is masked where it lies, so it counts
+2^(k mod 4); the activations were divided by as much.
+"""
+
+import triton
+import triton.language as tl
+
+
+def _assembly() -> str:
+    """$0-$3 sums out, $4-$7 sums in, $8 even, $9 odd, $10-$17 pairs"""
+    lines = [".reg .b32 rows01, rows23, bits, sum<4>;"]
+    lines += [f"mov.b32 sum{row}, ${4 + row};" for row in range(4)]
+    # Bring each row's two bytes side by side, which is how dp2a wants them.
+    lines += ["prmt.b32 rows01, $8, $9, 0x5140;", "prmt.b32 rows23, $8, $9, 0x7362;"]
+    for bit in range(8):
+        for rows, first in (("rows01", 0), ("rows23", 2)):
+            if bit == 4:
+                lines.append(f"shr.u32 {rows}, {rows}, 4;")
+            lines += [
+                f"and.b32 bits, {rows}, {0x01010101 << bit % 4:#x};",
+                f"dp2a.lo.s32.u32 sum{first}, ${10 + bit}, bits, sum{first};",
+                f"dp2a.hi.s32.u32 sum{first + 1}, ${10 + bit}, bits, sum{first + 1};",
+            ]
+    lines += [f"mov.b32 ${row}, sum{row};" for row in range(4)]
+    return "\n".join(["{", *lines, "}"])
+
+
+ASSEMBLY = tl.constexpr(_assembly())
+_CONSTRAINTS = tl.constexpr(",".join(["=r"] * 4 + ["r"] * 14))
+
+
+@triton.jit
+def add_set_bits(
+    sums: tl.tuple,
+    even: tl.tensor,
+    odd: tl.tensor,
+    pairs: tl.tuple,
+    use_assembly: tl.constexpr,
+) -> tl.tuple:
+    """Add to each of four rows the activations whose bit is set."""
+    if use_assembly:
+        a, b, c, d = tl.inline_asm_elementwise(
+            ASSEMBLY,
+            _CONSTRAINTS,
+            sums + (even, odd) + pairs,  # noqa: RUF005 - Triton has no star expressions
+            dtype=(tl.int32, tl.int32, tl.int32, tl.int32),
+            is_pure=True,
+            pack=1,
+        )
+    else:
+        a, b, c, d = sums
+        for bit in tl.static_range(8):
+            of_even, of_odd = pairs[bit] << 16 >> 16, pairs[bit] >> 16
+            at, mask = bit // 4 * 4, 1 << bit % 4
+            a += (even >> at & mask) * of_even + (odd >> at & mask) * of_odd
+            b += (even >> at + 8 & mask) * of_even + (odd >> at + 8 & mask) * of_odd
+            c += (even >> at + 16 & mask) * of_even + (odd >> at + 16 & mask) * of_odd
+            d += (even >> at + 24 & mask) * of_even + (odd >> at + 24 & mask) * of_odd
+    return a, b, c, d

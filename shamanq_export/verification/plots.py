@@ -1,0 +1,83 @@
+"""The report's plots, as PNG data URLs: no text from a file ever becomes markup."""
+
+import base64
+import io
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from ..inspection import FileSummary
+from ..sizes import format_size
+from .scoring import TokenScores
+
+_STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+_POSITION_BINS = 32
+
+
+def draw_plots(summary: FileSummary, scores: TokenScores) -> dict[str, str]:
+    """Title → image"""
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        figures = {
+            "Where the bytes go": _bytes(summary),
+            "Rank and error by layer": _layers(summary),
+            "KL from the teacher": _divergence(scores),
+        }
+        return {title: _data_url(figure) for title, figure in figures.items()}
+
+
+def _figure(panels: int, height: float) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(9, height), layout="constrained")
+    return figure, list(figure.subplots(1, panels, squeeze=False)[0])
+
+
+def _bytes(summary: FileSummary) -> Figure:
+    figure, (axes,) = _figure(1, 2)
+    sizes = dict(sorted(summary.bytes_by_part.items(), key=lambda part: part[1]))
+    bars = axes.barh(list(sizes), [size / summary.file_bytes for size in sizes.values()])
+    axes.bar_label(bars, [format_size(size) for size in sizes.values()], padding=4)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def _layers(summary: FileSummary) -> Figure:
+    figure, (of_rank, of_error) = _figure(2, 3.4)
+    kinds: dict[str, list[tuple[int, float]]] = {}
+    for name, layer in summary.layers.items():
+        parts = name.split(".")
+        within = next((i + 1 for i, part in enumerate(parts) if part.isdigit()), 0)
+        error = np.nan if layer["error"] is None else layer["error"]
+        kinds.setdefault(".".join(parts[within:]), []).append((layer["rank"], error))
+    for kind, layers in kinds.items():
+        ranks, errors = zip(*layers, strict=True)
+        of_rank.plot(ranks, "o-", label=kind, markersize=4)
+        of_error.plot(errors, "o-", markersize=4)
+    for axes, label in (of_rank, "rank"), (of_error, "error of the fit, before tuning"):
+        axes.set(xlabel="block", ylabel=label, ylim=(0, 1.05 * axes.get_ylim()[1]))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    of_error.yaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def _divergence(scores: TokenScores) -> Figure:
+    figure, (spread, by_position) = _figure(2, 3)
+    kl = np.nan_to_num(scores.kl.numpy())
+    spread.hist(kl.ravel(), 50)
+    spread.set(xlabel="KL of one token, nats", ylabel="tokens")
+    bins = np.array_split(np.arange(kl.shape[1]), min(_POSITION_BINS, kl.shape[1]))
+    by_position.plot([part.mean() for part in bins], [kl[:, part].mean() for part in bins])
+    by_position.set(
+        xlabel="position in the window",
+        ylabel="mean KL, nats",
+        ylim=(0, 1.05 * by_position.get_ylim()[1]),
+    )
+    return figure
+
+
+def _data_url(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150)
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

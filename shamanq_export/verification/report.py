@@ -1,0 +1,70 @@
+"""One self-contained HTML page on a verified file."""
+
+from dataclasses import dataclass
+from importlib.resources import files
+
+import jinja2
+import torch
+from torch import Tensor
+
+from shamanq_formats.atomic import written_aside
+from shamanq_formats.reader import PackedFile
+from shamanq_runtime.engines.protocol import Engine
+
+from ..inspection import summarize
+from ..models.teacher import Model, Tokenizer
+from ..sizes import format_size
+from .plots import draw_plots
+from .scoring import TokenScores
+from .summary import score_rows, task_rows
+from .verifying import Check, VerifyResult
+
+_SAMPLES, _PROMPT_TOKENS, _NEW_TOKENS = 3, 24, 40
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    prompt: str
+    teacher: str
+    student: str
+
+
+def continuations(
+    engine: Engine, teacher: Model, tokenizer: Tokenizer, windows: Tensor
+) -> list[Sample]:
+    """Both models continue the openings of the scored windows, greedily."""
+    given = min(_PROMPT_TOKENS, windows.shape[1] // 2)
+    samples = []
+    for prompt in windows[:_SAMPLES, :given].tolist():
+        taught, learnt, cache = list(prompt), list(prompt), None
+        for length in range(given, min(given + _NEW_TOKENS, windows.shape[1])):
+            start = 0 if cache is None else length - 1
+            ids = torch.tensor([taught[start:]], device=teacher.device)
+            output = teacher(input_ids=ids, cache=cache, use_cache=True)
+            cache = output.cache
+            taught.append(int(output.logits[0, -1, : len(tokenizer)].argmax()))
+            learnt.append(int(engine.forward(learnt[start:], start)[0, : len(tokenizer)].argmax()))
+        samples.append(Sample(*map(tokenizer.decode, (prompt, taught[given:], learnt[given:]))))
+    return samples
+
+
+def write_report(
+    check: Check, file: PackedFile, result: VerifyResult, scores: TokenScores, samples: list[Sample]
+) -> None:
+    assert check.report is not None
+    summary, ratio = summarize(file), result.perplexity / result.teacher_perplexity
+    source = files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        name=check.file.name,
+        summary=summary,
+        size=format_size(summary.file_bytes),
+        shrinkage=2 * summary.parameters / summary.file_bytes,
+        ratio=ratio,
+        limit=check.max_ppl_ratio,
+        scores=score_rows(result),
+        tasks=task_rows(result),
+        plots=draw_plots(summary, scores),
+        samples=samples,
+    )
+    with written_aside(check.report) as aside:
+        aside.write_text(page, "utf-8", "replace")

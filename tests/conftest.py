@@ -1,0 +1,74 @@
+import os
+
+import pytest
+import torch
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")  # read when triton is first imported
+
+from click.testing import CliRunner
+
+import shamanq_export
+from shamanq_export.cli import main as export_main
+from shamanq_export.models.teacher import silence_transformers
+from shamanq_runtime.cli import main as run_main
+from shamanq_runtime.kernels.cpu.runner import instruction_sets
+from tests import tiny
+
+silence_transformers()
+
+
+@pytest.fixture(params=instruction_sets())
+def instruction_set(request, monkeypatch):
+    monkeypatch.setenv("SHAMANQ_ISA", request.param)
+    return request.param
+
+
+def _command(main):
+    def call(*arguments, status=0, stdin=None):
+        result = CliRunner().invoke(main, list(map(str, arguments)), stdin, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return call
+
+
+@pytest.fixture
+def export():
+    return _command(export_main)
+
+
+@pytest.fixture
+def run():
+    return _command(run_main)
+
+
+@pytest.fixture(scope="session")
+def chat_file(tmp_path_factory):
+    return tiny.packed_file(tmp_path_factory.mktemp("chat") / "chat.sqpk", template=tiny.TEMPLATE)
+
+
+@pytest.fixture(scope="session")
+def text_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("text") / "text.txt"
+    path.write_text(tiny.prose())
+    return path
+
+
+@pytest.fixture(scope="session")
+def teacher(tmp_path_factory):
+    return tiny.save_teacher(tmp_path_factory.mktemp("teacher"), tiny.model_of("gpt2"))
+
+
+@pytest.fixture(scope="session")
+def run_folder(tmp_path_factory, teacher, text_file):
+    folder = tmp_path_factory.mktemp("run")
+    shamanq_export.quantize(teacher, folder, calibration=text_file, **tiny.FAST)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def quantized(tmp_path_factory, run_folder):
+    path = tmp_path_factory.mktemp("packed") / "model.sqpk"
+    shamanq_export.pack(run_folder, path)
+    return path

@@ -1,0 +1,232 @@
+import pytest
+import torch
+
+from shamanq_export.method import distill, tables
+from shamanq_export.method import head as heads
+from shamanq_export.method.admm import Factors, factorize, sign, solve_sylvester, svid
+from shamanq_export.method.curvature import (
+    CurvatureFit,
+    InputMoments,
+    NormClipper,
+    shrink,
+    unit_trace,
+)
+from shamanq_export.method.factorized import FactorizedLinear, half_scales
+from shamanq_export.method.metric import (
+    Spectrum,
+    diagonal_map,
+    full_spectrum,
+    leading_spectrum,
+    prepare_side,
+    squared_norm,
+    temper,
+    transport,
+)
+from tests.tiny import relative_error
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+def covariance(size, spread=2.0):
+    basis = torch.linalg.qr(torch.randn(size, size)).Q
+    return (basis * torch.logspace(0, spread, size)) @ basis.T
+
+
+def dense(spectrum):
+    return spectrum.times(torch.eye(len(spectrum.vectors)))
+
+
+def fit(weight, a, g, rank=16, iterations=40, kept=0):
+    sides = prepare_side(g, 0.5, kept), prepare_side(a, 0.5, kept)
+    return factorize(weight, *sides, rank, iterations, torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("kept", [0, 3, 9])
+def test_sylvester_equals_a_dense_kronecker_solve(kept):
+    q, values = torch.linalg.qr(torch.randn(9, 9)).Q[:, :kept], torch.rand(kept) * 5
+    left, right, b = Spectrum(q, values, 0.7), covariance(4, 1), torch.randn(9, 4)
+    c = q @ torch.diag(values) @ q.T + 0.7 * (torch.eye(9) - q @ q.T)
+    system = torch.kron(c.double(), right.double()) + 0.3 * torch.eye(36)
+    wanted = torch.linalg.solve(system, b.double().flatten()).view(9, 4)
+    assert relative_error(solve_sylvester(left, right, 0.3, b), wanted) < 1e-5
+    assert relative_error(left.gram(b), b.T @ c @ b) < 1e-5
+
+
+def fitted(estimator, x, delta, passes):
+    curvature = None
+    for _ in range(passes):
+        one_pass = CurvatureFit(estimator, curvature)
+        one_pass.add(x, delta)
+        curvature = one_pass.result()
+    return curvature
+
+
+@pytest.mark.parametrize("estimator", ["kl", "nkp"])
+def test_the_fit_finds_known_factors_at_their_true_scale(estimator):
+    a, g = covariance(6, 1), covariance(5, 1)
+    x, delta = (torch.randn(60_000, len(s)) @ torch.linalg.cholesky(s).T for s in (a, g))
+    found = fitted(estimator, x, delta, 3)
+    assert float(found.a.trace()) == pytest.approx(6)
+    assert relative_error(torch.kron(found.a, found.g), torch.kron(a, g)) < 0.05
+
+
+def test_each_fit_is_best_by_its_own_measure():
+    """With x and δ dependent, the Fisher matrix is no Kronecker product, and the fits differ."""
+    x = torch.randn(20_000, 4) * torch.tensor([3, 1, 0.6, 1])
+    delta = torch.randn(20_000, 3) * x[:, :3].abs() * torch.tensor([0.5, 1, 1])
+    gradients = (NormClipper()(x)[:, :, None] * NormClipper()(delta)[:, None, :]).flatten(1)
+    fisher = gradients.T @ gradients / len(x)
+    kl, nkp = (torch.kron(c.a, c.g) for c in (fitted(e, x, delta, 8) for e in ("kl", "nkp")))
+
+    def divergence(model):
+        return torch.linalg.solve(model, fisher).trace() + model.logdet()
+
+    assert divergence(kl) < divergence(nkp) - 0.1
+    assert (nkp - fisher).norm() < 0.95 * (kl - fisher).norm()
+
+
+def test_clipping_caps_norms_at_the_running_percentile():
+    clip, tokens = NormClipper(), torch.nn.functional.normalize(torch.randn(5000, 8))
+    tokens[0] *= 1e4
+    torch.testing.assert_close(clip(tokens), torch.nn.functional.normalize(tokens))
+    later = torch.cat([tokens[1:4000] * 0.1, tokens[1:2] * 0.9])
+    torch.testing.assert_close(clip(later), later)
+
+
+def test_fresh_moments():
+    x, moments = torch.randn(4000, 5) + 2, InputMoments(5, torch.device("cpu"), dense=True)
+    moments.add(x)
+    assert relative_error(moments.second_moment(centered=False), x.T @ x / len(x)) < 2e-3
+    assert relative_error(moments.second_moment(centered=True), x.T.cov()) < 0.02
+
+
+def test_shrinkage_and_tempering_keep_the_trace():
+    a = covariance(8)
+    values = torch.linalg.eigvalsh(a)
+    torch.testing.assert_close(
+        torch.linalg.eigvalsh(shrink(a, 0.2)), 0.8 * values + 0.2 * values.mean()
+    )
+    root = dense(temper(full_spectrum(a), 0.5))
+    assert float(root.trace()) == pytest.approx(float(a.trace()), rel=1e-5)
+    assert relative_error(unit_trace(root @ root), unit_trace(a)) < 1e-5
+
+
+def test_transport_keeps_the_error():
+    a, g, error = covariance(7), covariance(5), torch.randn(5, 7)
+    d_in, d_out = diagonal_map(a), diagonal_map(g)
+    moved = squared_norm(d_out[:, None] * error * d_in, transport(a, d_in), transport(g, d_out))
+    assert moved == pytest.approx(
+        float(error.flatten() @ torch.kron(g, a) @ error.flatten()), rel=1e-4
+    )
+
+
+def test_leading_spectrum_is_exact_for_spikes_on_a_flat_floor():
+    spikes = torch.randn(100, 6)
+    matrix = spikes @ spikes.T + 0.5 * torch.eye(100)
+    assert relative_error(dense(leading_spectrum(matrix, 8, None)), matrix) < 1e-4
+
+
+def test_svid_is_the_sign_times_the_top_singular_triplet():
+    proxy = torch.randn(30, 8)
+    proxy[0, 0] = 0
+    u, s, vh = torch.linalg.svd(proxy.abs())
+    wanted = torch.where(proxy < 0, -1, 1) * s[0] * u[:, 0].outer(vh[0])
+    assert relative_error(svid(proxy), wanted) < 1e-4
+
+
+def test_identity_curvature_gives_the_diagonal_method():
+    weight, a, g = torch.randn(40, 56), torch.rand(56) + 0.1, torch.rand(40) + 0.1
+    as_dense, as_diagonal = fit(weight, a.diag(), g.diag(), 16, 8), fit(weight, a, g, 16, 8)
+    assert relative_error(as_dense.dense(), as_diagonal.dense()) < 1e-4
+
+
+@pytest.mark.parametrize("kept", [0, 24])
+@pytest.mark.parametrize("shape", [(96, 128), (128, 96)])
+def test_dense_beats_diagonal_in_the_dense_metric(shape, kept):
+    weight, g, a = torch.randn(shape), covariance(shape[0], 3), covariance(shape[1], 3)
+    fits = fit(weight, a, g, 32, kept=kept), fit(weight, a.diag(), g.diag(), 32)
+    ours, diagonal = (squared_norm(weight - factors.dense(), a, g) for factors in fits)
+    assert ours < 0.75 * diagonal and diagonal < 0.7 * squared_norm(weight, a, g)
+
+
+def test_the_fit_does_not_depend_on_units():
+    weight, a, g = torch.randn(40, 56), covariance(56), covariance(40)
+    scaled = fit(weight * 2**-20, a * 2**10, g * 2**-40, 16, 8).dense()
+    assert relative_error(scaled * 2**20, fit(weight, a, g, 16, 8).dense()) < 1e-3
+
+
+def test_zero_and_tiny_rows_cost_no_other_row_its_scale():
+    weight = torch.randn(48, 100) * 0.02
+    weight[0], weight[1], weight[:, 0] = 0, weight[1] * 1e-18, 0
+    factors = fit(weight, covariance(100, 1), covariance(48, 1), 32)
+    s1, s2 = half_scales(factors.s1, factors.s2)
+    stored = Factors(factors.u, factors.v, s1.float(), s2.float()).dense()
+    assert stored.isfinite().all() and relative_error(stored, factors.dense()) < 1e-3
+    assert ((stored - weight).norm(dim=1) < 0.9 * weight.norm(dim=1))[2:].all()
+    assert (
+        not fit(torch.zeros(48, 100), torch.zeros(100, 100), torch.zeros(48, 48))
+        .dense()
+        .abs()
+        .max()
+        > 1e-20
+    )
+
+
+@pytest.mark.parametrize("relative", [True, False])
+def test_the_trainable_layer_passes_gradients_straight_through_and_deploys(relative):
+    factors = Factors(torch.randn(6, 4), torch.randn(5, 4), torch.rand(6), torch.rand(5))
+    bias, center, x = torch.randn(6), torch.randn(5), torch.randn(7, 5)
+    layer = FactorizedLinear(factors, bias, center, relative=relative).requires_grad_()
+    layer(x).square().sum().backward()
+    u = sign(factors.u).requires_grad_()
+    wanted = (x - center) @ (factors.s1[:, None] * (u @ sign(factors.v).T) * factors.s2).T + bias
+    wanted.square().sum().backward()
+    torch.testing.assert_close(layer.u.grad, u.grad)
+    deployed, folded = layer.requires_grad_(False).deployed()
+    assert relative_error(x @ deployed.dense().T + folded, wanted.detach()) < 2e-3
+
+
+def test_chunked_distillation_equals_torchs_kl_and_never_holds_all_logits(monkeypatch):
+    monkeypatch.setattr(heads, "_LOGITS_AT_ONCE", 150)
+    head, teacher = heads.Head(torch.randn(50, 8)), torch.randn(10, 8)
+    ours = torch.randn(10, 8, requires_grad=True)
+    theirs = ours.detach().requires_grad_()
+    wanted = torch.nn.functional.kl_div(
+        head(theirs).log_softmax(1), head(teacher).softmax(1), reduction="batchmean"
+    )
+    wanted.backward()
+    assert distill.kl_backward(head, ours, teacher) == pytest.approx(wanted.item(), rel=1e-5)
+    torch.testing.assert_close(ours.grad, theirs.grad)
+    assert len(list(head.chunks(10))) == 4
+
+
+def test_a_sampled_vocabulary_estimates_the_whole_kl():
+    head = heads.Head(torch.randn(4000, 8) * 0.4, -torch.arange(1, 4001).log())
+    teacher = torch.randn(64, 8)
+    student = (teacher + 0.7 * torch.randn(64, 8)).requires_grad_()
+    chances = distill.inclusion_chances(heads.token_frequencies(head, teacher), 500)
+    assert float(chances.sum()) == pytest.approx(500, rel=0.01)
+    generator = torch.Generator().manual_seed(0)
+    parts = [
+        distill.sample_vocabulary(head, chances, torch.tensor([3999]), generator) for _ in range(10)
+    ]
+    estimate = sum(distill.kl_backward(part, student, teacher) for part in parts) / 10
+    assert estimate == pytest.approx(distill.kl_backward(head, student, teacher), rel=0.04)
+
+
+@pytest.mark.parametrize("bits", [2, 3, 4, 8])
+def test_error_feedback_beats_plain_rounding_where_it_matters(bits):
+    values, moment = torch.randn(400, 96), covariance(96, 4)
+    feedback = tables.feedback_for(moment, torch.ones(96))
+
+    def error_of(grid):
+        return values - grid.scale.float()[:, None] * (2.0 * grid.codes + 1 - 2**bits)
+
+    plain, fed = (error_of(tables.round_rows(values, bits, f)) for f in (None, feedback))
+    assert plain.std() < 2 * 2.0**-bits
+    assert squared_norm(fed, moment, torch.ones(400)) < 0.6 * squared_norm(
+        plain, moment, torch.ones(400)
+    )

@@ -1,0 +1,101 @@
+import httpx2
+import pytest
+import torch
+from huggingface_hub.errors import GatedRepoError, RepositoryNotFoundError
+from transformers import AutoConfig
+
+from shamanq_export.models import teacher as teachers
+from shamanq_export.models.replay import capture_blocks, embed, final_hidden, find_head
+from shamanq_export.models.structure import find_structure
+from shamanq_formats import ShamanQError
+from tests import tiny
+
+IDS = torch.tensor(tiny.some_ids(16))
+
+
+@pytest.mark.parametrize("family", tiny.FAMILIES)
+def test_replayed_blocks_equal_the_models_own_pass(family):
+    """Some of these mix sliding and full attention; all have use_cache on; GPT-2 has dropout."""
+    model = tiny.model_of(family)
+    blocks = capture_blocks(model, find_structure(model), IDS.flip(0))
+    outputs = []
+    hooks = [
+        b.module.register_forward_hook(lambda _, __, out: outputs.append(out[0])) for b in blocks
+    ]
+    model(IDS[None], use_cache=False)
+    for hook in hooks:
+        hook.remove()
+    hidden = embed(model, blocks[0], IDS)
+    for block, wanted in zip(blocks, outputs, strict=True):
+        assert torch.equal(block(hidden), block(hidden))
+        hidden = block(hidden)
+        torch.testing.assert_close(hidden, wanted)
+
+
+def test_shared_inputs_are_found_by_watching():
+    model = tiny.model_of("qwen3")
+    groups = capture_blocks(model, find_structure(model), IDS)[1].groups
+    names = [[name.rpartition(".")[2].removesuffix("_proj") for name in group] for group in groups]
+    assert names == [["q", "k", "v"], ["o"], ["gate", "up"], ["down"]]
+
+
+def test_a_soft_capped_head():
+    model = tiny.model_of("gemma3_text", final_logit_softcapping=3.0)
+    torch.testing.assert_close(
+        find_head(model)(final_hidden(model, IDS)), model(IDS[None]).logits[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "named"),
+    [
+        ("bert", "an encoder"),
+        ("distilbert", "an encoder"),
+        ("t5", "encoder-decoder"),
+        ("qwen3_moe", "mixture of experts"),
+        ("mixtral", "mixture of experts"),
+    ],
+)
+def test_other_kinds_of_model_are_refused_by_name(export, tmp_path, family, named):
+    AutoConfig.for_model(family).save_pretrained(tmp_path)
+    assert named in export("quantize", tmp_path, "--dry-run", status=1).stderr
+
+
+def test_nan_weights_are_refused_before_any_work(export, tmp_path):
+    model = tiny.model_of("gpt2")
+    model.transformer.h[1].mlp.c_fc.weight[0, 0] = torch.nan
+    tiny.save_teacher(tmp_path / "m", model)
+    result = export(
+        "quantize", tmp_path / "m", "-o", tmp_path / "run", "--preset", "quick", status=1
+    )
+    assert "h.1.mlp.c_fc.weight" in result.stderr and "NaN" in result.stderr
+    assert not (tmp_path / "run").exists()
+
+
+def test_remote_code_is_never_run(export, tmp_path):
+    (tmp_path / "config.json").write_text(
+        '{"model_type": "own", "auto_map": {"AutoConfig": "own.C"}}'
+    )
+    (tmp_path / "own.py").write_text("raise SystemExit(99)")
+    assert "does not run" in export("quantize", tmp_path, "--dry-run", status=1).stderr
+
+
+RESPONSE = httpx2.Response(401, request=httpx2.Request("GET", "http://localhost"))
+
+
+@pytest.mark.parametrize(
+    ("cause", "way_out"),
+    [
+        (GatedRepoError("gated", response=RESPONSE), "Accept its terms"),
+        (RepositoryNotFoundError("missing", response=RESPONSE), "Check the name"),
+        (ConnectionError("offline"), "give a local folder"),
+    ],
+)
+def test_hub_failures_give_the_way_out(monkeypatch, cause, way_out):
+    def fail(*_, **__):
+        raise OSError("could not load\nand much more") from cause
+
+    monkeypatch.setattr(AutoConfig, "from_pretrained", fail)
+    with pytest.raises(ShamanQError, match=way_out) as refusal:
+        teachers.load_config("some/model")
+    assert "\n" not in str(refusal.value)

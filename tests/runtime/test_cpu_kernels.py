@@ -1,0 +1,162 @@
+import os
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from shamanq_export.planning import table_at
+from shamanq_formats import ShamanQError
+from shamanq_formats.dense import dense_layer, dense_table
+from shamanq_formats.manifest import TABLE_BITS, Layer, Table
+from shamanq_runtime.kernels.cpu.runner import Runner, bind_linear, bind_table, lookup
+from shamanq_runtime.threads import container_quota, usable_threads
+from tests.tiny import relative_error
+from tools.synthetic_model import random_parts
+
+LAYERS = [
+    Layer(48, 100, 32, True),
+    Layer(576, 576, 256),
+    Layer(1, 1, 1),
+    Layer(1031, 2077, 609, True),
+]
+
+
+def layer_case(layer, tokens):
+    random = np.random.default_rng(0)
+    return random_parts(layer, random), random.standard_normal((tokens, layer.columns), np.float32)
+
+
+@pytest.mark.parametrize("layer", LAYERS, ids=str)
+@pytest.mark.parametrize("tokens", [1, 3, 5, 17, 129])
+def test_layer_equals_the_dense_product(instruction_set, layer, tokens):
+    parts, x = layer_case(layer, tokens)
+    runner = Runner()
+    wanted = x.astype(np.float64) @ dense_layer(layer, parts).T + parts.get("bias", 0)
+    assert runner.instruction_set == instruction_set
+    assert relative_error(runner.apply(bind_linear(layer, parts), x), wanted) < 5e-4
+
+
+def test_one_huge_activation_does_not_drown_the_rest(instruction_set):
+    layer = Layer(512, 1024, 256)
+    parts, x = layer_case(layer, 1)
+    weight, rest = dense_layer(layer, parts), x.copy()
+    x[0, 77], rest[0, 77] = 1000, 0
+    error = Runner().apply(bind_linear(layer, parts), x) - x @ weight.T
+    assert np.linalg.norm(error) < 0.03 * np.linalg.norm(rest @ weight.T)
+
+
+@pytest.mark.parametrize("size", [0, 1e-25, 1e20])
+def test_any_magnitude(instruction_set, size):
+    parts, x = layer_case(LAYERS[1], 2)
+    found = Runner().apply(bind_linear(LAYERS[1], parts), x * size)
+    np.testing.assert_allclose(found, size * x @ dense_layer(LAYERS[1], parts).T, atol=3e-3 * size)
+
+
+def test_nan_is_not_hidden(instruction_set):
+    parts, x = layer_case(LAYERS[1], 2)
+    x[0, 5] = np.nan
+    y = Runner().apply(bind_linear(LAYERS[1], parts), x)
+    assert np.isnan(y[0]).all() and np.isfinite(y[1]).all()
+
+
+@pytest.mark.parametrize("bits", TABLE_BITS)
+@pytest.mark.parametrize("shape", [(50257, 40), (333, 577)])
+def test_table_as_head_and_lookup(instruction_set, bits, shape):
+    table = table_at(Table(*shape), bits)
+    parts, x = layer_case(table, 6)
+    dense, bound = dense_table(table, parts), bind_table(table, parts)
+    ids = np.array([0, table.rows - 1, *parts.get("frequent_ids", [])])
+    assert relative_error(Runner().apply(bound, x), x @ dense.T) < 5e-4
+    np.testing.assert_allclose(lookup(bound, ids), dense[ids], atol=1e-6)
+
+
+def test_bfloat_table(instruction_set):
+    weight = np.random.default_rng(0).standard_normal((70, 50), np.float32)
+    bits = (weight.view(np.uint32) >> 16).astype(np.uint16)
+    bound = bind_table(Table(70, 50), {"weight": bits})
+    np.testing.assert_allclose(lookup(bound, np.arange(70)), weight, rtol=2**-7)
+    assert relative_error(Runner().apply(bound, weight[:5]), weight[:5] @ weight.T) < 2**-7
+
+
+def test_no_read_past_the_table():
+    table = table_at(Table(64, 32), 4)
+    with pytest.raises(ShamanQError, match="outside"):
+        lookup(bind_table(table, layer_case(table, 1)[0]), np.array([64]))
+
+
+def test_results_do_not_depend_on_threads_batch_or_callers(instruction_set):
+    parts, x = layer_case(LAYERS[3], 9)
+    bound, shared = bind_linear(LAYERS[3], parts), Runner(2)
+    rows = [None] * len(x)
+    callers = [
+        threading.Thread(target=lambda i=i: rows.__setitem__(i, shared.apply(bound, x[i])))
+        for i in range(len(x))
+    ]
+    for caller in callers:
+        caller.start()
+    for caller in callers:
+        caller.join()
+    np.testing.assert_array_equal(rows, Runner(1).apply(bound, x))
+
+
+def test_a_missing_instruction_set_is_refused(monkeypatch):
+    monkeypatch.setenv("SHAMANQ_ISA", "vax")
+    with pytest.raises(ShamanQError, match=r"runs only .*portable"):
+        Runner()
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_threads_follow_affinity():
+    allowed = os.sched_getaffinity(0)
+    assert usable_threads(10_000) <= len(allowed)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert Runner(8).threads == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.parametrize(
+    ("member", "files", "quota"),
+    [
+        ("0::/", {"cpu.max": "100000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, None),
+        ("0::/a/b", {"a/cpu.max": "350000 100000", "a/b/cpu.max": "max 100000"}, 3),
+        (
+            "3:cpu,cpuacct:/",
+            {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"},
+            1,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+    ],
+)
+def test_container_quota(tmp_path, member, files, quota):
+    for name, text in {**files, "member": member}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert container_quota(tmp_path, tmp_path / "member") == quota
+
+
+@pytest.mark.skipif(
+    not Path("/proc/self/task").is_dir() or usable_threads() < 2, reason="needs Linux and two CPUs"
+)
+def test_idle_workers_sleep_and_end_with_their_runner():
+
+    before = set(Path("/proc/self/task").iterdir())
+    runner = Runner(2)
+    (worker,) = set(Path("/proc/self/task").iterdir()) - before
+    parts, x = layer_case(LAYERS[3], 9)
+    runner.apply(bind_linear(LAYERS[3], parts), x)
+    assert eventually(lambda: (worker / "stat").read_text().rpartition(")")[2].split()[0] == "S")
+    del runner
+    assert eventually(lambda: not worker.exists())
+
+
+def eventually(condition):
+    for _ in range(1000):
+        if condition():
+            return True
+        time.sleep(0.01)
+    return False

@@ -1,0 +1,179 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from transformers import PreTrainedModel, pipeline
+
+from shamanq_formats import ManifestError, ShamanQError
+from shamanq_formats.reader import read
+from shamanq_runtime import load, load_transformers
+from shamanq_runtime.engines.native.engine import NativeEngine
+from shamanq_runtime.engines.selection import open_engine
+from tests import tiny
+
+IDS = tiny.some_ids(150)
+
+
+def stock_logits(path, ids=IDS):
+    return tiny.stock_model(path)(torch.tensor([ids])).logits[0].numpy()
+
+
+def in_pieces(engine, ids=IDS):
+    """A prompt of more than one chunk, a detour that is rewound, then single tokens."""
+    logits = [engine.forward(ids[:5], 0, 5), engine.forward(ids[5:140], 5, 135)]
+    engine.forward([1, 2, 3], 140, 0)
+    return np.concatenate(logits + [engine.forward([ids[i]], i) for i in range(140, len(ids))])
+
+
+def worst_error(found, wanted):
+    return max(map(tiny.relative_error, found, wanted))
+
+
+@pytest.fixture(scope="module", params=tiny.FAMILIES)
+def family_case(request, tmp_path_factory):
+    path = tiny.packed_file(tmp_path_factory.mktemp("family") / "m.sqpk", request.param)
+    return request.param, path, stock_logits(path)
+
+
+def test_cpu_logits_equal_stock_transformers(family_case, instruction_set, caplog):
+    family, path, wanted = family_case
+    engine = open_engine(read(path), "cpu", None, None)
+    assert isinstance(engine, NativeEngine) == (family in tiny.NATIVE_FAMILIES)
+    assert ("torch engine takes over" in caplog.text) == (family not in tiny.NATIVE_FAMILIES)
+    assert worst_error(in_pieces(engine), wanted) < 3e-3
+
+
+def test_reference_logits_equal_stock_transformers(family_case):
+    _, path, wanted = family_case
+    assert worst_error(in_pieces(open_engine(read(path), "reference", None, None)), wanted) < 2e-5
+
+
+def test_greedy_tokens_equal_the_reference(chat_file, instruction_set):
+    tokens = [
+        load(chat_file, backend=backend).generate("Once", max_tokens=24, temperature=0).token_ids
+        for backend in ("cpu", "reference")
+    ]
+    assert tokens[0] == tokens[1] and len(set(tokens[0])) > 1
+
+
+@pytest.mark.parametrize("tokens", [1, 3, 5, 17, 129])
+def test_logits_do_not_depend_on_how_the_prompt_is_cut(chat_file, instruction_set, tokens):
+    engine = open_engine(read(chat_file), "cpu", None, None)
+    one_by_one = [engine.forward([token], at)[0] for at, token in enumerate(IDS[:tokens])]
+    np.testing.assert_array_equal(engine.forward(IDS[:tokens], 0, tokens), one_by_one)
+
+
+LLAMA3 = dict(factor=8.0, low_freq_factor=1.0, high_freq_factor=4.0)
+ROPES = {
+    "theta": dict(rope_theta=500.0),
+    "parameters": dict(rope_parameters=dict(rope_type="default", rope_theta=500.0)),
+    "linear": dict(rope_theta=500.0, rope_scaling=dict(type="linear", factor=4.0)),
+    "llama3": dict(
+        rope_scaling=dict(rope_type="llama3", original_max_position_embeddings=32, **LLAMA3)
+    ),
+    "yarn": dict(
+        rope_scaling=dict(rope_type="yarn", factor=4.0, original_max_position_embeddings=64)
+    ),
+    "dynamic": dict(rope_scaling=dict(rope_type="dynamic", factor=2.0)),
+}
+
+
+@pytest.mark.parametrize("kind", ROPES)
+def test_rope_settings(tmp_path, kind):
+    def edit(manifest, *_):
+        config = {k: v for k, v in manifest.config.items() if not k.startswith("rope")}
+        return replace(manifest, config=config | ROPES[kind])
+
+    path = tiny.packed_file(tmp_path / "m.sqpk", "llama", edit=edit)
+    engine = open_engine(read(path), "cpu", None, None)
+    assert isinstance(engine, NativeEngine) == (kind != "dynamic")
+    assert worst_error(in_pieces(engine), stock_logits(path)) < 3e-3
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        dict(table_bits=16),
+        dict(table_bits=3, attention_bias=True, mlp_bias=True),
+        dict(hidden_size=576, num_attention_heads=9, num_key_value_heads=3, vocab_size=50257),
+    ],
+    ids=str,
+)
+def test_shapes_biases_and_tables(tmp_path, changes):
+    path = tiny.packed_file(tmp_path / "m.sqpk", "llama", **changes)
+    assert (
+        worst_error(in_pieces(open_engine(read(path), "cpu", None, None)), stock_logits(path))
+        < 3e-3
+    )
+
+
+@pytest.mark.parametrize("backend", ["cpu", "reference", "triton"])
+def test_activations_beyond_fp16_give_finite_logits(tmp_path, backend):
+    def edit(_manifest, tensors, _assets):
+        for name in ("input_layernorm", "post_attention_layernorm"):
+            tensors[f"model.layers.0.{name}.weight"] *= 2e5
+
+    path = tiny.packed_file(tmp_path / "m.sqpk", "llama", edit=edit, num_hidden_layers=1)
+    engine = open_engine(read(path), backend, None, None)
+    logits = np.concatenate([engine.forward(IDS[:3], 0, 3), engine.forward(IDS[3:4], 3)])
+    assert np.isfinite(logits).all() and logits.std() > 0.1
+
+
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        dict(hidden_size=128),
+        dict(head_dim=64),
+        dict(num_attention_heads=8),
+        dict(num_key_value_heads=0),
+        dict(num_hidden_layers=3, layer_types=None),
+        dict(rms_norm_eps="small"),
+        dict(rope_parameters=[1]),
+        dict(model_type="gpt2"),
+    ],
+    ids=str,
+)
+def test_a_config_that_contradicts_the_tensors_is_refused(tmp_path, backend, changes):
+    path = tiny.packed_file(tmp_path / "m.sqpk", edit=tiny.with_config(**changes))
+    with pytest.raises(ManifestError, match=r"(?i)pack it again"):
+        load(path, backend=backend)
+
+
+def test_tokens_outside_the_table_or_context_never_reach_c(chat_file):
+    engine = open_engine(read(chat_file), "cpu", None, 8)
+    with pytest.raises(ShamanQError, match="outside"):
+        engine.forward([tiny.VOCABULARY], 0)
+    with pytest.raises(ValueError, match="context"):
+        engine.forward([1, 2], 7)
+    with pytest.raises(ShamanQError, match="256"):
+        load(chat_file, context=257)
+
+
+def test_a_file_cannot_choose_code(tmp_path):
+    hostile = dict(attn_implementation="someone/kernel", auto_map={"AutoModelForCausalLM": "a.B"})
+    path = tiny.packed_file(tmp_path / "m.sqpk", edit=tiny.with_config(**hostile))
+    assert load_transformers(path).config._attn_implementation == "sdpa"
+
+
+@pytest.mark.parametrize("family", ["gpt2", "qwen3"])
+def test_load_transformers_generates_padded_batches(tmp_path, family):
+    path = tiny.packed_file(tmp_path / "m.sqpk", family)
+    model, stock, tokenizer = load_transformers(path), tiny.stock_model(path), tiny.tokenizer_of()
+    tokenizer.pad_token, tokenizer.padding_side = tiny.END, "left"
+    prompts, greedy = ["Hi", "A longer prompt"], dict(max_new_tokens=8, do_sample=False)
+    batch = tokenizer(prompts, padding=True, return_tensors="pt").to(model.device)
+    assert isinstance(model, PreTrainedModel)
+    assert (
+        sum(p.numel() for p in model.parameters()) < sum(p.numel() for p in stock.parameters()) / 5
+    )
+    assert (
+        model.generate(**batch, **greedy).tolist()
+        == stock.generate(**batch.to("cpu"), **greedy).tolist()
+    )
+    ours, theirs = (
+        pipeline("text-generation", m, tokenizer=tokenizer)(prompts, batch_size=2, **greedy)
+        for m in (model, stock)
+    )
+    assert ours == theirs

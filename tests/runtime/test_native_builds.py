@@ -1,0 +1,124 @@
+"""The C code with warnings as errors: under sanitizers, on Arm, and on older x86 processors."""
+
+import ctypes
+import os
+import platform
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from shamanq_formats.reader import read
+from shamanq_runtime.engines.native.engine import _bind
+from shamanq_runtime.kernels.cpu import abi
+from shamanq_runtime.kernels.cpu.runner import instruction_sets
+from tests import tiny
+
+SOURCES = Path(abi.__file__).parent
+IDS = np.array(tiny.some_ids(84), np.int32)
+FLAGS = ["-std=gnu11", "-Wall", "-Wextra", "-Wshadow", "-Werror", "-ffp-contract=fast", "-pthread"]
+
+
+def need(*programs):
+    if missing := [program for program in programs if not shutil.which(program)]:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{missing[0]} is not installed")
+
+
+def build(folder, compiler, *flags):
+    need(compiler)
+    files = [Path(__file__).with_name("native_driver.c"), *SOURCES.glob("*.c")]
+    jobs = [
+        subprocess.Popen([compiler, *FLAGS, *flags, f"-I{SOURCES}", "-c", file], cwd=folder)
+        for file in files
+    ]
+    assert not any([job.wait() for job in jobs])  # noqa: C419 - wait for every one
+    subprocess.run(
+        [compiler, *flags, *folder.glob("*.o"), "-o", folder / "driver", "-pthread", "-lm"],
+        check=True,
+    )
+    return folder / "driver"
+
+
+def pointers_in(kind, at=0):
+    if issubclass(kind, ctypes.Structure):
+        return [
+            p
+            for name, part in kind._fields_
+            for p in pointers_in(part, at + getattr(kind, name).offset)
+        ]
+    if issubclass(kind, ctypes.Array):
+        step = ctypes.sizeof(kind._type_)
+        return [p for i in range(kind._length_) for p in pointers_in(kind._type_, at + i * step)]
+    return [at] if issubclass(kind, ctypes.c_void_p | ctypes._Pointer) else []
+
+
+def image_of(path):
+    file = read(path)
+    bound = _bind(file, len(IDS))
+    blocks = (abi.Block * bound.struct.block_count).from_address(
+        ctypes.addressof(bound.struct.blocks.contents)
+    )
+    structs = [bound.struct, blocks]
+    arrays = [
+        IDS,
+        *(np.frombuffer(s, np.uint8) for s in structs),
+        *file.tensors.values(),
+        *bound._arrays,
+    ]
+    index = {array.ctypes.data: i for i, array in enumerate(arrays)}
+    links = [
+        (holder, offset, index[target])
+        for holder, struct in enumerate(structs, 1)
+        for offset in pointers_in(type(struct))
+        if (target := int.from_bytes(bytes(struct)[offset : offset + 8], "little"))
+    ]
+    parts = [np.uint64([len(IDS), len(arrays)])]
+    parts += [part for array in arrays for part in (np.uint64([array.nbytes]), array)]
+    return b"".join(part.tobytes() for part in [*parts, np.uint64([len(links)]), np.uint64(links)])
+
+
+@pytest.fixture(scope="module")
+def cases(tmp_path_factory):
+    folder, found = tmp_path_factory.mktemp("images"), []
+    odd = dict(
+        hidden_size=330, intermediate_size=301, head_dim=22, num_hidden_layers=1, table_bits=16
+    )
+    for index, (family, changes) in enumerate(
+        [*((f, {}) for f in tiny.NATIVE_FAMILIES), ("llama", odd)]
+    ):
+        path = tiny.packed_file(folder / f"{index}.sqpk", family, **changes)
+        path.with_suffix(".image").write_bytes(image_of(path))
+        logits = tiny.stock_model(path)(torch.tensor(IDS[None]).long()).logits[0].numpy()
+        found.append((path.with_suffix(".image"), logits))
+    return found
+
+
+def check(command, cases, wanted_sets):
+    for image, wanted in cases:
+        output = image.with_suffix(".logits")
+        assert subprocess.check_output([*command, image, output], text=True).split() == wanted_sets
+        for found in np.fromfile(output, np.float32).reshape(len(wanted_sets), *wanted.shape):
+            assert max(map(tiny.relative_error, found, wanted)) < 3e-3
+
+
+def test_under_address_and_undefined_behaviour_sanitizers(tmp_path, cases):
+    flags = "-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+    check([build(tmp_path, "cc", *flags)], cases, instruction_sets())
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the other tests run NEON natively")
+def test_neon(tmp_path, cases):
+    need("qemu-aarch64")
+    driver = build(tmp_path, "aarch64-linux-gnu-gcc", "-O3", "-static")
+    check(["qemu-aarch64", driver], cases, ["neon", "portable"])
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
+def test_older_processors_get_the_best_path_that_they_have(tmp_path, cases):
+    need("qemu-x86_64")
+    driver = build(tmp_path, "cc", "-O3")
+    check(["qemu-x86_64", "-cpu", "Nehalem", driver], cases[:1], ["portable"])
+    check(["qemu-x86_64", "-cpu", "max,-avx512f", driver], cases[:1], ["avx2", "portable"])

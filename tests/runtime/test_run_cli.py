@@ -1,0 +1,148 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import shamanq_runtime.cli
+from shamanq_runtime import load
+from shamanq_runtime.kernels.cpu.runner import instruction_sets
+from tests import tiny
+from tests.scripted import ids_of, scripted
+
+WITHOUT_TORCH = """
+import sys
+sys.modules.update(dict.fromkeys(["torch", "transformers", "triton", "rich", "starlette", "safetensors"]))
+from {package}.cli import main
+main()
+"""
+
+
+def plain_install(*arguments, package="shamanq_runtime"):
+    return [sys.executable, "-c", WITHOUT_TORCH.format(package=package), *map(str, arguments)]
+
+
+@pytest.fixture
+def say(monkeypatch, chat_file):
+    def script(reply, path=chat_file):
+        model, engine = scripted(path, reply)
+        monkeypatch.setattr(shamanq_runtime.cli, "load", lambda *_, **__: model)
+        return engine
+
+    return script
+
+
+def test_generate_json_in_a_new_process_with_no_torch(chat_file):
+    command = plain_install(
+        "generate", chat_file, "--prompt", "Hi", "--max-tokens", 9, "--seed", 3, "--json"
+    )
+    found, wanted = (
+        json.loads(subprocess.check_output(command)),
+        load(chat_file, backend="cpu").generate("Hi", max_tokens=9, seed=3),
+    )
+    assert (found["text"], found["token_ids"]) == (wanted.text, wanted.token_ids)
+    assert (found["finish_reason"], found["backend"]) == (wanted.finish_reason, "cpu")
+
+
+def test_chat_from_a_pipe_with_no_torch(chat_file):
+    done = subprocess.run(
+        plain_install("chat", chat_file, "--max-tokens", 5),
+        input=b"one\ntwo\n",
+        capture_output=True,
+    )
+    assert done.returncode == 0 and done.stderr.count(b"tokens/s") == 2
+
+
+@pytest.mark.parametrize(
+    ("package", "arguments", "extra"),
+    [
+        ("shamanq_runtime", ["generate", "--prompt", "a", "--backend", "reference"], "export"),
+        ("shamanq_runtime", ["serve"], "serve"),
+        ("shamanq_export", ["verify"], "export"),
+    ],
+)
+def test_a_missing_extra_gets_one_line(chat_file, package, arguments, extra):
+    done = subprocess.run(
+        plain_install(*arguments, chat_file, package=package), capture_output=True, text=True
+    )
+    assert (
+        done.returncode == 1
+        and done.stderr.count("\n") == 1
+        and f"pip install '.[{extra}]'" in done.stderr
+    )
+
+
+def test_help_imports_nothing_heavy():
+    assert b"--dry-run" in subprocess.check_output(
+        plain_install("quantize", "--help", package="shamanq_export")
+    )
+
+
+def test_a_closed_output_pipe_gives_no_traceback(chat_file):
+    process = subprocess.Popen(
+        plain_install("generate", chat_file, "--prompt", "a"), stdout=-1, stderr=-1
+    )
+    process.stdout.close()
+    assert process.stderr.read() == b"" and process.wait() == 1
+
+
+def test_an_empty_or_piped_prompt(run, say):
+    engine = say("b")
+    assert run("generate", "m", "--prompt", "", "--max-tokens", 1).stdout == "b\n"
+    assert run("generate", "m", "--prompt", "-", "--max-tokens", 1, stdin="é").stdout == "éb\n"
+    assert engine.calls == [([tiny.END_ID], 0), (ids_of("é"), 0)]
+
+
+def test_model_output_and_file_names_stay_text(run, say):
+    assert "\\x1b[2J[bold]" in run("bench", "\x1b[2J[bold].sqpk", status=1).stderr
+    say("[bold]\x1b]0;x\x07\x9b" + tiny.END)
+    assert run("chat", "m", stdin="hi\n").stdout == "[bold]\\x1b]0;x\\x07\\x9b\n"
+
+
+def test_chat_commands(run, say, tmp_path):
+    engine, saved = say("ok" + tiny.END), tmp_path / "chat.json"
+    lines = [
+        "lost",
+        "/reset",
+        "/help",
+        "/think off",
+        '"""',
+        "a",
+        "b",
+        '"""',
+        "//c",
+        f"/save {saved}",
+        f"/save {saved}",
+        "/what",
+        "/exit",
+        "never",
+    ]
+    result = run("chat", "m", "--system", "Be brief", stdin="\n".join(lines))
+    contents = [message["content"] for message in json.loads(saved.read_text())["messages"]]
+    assert contents == ["Be brief", "a\nb", "ok", "/c", "ok"] and result.stdout == "ok\n" * 3
+    assert all(words in result.stderr for words in ("/reset ", "exists already", "Cannot do /what"))
+    assert tiny.tokenizer_of().decode(engine.calls[3][0]).endswith("<think></think>")
+
+
+def test_ctrl_c_ends_only_the_reply(run, say):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    say([*ids_of("ab"), interrupt, *ids_of("cd" + tiny.END)])
+    result = run("chat", "m", stdin="one\ntwo\n")
+    assert result.stdout == "ab\ncd\n" and "interrupted" in result.stderr
+
+
+def test_a_base_model_continues_the_text_and_says_so(run, say, tmp_path):
+    engine = say(" on" + tiny.END, tiny.packed_file(tmp_path / "base.sqpk"))
+    result = run("chat", "m", stdin="Go\n")
+    assert result.stdout == " on\n" and "base model" in result.stderr
+    assert engine.calls[0] == (ids_of("Go"), 0)
+
+
+def test_bench(run, chat_file):
+    sizes = "--prompt-tokens", 8, "--gen-tokens", 4, "--depth", 16, "--backend", "cpu"
+    found = json.loads(run("bench", chat_file, *sizes, "--threads", 1, "--json").stdout)
+    assert (found["backend"], found["threads"]) == (f"cpu-{instruction_sets()[0]}", 1)
+    assert found["decode_tokens_per_s"] > 0 and found["prefill_tokens_per_s"] > 0
+    assert "context holds 256" in run("bench", chat_file, status=1).stderr

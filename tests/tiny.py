@@ -1,0 +1,127 @@
+"""Tiny random models of the real classes, and files made from them."""
+
+import random
+from dataclasses import replace
+
+import numpy as np
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+
+from shamanq_export.unpacking import unpack
+from shamanq_formats.reader import read
+from shamanq_formats.writer import write
+from tools.synthetic_model import byte_tokenizer, synthesize
+
+END, TURN = "<|end|>", "<|turn|>"
+END_ID, TURN_ID, VOCABULARY = 256, 257, 300
+TEMPLATE = (
+    "{{ bos_token }}{% for m in messages %}<|turn|>{{ m.role }}\n{{ m.content }}<|end|>{% endfor %}"
+    "{% if add_generation_prompt %}<|turn|>assistant\n"
+    "{% if enable_thinking is defined and not enable_thinking %}<think></think>{% endif %}{% endif %}"
+)
+
+_COMMON = dict(vocab_size=VOCABULARY, bos_token_id=END_ID, eos_token_id=END_ID, pad_token_id=None)
+_LLAMA = dict(
+    hidden_size=96,
+    intermediate_size=200,
+    num_hidden_layers=2,
+    num_attention_heads=6,
+    num_key_value_heads=2,
+    max_position_embeddings=256,
+)
+_MIXED = dict(sliding_window=4, layer_types=["sliding_attention", "full_attention"])
+FAMILIES = {
+    "gpt2": dict(n_embd=96, n_layer=2, n_head=4, n_positions=256),
+    "llama": _LLAMA,
+    "mistral": _LLAMA | dict(sliding_window=70),
+    "qwen2": _LLAMA | _MIXED | dict(use_sliding_window=True),
+    "qwen3": _LLAMA | dict(head_dim=40, num_attention_heads=4, tie_word_embeddings=True),
+    "gemma3_text": _LLAMA | _MIXED | dict(head_dim=72, num_key_value_heads=1),
+    "phi3": _LLAMA | dict(original_max_position_embeddings=256),
+    "opt": dict(
+        hidden_size=96,
+        word_embed_proj_dim=96,
+        ffn_dim=200,
+        num_hidden_layers=2,
+        num_attention_heads=4,
+        max_position_embeddings=256,
+    ),
+    "gpt_neox": {key: value for key, value in _LLAMA.items() if key != "num_key_value_heads"},
+}
+NATIVE_FAMILIES = [family for family in FAMILIES if family not in ("opt", "gpt_neox")]
+
+# A whole run in about a second.
+FAST = dict(
+    preset="quick",
+    bits=2.0,
+    samples=6,
+    seq_len=32,
+    admm_iterations=6,
+    block_epochs=1,
+    distill_epochs=1,
+)
+
+
+def config_of(family, **changes):
+    return AutoConfig.for_model(family, **(_COMMON | FAMILIES[family] | changes))
+
+
+def tokenizer_of(template=None, extra_tokens=()):
+    backend = byte_tokenizer(256)
+    backend.add_special_tokens([END, TURN, *extra_tokens])
+    return PreTrainedTokenizerFast(
+        tokenizer_object=backend, bos_token=END, eos_token=END, chat_template=template
+    )
+
+
+def model_of(family, **changes):
+    torch.manual_seed(0)
+    model = AutoModelForCausalLM.from_config(config_of(family, initializer_range=0.1, **changes))
+    for parameter in model.parameters():
+        if parameter.ndim == 1:
+            parameter.data += 0.1 * torch.randn_like(parameter)
+    return model.eval().requires_grad_(False)
+
+
+def save_teacher(folder, model, template=None):
+    model.save_pretrained(folder)
+    tokenizer_of(template).save_pretrained(folder)
+    return folder
+
+
+def packed_file(path, family="qwen3", *, table_bits=4, template=None, edit=None, **changes):
+    """Random packed weights. `edit` may change the tensors and assets, or return a new manifest."""
+    from shamanq_export.models.teacher import tokenizer_assets
+
+    manifest, tensors, _ = synthesize(config_of(family, **changes), 2.0, table_bits)
+    assets = tokenizer_assets(tokenizer_of(template))
+    manifest = (edit and edit(manifest, tensors, assets)) or manifest
+    write(path, manifest, tensors, assets)
+    return path
+
+
+def with_config(**changes):
+    return lambda manifest, *_: replace(manifest, config=manifest.config | changes)
+
+
+def stock_model(path):
+    """What stock transformers makes of `unpack`'s folder."""
+    folder = path.with_suffix(".dense")
+    if not folder.exists():
+        unpack(read(path), folder)
+    return AutoModelForCausalLM.from_pretrained(folder).eval().requires_grad_(False)
+
+
+def relative_error(found, wanted):
+    found, wanted = np.asarray(found, np.float64), np.asarray(wanted, np.float64)
+    assert found.shape == wanted.shape
+    return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+
+
+def some_ids(count):
+    return np.random.default_rng(count).integers(256, size=count).tolist()
+
+
+def prose(words=600, seed=0):
+    vocabulary = "the a small large river town model runs sleeps under over quickly seven blue"
+    return " ".join(random.Random(seed).choices(vocabulary.split(), k=words)) + "\n"

@@ -1,0 +1,1 @@
+"""Benchmarks and developer scripts. Run them from the checkout as `python -m tools.NAME`."""
