@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import psutil
 import torch
@@ -17,15 +18,28 @@ DEFAULT_TABLE_BITS = 4
 
 _FREQUENT_SHARE = 20  # one row in this many is kept at 8 bits
 _TOKENIZER_BYTES_PER_ROW = 14  # compressed
-_INTERPRETER = 700 << 20  # Python, torch and transformers
-_LOGIT_CHUNKS = 320 << 20
+_INTERPRETER = 600 << 20  # Python, torch and transformers
+_DEVICE_CONTEXT = 1 << 30  # a GPU's driver and libraries
+_CHUNK_COPIES = 5  # of a chunk of logits, while its loss is back-propagated
+_CHUNK_LOGITS = 1 << 24
+_FILLED = 0.85  # of the cap, by what is free to grow: allocators need some slack
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Plan:
+    recipe: Recipe  # distils the scales alone if the signs do not fit
+    offloaded: bool
+    memory: int  # the peak on the device; on a CPU, of the whole process
+    host_memory: int  # beside a GPU, without the mapped checkpoint
+    disk: int
+    statistics_budget: int
 
 
 @dataclass(frozen=True, slots=True)
-class Needs:
-    memory: int  # at the peak
-    disk: int
-    statistics_budget: int
+class Room:
+    device: int
+    host: int | None  # None where the device is the host
 
 
 def table_at(table: Table, bits: int) -> Table:
@@ -43,40 +57,93 @@ def file_size(structure: Structure, layers: dict[str, Layer], table_bits: int) -
     )
 
 
-def estimate_needs(
-    structure: Structure, layers: dict[str, Layer], recipe: Recipe, cap: int
-) -> Needs:
-    """The largest of the three heavy stages. Curvature takes what is left under `cap`."""
-    hidden, blocks = next(iter(structure.tables.values())).columns, len(structure.blocks)
-    widths = sum(layer.rows + layer.columns for layer in layers.values())
-    ranks = sum(layer.rank for layer in layers.values())
-    dense = 4 * sum(layer.rows * layer.columns for layer in layers.values())
-    latents = 4 * sum(layer.rank * (layer.rows + layer.columns) for layer in layers.values())
-    base = _INTERPRETER + 4 * structure.parameters
-    window = 4 * recipe.seq_len
-    statistics = [statistics_bytes(shape, recipe) for shape in structure.shapes.values()]
-
-    backward = base + window * widths + _LOGIT_CHUNKS
-    budget = max(max(statistics), min(sum(statistics), cap - backward - max(statistics)))
-    curvature = backward + budget + max(statistics)
-
-    student = base + max(0, latents - dense)
-    streams = 2 * min(recipe.block_samples or recipe.samples, recipe.samples) * window * hidden
-    reconstruction = (
-        student + streams + 3 * max(statistics) + (6 * latents + 2 * window * widths) // blocks
-    )
-
-    copies = 5 if recipe.distill_sign_rate else 2  # latents and signs; gradients and two moments
-    distillation = base - dense + copies * latents + window * (2 * widths + ranks) + _LOGIT_CHUNKS
-
-    peak = max(curvature, reconstruction, distillation if recipe.distill_epochs else 0)
-    kept_statistics = sum(statistics) // 2 * (1 + recipe.refreshes // 2)
-    checkpoints = latents * (4 if recipe.distill_sign_rate else 1)
-    disk = kept_statistics + checkpoints + recipe.samples * window * hidden
-    return Needs(peak, disk + file_size(structure, layers, 16), budget)
-
-
 def memory_of(device: torch.device) -> int:
     if device.type == "cuda":
         return int(torch.cuda.get_device_properties(device).total_memory)
-    return int(psutil.virtual_memory().total)
+    limits = [Path(path).read_text().strip() for path in _CONTAINER_LIMITS if Path(path).exists()]
+    return min([int(psutil.virtual_memory().total), *(int(n) for n in limits if n.isdigit())])
+
+
+def room_on(device: torch.device, max_memory: int | None, sharers: int) -> Room:
+    """`sharers` ranks divide this machine's memory."""
+    host = memory_of(torch.device("cpu")) // sharers
+    if device.type == "cuda":
+        return Room(max_memory or memory_of(device), host)
+    return Room(max_memory or host, None)
+
+
+def fits(plan: Plan, room: Room) -> bool:
+    return plan.memory <= room.device and (room.host is None or plan.host_memory <= room.host)
+
+
+def make_plan(
+    structure: Structure, layers: dict[str, Layer], recipe: Recipe, stored_bytes: int, room: Room
+) -> Plan:
+    """The fastest plan that fits, or else the smallest. A checkpoint has `stored_bytes` a weight."""
+    sizes = _Sizes(structure, layers, stored_bytes, room)
+    whole = sizes.plan(recipe, offloaded=False)
+    if whole.memory <= _FILLED * room.device:
+        return whole
+    offloaded = sizes.plan(recipe, offloaded=True)
+    if fits(offloaded, room) or not recipe.distill_epochs:
+        return offloaded
+    return sizes.plan(replace(recipe, distill_sign_rate=0.0), offloaded=True)
+
+
+@dataclass(frozen=True, slots=True)
+class _Sizes:
+    structure: Structure
+    layers: dict[str, Layer]
+    stored_bytes: int
+    room: Room
+
+    def plan(self, recipe: Recipe, *, offloaded: bool) -> Plan:
+        """Each stage needs some bytes for its work, and some for the blocks at rest."""
+        structure, layers, on_cpu = self.structure, self.layers.values(), self.room.host is None
+        table, blocks = next(iter(structure.tables.values())), len(structure.blocks)
+        weights = sum(layer.rows * layer.columns for layer in layers)
+        latents = sum(layer.rank * (layer.rows + layer.columns) for layer in layers)
+        signs = bool(recipe.distill_sign_rate and recipe.distill_epochs)
+        statistics = [statistics_bytes(shape, recipe) for shape in structure.shapes.values()]
+        window = 4 * recipe.seq_len
+
+        fixed = (_INTERPRETER if on_cpu else _DEVICE_CONTEXT) + 4 * (structure.parameters - weights)
+        if on_cpu and (offloaded or self.stored_bytes < 4):
+            fixed += self.stored_bytes * (
+                structure.parameters if self.stored_bytes < 4 else weights
+            )
+        teacher = 0 if offloaded else 4 * weights
+        student = (4 if signs else 1) * latents
+
+        # What a backward pass keeps of one block: weights or signs, and activations.
+        activations = window * sum(2 * (n.rows + n.columns) + n.rank for n in layers) // blocks
+        saved = activations + 4 * max(weights, latents) // blocks
+        backward = 2 * saved + blocks * window * table.columns if offloaded else blocks * saved
+        backward += 4 * _CHUNK_COPIES * min(_CHUNK_LOGITS, recipe.seq_len * table.rows)
+
+        def on_device(resting: int) -> int:
+            return resting if on_cpu or not offloaded else 0
+
+        # A refresh measures curvature beside the student's finished blocks.
+        beside = fixed + backward + on_device(teacher + student * bool(recipe.refreshes))
+        spare = int(_FILLED * self.room.device) - beside - max(statistics)
+        budget = max(max(statistics), min(sum(statistics), spare))
+        curvature = beside + budget + max(statistics)
+        block = max(3 * max(statistics) + 8 * weights // blocks, saved + 20 * latents // blocks)
+        reconstruction = fixed + on_device(max(teacher, student)) + block
+        # With the signs come their gradients and two moments.
+        trained = 4 * student if signs else student
+        distillation = fixed + on_device(trained) + backward if recipe.distill_epochs else 0
+
+        fitted = sum(statistics_bytes(s, recipe, copies=1) for s in structure.shapes.values())
+        states = (recipe.samples + 2 * recipe.first(recipe.block_samples)) * window * table.columns
+        checkpoints = 4 * latents * (7 if signs else 1)  # a new one is written beside the last
+        disk = fitted * (2 + recipe.refreshes) // 2 + states + checkpoints
+        return Plan(
+            recipe=recipe,
+            offloaded=offloaded,
+            memory=max(curvature, reconstruction, distillation),
+            host_memory=_INTERPRETER + (trained if offloaded else 0),
+            disk=disk + file_size(structure, self.layers, 16),
+            statistics_budget=budget,
+        )

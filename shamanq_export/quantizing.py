@@ -1,35 +1,28 @@
-"""`quantize`: check the request, claim the run folder, and run the pipeline."""
+"""`quantize`: check the request, plan the run, and carry it out."""
 
-import hashlib
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from shamanq_formats import ShamanQError
-from shamanq_formats.manifest import Layer, Source, bits_per_weight
-from shamanq_formats.reader import read
+from shamanq_formats.manifest import bits_per_weight
 
 from . import planning
-from .data.calibration import Calibration, read_calibration, warn_if_thin
+from .data.calibration import read_calibration
 from .data.windows import window_length
-from .model_card import licence_of
 from .models import teacher
-from .models.replay import capture_blocks, find_head
-from .models.structure import Structure, find_structure
-from .pipeline import run_pipeline
-from .planning import Needs
+from .models.structure import find_structure
+from .planning import Plan, Room
 from .progress import Progress
 from .recipe import Recipe, recipe_for
 from .run_folder import RunFolder
+from .running import Run
 from .sizes import format_size, parse_size
 from .stages.allocation import planned_ranks
-from .stages.job import Job
-from .stages.result import save_result
+from .team import joined, local_ranks, own_device
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -54,6 +47,8 @@ def quantize(
     encoding: str | None = None,
     device: str | None = None,
     max_memory: str | int | None = None,
+    reuse_statistics: str | os.PathLike[str] | None = None,
+    trust_remote_code: bool = False,
     dry_run: bool = False,
     **settings: Any,
 ) -> QuantizeResult:
@@ -70,6 +65,8 @@ def quantize(
         encoding=encoding,
         device=device,
         max_memory=None if max_memory is None else parse_size(max_memory),
+        reuse_statistics=None if reuse_statistics is None else Path(reuse_statistics),
+        trust_remote_code=trust_remote_code,
         dry_run=dry_run,
     )
     return run_request(request, Progress())
@@ -84,125 +81,95 @@ class Request:
     encoding: str | None
     device: str | None
     max_memory: int | None
+    reuse_statistics: Path | None
+    trust_remote_code: bool
     dry_run: bool
 
 
 def run_request(request: Request, progress: Progress) -> QuantizeResult:
-    config = teacher.load_config(request.model)
+    origin = teacher.Origin(request.model, request.trust_remote_code)
+    config = teacher.load_config(origin)
     length = window_length(request.recipe.seq_len, config, request.recipe.usual_seq_len)
     recipe = replace(request.recipe, seq_len=length)
-    structure = find_structure(teacher.load_skeleton(config))
+    stored_bytes = teacher.stored_bytes(config)
+    structure = find_structure(teacher.load_skeleton(config, origin.trusted))
     ranks = planned_ranks(structure, recipe)
     layers = {name: layer.record(ranks[name]) for name, layer in structure.layers.items()}
-    device = teacher.pick_device(request.device)
-    cap = request.max_memory or planning.memory_of(device)
-    needs = planning.estimate_needs(structure, layers, recipe, cap)
+    device = own_device(teacher.pick_device(request.device))
+    room = planning.room_on(device, request.max_memory, local_ranks())
+    plan = planning.make_plan(structure, layers, recipe, stored_bytes, room)
+    if not teacher.is_built_in(config):
+        progress.warn(
+            "A packed file holds no code, so `shamanq-run` cannot run this model. "
+            "`load_transformers` can, once your program has registered the model's classes."
+        )
+    if not planning.fits(plan, room):
+        if not request.dry_run:
+            raise ShamanQError(_too_large(plan, room))
+        progress.warn(_too_large(plan, room))
+    elif plan.recipe != recipe:
+        progress.warn(
+            "The signs' optimizer does not fit in memory, so only the scales will be distilled "
+            "(distill_sign_rate=0). More memory gives a better model."
+        )
 
     calibration = None
     if request.sources or not request.dry_run:
-        tokenizer = teacher.load_tokenizer(request.model)
+        tokenizer = teacher.load_tokenizer(origin)
         calibration = read_calibration(
             request.sources, recipe, tokenizer, config.vocab_size, request.encoding, progress
         )
-    if calibration is None or request.dry_run:
-        if needs.memory > cap:
-            progress.warn(_too_large(needs, cap))
-    else:
-        _check_room(request.output, needs, cap)
-        layers = _run(request, calibration, tokenizer, structure, device, needs, progress)
+    if calibration and not request.dry_run:
+        folder = _folder_with_room(request.output, plan)
+        with joined(device) as team:
+            # The rank with the least memory sets the groups of layers for all.
+            budget = min(team.gather(plan.statistics_budget))
+            layers = Run(
+                origin=origin,
+                tokenizer=tokenizer,
+                structure=structure,
+                calibration=calibration,
+                plan=replace(plan, statistics_budget=budget),
+                device=device,
+                folder=folder,
+                earlier=request.reuse_statistics,
+                team=team,
+                progress=progress,
+            ).finish()
     return QuantizeResult(
         bpw=bits_per_weight(layers.values()),
         ranks={name: layer.rank for name, layer in layers.items()},
         ranks_final=not request.dry_run or recipe.ranks in ("uniform", "table"),
         estimated_file_bytes=planning.file_size(structure, layers, planning.DEFAULT_TABLE_BITS),
-        estimated_memory_bytes=needs.memory,
-        estimated_disk_bytes=needs.disk,
+        estimated_memory_bytes=plan.memory,
+        estimated_disk_bytes=plan.disk,
         calibration_tokens=calibration.tokens if calibration and calibration.corpora else None,
         calibration_sha256=calibration.sha256 if calibration else None,
-        recipe=asdict(recipe),
+        recipe=asdict(plan.recipe),
     )
 
 
-def _run(
-    request: Request,
-    calibration: Calibration,
-    tokenizer: teacher.Tokenizer,
-    structure: Structure,
-    device: torch.device,
-    needs: Needs,
-    progress: Progress,
-) -> dict[str, Layer]:
-    assert request.output is not None
-    recipe, folder = calibration.recipe, RunFolder(request.output)
-    model = teacher.load_model(request.model, device)
-    blocks = capture_blocks(
-        model, structure, torch.arange(recipe.seq_len) % model.config.vocab_size
-    )
-    head = find_head(model)
-    source = Source(
-        teacher.public_name(request.model), teacher.revision_of(request.model), structure.parameters
-    )
-    identity = {
-        "model_sha256": _fingerprint(teacher.portable(model.config), model.state_dict()),
-        "calibration_sha256": calibration.sha256,
-        "calibration_from_teacher": calibration.from_teacher,
-        **asdict(recipe),
-    }
-    with folder.claimed(identity):
-        if folder.result.exists():
-            progress.note(f"{folder.path} is finished already.")
-            return read(folder.result).manifest.layers
-        if folder.has("windows"):
-            progress.note(f"Going on with the run in {folder.path}.")
-        windows = folder.cached(
-            "windows", lambda: {"ids": calibration.windows(model, tokenizer, progress)}
-        )["ids"]
-        warn_if_thin(windows, max(shape.columns for shape in structure.shapes.values()), progress)
-        job = Job(
-            recipe,
-            model,
-            structure,
-            blocks,
-            head,
-            windows,
-            folder,
-            progress,
-            needs.statistics_budget,
-        )
-        with torch.enable_grad():
-            layers = run_pipeline(job)
-        folder.save_licence(licence_of(request.model))
-        save_result(job, layers, source, teacher.tokenizer_assets(tokenizer))
-        folder.discard_work()
-    return layers
-
-
-def _check_room(output: Path | None, needs: Needs, cap: int) -> None:
+def _folder_with_room(output: Path | None, plan: Plan) -> RunFolder:
     if output is None:
         raise ShamanQError("Name the run folder to write, or ask for a dry run.")
-    if needs.memory > cap:
-        raise ShamanQError(_too_large(needs, cap))
+    folder = RunFolder(output)
     existing = next(path for path in (output.resolve(), *output.resolve().parents) if path.exists())
     free = shutil.disk_usage(existing).free
-    if not (output / "run.json").exists() and free < needs.disk:
+    if not folder.is_begun() and free < plan.disk:
         raise ShamanQError(
-            f"The run needs about {format_size(needs.disk)} of disk, and {existing} has "
+            f"The run needs about {format_size(plan.disk)} of disk, and {existing} has "
             f"{format_size(free)} free. Choose another -o."
         )
+    return folder
 
 
-def _too_large(needs: Needs, cap: int) -> str:
+def _too_large(plan: Plan, room: Room) -> str:
+    if room.host is not None and plan.host_memory > room.host:
+        return (
+            f"Each rank needs about {format_size(plan.host_memory)} of host memory, and has "
+            f"{format_size(room.host)}. Use fewer ranks a machine, or a larger machine."
+        )
     return (
-        f"The run needs about {format_size(needs.memory)} of memory, and may use {format_size(cap)}. "
-        "Lower --seq-len, distil the scales alone with --set distill_sign_rate=0, "
-        "or give it more with --max-memory."
+        f"The run needs about {format_size(plan.memory)} of memory, and may use "
+        f"{format_size(room.device)}. Lower --seq-len, or give it more with --max-memory."
     )
-
-
-def _fingerprint(config: Mapping[str, Any], weights: Mapping[str, torch.Tensor]) -> str:
-    digest = hashlib.sha256(
-        repr(sorted((k, v) for k, v in config.items() if k != "transformers_version")).encode()
-    )
-    for tensor in weights.values():
-        digest.update(tensor.cpu().contiguous().numpy().data)
-    return digest.hexdigest()

@@ -69,6 +69,10 @@ class Recipe:
         if self.seq_len == 1:
             raise RecipeError("seq_len must be at least 2, or 0 to fit the model.")
 
+    def first(self, count: int) -> int:
+        """How many windows a stage takes that asks for `count`."""
+        return min(count or self.samples, self.samples)
+
     def updated(self, settings: Mapping[str, Any]) -> "Recipe":
         """A copy with some settings changed. Values may be text, as on a command line."""
         kinds = {setting.name: setting.type for setting in fields(self)}

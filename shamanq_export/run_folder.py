@@ -1,8 +1,9 @@
 """The run folder: what a run was asked to do, each finished piece, and the result."""
 
 import json
+import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ from shamanq_formats.atomic import PARTIAL_SUFFIX, written_aside
 RUN_FORMAT = "shamanq-run"
 RUN_VERSION = 1
 TABLE_STATISTICS = "table-statistics"
+WINDOWS = "windows"
+FIRST_CURVATURE = "curvature-0"
 
 Tensors = dict[str, Tensor]
 
@@ -30,6 +33,10 @@ class RunFolder:
         self.result = path / "model-16.sqpk"
         self._record = path / "run.json"
         self._licence = path / "licence.json"
+        self._statistics = path / "statistics"
+
+    def is_begun(self) -> bool:
+        return self._record.exists()
 
     @contextmanager
     def claimed(self, request: Mapping[str, Any]) -> Iterator[None]:
@@ -82,7 +89,10 @@ class RunFolder:
 
     def owns(self, path: Path) -> bool:
         kept = (self.result, self._record, self._licence, self._file(TABLE_STATISTICS))
-        return path.resolve() in [file.resolve() for file in kept]
+        return path.resolve() in [file.resolve() for file in kept] or any(
+            path.resolve().is_relative_to(folder.resolve())
+            for folder in (self._statistics, self.path / "work")
+        )
 
     def has(self, piece: str) -> bool:
         return self._file(piece).exists()
@@ -98,26 +108,49 @@ class RunFolder:
     def save(self, piece: str, tensors: Mapping[str, Tensor]) -> None:
         with written_aside(self._file(piece)) as aside:
             try:
-                # Copies, since safetensors refuses tensors that share memory.
-                save_file(
-                    {k: v.detach().to("cpu", copy=True).contiguous() for k, v in tensors.items()},
-                    aside,
-                )
+                save_file({k: v.detach().cpu().contiguous() for k, v in tensors.items()}, aside)
             except SafetensorError as error:
                 raise OSError(str(error)) from error
 
-    def cached(self, piece: str, compute: Callable[[], Tensors]) -> Tensors:
-        if not self.has(piece):
-            self.save(piece, compute())
-        return self.load(piece)
+    def offers_statistics(self, request: Mapping[str, Any]) -> None:
+        """Refuse, unless this folder's statistics were gathered as `request` would gather them."""
+        if changes := self._changes(request):
+            raise ShamanQError(
+                f"The statistics in {self.path} do not fit this run: {changes}. "
+                "Repeat those settings, or leave out --reuse-statistics."
+            )
+        if not self.has(WINDOWS):
+            raise ShamanQError(f"{self.path} has no statistics left. Leave out --reuse-statistics.")
+
+    def adopt_statistics(self, earlier: "RunFolder") -> None:
+        for source in sorted(earlier._statistics.rglob("*.safetensors"), reverse=True):
+            target = self._statistics / source.relative_to(earlier._statistics)
+            if not target.exists():
+                with written_aside(target) as aside:
+                    try:
+                        os.link(source, aside)  # pieces are never changed in place
+                    except OSError:
+                        shutil.copyfile(source, aside)
 
     def discard_work(self) -> None:
         """Once the result stands, the checkpoints serve nothing."""
         shutil.rmtree(self.path / "work", ignore_errors=True)
 
     def _file(self, piece: str) -> Path:
-        kept = piece == TABLE_STATISTICS
-        return (self.path if kept else self.path / "work") / f"{piece}.safetensors"
+        homes = {
+            TABLE_STATISTICS: self.path,
+            WINDOWS: self._statistics,
+            FIRST_CURVATURE: self._statistics,
+        }
+        return homes.get(piece.partition("/")[0], self.path / "work") / f"{piece}.safetensors"
+
+    def _changes(self, request: Mapping[str, Any]) -> str:
+        before = self.request()
+        return "; ".join(
+            f"{key} was {before.get(key)!r} and is now {value!r}"
+            for key, value in request.items()
+            if before.get(key) != value
+        )
 
     def _is_empty(self) -> bool:
         return self.path.is_dir() and all(
@@ -129,14 +162,9 @@ class RunFolder:
             record = {"format": RUN_FORMAT, "version": RUN_VERSION, "request": request}
             with written_aside(self._record) as aside:
                 aside.write_text(json.dumps(record, indent=2) + "\n", "utf-8")
-        before = self.request()
-        if changes := [
-            f"{key} was {before.get(key)!r} and is now {value!r}"
-            for key, value in request.items()
-            if before.get(key) != value
-        ]:
+        if changes := self._changes(request):
             raise ShamanQError(
-                f"{self.path} holds another run: {'; '.join(changes)}. "
+                f"{self.path} holds another run: {changes}. "
                 "Repeat the earlier command to go on with it, or choose another -o."
             )
         for leftover in self.path.rglob(f".*{PARTIAL_SUFFIX}"):

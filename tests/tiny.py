@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
+from shamanq_export.models.teacher import tokenizer_assets
+from shamanq_export.run_folder import RunFolder
 from shamanq_export.unpacking import unpack
 from shamanq_formats.reader import read
 from shamanq_formats.writer import write
@@ -17,7 +19,8 @@ END_ID, TURN_ID, VOCABULARY = 256, 257, 300
 TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}<|turn|>{{ m.role }}\n{{ m.content }}<|end|>{% endfor %}"
     "{% if add_generation_prompt %}<|turn|>assistant\n"
-    "{% if enable_thinking is defined and not enable_thinking %}<think></think>{% endif %}{% endif %}"
+    "{% if enable_thinking is defined and not enable_thinking %}<think></think>{% endif %}"
+    "{% endif %}"
 )
 
 _COMMON = dict(vocab_size=VOCABULARY, bos_token_id=END_ID, eos_token_id=END_ID, pad_token_id=None)
@@ -76,7 +79,9 @@ def tokenizer_of(template=None, extra_tokens=()):
 
 def model_of(family, **changes):
     torch.manual_seed(0)
-    model = AutoModelForCausalLM.from_config(config_of(family, initializer_range=0.1, **changes))
+    model = AutoModelForCausalLM.from_config(
+        config_of(family, **dict(initializer_range=0.1) | changes)
+    )
     for parameter in model.parameters():
         if parameter.ndim == 1:
             parameter.data += 0.1 * torch.randn_like(parameter)
@@ -91,8 +96,6 @@ def save_teacher(folder, model, template=None):
 
 def packed_file(path, family="qwen3", *, table_bits=4, template=None, edit=None, **changes):
     """Random packed weights. `edit` may change the tensors and assets, or return a new manifest."""
-    from shamanq_export.models.teacher import tokenizer_assets
-
     manifest, tensors, _ = synthesize(config_of(family, **changes), 2.0, table_bits)
     assets = tokenizer_assets(tokenizer_of(template))
     manifest = (edit and edit(manifest, tensors, assets)) or manifest
@@ -116,6 +119,13 @@ def relative_error(found, wanted):
     found, wanted = np.asarray(found, np.float64), np.asarray(wanted, np.float64)
     assert found.shape == wanted.shape
     return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+
+
+def assert_same_tensors(first, second):
+    ours, theirs = (read(RunFolder(folder).result).tensors for folder in (first, second))
+    assert ours.keys() == theirs.keys()
+    for name in ours:
+        np.testing.assert_array_equal(ours[name], theirs[name], name)
 
 
 def some_ids(count):

@@ -3,10 +3,16 @@
 import ctypes
 import sys
 
+import click
+
 from shamanq_runtime.extras import require_export
 from shamanq_runtime.threads import usable_threads
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+trust_option = click.option(
+    "--trust-remote-code", is_flag=True, help="Run code that comes with the teacher."
+)
 
 
 def prepare(command: str) -> None:

@@ -1,5 +1,6 @@
 """The `quantize` command."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,12 +9,20 @@ import click
 from shamanq_formats import ShamanQError
 from shamanq_runtime.cli.console import json_option, print_json, say
 
+from ..progress import Progress
 from ..recipe import PRESETS, RecipeError, recipe_for
 from ..sizes import format_size, parse_size
-from .preparation import prepare
+from .preparation import prepare, trust_option
 
 if TYPE_CHECKING:
     from ..quantizing import QuantizeResult
+
+
+class _Silent(Progress):
+    """Rank 0 speaks for all."""
+
+    def warn(self, message: str) -> None:
+        pass
 
 
 def _settings(_context: object, _option: object, given: tuple[str, ...]) -> dict[str, str]:
@@ -63,6 +72,13 @@ def _size(_context: object, _option: object, given: str | None) -> int | None:
 @click.option(
     "--max-memory", metavar="SIZE", callback=_size, help="Such as 6GB.  [default: the device's]"
 )
+@click.option(
+    "--reuse-statistics",
+    metavar="RUN",
+    type=Path,
+    help="Take the curvature of an earlier run, made with other --bits, say.",
+)
+@trust_option
 @click.option("--dry-run", is_flag=True, help="List ranks, file size and memory, and do no work.")
 @json_option
 def quantize(
@@ -79,6 +95,7 @@ def quantize(
     prepare("quantize")
     from ..quantizing import Request, run_request
     from ..recipe_file import read_settings
+    from ..team import launched_as_leader
     from .display import terminal_progress
 
     settings = read_settings(recipe_file, say) if recipe_file else {}
@@ -88,11 +105,14 @@ def quantize(
         recipe = recipe.updated(changes).updated({k: v for k, v in flags.items() if v is not None})
     except RecipeError as error:
         raise click.UsageError(str(error)) from None
+    leads = launched_as_leader()
     try:
-        with terminal_progress() as progress:
+        with terminal_progress() if leads else nullcontext(_Silent()) as progress:
             result = run_request(Request(recipe=recipe, **given), progress)
     except KeyboardInterrupt:
         raise ShamanQError("Stopped. Run the same command again to go on.") from None
+    if not leads:
+        return
     if as_json:
         print_json(result)
     elif given["dry_run"]:

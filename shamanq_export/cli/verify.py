@@ -8,7 +8,7 @@ import click
 from shamanq_formats import ShamanQError
 from shamanq_runtime.cli.console import backend_option, json_option, print_json
 
-from .preparation import prepare
+from .preparation import prepare, trust_option
 
 if TYPE_CHECKING:
     from ..verification.verifying import VerifyResult
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 )
 @click.option("--report", metavar="PAGE.html", type=Path, help="Also write a page with plots.")
 @click.option("--device", help="For the teacher.  [default: cuda if there is one]")
+@trust_option
 @backend_option
 @json_option
 def verify(tasks: str, as_json: bool, **given: Any) -> None:

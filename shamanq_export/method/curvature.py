@@ -9,6 +9,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ..team import ALONE, Team
+
 Estimator = Literal["kl", "nkp", "diagonal"]
 
 TINY = 1e-30
@@ -46,24 +48,31 @@ def damped_inverse(statistic: Tensor) -> Tensor:
 
 
 class NormClipper:
-    """Caps each token's norm at the running maximum of each batch's 99.9th percentile."""
+    """Caps each token's norm at the running maximum of each batch's 99.9th percentile.
 
-    def __init__(self) -> None:
+    The batches of a team count in the order of its ranks, as if one process saw them in turn.
+    """
+
+    def __init__(self, team: Team = ALONE) -> None:
+        self._team = team
         self._cap: Tensor | None = None
 
     def __call__(self, tokens: Tensor) -> Tensor:
         norms = tokens.norm(dim=1, keepdim=True)
-        percentile = norms.quantile(_CLIP_QUANTILE)
-        self._cap = percentile if self._cap is None else self._cap.maximum(percentile)
-        return tokens * (self._cap / norms.clamp_min(TINY)).clamp_max(1)
+        caps = self._team.each(norms.quantile(_CLIP_QUANTILE)).cummax(0).values
+        caps = caps if self._cap is None else caps.maximum(self._cap)
+        self._cap = caps[-1]
+        return tokens * (caps[self._team.rank] / norms.clamp_min(TINY)).clamp_max(1)
 
 
 class CurvatureFit:
     """One pass of the fixed point: each side is a second moment weighted by the other side."""
 
-    def __init__(self, estimator: Estimator, previous: Curvature | None = None) -> None:
-        self._estimator = estimator
-        self._clip_x, self._clip_delta = NormClipper(), NormClipper()
+    def __init__(
+        self, estimator: Estimator, previous: Curvature | None = None, team: Team = ALONE
+    ) -> None:
+        self._estimator, self._team = estimator, team
+        self._clip_x, self._clip_delta = NormClipper(team), NormClipper(team)
         self._forms: Curvature | None = None  # None stands for the identities of a cold start
         if previous is not None and estimator != "diagonal":
             form = damped_inverse if estimator == "kl" else unit_trace
@@ -72,25 +81,28 @@ class CurvatureFit:
         self._g: Tensor | None = None
         self._tokens = 0
 
-    def add(self, x: Tensor, delta: Tensor) -> None:
+    def add(self, x: Tensor, delta: Tensor, *, counts: bool = True) -> None:
         """x [tokens, n], delta [tokens, m]"""
         x, delta = self._clip_x(x.float()), self._clip_delta(delta.float())
-        if self._estimator == "diagonal":
-            a, g = x.square().sum(0), delta.square().sum(0) * x.square().mean()
+        dense, forms = self._estimator != "diagonal", self._forms
+        if self._a is None or self._g is None:
+            self._a, self._g = (t.new_zeros([t.shape[1]] * (1 + dense)) for t in (x, delta))
+        if not counts:
+            return
+        if dense:
+            self._a.addmm_((x * _mean_quadratic(delta, forms.g if forms else None)).T, x)
+            self._g.addmm_((delta * _mean_quadratic(x, forms.a if forms else None)).T, delta)
         else:
-            forms = self._forms
-            a = (x * _mean_quadratic(delta, forms.g if forms else None)).T @ x
-            g = (delta * _mean_quadratic(x, forms.a if forms else None)).T @ delta
-        self._a = a if self._a is None else self._a.add_(a)
-        self._g = g if self._g is None else self._g.add_(g)
+            self._a += x.square().sum(0)
+            self._g += delta.square().sum(0) * x.square().mean()
         self._tokens += len(x)
 
     def result(self) -> Curvature:
         assert self._a is not None and self._g is not None, "the layer saw no tokens"
-        g = self._g / self._tokens
+        g = self._team.sum(self._g).div_(sum(self._team.gather(self._tokens)))
         if self._forms is not None and self._estimator == "nkp":
             g /= self._forms.a.square().sum() / len(self._forms.a)
-        return Curvature(unit_trace(self._a), g)
+        return Curvature(unit_trace(self._team.sum(self._a)), g)
 
 
 def _mean_quadratic(tokens: Tensor, form: Tensor | None) -> Tensor:
@@ -101,17 +113,26 @@ def _mean_quadratic(tokens: Tensor, form: Tensor | None) -> Tensor:
 class InputMoments:
     """The fresh input statistic: the plain second moment of what a layer is given now."""
 
-    def __init__(self, width: int, device: torch.device, *, dense: bool) -> None:
-        self._clip = NormClipper()
+    def __init__(
+        self, width: int, device: torch.device, team: Team = ALONE, *, dense: bool
+    ) -> None:
+        self._team, self._clip = team, NormClipper(team)
         self._second = torch.zeros((width, width) if dense else (width,), device=device)
         self._first = torch.zeros(width, device=device)
         self._tokens = 0
 
-    def add(self, x: Tensor) -> None:
+    def add(self, x: Tensor, *, counts: bool = True) -> None:
         x = self._clip(x.float())
-        self._first += x.sum(0)
-        self._second += x.T @ x if self._second.ndim == 2 else x.square().sum(0)
-        self._tokens += len(x)
+        if counts:
+            self._first += x.sum(0)
+            self._second += x.T @ x if self._second.ndim == 2 else x.square().sum(0)
+            self._tokens += len(x)
+
+    def merge(self) -> None:
+        """Add what the other ranks saw."""
+        self._team.sum(self._first)
+        self._team.sum(self._second)
+        self._tokens = sum(self._team.gather(self._tokens))
 
     def mean(self) -> Tensor:
         return self._first / self._tokens

@@ -12,7 +12,7 @@ from .curvature import TINY
 class _StraightThroughSign(torch.autograd.Function):
     @staticmethod
     def forward(_context: Any, latent: Tensor) -> Tensor:
-        return sign(latent)
+        return sign(latent) if latent.is_floating_point() else latent.float()
 
     @staticmethod
     def backward(_context: Any, *gradients: Tensor) -> Tensor:
@@ -34,12 +34,13 @@ class FactorizedLinear(nn.Module):
         self, factors: Factors, bias: Tensor | None, center: Tensor | None = None, *, relative: bool
     ) -> None:
         super().__init__()
-        self.register_buffer("center", center)
+        # All tensors are copied: the given ones may be shared, or mapped from a file.
+        self.register_buffer("center", None if center is None else center.clone())
         self.relative = relative
         self.u = _frozen(_unit_rows(factors.u) if relative else factors.u)
         self.v = _frozen(_unit_rows(factors.v) if relative else factors.v)
-        self.register_buffer("s1_start", factors.s1)
-        self.register_buffer("s2_start", factors.s2)
+        self.register_buffer("s1_start", factors.s1.clone())
+        self.register_buffer("s2_start", factors.s2.clone())
         self.s1_shift = _frozen(torch.zeros_like(factors.s1))
         self.s2_shift = _frozen(torch.zeros_like(factors.s2))
         self.bias = None if bias is None else _frozen(bias)
@@ -56,10 +57,14 @@ class FactorizedLinear(nn.Module):
         y: Tensor = (scaled @ v) @ u.T
         return y * s1 if self.bias is None else torch.addcmul(self.bias, y, s1)
 
+    def freeze_signs(self) -> None:
+        """Keep a byte for each sign in place of its latent."""
+        self.u, self.v = (_frozen(sign(latent).to(torch.int8)) for latent in (self.u, self.v))
+
     def deployed(self) -> tuple[Factors, Tensor | None]:
         """Signs and FP16 scales, and the bias with the center folded into it."""
         s1, s2 = half_scales(*self.scales())
-        factors = Factors(sign(self.u), sign(self.v), s1, s2)
+        factors = Factors(sign(self.u.float()), sign(self.v.float()), s1, s2)
         if self.center is None or self.bias is None:
             return factors, self.bias
         return factors, self.bias - s1 * (factors.u @ ((self.center * s2) @ factors.v))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from ..team import ALONE, Team
 from .factorized import FactorizedLinear
 
 _SMALLEST_SIZE = 0.01  # lets a bias that starts at zero move under a relative rate
@@ -42,29 +43,41 @@ def vectors_of(module: nn.Module) -> list[nn.Parameter]:
     return [p for name, p in named if p.ndim == 1 and not name.endswith(("s1_shift", "s2_shift"))]
 
 
-def shuffled_batches(
-    windows: int, epochs: int, batch: int, generator: torch.Generator
-) -> list[list[int]]:
-    orders = [torch.randperm(windows, generator=generator) for _ in range(epochs)]
-    return [part.tolist() for order in orders for part in order.split(batch)]
+def shuffled(windows: int, epochs: int, generator: torch.Generator) -> list[int]:
+    """The window of each turn."""
+    return [w for _ in range(epochs) for w in torch.randperm(windows, generator=generator).tolist()]
 
 
 class Tuner:
-    """Adam with no weight decay under a cosine schedule."""
+    """Adam with no weight decay under a cosine schedule.
 
-    def __init__(self, rated: Sequence[Rated], steps: int, momentum: float) -> None:
+    The schedule counts turns, one for each window seen, so it can go on with any size of team.
+    """
+
+    def __init__(
+        self, rated: Sequence[Rated], turns: int, momentum: float, team: Team = ALONE
+    ) -> None:
         self._rated = [item for item in rated if item.rate > 0]
-        self._steps = steps
+        self._turns, self._team = turns, team
         groups = [{"params": [item.parameter], "lr": item.rate} for item in self._rated]
         self._optimizer = torch.optim.Adam(groups, betas=(momentum, 0.99), eps=1e-12, fused=True)
 
-    def step(self, index: int, batch: Sequence[int], backward: Callable[[int], float]) -> float:
-        """`backward` adds one window's gradients and returns its loss."""
-        decay = (1 + math.cos(math.pi * index / self._steps)) / 2
+    def steps(self, batch: int, done: int = 0) -> list[range]:
+        """The turns of each step that is left, with `batch` turns for each rank."""
+        size = batch * self._team.size
+        return [range(t, min(t + size, self._turns)) for t in range(done, self._turns, size)]
+
+    def step(self, turns: range, backward: Callable[[int], float]) -> float:
+        """`backward` adds one turn's gradients and returns its loss."""
+        decay = (1 + math.cos(math.pi * turns.start / self._turns)) / 2
         for item, group in zip(self._rated, self._optimizer.param_groups, strict=True):
             item.parameter.requires_grad_(True)
-            group["lr"] = item.rate * decay
-        loss = sum(backward(window) for window in batch) / len(batch)
+            # A team takes fewer steps with less noise, which Adam repays at the root of its size.
+            group["lr"] = item.rate * decay * math.sqrt(self._team.size)
+        own = torch.tensor(sum(map(backward, self._team.share(turns)), 0.0))
+        loss = float(self._team.sum(own)) / len(turns)
+        if self._team.size > 1:
+            self._average_gradients()
         # One overflowing batch must not poison a run of many hours.
         if math.isfinite(loss):
             self._optimizer.step()
@@ -72,6 +85,12 @@ class Tuner:
         for item in self._rated:
             item.parameter.requires_grad_(False)
         return loss
+
+    def _average_gradients(self) -> None:
+        for item in self._rated:
+            gradient = item.parameter.grad
+            own = torch.zeros_like(item.parameter) if gradient is None else gradient
+            item.parameter.grad = self._team.sum(own).div_(self._team.size)
 
     def state(self) -> dict[str, Tensor]:
         """The parameters and their moments."""

@@ -4,15 +4,20 @@ import json
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
 from huggingface_hub import errors as hub_errors
+from torch.nn.modules.module import register_module_parameter_registration_hook
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 from transformers.activations import NewGELUActivation
-from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+from transformers.models.auto.modeling_auto import (
+    MODEL_FOR_CAUSAL_LM_MAPPING_NAMES,
+    MODEL_FOR_MASKED_LM_MAPPING_NAMES,
+)
 from transformers.utils.hub import cached_file, extract_commit_hash
 
 from shamanq_formats import ShamanQError
@@ -28,6 +33,12 @@ _EXPERT_COUNTS = ("num_experts", "num_local_experts", "n_routed_experts", "moe_n
 _SUPPORTED = "ShamAN-Q takes dense, decoder-only text models."
 
 
+@dataclass(frozen=True, slots=True)
+class Origin:
+    name: str  # a Hub id or a folder
+    trusted: bool = False  # code that comes with the model may run
+
+
 def pick_device(name: str | None) -> torch.device:
     if name in (None, "auto"):
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -39,45 +50,80 @@ def pick_device(name: str | None) -> torch.device:
         ) from error
 
 
-def load_config(source: str) -> Config:
-    path = Path(source)
+def load_config(origin: Origin) -> Config:
+    source, path = origin.name, Path(origin.name)
     if path.exists() and not (path / "config.json").is_file():
         raise ShamanQError(f"{source} is not a folder with a config.json. Give the model's folder.")
     with _explained(source, "config"):
-        config = AutoConfig.from_pretrained(source, trust_remote_code=False)
+        config = AutoConfig.from_pretrained(source, trust_remote_code=origin.trusted)
     if kind := _unsupported_kind(config):
         raise ShamanQError(f"{source} is {kind}, which is not supported. {_SUPPORTED}")
     return config
 
 
-def load_skeleton(config: Config) -> Model:
+def load_skeleton(config: Config, trusted: bool = False) -> Model:
     """The modules and their shapes, with no weights."""
     with torch.device("meta"):
-        return AutoModelForCausalLM.from_config(config)
+        return AutoModelForCausalLM.from_config(config, trust_remote_code=trusted)
 
 
-def load_model(source: str, device: torch.device) -> Model:
-    load_config(source)
+def load_model(origin: Origin) -> Model:
+    """On the host, in the checkpoint's own precision: `placement.place` readies it for use."""
+    source = origin.name
+    load_config(origin)
     model: Model
     with _explained(source, "weights"):
         model, report = AutoModelForCausalLM.from_pretrained(
-            source, dtype=torch.float32, trust_remote_code=False, output_loading_info=True
+            source, dtype="auto", trust_remote_code=origin.trusted, output_loading_info=True
         )
     if missing := sorted(report["missing_keys"]):
         raise ShamanQError(f"{source} lacks weights such as {missing[0]}. Download it again.")
+    model.eval().requires_grad_(False)
     for name, parameter in model.named_parameters():
-        if not parameter.isfinite().all():
+        if not torch.stack(parameter.aminmax()).isfinite().all():
             raise ShamanQError(f"{name} of {source} holds NaN or infinity. Use a sound checkpoint.")
     for name, module in list(model.named_modules()):
         if isinstance(module, NewGELUActivation):
             # The same function in one pass over memory instead of eight.
             model.set_submodule(name, torch.nn.GELU(approximate="tanh"))
-    return model.to(device).eval().requires_grad_(False)
+    model.config.dtype = torch.float32
+    _widen_constants(model)
+    return model
 
 
-def load_tokenizer(source: str) -> Tokenizer:
+def _widen_constants(model: Model) -> None:
+    """Compute again what transformers computed in 16 bits, such as Gemma's embedding scale."""
+    saved = model.state_dict()
+    narrow = [
+        name
+        for name, buffer in model.named_buffers()
+        if name not in saved and buffer.dtype in (torch.float16, torch.bfloat16)
+    ]
+    if not narrow:
+        return
+    with register_module_parameter_registration_hook(
+        lambda _module, _name, parameter: torch.nn.Parameter(parameter.to("meta"))
+    ):
+        wide = type(model)(model.config)
+    for name in narrow:
+        model.get_buffer(name).data = wide.get_buffer(name)
+
+
+def stored_bytes(config: Config) -> int:
+    """Of one weight in the checkpoint."""
+    return int((config.dtype or torch.float32).itemsize)
+
+
+def is_built_in(config: Config) -> bool:
+    return config.model_type in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+
+
+def load_tokenizer(origin: Origin) -> Tokenizer:
+    source = origin.name
     with _explained(source, "tokenizer"):
-        tokenizer: Tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=False)
+        tokenizer: Tokenizer = AutoTokenizer.from_pretrained(
+            source, trust_remote_code=origin.trusted
+        )
     # With no tokenizer files, transformers makes up one that holds only special tokens.
     if not hasattr(tokenizer, "backend_tokenizer") or len(tokenizer) <= len(
         tokenizer.all_special_ids
@@ -128,10 +174,11 @@ def silence_transformers() -> None:
 
 
 def _unsupported_kind(config: Config) -> str | None:
-    causal = MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.get(config.model_type)
+    causal = is_built_in(config) or "AutoModelForCausalLM" in getattr(config, "auto_map", {})
     if config.is_encoder_decoder:
         return "an encoder-decoder"
-    if causal is None or getattr(config, "is_decoder", None) is False:
+    masked = config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES
+    if not causal or (masked and not getattr(config, "is_decoder", False)):
         return f"an encoder, or another model that does not predict text ({config.model_type})"
     if any(getattr(config, key, None) for key in _EXPERT_COUNTS):
         return "a mixture of experts"
@@ -161,7 +208,7 @@ def _cause(error: BaseException, source: str) -> str:
             return "no such folder or Hub model. Check the name, or run `hf auth login`."
         link = link.__cause__ or link.__context__
     if "trust_remote_code" in str(error):
-        return "it needs code from its repository, which ShamAN-Q does not run."
+        return "it needs code of its own. If you trust its authors, add --trust-remote-code."
     if Path(source).is_dir():
         return f"{first_line(error)}. Check that the folder holds a whole checkpoint."
     return f"{first_line(error)}. Check the name and the network, or give a local folder."

@@ -1,7 +1,6 @@
 """Choose each layer's rank."""
 
 from dataclasses import replace
-from functools import partial
 
 import torch
 
@@ -27,9 +26,13 @@ def planned_ranks(structure: Structure, recipe: Recipe) -> dict[str, int]:
 def allocate_ranks(job: Job) -> dict[str, int]:
     if job.recipe.ranks != "measured":
         return planned_ranks(job.structure, job.recipe)
+    missing = [name for name in job.structure.layers if not job.has(f"probe/{name}")]
+    for name in job.progress.track(job.team.share(missing), "Rank probe"):
+        job.folder.save(f"probe/{name}", _probe(job, name))
+    job.team.wait()
     laws = {}
-    for name in job.progress.track(list(job.structure.layers), "Rank probe"):
-        probe = job.folder.cached(f"probe/{name}", partial(_probe, job, name))
+    for name in job.structure.layers:
+        probe = job.folder.load(f"probe/{name}")
         law = ranks.fit_power_law(probe["ranks"].tolist(), probe["errors"].tolist())
         laws[name] = replace(law, level=law.level * _depth(job.structure, job.recipe, name))
     return ranks.greedy_ranks(job.structure.shapes, job.recipe.bits, laws)
@@ -42,7 +45,7 @@ def _depth(structure: Structure, recipe: Recipe, layer: str) -> float:
 
 def _probe(job: Job, name: str) -> Tensors:
     recipe, generator = job.recipe, job.generator("probe", name)
-    weight = weight_of(job.model.get_submodule(name))
+    weight = weight_of(job.model.get_submodule(name)).to(job.device, torch.float32)
     curvature = shrunken_curvature(job, name, initial=True)
     out_side = prepare_side(curvature.g, recipe.tempering, recipe.eigenvalues, generator)
     in_side = prepare_side(curvature.a, recipe.tempering, recipe.eigenvalues, generator)

@@ -3,34 +3,42 @@
 import time
 
 import torch
+from torch import Tensor
 
 from ..method import distill, tuning
 from ..method.head import token_frequencies
 from ..models.replay import final_hidden
 from ..run_folder import TABLE_STATISTICS, Tensors
 from .job import Job
+from .stream import Stream
 
 _FREQUENCY_TOKENS = 2048
+_RECORDED = "final-states/complete"
 _CHECKPOINT = "distillation"
 _CHECKPOINT_SECONDS = 600.0
 
 
 def record_teacher(job: Job) -> None:
     """Save each window's input to the head, and what `pack` needs to round the tables well."""
-    if job.folder.has(TABLE_STATISTICS):
+    if job.has(TABLE_STATISTICS, _RECORDED):
         return
     windows = job.first_windows(job.recipe.distill_samples)
-    width = job.head.weight.shape[1]
+    vocabulary, width = job.head.weight.shape
     moment = torch.zeros(width, width, device=job.device)
-    generator, picked = job.generator("frequencies"), []
-    for index, ids in enumerate(job.progress.track(list(windows), "Recording the teacher")):
-        hidden = final_hidden(job.model, ids)
-        job.folder.save(f"teacher/{index}", {"hidden": hidden})
-        moment += hidden.T @ hidden / windows.numel()
-        order = torch.randperm(len(ids), generator=generator)
-        picked.append(hidden[order[: -(-_FREQUENCY_TOKENS // len(windows))]])
-    frequencies = token_frequencies(job.head, torch.cat(picked))
-    job.folder.save(TABLE_STATISTICS, {"moment": moment, "frequencies": frequencies})
+    frequencies = torch.zeros(vocabulary, device=job.device)
+
+    def record(window: int) -> Tensor:
+        hidden = final_hidden(job.model, windows[window])
+        moment.addmm_(hidden.T, hidden, alpha=1 / windows.numel())
+        order = torch.randperm(len(hidden), generator=job.generator("frequencies", window))
+        picked = hidden[order[: -(-_FREQUENCY_TOKENS // len(windows))]]
+        frequencies.add_(token_frequencies(job.head, picked) / len(windows))
+        return hidden
+
+    _final_states(job).fill(record, "Recording the teacher")
+    sums = {"moment": job.team.sum(moment), "frequencies": job.team.sum(frequencies)}
+    job.save(TABLE_STATISTICS, sums)
+    job.save(_RECORDED, {})
 
 
 def distil(job: Job) -> None:
@@ -40,32 +48,33 @@ def distil(job: Job) -> None:
         # The head gives the teacher's logits too, so its bias must stay.
         vectors = [p for p in tuning.vectors_of(job.model) if p is not job.head.bias]
         rated += tuning.plain_rates(vectors, recipe.distill_scale_rate, relative=job.relative)
-    rated = [item for item in rated if item.rate > 0]
-    if not recipe.distill_epochs or not rated:
+    if not recipe.distill_epochs or not any(item.rate for item in rated):
         return
     chances = None
     if 0 < recipe.distill_vocabulary < len(job.head.weight):
         frequencies = job.folder.load(TABLE_STATISTICS)["frequencies"].to(job.device)
         chances = distill.inclusion_chances(frequencies, recipe.distill_vocabulary)
+    order = tuning.shuffled(len(windows), recipe.distill_epochs, job.generator("order"))
+    teacher = _final_states(job)
 
-    def backward(window: int) -> float:
-        ids, head = windows[window], job.head
+    def backward(turn: int) -> float:
+        ids, head = windows[order[turn]], job.head
         if chances is not None:
-            head = distill.sample_vocabulary(head, chances, ids, job.generator("vocabulary", step))
-        teacher = job.folder.load(f"teacher/{window}")["hidden"].to(job.device)
-        return distill.kl_backward(head, final_hidden(job.model, ids), teacher)
+            head = distill.sample_vocabulary(head, chances, ids, job.generator("vocabulary", turn))
+        return distill.kl_backward(head, final_hidden(job.model, ids), teacher[order[turn]])
 
-    batches = tuning.shuffled_batches(
-        len(windows), recipe.distill_epochs, 1, job.generator("order")
-    )
-    tuner = tuning.Tuner(rated, len(batches), recipe.momentum)
-    first = _restore(job, tuner) if job.folder.has(_CHECKPOINT) else 0
+    tuner = tuning.Tuner(rated, len(order), recipe.momentum, job.team)
+    done = _restore(job, tuner) if job.has(_CHECKPOINT) else 0
     saved_at = time.monotonic()
-    for step in job.progress.track(range(first, len(batches)), "Distilling"):
-        tuner.step(step, batches[step], backward)
-        if time.monotonic() - saved_at >= _CHECKPOINT_SECONDS:
-            job.folder.save(_CHECKPOINT, {"done": torch.tensor(step + 1), **tuner.state()})
+    for turns in job.progress.track(tuner.steps(1, done), "Distilling"):
+        tuner.step(turns, backward)
+        if job.team.leads and time.monotonic() - saved_at >= _CHECKPOINT_SECONDS:
+            job.folder.save(_CHECKPOINT, {"done": torch.tensor(turns.stop), **tuner.state()})
             saved_at = time.monotonic()
+
+
+def _final_states(job: Job) -> Stream:
+    return Stream(job, "final-states", len(job.first_windows(job.recipe.distill_samples)))
 
 
 def _restore(job: Job, tuner: tuning.Tuner) -> int:

@@ -19,6 +19,7 @@ from ..models.structure import Linear, weight_of
 from ..run_folder import Tensors
 from .job import Job
 from .statistics import shrunken_curvature
+from .stream import Stream
 
 _ERROR = "error:"
 
@@ -35,8 +36,8 @@ class BlockReconstruction:
     job: Job
     block: Block
     ranks: Mapping[str, int]
-    inputs: Tensor  # from the quantized prefix [windows, tokens, d]
-    targets: Tensor  # from the teacher's own stream, so that the block repairs earlier error
+    inputs: Stream  # from the quantized prefix
+    targets: Stream  # from the teacher's own stream, so that the block repairs earlier error
     _errors: dict[str, float] = field(default_factory=dict)
 
     def run(self) -> Tensors:
@@ -59,24 +60,27 @@ class BlockReconstruction:
 
     def _factorize(self, group: Sequence[str]) -> None:
         """Layers that share an input share its fresh statistic and its eigensystem."""
-        fresh = self._fresh_input(group) if self.job.recipe.fresh_input else None
-        for name in group:
-            curvature = shrunken_curvature(self.job, name)
-            self._fit(name, curvature.g, fresh or self._input(curvature.a, None, name))
+        job = self.job
+        fresh = self._fresh_input(group) if job.recipe.fresh_input else None
+        own = {name: self._fit(name, fresh) for name in job.team.share(group)}
+        for fits in job.team.gather(own):
+            for name, (layer, self._errors[name]) in fits.items():
+                job.model.set_submodule(name, layer.to(job.device))
 
-    def _fit(self, name: str, g: Tensor, given: _Input) -> None:
+    def _fit(self, name: str, fresh: _Input | None) -> tuple[FactorizedLinear, float]:
+        """The layer, on the host, and its relative error."""
         job, recipe = self.job, self.job.recipe
+        curvature = shrunken_curvature(job, name)
+        g, given = curvature.g, fresh or self._input(curvature.a, None, name)
         layer, generator = job.model.get_submodule(name), job.generator("admm", name)
         weight, rank, iterations = weight_of(layer), self.ranks[name], recipe.admm_iterations
         out_side = prepare_side(g, recipe.tempering, recipe.eigenvalues, generator)
         with job.progress.task(f"Fitting {name}", iterations) as advance:
             factors = factorize(weight, out_side, given.side, rank, iterations, generator, advance)
         error = squared_norm(weight - factors.dense(), given.a, g)
-        self._errors[name] = error / max(squared_norm(weight, given.a, g), TINY)
+        error /= max(squared_norm(weight, given.a, g), TINY)
         bias = layer.bias if given.center is None else layer.bias + weight @ given.center
-        job.model.set_submodule(
-            name, FactorizedLinear(factors, bias, given.center, relative=job.relative)
-        )
+        return FactorizedLinear(factors, bias, given.center, relative=job.relative).cpu(), error
 
     def _input(self, a: Tensor, center: Tensor | None, name: str) -> _Input:
         recipe, generator = self.job.recipe, self.job.generator("input", name)
@@ -85,9 +89,11 @@ class BlockReconstruction:
     def _fresh_input(self, group: Sequence[str]) -> _Input:
         job, recipe, layer = self.job, self.job.recipe, self.job.model.get_submodule(group[0])
         width = job.structure.layers[group[0]].shape.columns
-        moments = InputMoments(width, job.device, dense=recipe.curvature != "diagonal")
-        for hidden in self.inputs[: recipe.fresh_samples or None]:
-            moments.add(input_of(layer, partial(self.block, hidden.to(job.device))))
+        moments = InputMoments(width, job.device, job.team, dense=recipe.curvature != "diagonal")
+        windows = min(self.inputs.windows, recipe.first(recipe.fresh_samples))
+        for window, counts in job.rounds(windows):
+            moments.add(input_of(layer, partial(self.block, self.inputs[window])), counts=counts)
+        moments.merge()
         centered = recipe.center_inputs and all(job.structure.layers[name].bias for name in group)
         a = shrink(moments.second_moment(centered=centered), recipe.input_shrinkage)
         return self._input(a, moments.mean() if centered else None, group[0])
@@ -113,25 +119,25 @@ class BlockReconstruction:
         if not epochs or not any(item.rate for item in rated):
             return
         job, weights = self.job, self._loss_weights()
+        generator = job.generator(title, self.block.name, len(self._errors))
+        order = tuning.shuffled(self.inputs.windows, math.ceil(epochs), generator)
 
-        def backward(window: int) -> float:
-            output = self.block(self.inputs[window].to(job.device))
-            target = self.targets[window].to(job.device)
+        def backward(turn: int) -> float:
+            output, target = self.block(self.inputs[order[turn]]), self.targets[order[turn]]
             loss = tuning.block_loss(output, target, weights, root=job.recipe.block_loss == "root")
             torch.autograd.backward(loss)
             return float(loss.detach())
 
-        generator = job.generator(title, self.block.name, len(self._errors))
-        batches = tuning.shuffled_batches(len(self.inputs), math.ceil(epochs), batch, generator)
-        tuner = tuning.Tuner(rated, len(batches), job.recipe.momentum)
-        for index, windows in enumerate(job.progress.track(batches, title)):
-            tuner.step(index, windows, backward)
+        tuner = tuning.Tuner(rated, len(order), job.recipe.momentum, job.team)
+        for turns in job.progress.track(tuner.steps(batch), title):
+            tuner.step(turns, backward)
 
     def _loss_weights(self) -> Tensor:
         """The last layer to run writes to the stream, so its G weighs the block's output."""
         weights = diagonal_of(shrunken_curvature(self.job, self.block.groups[-1][-1]).g)
-        if len(weights) != self.targets.shape[-1] or not weights.any():
-            return torch.ones(self.targets.shape[-1], device=self.job.device)
+        width = self.targets[0].shape[1]
+        if len(weights) != width or not weights.any():
+            return torch.ones(width, device=self.job.device)
         return weights / weights.mean()
 
 
@@ -147,4 +153,7 @@ def restore_block(job: Job, block: Block, state: Tensors) -> dict[str, float]:
         layer = FactorizedLinear(factors, bias, center, relative=job.relative)
         job.model.set_submodule(name, layer.to(job.device))
     block.module.load_state_dict({k: v for k, v in state.items() if not k.startswith(_ERROR)})
+    if not (job.recipe.distill_sign_rate and job.recipe.distill_epochs):
+        for name in names:
+            job.model.get_submodule(name).freeze_signs()
     return {name: float(state[_ERROR + name]) for name in names}

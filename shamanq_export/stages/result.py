@@ -17,6 +17,8 @@ from ..models.structure import plain_parameters
 from ..models.teacher import portable
 from .job import Job
 
+_ROWS_AT_ONCE = 4096
+
 
 def save_result(job: Job, layers: dict[str, Layer], source: Source, assets: dict[str, str]) -> None:
     model, structure = job.model, job.structure
@@ -24,13 +26,13 @@ def save_result(job: Job, layers: dict[str, Layer], source: Source, assets: dict
         name: _sixteen_bits(tensor) if tensor.ndim > 1 else tensor.float().cpu().numpy()
         for name, tensor in plain_parameters(model, structure).items()
     }
-    for name in structure.tables:
-        tensors[f"{name}.weight"] = _sixteen_bits(model.get_submodule(name).weight)
     for name in layers:
         tensors |= {f"{name}.{part}": a for part, a in _packed(model.get_submodule(name)).items()}
     for name, array in tensors.items():
         if array.dtype != np.uint8 and not np.isfinite(to_float32(array)).all():
             raise ShamanQError(f"Tuning drove {name} out of range. Run again with lower rates.")
+    for name in structure.tables:
+        tensors[f"{name}.weight"] = _sixteen_bits(model.get_submodule(name).weight)
     generation = {k: v for k, v in portable(model.generation_config).items() if v is not None}
     manifest = Manifest(
         source=source,
@@ -57,7 +59,8 @@ def _packed(layer: FactorizedLinear) -> dict[str, Array]:
 
 def _sixteen_bits(tensor: Tensor) -> Array:
     """BF16 where that is exact or FP16 would overflow; FP16 otherwise."""
-    wide = tensor.bfloat16()
-    if torch.equal(wide.float(), tensor.float()) or not tensor.half().isfinite().all():
-        return wide.view(torch.uint16).cpu().numpy()
+    parts = tensor.split(_ROWS_AT_ONCE)
+    exact = all(torch.equal(part.bfloat16().float(), part.float()) for part in parts)
+    if exact or not all(part.half().isfinite().all() for part in parts):
+        return tensor.bfloat16().view(torch.uint16).cpu().numpy()
     return tensor.half().cpu().numpy()

@@ -11,15 +11,17 @@ from ..method.head import cross_entropy_backward
 from ..method.ranks import Shape
 from ..models.replay import final_hidden
 from ..recipe import Recipe
+from ..run_folder import FIRST_CURVATURE
 from .job import Job
 
 
-def statistics_bytes(shape: Shape, recipe: Recipe) -> int:
-    """Of one layer while it is fitted: the sums, and the last pass's result and its inverses."""
+def statistics_bytes(shape: Shape, recipe: Recipe, copies: int | None = None) -> int:
+    """Of one layer; by default while it is fitted, with the inverses of an earlier pass."""
     if recipe.curvature == "diagonal":
         return 4 * (shape.rows + shape.columns)
-    copies = 3 if recipe.curvature_passes > 1 or recipe.refreshes else 2
-    return 4 * copies * (shape.rows**2 + shape.columns**2)
+    copies = copies or (2 if recipe.curvature_passes > 1 or recipe.refreshes else 1)
+    inputs = recipe.seq_len * shape.columns  # kept until their gradients come
+    return 4 * (copies * (shape.rows**2 + shape.columns**2) + inputs)
 
 
 def refresh_points(job: Job) -> list[int]:
@@ -50,7 +52,7 @@ def _measured_at(job: Job, block: int) -> int:
 
 
 def _piece(layer: str, point: int) -> str:
-    return f"curvature-{point}/{layer}"
+    return f"curvature-{point}/{layer}" if point else f"{FIRST_CURVATURE}/{layer}"
 
 
 def _load(job: Job, layer: str, point: int) -> Curvature:
@@ -60,23 +62,20 @@ def _load(job: Job, layer: str, point: int) -> Curvature:
 
 def _fit_from(job: Job, point: int, warm_from: int | None, passes: int) -> None:
     layers = [name for name, layer in job.structure.layers.items() if layer.block >= point]
-    groups = [
-        group
-        for group in _within_budget(job, layers)
-        if not all(job.folder.has(_piece(name, point)) for name in group)
-    ]
+    groups = list(_within_budget(job, [n for n in layers if not job.has(_piece(n, point))]))
     windows = job.first_windows(job.recipe.curvature_samples)
-    with job.progress.task("Curvature", len(groups) * passes * len(windows)) as advance:
+    rounds, estimator = list(job.rounds(len(windows))), job.recipe.curvature
+    with job.progress.task("Curvature", len(groups) * passes * len(rounds)) as advance:
         for group in groups:
             fitted = {} if warm_from is None else {n: _load(job, n, warm_from) for n in group}
             for _ in range(passes):
-                fits = {n: CurvatureFit(job.recipe.curvature, fitted.pop(n, None)) for n in group}
-                for ids in windows:
-                    _observe(job, fits, ids)
+                fits = {n: CurvatureFit(estimator, fitted.pop(n, None), job.team) for n in group}
+                for window, counts in rounds:
+                    _observe(job, fits, windows[window], counts)
                     advance()
                 fitted = {name: fits.pop(name).result() for name in group}
-            for name, curvature in fitted.items():
-                job.folder.save(_piece(name, point), {"a": curvature.a, "g": curvature.g})
+            for name in group:
+                job.save(_piece(name, point), {"a": fitted[name].a, "g": fitted.pop(name).g})
 
 
 def _within_budget(job: Job, layers: Sequence[str]) -> Iterator[list[str]]:
@@ -89,15 +88,18 @@ def _within_budget(job: Job, layers: Sequence[str]) -> Iterator[list[str]]:
             group, used = [], 0
         group.append(name)
         used += size
-    yield group
+    if group:
+        yield group
 
 
-def _observe(job: Job, fits: dict[str, CurvatureFit], ids: Tensor) -> None:
+def _observe(job: Job, fits: dict[str, CurvatureFit], ids: Tensor, counts: bool) -> None:
     def on_layer(
         fit: CurvatureFit, _: nn.Module, args: tuple[Tensor, ...], output: Tensor
     ) -> Tensor:
         x = args[0].detach().flatten(0, -2)
-        output.requires_grad_().register_hook(lambda delta: fit.add(x, delta.flatten(0, -2)))
+        output.requires_grad_().register_hook(
+            lambda delta: fit.add(x, delta.flatten(0, -2), counts=counts)
+        )
         return output.clone()  # the model may change it in place
 
     with ExitStack() as hooks:

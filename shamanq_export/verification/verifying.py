@@ -18,7 +18,10 @@ from ..data.sampling import sample_windows
 from ..data.sources import SELF, SourceReader
 from ..data.windows import tokenize, window_length
 from ..models import teacher as teachers
+from ..models.placement import place
 from ..models.replay import find_head
+from ..models.structure import find_structure
+from ..planning import memory_of
 from ..progress import Progress
 from ..seeds import generator_for
 from .scoring import TokenScores, score_window
@@ -57,6 +60,7 @@ class Check:
     task_folder: Path | None
     limit: int | None
     report: Path | None
+    trust_remote_code: bool
     max_ppl_ratio: float | None = None
 
 
@@ -74,6 +78,7 @@ def verify(
     task_folder: str | os.PathLike[str] | None = None,
     limit: int | None = None,
     report: str | os.PathLike[str] | None = None,
+    trust_remote_code: bool = False,
 ) -> VerifyResult:
     """With no `text`, fresh samples from the teacher are scored."""
     check = Check(
@@ -89,6 +94,7 @@ def verify(
         task_folder=None if task_folder is None else Path(task_folder),
         limit=limit,
         report=None if report is None else Path(report),
+        trust_remote_code=trust_remote_code,
     )
     return run_check(check, Progress())
 
@@ -98,8 +104,9 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
     _refuse_bad(check)
     file = read(check.file)
     source = check.teacher or _recorded_teacher(file)
-    tokenizer = teachers.load_tokenizer(source)
-    teacher = teachers.load_model(source, teachers.pick_device(check.device))
+    origin = teachers.Origin(source, check.trust_remote_code)
+    tokenizer = teachers.load_tokenizer(origin)
+    teacher = _placed_teacher(origin, teachers.pick_device(check.device))
     head = find_head(teacher)
     if len(head.weight) != file.manifest.vocabulary:
         raise ShamanQError(
@@ -135,6 +142,14 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
         samples = continuations(engine, teacher, tokenizer, windows)
         write_report(check, file, result, scores, samples)
     return result
+
+
+def _placed_teacher(origin: teachers.Origin, device: torch.device) -> teachers.Model:
+    teacher = teachers.load_model(origin)
+    structure = find_structure(teacher)
+    offloaded = 4 * structure.parameters > memory_of(device) // 2
+    place(teacher, structure.blocks, device, offloaded=offloaded)
+    return teacher
 
 
 def _refuse_bad(check: Check) -> None:

@@ -1,13 +1,18 @@
+import json
+
 import httpx2
 import pytest
 import torch
 from huggingface_hub.errors import GatedRepoError, RepositoryNotFoundError
-from transformers import AutoConfig
+from transformers import AutoConfig, AutoModelForCausalLM, dynamic_module_utils
 
 from shamanq_export.models import teacher as teachers
+from shamanq_export.models.placement import place
 from shamanq_export.models.replay import capture_blocks, embed, final_hidden, find_head
 from shamanq_export.models.structure import find_structure
+from shamanq_export.run_folder import RunFolder
 from shamanq_formats import ShamanQError
+from shamanq_formats.reader import read
 from tests import tiny
 
 IDS = torch.tensor(tiny.some_ids(16))
@@ -72,12 +77,48 @@ def test_nan_weights_are_refused_before_any_work(export, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_remote_code_is_never_run(export, tmp_path):
+def test_remote_code_needs_its_flag(export, tmp_path):
     (tmp_path / "config.json").write_text(
         '{"model_type": "own", "auto_map": {"AutoConfig": "own.C"}}'
     )
     (tmp_path / "own.py").write_text("raise SystemExit(99)")
-    assert "does not run" in export("quantize", tmp_path, "--dry-run", status=1).stderr
+    assert "--trust-remote-code" in export("quantize", tmp_path, "--dry-run", status=1).stderr
+
+
+OWN_CODE = """
+from transformers import LlamaConfig, LlamaForCausalLM
+
+class Config(LlamaConfig):
+    model_type = "own_kind"
+
+class Model(LlamaForCausalLM):
+    config_class = Config
+"""
+
+
+def test_a_trusted_model_brings_its_own_code(export, tmp_path, monkeypatch):
+    monkeypatch.setattr(dynamic_module_utils, "HF_MODULES_CACHE", str(tmp_path / "modules"))
+    folder = tiny.save_teacher(tmp_path / "teacher", tiny.model_of("llama"))
+    classes = {"AutoConfig": "own.Config", "AutoModelForCausalLM": "own.Model"}
+    config = json.loads((folder / "config.json").read_text())
+    config |= {"model_type": "own_kind", "auto_map": classes}
+    (folder / "config.json").write_text(json.dumps(config))
+    (folder / "own.py").write_text(OWN_CODE)
+    arguments = "-o", tmp_path / "run", "--preset", "quick", "--samples", 2, "--seq-len", 16
+    assert "holds no code" in export("quantize", folder, *arguments, "--trust-remote-code").stderr
+    config = read(RunFolder(tmp_path / "run").result).manifest.config
+    assert config["model_type"] == "own_kind" and "auto_map" not in config
+
+
+@pytest.mark.parametrize("offloaded", [False, True])
+def test_a_bf16_teacher_computes_as_stock_fp32_does(tmp_path, offloaded):
+    tiny.model_of("gemma3_text").bfloat16().save_pretrained(tmp_path)
+    model = teachers.load_model(teachers.Origin(str(tmp_path)))
+    place(model, find_structure(model).blocks, torch.device("cpu"), offloaded=offloaded)
+    stock = AutoModelForCausalLM.from_pretrained(tmp_path, dtype=torch.float32)
+    torch.testing.assert_close(model(IDS[None]).logits, stock(IDS[None]).logits)
+    resting = model.model.layers[0].mlp.up_proj.weight.dtype
+    assert resting == (torch.bfloat16 if offloaded else torch.float32)
 
 
 RESPONSE = httpx2.Response(401, request=httpx2.Request("GET", "http://localhost"))
@@ -97,5 +138,5 @@ def test_hub_failures_give_the_way_out(monkeypatch, cause, way_out):
 
     monkeypatch.setattr(AutoConfig, "from_pretrained", fail)
     with pytest.raises(ShamanQError, match=way_out) as refusal:
-        teachers.load_config("some/model")
+        teachers.load_config(teachers.Origin("some/model"))
     assert "\n" not in str(refusal.value)

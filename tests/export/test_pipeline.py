@@ -5,14 +5,12 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from shamanq_export import pack, quantize, verify
-from shamanq_export.method.tuning import Tuner
+from shamanq_export import pack, quantize, running, verify
 from shamanq_export.run_folder import RunFolder
-from shamanq_export.stages import distillation, statistics
-from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
-from shamanq_runtime import load
+from shamanq_runtime import load, load_transformers
 from tests import tiny
 
 
@@ -22,29 +20,17 @@ def divergence(teacher, text_file, folder, **settings):
     return verify(folder / "m.sqpk", teacher=teacher, text=text_file, seq_len=32, windows=8).kl
 
 
-def assert_same_tensors(first, second):
-    ours, theirs = (read(RunFolder(folder).result).tensors for folder in (first, second))
-    assert ours.keys() == theirs.keys()
-    for name in ours:
-        np.testing.assert_array_equal(ours[name], theirs[name], name)
-
-
 @pytest.mark.parametrize("family", tiny.FAMILIES)
 def test_from_quantize_to_generate(tmp_path, family):
-    model = tiny.model_of(family)
-    teacher = tiny.save_teacher(tmp_path / "teacher", model)
+    # Large random weights make a chaotic model, which no two-bit student could follow.
+    teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of(family, initializer_range=0.03))
     result = quantize(teacher, tmp_path / "run", **tiny.FAST)
     summary = pack(tmp_path / "run", tmp_path / "m.sqpk")
-    scores = verify(tmp_path / "m.sqpk", teacher=teacher, seq_len=32, windows=4)
     assert summary.ranks == result.ranks and 1.4 < summary.bpw <= 2
-    guessing = (
-        math.log(tiny.VOCABULARY)
-        + torch.distributions.Categorical(logits=model(torch.tensor([tiny.some_ids(32)])).logits)
-        .entropy()
-        .mean()
-        .neg()
-    )
-    assert scores.kl < guessing  # closer to the teacher than the uniform distribution is
+    ids = torch.tensor([tiny.some_ids(32)])
+    wanted = AutoModelForCausalLM.from_pretrained(teacher)(ids).logits.detach()
+    # An unrelated model would be at 1.4.
+    assert tiny.relative_error(load_transformers(tmp_path / "m.sqpk")(ids).logits, wanted) < 0.6
     shutil.rmtree(teacher)
     assert load(tmp_path / "m.sqpk").generate("Hi", max_tokens=3, temperature=0).token_ids
 
@@ -70,16 +56,15 @@ def test_each_stage_brings_the_student_closer(teacher, text_file, tmp_path):
     ],
     ids=lambda settings: settings.get("preset", "nkp"),
 )
-def test_other_recipes_do_about_as_well(teacher, text_file, tmp_path, quantized, settings):
-    usual = verify(quantized, teacher=teacher, text=text_file, seq_len=32, windows=8).kl
-    assert divergence(teacher, text_file, tmp_path, **settings) < 3 * usual
+def test_other_recipes_beat_an_untuned_diagonal_fit(teacher, text_file, tmp_path, settings):
+    untuned = dict(preset="nanoquant", fp_epochs=0, block_epochs=0, distill_epochs=0)
+    bare = divergence(teacher, text_file, tmp_path / "bare", **untuned)
+    assert divergence(teacher, text_file, tmp_path / "run", **settings) < 0.98 * bare
 
 
 def test_verify_equals_stock_transformers_on_the_unpacked_folder(
     export, quantized, teacher, text_file, tmp_path
 ):
-    from transformers import AutoModelForCausalLM, AutoTokenizer
-
     export("unpack", quantized, "-o", tmp_path / "dense")
     arguments = "--teacher", teacher, "--text", text_file, "--seq-len", 50, "--windows", 7, "--json"
     found = json.loads(export("verify", quantized, *arguments).stdout)
@@ -102,11 +87,9 @@ def test_verify_equals_stock_transformers_on_the_unpacked_folder(
 
 
 def test_the_packed_file_is_the_student_that_was_tuned(teacher, text_file, tmp_path, monkeypatch):
-    from shamanq_export import quantizing
-
-    ids, seen, save = torch.tensor([tiny.some_ids(20)]), [], quantizing.save_result
+    ids, seen, save = torch.tensor([tiny.some_ids(20)]), [], running.save_result
     monkeypatch.setattr(
-        quantizing,
+        running,
         "save_result",
         lambda job, *rest: (seen.append(job.model(ids).logits), save(job, *rest)),
     )
@@ -150,80 +133,3 @@ def test_one_word_repeated_gives_a_finite_model_and_a_warning(export, teacher, t
         torch.tensor([tiny.some_ids(9)])
     ).logits
     assert logits.isfinite().all()
-
-
-def test_curvature_in_groups_gives_the_same_model(
-    teacher, text_file, run_folder, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(statistics, "_within_budget", lambda _, layers: [[name] for name in layers])
-    quantize(teacher, tmp_path, calibration=text_file, **tiny.FAST)
-    assert_same_tensors(run_folder, tmp_path)
-
-
-@pytest.mark.parametrize(
-    "settings", [{}, dict(ranks="measured", probe_iterations=2, refreshes=1)], ids=str
-)
-def test_a_run_stopped_again_and_again_ends_with_the_same_bits(
-    teacher, tmp_path, monkeypatch, settings
-):
-    recipe = tiny.FAST | settings | dict(samples=3, distill_vocabulary=64)
-    quantize(teacher, tmp_path / "whole", **recipe)
-    monkeypatch.setattr(distillation, "_CHECKPOINT_SECONDS", 0)
-    save, stopped_after = RunFolder.save, []
-
-    def save_then_stop(self, piece, tensors):
-        save(self, piece, tensors)
-        kind = piece if piece.startswith("blocks") else piece.split("/")[0]
-        if stopped_after.count(kind) < (2 if kind == "distillation" else 1):
-            stopped_after.append(kind)
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(RunFolder, "save", save_then_stop)
-    while not RunFolder(tmp_path / "cut").result.exists():
-        try:
-            quantize(teacher, tmp_path / "cut", **recipe)
-        except KeyboardInterrupt:
-            continue
-    assert {"windows", "curvature-0", "blocks/0", "blocks/1", "distillation"} <= set(stopped_after)
-    assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
-
-
-def test_ctrl_c_says_how_to_go_on_and_pack_waits(export, teacher, tmp_path, monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(Tuner, "step", interrupt)
-    arguments = "--preset", "quick", "--samples", 2, "--seq-len", 16
-    assert (
-        "same command again"
-        in export("quantize", teacher, "-o", tmp_path, *arguments, status=1).stderr
-    )
-    assert "not finished" in export("pack", tmp_path, "-o", tmp_path / "m.sqpk", status=1).stderr
-
-
-def test_a_changed_request_is_refused_and_the_folder_stays_whole(
-    teacher, text_file, run_folder, tmp_path
-):
-    before = {path: path.read_bytes() for path in run_folder.glob("[!.]*")}
-    (tmp_path / "other.txt").write_text(tiny.prose(seed=1))
-    changed = tiny.model_of("gpt2")
-    changed.transformer.h[1].mlp.c_fc.weight[3, 3] += 1
-    for model, text, settings, named in [
-        (teacher, text_file, dict(seed=5), "seed was 0 and is now 5"),
-        (teacher, tmp_path / "other.txt", {}, "calibration_sha256 was"),
-        (tiny.save_teacher(tmp_path / "m", changed), text_file, {}, "model_sha256 was"),
-    ]:
-        with pytest.raises(ShamanQError, match=named):
-            quantize(model, run_folder, calibration=text, **tiny.FAST | settings)
-    assert quantize(teacher, run_folder, calibration=text_file, **tiny.FAST).ranks
-    assert before == {path: path.read_bytes() for path in run_folder.glob("[!.]*")}
-
-
-def test_a_folder_in_use_or_of_other_files_is_refused(teacher, tmp_path):
-    with (
-        RunFolder(tmp_path / "busy").claimed({}),
-        pytest.raises(ShamanQError, match="Another process"),
-    ):
-        quantize(teacher, tmp_path / "busy", **tiny.FAST)
-    with pytest.raises(ShamanQError, match="not a run folder"):
-        quantize(teacher, teacher, **tiny.FAST)

@@ -41,14 +41,14 @@ def inputs(tokens, columns, dtype=torch.float32):
     return x.to(KERNELS.device, dtype)
 
 
-def check_group(layers, x):
+def check_group(layers, x, tolerance=None):
     random = np.random.default_rng(0)
     group = [(layer, random_parts(layer, random)) for layer in layers]
     for (layer, parts), module in zip(group, KERNELS.linears(group), strict=True):
         wanted = x.double().cpu().numpy() @ dense_layer(layer, parts).T + parts.get("bias", 0)
         found = module(x)
         assert found.dtype == x.dtype
-        assert tiny.relative_error(found.float().cpu(), wanted) < TOLERANCE[x.dtype]
+        assert tiny.relative_error(found.float().cpu(), wanted) < (tolerance or TOLERANCE[x.dtype])
 
 
 @pytest.mark.parametrize("tokens", [1, 3, 129])
@@ -77,10 +77,10 @@ def test_programs_of_several_tiles(monkeypatch, enough):
     check_group([Layer(200, 300, 160, True)], inputs(1, 300))
 
 
-def test_one_huge_activation():
+def test_one_huge_activation_costs_no_more_than_fp16_does():
     x = inputs(1, 576)
     x[0, 3] = 1000
-    check_group([Layer(64, 576, 64)], x)
+    check_group([Layer(64, 576, 64)], x, TOLERANCE[torch.float16])
 
 
 @pytest.mark.parametrize("bits", TABLE_BITS)
@@ -115,9 +115,9 @@ def run_ptx(text, operands):
                 (((a >> 16 * i & 0xFFFF) ^ 0x8000) - 0x8000) * (b >> 8 * i & 255) for i in (0, 1)
             )
         else:
-            result = {"mov.b32": lambda: a, "and.b32": lambda: a & b, "shr.u32": lambda: a >> b}[
+            result = {"mov.b32": np.add, "and.b32": np.bitwise_and, "shr.u32": np.right_shift}[
                 opcode
-            ]()
+            ](a, b)
         registers[target] = result & 0xFFFFFFFF
     return [registers[f"${row}"] for row in range(4)]
 
@@ -139,17 +139,13 @@ def test_the_assembly_on_every_pattern_of_a_rows_signs(row):
     np.testing.assert_array_equal(found, wanted & 0xFFFFFFFF)
 
 
-def test_generate_gives_the_references_greedy_tokens(run, chat_file, monkeypatch):
-    monkeypatch.setattr(TritonKernels, "here", lambda: replace(KERNELS, dtype=torch.float32))
+def test_generate_gives_the_references_greedy_tokens(run, small_qwen3):
     arguments = (
         "generate",
-        chat_file,
-        "--prompt",
-        "Once",
-        "--max-tokens",
-        4,
-        "--temperature",
-        0,
+        small_qwen3,
+        "--prompt=Once",
+        "--max-tokens=4",
+        "--temperature=0",
         "--json",
     )
     ours, theirs = (
@@ -171,9 +167,16 @@ def test_the_static_cache_follows_stock_transformers(monkeypatch, family):
     assert tiny.relative_error(np.concatenate(logits), wanted) < 1e-4
 
 
+@pytest.fixture(scope="module")
+def small_qwen3(tmp_path_factory):
+    """Every tile takes the interpreter a noticeable time."""
+    shape = dict(hidden_size=64, intermediate_size=64, head_dim=16)
+    return tiny.packed_file(tmp_path_factory.mktemp("small") / "m.sqpk", table_bits=2, **shape)
+
+
 @pytest.fixture
-def warm_engine(chat_file):
-    engine = open_engine(read(chat_file), "triton", None, 16)
+def warm_engine(small_qwen3):
+    engine = open_engine(read(small_qwen3), "triton", None, 16)
     engine.forward([1, 2], 0)
     return engine
 
@@ -191,9 +194,8 @@ def test_the_step_has_no_host_read_and_shares_launches(warm_engine):
     assert not [
         op for op in called if re.search("_local_scalar_dense|nonzero|lift_fresh|equal", op)
     ]
-    assert (
-        called.count("shamanq.sign_product.default") == 2 * 4 * 2 + 1
-    )  # blocks, groups, stages; head
+    blocks, groups, stages, head = 2, 4, 2, 1
+    assert called.count("shamanq.sign_product.default") == blocks * groups * stages + head
 
 
 def test_the_step_traces_whole(warm_engine):

@@ -45,7 +45,8 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
         model.generation_config = GenerationConfig.from_dict(generation)
     except Exception as error:  # a config can make transformers fail in any way
         raise ManifestError(
-            f"Cannot build this file's model: {first_line(error)}. Upgrade transformers, or pack it again."
+            f"Cannot build this file's model: {first_line(error)}. "
+            "Upgrade transformers, or pack it again."
         ) from error
     manifest = file.manifest
     for names in _groups(manifest.layers):
@@ -64,6 +65,8 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
             model.set_submodule(name, _Adjusted(lookup, _embedding_scale(original), None))
         else:
             model.set_submodule(name, _Adjusted(head, 1.0, plain.pop(f"{name}.bias", None)))
+    # A tied table is shared already; `tie_weights` must not look for a dense weight.
+    model.config.tie_word_embeddings = False
     model.load_state_dict(plain, strict=False, assign=True)
     return model.to(kernels.device).eval().requires_grad_(False)
 
@@ -92,7 +95,7 @@ def _without_code(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _hollow_model(file: PackedFile, dtype: torch.dtype) -> Any:
-    """Parameters go to the meta device; buffers, such as RoPE's frequencies, are really computed."""
+    """Parameters go to the meta device; buffers, such as RoPE's, are really computed."""
 
     def hollow(_module: nn.Module, _name: str, parameter: nn.Parameter) -> nn.Parameter:
         return parameter if parameter.is_meta else nn.Parameter(parameter.to("meta"))

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 from .members import finish, read_member
-from .sign_dot import add_set_bits
+from .sign_dot import add_set_bits, square
 
 THREADS = tl.constexpr(128)
 OVERRUN = 32 * THREADS.value // 8  # columns of scratch that idle slices read past the end
@@ -106,7 +106,7 @@ def decode_kernel(
                 even = tl.load(at + 16 * half, quad < last, 0)
                 odd = tl.load(at + (16 * half + 8), quad < last, 0)
                 sums = add_set_bits(sums, even, odd, pairs, use_assembly)
-        by_row = tl.join(tl.join(sums[0], sums[2]), tl.join(sums[1], sums[3]))
+        by_row = square(sums[0], sums[1], sums[2], sums[3])
         results += by_row.to(tl.float32) * (1 << plane)
 
     # Set bits count once above; as signs they count twice, less the sum of all activations.

@@ -51,12 +51,32 @@ def add_set_bits(
             pack=1,
         )
     else:
-        a, b, c, d = sums
+        # Joined dimensions stay within a thread. Overflow checks would slow the interpreter.
+        rows, evens, odds = (
+            square(sums[0], sums[1], sums[2], sums[3]),
+            _bytes_of(even),
+            _bytes_of(odd),
+        )
         for bit in tl.static_range(8):
-            of_even, of_odd = pairs[bit] << 16 >> 16, pairs[bit] >> 16
-            at, mask = bit // 4 * 4, 1 << bit % 4
-            a += (even >> at & mask) * of_even + (odd >> at & mask) * of_odd
-            b += (even >> at + 8 & mask) * of_even + (odd >> at + 8 & mask) * of_odd
-            c += (even >> at + 16 & mask) * of_even + (odd >> at + 16 & mask) * of_odd
-            d += (even >> at + 24 & mask) * of_even + (odd >> at + 24 & mask) * of_odd
+            if bit == 4:
+                evens, odds = evens >> 4, odds >> 4
+            pair = pairs[bit][:, None, None]
+            of_even = tl.mul(evens & 1 << bit % 4, pair << 16 >> 16, sanitize_overflow=False)
+            of_odd = tl.mul(odds & 1 << bit % 4, pair >> 16, sanitize_overflow=False)
+            both = tl.add(of_even, of_odd, sanitize_overflow=False)
+            rows = tl.add(rows, both, sanitize_overflow=False)
+        left, right = tl.split(rows)
+        a, c = tl.split(left)
+        b, d = tl.split(right)
     return a, b, c, d
+
+
+@triton.jit
+def square(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.tensor:
+    """[threads, 2, 2], with the four in order"""
+    return tl.join(tl.join(a, c), tl.join(b, d))
+
+
+@triton.jit
+def _bytes_of(word: tl.tensor) -> tl.tensor:
+    return square(word, word >> 8, word >> 16, word >> 24)
