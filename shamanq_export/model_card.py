@@ -35,7 +35,7 @@ def card_text(summary: FileSummary, filename: str, licence: dict[str, Any]) -> s
     terms = (
         f"The source model's licence, `{licence['license']}`, applies to this file."
         if "license" in licence
-        else "The source model's card named no licence. Find out its terms before you share this file."
+        else "The source's card names no licence. Find out its terms before you share this file."
     )
     return f"""---
 {data.to_yaml()}

@@ -49,9 +49,10 @@ def table_at(table: Table, bits: int) -> Table:
 
 def file_size(structure: Structure, layers: dict[str, Layer], table_bits: int) -> int:
     tables = [table_at(table, table_bits) for table in structure.tables.values()]
-    specs = [spec for record in (*layers.values(), *tables) for spec in record.tensors().values()]
+    records: list[Layer | Table] = [*layers.values(), *tables]
+    specs = [spec for record in records for spec in record.tensors().values()]
     packed = sum(DTYPES[dtypes[0]].itemsize * math.prod(shape) for dtypes, shape in specs)
-    replaced = sum(record.rows * record.columns for record in (*layers.values(), *tables))
+    replaced = sum(record.rows * record.columns for record in records)
     return (
         packed + 2 * (structure.parameters - replaced) + _TOKENIZER_BYTES_PER_ROW * tables[0].rows
     )
@@ -79,7 +80,7 @@ def fits(plan: Plan, room: Room) -> bool:
 def make_plan(
     structure: Structure, layers: dict[str, Layer], recipe: Recipe, stored_bytes: int, room: Room
 ) -> Plan:
-    """The fastest plan that fits, or else the smallest. A checkpoint has `stored_bytes` a weight."""
+    """The fastest plan that fits, or else the smallest. `stored_bytes` is of one weight."""
     sizes = _Sizes(structure, layers, stored_bytes, room)
     whole = sizes.plan(recipe, offloaded=False)
     if whole.memory <= _FILLED * room.device:

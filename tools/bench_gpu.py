@@ -93,9 +93,8 @@ def main(config_path: Path, prompt_tokens: int, gen_tokens: int, rounds: int) ->
             (time_prefill(engine, [0] * prompt_tokens), time_decode(engine, 0, gen_tokens))
             for _ in range(rounds + 1)
         ]
-        prefill, speeds[name] = map(
-            statistics.median, zip(*runs[1:], strict=True)
-        )  # the first compiles
+        del runs[0]  # it compiles
+        prefill, speeds[name] = map(statistics.median, zip(*runs, strict=True))
         ratio = speeds[name] / speeds["BF16"]
         show(
             f"{name} model",

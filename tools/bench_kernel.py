@@ -1,4 +1,4 @@
-"""Time the CPU kernel against torch's FP32 matrix-vector product, on weights that miss the cache."""
+"""Time the CPU kernel against torch's FP32 matrix-vector product, on weights out of cache."""
 
 import statistics
 import time

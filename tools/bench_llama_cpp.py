@@ -99,9 +99,7 @@ def main(config: Path, folder: Path, threads: int, rounds: int, depth: int, othe
         f"decode, {_DECODED} tokens", engines, rounds, lambda e: time_decode(e, 0, _DECODED)
     )
     ours, limit = ours * bytes_per_token(file), read_rate(threads)
-    click.echo(
-        f"  we read {ours / 1e9:.1f} GB/s of weights, {ours / limit:.0%} of the {limit / 1e9:.1f} that memory gives"
-    )
+    click.echo(f"  we read {ours / 1e9:.1f} GB/s, {ours / limit:.0%} of memory's {limit / 1e9:.1f}")
     alternate(
         f"prefill, {_PROMPT} tokens", engines, rounds, lambda e: time_prefill(e, ids[:_PROMPT])
     )

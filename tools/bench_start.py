@@ -42,8 +42,9 @@ def main(file: Path, rounds: int) -> None:
     tokens = len(Tokenizer.from_str(packed.assets["tokenizer.json"]).encode(prompt)) + 64
     cache = 4 * tokens * len(plan.blocks) * plan.kv_heads * plan.head_size
     click.echo(
-        f"peak resident memory at {tokens} tokens: {peak / 1e6:.0f} MB = file {packed.size / 1e6:.0f} "
-        f"+ KV cache {cache / 1e6:.0f} + {(peak - packed.size - cache) / 1e6:.0f}"
+        f"peak resident memory at {tokens} tokens: {peak / 1e6:.0f} MB = "
+        f"file {packed.size / 1e6:.0f} + KV cache {cache / 1e6:.0f} + "
+        f"{(peak - packed.size - cache) / 1e6:.0f}"
     )
 
 

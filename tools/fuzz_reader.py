@@ -27,24 +27,9 @@ from shamanq_runtime.model import Model
 
 Json = dict[str, Any]
 
-_VALUES: list[object] = [
-    None,
-    True,
-    False,
-    "",
-    "x",
-    "\ud800",
-    [],
-    [1],
-    [[]],
-    {},
-    {"a": 1},
-    -1,
-    0,
-    1,
-    2,
-]
-_VALUES += [3, 31, 33, 4096, 2**31, 2**63, 10**400, 0.5, 1e308, float("nan"), float("inf")]
+_VALUES: list[object] = [None, True, False, "", "x", "\ud800", [], [1], [[]], {}, {"a": 1}]
+_VALUES += [-1, 0, 1, 2, 3, 31, 33, 4096, 2**31, 2**63, 10**400]
+_VALUES += [0.5, 1e308, float("nan"), float("inf")]
 
 
 def split_file(data: bytes) -> tuple[Json, Json, bytes]:

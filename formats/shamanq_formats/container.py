@@ -18,7 +18,7 @@ def map_file(path: Path) -> mmap.mmap:
         with path.open("rb") as file:
             if not file.read(1):
                 raise NotSqpkError("the file is empty")
-            # Copy on write costs nothing until a write, and gives torch the writable arrays it wants.
+            # torch wants writable arrays, and copy on write costs nothing until a write.
             return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
     except OSError as error:
         raise FormatError(error.strerror or str(error)) from error

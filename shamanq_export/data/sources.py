@@ -95,7 +95,8 @@ class SourceReader:
             raise
         except Exception as error:  # datasets passes on the errors of every layer below it
             raise ShamanQError(
-                f"{name} is no local file, and the Hub did not serve it as a data set: {first_line(error)}. {_OFFLINE}"
+                f"{name} is no local file, and the Hub did not serve it as a data set: "
+                f"{first_line(error)}. {_OFFLINE}"
             ) from error
 
 

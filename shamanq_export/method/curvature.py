@@ -62,7 +62,8 @@ class NormClipper:
         caps = self._team.each(norms.quantile(_CLIP_QUANTILE)).cummax(0).values
         caps = caps if self._cap is None else caps.maximum(self._cap)
         self._cap = caps[-1]
-        return tokens * (caps[self._team.rank] / norms.clamp_min(TINY)).clamp_max(1)
+        shrinking: Tensor = caps[self._team.rank] / norms.clamp_min(TINY)
+        return tokens * shrinking.clamp_max(1)
 
 
 class CurvatureFit:

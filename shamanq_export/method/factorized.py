@@ -52,7 +52,7 @@ class FactorizedLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         s1, s2 = self.scales()
-        u, v = (_StraightThroughSign.apply(latent) for latent in (self.u, self.v))
+        u, v = map(_StraightThroughSign.apply, (self.u, self.v))
         scaled = x * s2 if self.center is None else torch.addcmul(-self.center * s2, x, s2)
         y: Tensor = (scaled @ v) @ u.T
         return y * s1 if self.bias is None else torch.addcmul(self.bias, y, s1)

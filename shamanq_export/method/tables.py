@@ -70,7 +70,7 @@ def _best_scale(rows: Tensor, bits: int) -> Tensor:
     for scale in tried.float():
         units = rows / scale[:, None]
         errors.append((units - _nearest(units, bits)).norm(dim=1) * scale)
-    return tried.gather(0, torch.stack(errors).argmin(0, keepdim=True))[0]
+    return torch.gather(tried, 0, torch.stack(errors).argmin(0, keepdim=True))[0]
 
 
 def _fed_back(units: Tensor, bits: int, feedback: Feedback) -> Tensor:

@@ -71,11 +71,11 @@ def load_model(origin: Origin) -> Model:
     """On the host, in the checkpoint's own precision: `placement.place` readies it for use."""
     source = origin.name
     load_config(origin)
-    model: Model
     with _explained(source, "weights"):
-        model, report = AutoModelForCausalLM.from_pretrained(
+        loaded: Any = AutoModelForCausalLM.from_pretrained(
             source, dtype="auto", trust_remote_code=origin.trusted, output_loading_info=True
         )
+    model, report = loaded
     if missing := sorted(report["missing_keys"]):
         raise ShamanQError(f"{source} lacks weights such as {missing[0]}. Download it again.")
     model.eval().requires_grad_(False)
@@ -101,9 +101,11 @@ def _widen_constants(model: Model) -> None:
     ]
     if not narrow:
         return
-    with register_module_parameter_registration_hook(
-        lambda _module, _name, parameter: torch.nn.Parameter(parameter.to("meta"))
-    ):
+
+    def hollow(_module: torch.nn.Module, _name: str, parameter: torch.nn.Parameter) -> Any:
+        return torch.nn.Parameter(parameter.to("meta"))
+
+    with register_module_parameter_registration_hook(hollow):
         wide = type(model)(model.config)
     for name in narrow:
         model.get_buffer(name).data = wide.get_buffer(name)

@@ -169,7 +169,8 @@ def _recorded_teacher(file: PackedFile) -> str:
     source = file.manifest.source
     if source.revision is None and not Path(source.model).is_dir():
         raise ShamanQError(
-            f"The file was made from a local folder named {source.model}. Give its path as --teacher."
+            f"The file was made from a local folder named {source.model}. "
+            "Give its path as --teacher."
         )
     return source.model
 

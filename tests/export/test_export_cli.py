@@ -67,7 +67,8 @@ def test_a_dry_run_lists_the_plan_and_what_was_read(export, teacher, text_file, 
 
 
 def test_flags_outrank_set_which_outranks_the_recipe_file(export, teacher, tmp_path):
-    toml = 'preset = "paper"\r\n[recipe]\r\nbits = 2\r\nSeed = 1\r\nsamples = 3\r\ncurvature = "NKP"\r\n'
+    toml = 'preset = "paper"\r\n[recipe]\r\nbits = 2\r\nSeed = 1\r\n'
+    toml += 'samples = 3\r\ncurvature = "NKP"\r\n'
     (tmp_path / "r.toml").write_bytes(toml.encode("utf-16"))
     arguments = (
         "--recipe",

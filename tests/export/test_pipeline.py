@@ -8,6 +8,7 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from shamanq_export import pack, quantize, running, verify
+from shamanq_export.models.structure import find_structure
 from shamanq_export.run_folder import RunFolder
 from shamanq_formats.reader import read
 from shamanq_runtime import load, load_transformers
@@ -22,15 +23,20 @@ def divergence(teacher, text_file, folder, **settings):
 
 @pytest.mark.parametrize("family", tiny.FAMILIES)
 def test_from_quantize_to_generate(tmp_path, family):
-    # Large random weights make a chaotic model, which no two-bit student could follow.
-    teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of(family, initializer_range=0.03))
-    result = quantize(teacher, tmp_path / "run", **tiny.FAST)
+    model = tiny.model_of(family)
+    # No two-bit student can follow weights of pure noise, but it can follow a few directions.
+    for name in find_structure(model).layers:
+        weight = model.get_submodule(name).weight
+        weight.copy_(0.02 * torch.randn(len(weight), 4) @ torch.randn(4, weight.shape[1]))
+    teacher = tiny.save_teacher(tmp_path / "teacher", model)
+    result = quantize(teacher, tmp_path / "run", **tiny.FAST | dict(admm_iterations=30))
     summary = pack(tmp_path / "run", tmp_path / "m.sqpk")
     assert summary.ranks == result.ranks and 1.4 < summary.bpw <= 2
     ids = torch.tensor([tiny.some_ids(32)])
     wanted = AutoModelForCausalLM.from_pretrained(teacher)(ids).logits.detach()
-    # An unrelated model would be at 1.4.
-    assert tiny.relative_error(load_transformers(tmp_path / "m.sqpk")(ids).logits, wanted) < 0.6
+    # An unrelated model would be at 1.4. Gemma's norms lift each layer's error to full size.
+    bound = 0.6 if family == "gemma3_text" else 0.33
+    assert tiny.relative_error(load_transformers(tmp_path / "m.sqpk")(ids).logits, wanted) < bound
     shutil.rmtree(teacher)
     assert load(tmp_path / "m.sqpk").generate("Hi", max_tokens=3, temperature=0).token_ids
 

@@ -143,7 +143,8 @@ def test_template_features_render_as_in_transformers():
     {% for m in messages[::-1] %}
         {% if loop.index > 2 %}{% break %}{% endif %}
         {% set ns.n = ns.n + 1 %}
-{% generation %}{{ m | tojson }} {{ m.content.split('<')[-1].lstrip() + '-' * 2 }}{% endgeneration %}
+{% generation %}{{ m | tojson }}
+{{ m.content.split('<')[-1].lstrip() + '-' * 2 }}{% endgeneration %}
     {% endfor %}{{ ns.n }}{{ eos_token }}{{ tools is none }}{{ strftime_now('%Y') }}"""
     messages = [*HELLO, {"role": "assistant", "content": "é < ü"}, *HELLO]
     wanted = tiny.tokenizer_of(source).apply_chat_template(messages, tokenize=False)

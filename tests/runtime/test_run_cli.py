@@ -12,7 +12,8 @@ from tests.scripted import ids_of, scripted
 
 WITHOUT_TORCH = """
 import sys
-sys.modules.update(dict.fromkeys(["torch", "transformers", "triton", "rich", "starlette", "safetensors"]))
+absent = ["torch", "transformers", "triton", "rich", "starlette", "safetensors"]
+sys.modules.update(dict.fromkeys(absent))
 from {package}.cli import main
 main()
 """

@@ -212,7 +212,8 @@ def test_the_step_traces_whole(warm_engine):
     values = [node.meta.get("example_value") for node in graph.graph.nodes]
     assert all(type(size) is int for v in values if torch.is_tensor(v) for size in v.shape)
     assert sum("sign_product" in str(node.target) for node in graph.graph.nodes) == 17
-    np.testing.assert_allclose(traced[0], warm_engine.forward([0], 2), atol=1e-5)
+    warm_engine._seek(2)
+    np.testing.assert_allclose(traced, [warm_engine.forward([0], at) for at in (2, 3)], atol=1e-5)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")

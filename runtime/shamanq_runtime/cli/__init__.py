@@ -10,7 +10,7 @@ from ..engines.protocol import Backend
 from ..engines.selection import open_engine
 from ..extras import require_extra
 from ..loading import load, open_file
-from .console import Commands, json_option, print_json, printable, say
+from .console import Commands, json_option, piped_input, print_json, printable, say
 from .options import model_options, sampling_options
 
 
@@ -41,7 +41,7 @@ def generate(
     """Continue a raw prompt."""
     model = load(file, backend=backend, threads=threads, context=context)
     if prompt == "-":
-        prompt = click.get_text_stream("stdin", "utf-8-sig", "surrogateescape").read()
+        prompt = piped_input().read()
     if as_json:
         print_json({**asdict(model.generate(prompt, **options)), "backend": model.backend})
         return
@@ -125,6 +125,5 @@ def bench(
         return
     click.echo(f"backend  {speeds.backend}, {speeds.threads} threads")
     click.echo(f"prefill  {speeds.prefill_tokens_per_s:.1f} tokens/s")
-    click.echo(
-        f"decode   {speeds.decode_tokens_per_s:.1f} tokens/s, {speeds.decode_gb_per_s:.1f} GB/s of weights"
-    )
+    reading = f"{speeds.decode_gb_per_s:.1f} GB/s of weights"
+    click.echo(f"decode   {speeds.decode_tokens_per_s:.1f} tokens/s, {reading}")

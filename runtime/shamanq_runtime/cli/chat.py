@@ -12,7 +12,7 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.atomic import written_aside
 
 from ..model import Model, Piece
-from .console import printable, say
+from .console import piped_input, printable, say
 
 _BASE_MODEL_TOKENS = 128
 _FENCE = '"""'
@@ -120,7 +120,7 @@ def _entries(next_line: Callable[[str], str]) -> Iterator[str]:
 
 
 def _piped_lines() -> Callable[[str], str]:
-    stream = click.get_text_stream("stdin", "utf-8-sig", "surrogateescape")
+    stream = piped_input()
 
     def next_line(_prompt: str) -> str:
         if not (line := stream.readline()):

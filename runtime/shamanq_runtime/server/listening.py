@@ -31,7 +31,8 @@ def listen(
         bound = socket.create_server(address, family=family)
     except OSError as error:
         raise ShamanQError(
-            f"Cannot listen on {host} port {port}: {error.strerror}. Choose another --host or --port."
+            f"Cannot listen on {host} port {port}: {error.strerror}. "
+            "Choose another --host or --port."
         ) from error
     host, port = bound.getsockname()[:2]
     if api_key is None and not ipaddress.ip_address(host).is_loopback:

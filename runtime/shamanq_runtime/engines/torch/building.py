@@ -97,7 +97,7 @@ def _without_code(settings: dict[str, Any]) -> dict[str, Any]:
 def _hollow_model(file: PackedFile, dtype: torch.dtype) -> Any:
     """Parameters go to the meta device; buffers, such as RoPE's, are really computed."""
 
-    def hollow(_module: nn.Module, _name: str, parameter: nn.Parameter) -> nn.Parameter:
+    def hollow(_module: nn.Module, _name: str, parameter: nn.Parameter) -> Any:
         return parameter if parameter.is_meta else nn.Parameter(parameter.to("meta"))
 
     config = AutoConfig.for_model(**_without_code(file.manifest.config))

@@ -72,9 +72,9 @@ static void attend_block(void *argument, int task, int thread) {
     int begin = first_visible(s, query / group) / CACHE_BLOCK * CACHE_BLOCK;
     int end = s->start + (query + count - 1) / group + 1, span = round_up(end - begin, CACHE_BLOCK);
 
-    float *scores = scratch_of(s->runner, thread);     /* [rows][span] */
-    float *outputs = scores + (size_t)rows * span;     /* [rows][value_size] */
-    float *queries = outputs + rows * s->value_size;   /* [rows][size] */
+    float *scores = scratch_of(s->runner, thread);   /* [rows][span] */
+    float *outputs = scores + (size_t)rows * span;   /* [rows][value_size] */
+    float *queries = outputs + rows * s->value_size; /* [rows][size] */
     memset(scores, 0, (size_t)rows * (span + s->value_size + size) * sizeof *scores);
     for (int r = 0; r < count; r++) {
         int token = (query + r) / group;
@@ -98,11 +98,12 @@ static void attend_block(void *argument, int task, int thread) {
     }
     for (int at = begin; at < end; at += CACHE_BLOCK)
         k->half_multiply(&(half_product){scores + (at - begin), values_at(s, kv_head, at), outputs,
-                                         span, s->value_size, rows,
-                                         min_int(CACHE_BLOCK, end - at), s->value_size});
+                                         span, s->value_size, rows, min_int(CACHE_BLOCK, end - at),
+                                         s->value_size});
 
     for (int r = 0; r < count; r++) {
-        size_t head = (size_t)((query + r) / group) * m->heads + kv_head * group + (query + r) % group;
+        size_t head =
+            (size_t)((query + r) / group) * m->heads + kv_head * group + (query + r) % group;
         float *y = s->attended + head * size, share = 1 / totals[r];
         for (int i = 0; i < size; i++) y[i] = outputs[r * s->value_size + i] * share;
     }

@@ -77,7 +77,8 @@ static void settle_token(void *argument, int token, int thread) {
     if (job->of_update.weight)
         k->normalize(update, update, job->of_update, m->centered_norm, m->norm_epsilon, m->hidden);
     for (int i = 0; i < m->hidden; i++) stream[i] += update[i];
-    k->normalize(s->normed + at, stream, job->of_stream, m->centered_norm, m->norm_epsilon, m->hidden);
+    k->normalize(s->normed + at, stream, job->of_stream, m->centered_norm, m->norm_epsilon,
+                 m->hidden);
     (void)thread;
 }
 
@@ -108,8 +109,8 @@ static int run_block(sq_session *s, const sq_block *b) {
     return run_linears(runner, &b->down, 1, s->up, s->up_size, s->tokens, s->update);
 }
 
-int32_t sq_forward(sq_session *s, const int32_t *ids, int32_t tokens, int32_t start,
-                   int32_t scored, float *logits) {
+int32_t sq_forward(sq_session *s, const int32_t *ids, int32_t tokens, int32_t start, int32_t scored,
+                   float *logits) {
     const sq_model *m = s->model;
     s->tokens = tokens;
     s->start = start;

@@ -38,7 +38,8 @@ static float tabulate(const float *x, int column_bytes, uint8_t *entries) {
         SQ_UNROLL for (int k = 0; k < 3; k++) three += signs[k] * splat(x[k]);
         __m256i sums = _mm256_packus_epi32(_mm256_cvtps_epi32(_mm256_fmadd_ps(minus, last, three)),
                                            _mm256_cvtps_epi32(_mm256_fmadd_ps(plus, last, three)));
-        __m256i planes = _mm256_packus_epi16(sums & _mm256_set1_epi16(127), _mm256_srli_epi16(sums, 7));
+        __m256i planes =
+            _mm256_packus_epi16(sums & _mm256_set1_epi16(127), _mm256_srli_epi16(sums, 7));
         _mm256_storeu_si256((void *)entries, _mm256_permutevar8x32_epi32(planes, order));
     }
     return step;
@@ -69,8 +70,8 @@ SQ_INLINE void add_group(float *sums, byte_sums low, byte_sums high, int bytes, 
     __m256i pairs[4] = {
         _mm256_unpacklo_epi16(low_even, high_even), _mm256_unpackhi_epi16(low_even, high_even),
         _mm256_unpacklo_epi16(low.odd, high_odd), _mm256_unpackhi_epi16(low.odd, high_odd)};
-    SQ_UNROLL for (int part = 0; part < 4; part++, sums += LANES)
-        store(sums, load(sums) + step * _mm256_cvtepi32_ps(_mm256_madd_epi16(pairs[part], weights)));
+    SQ_UNROLL for (int part = 0; part < 4; part++, sums += LANES) store(
+        sums, load(sums) + step * _mm256_cvtepi32_ps(_mm256_madd_epi16(pairs[part], weights)));
 }
 
 /* In each 128-bit lane, totals hold rows 0 2 4 6, 8 10 12 14, 1 3 5 7 and 9 11 13 15. */
@@ -94,18 +95,19 @@ SQ_INLINE void multiply_two(const uint8_t *a, const uint8_t *b, const sum_tables
     for (int group = 0; group < tables->groups; group++) {
         int bytes = min_int(GROUP_BYTES, tables->column_bytes - group * GROUP_BYTES);
         byte_sums low[2], high[2];
-        low[0] = low[1] = high[0] = high[1] = (byte_sums){_mm256_setzero_si256(), _mm256_setzero_si256()};
+        low[0] = low[1] = high[0] = high[1] =
+            (byte_sums){_mm256_setzero_si256(), _mm256_setzero_si256()};
         for (int byte = 0; byte < bytes; byte += 2) {
             prefetch(a, PREFETCH_BYTES);
             if (!two_tokens) prefetch(b, PREFETCH_BYTES);
             SQ_UNROLL for (int k = 0; k < 2; k++, a += TILE, b += TILE, entries += ENTRY_BYTES)
                 SQ_UNROLL for (int job = 0; job < 2; job++) {
-                    __m256i signs = _mm256_loadu_si256((const void *)(job && !two_tokens ? b : a));
-                    __m256i first = signs & nibble, second = _mm256_srli_epi16(signs, 4) & nibble;
-                    const uint8_t *own = entries + (job && two_tokens ? stride : 0);
-                    add_plane(&low[job], own, first, second);
-                    add_plane(&high[job], own + 16, first, second);
-                }
+                __m256i signs = _mm256_loadu_si256((const void *)(job && !two_tokens ? b : a));
+                __m256i first = signs & nibble, second = _mm256_srli_epi16(signs, 4) & nibble;
+                const uint8_t *own = entries + (job && two_tokens ? stride : 0);
+                add_plane(&low[job], own, first, second);
+                add_plane(&high[job], own + 16, first, second);
+            }
         }
         SQ_UNROLL for (int job = 0; job < 2; job++)
             add_group(totals[job], low[job], high[job], bytes,

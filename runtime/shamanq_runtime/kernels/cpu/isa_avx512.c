@@ -32,8 +32,8 @@ static float tabulate(const float *x, int column_bytes, uint8_t *entries) {
     const __mmask16 has_bit[4] = {0xaaaa, 0xcccc, 0xf0f0, 0xff00};
     const __m512i order = _mm512_setr_epi32(0, 4, 8, 12, 2, 6, 10, 14, 1, 5, 9, 13, 3, 7, 11, 15);
     vec signs[4];
-    SQ_UNROLL for (int k = 0; k < 4; k++)
-        signs[k] = _mm512_mask_blend_ps(has_bit[k], splat(-inverse), splat(inverse));
+    SQ_UNROLL for (int k = 0; k < 4; k++) signs[k] =
+        _mm512_mask_blend_ps(has_bit[k], splat(-inverse), splat(inverse));
     for (int byte = 0; byte < column_bytes; byte++, x += 8, entries += ENTRY_BYTES) {
         vec first = splat(SUM_OFFSET), second = first;
         SQ_UNROLL for (int k = 0; k < 4; k++) {
@@ -41,13 +41,15 @@ static float tabulate(const float *x, int column_bytes, uint8_t *entries) {
             second += signs[k] * splat(x[4 + k]);
         }
         __m512i sums = _mm512_packus_epi32(_mm512_cvtps_epi32(first), _mm512_cvtps_epi32(second));
-        __m512i planes = _mm512_packus_epi16(sums & _mm512_set1_epi16(127), _mm512_srli_epi16(sums, 7));
+        __m512i planes =
+            _mm512_packus_epi16(sums & _mm512_set1_epi16(127), _mm512_srli_epi16(sums, 7));
         _mm512_storeu_si512(entries, _mm512_permutexvar_epi32(order, planes));
     }
     return step;
 }
 
-/* Bytes are summed as 16-bit words. `odd` sums the upper bytes alone, which separates them later. */
+/* Bytes are summed as 16-bit words. `odd` sums the upper bytes alone, which separates them later.
+ */
 typedef struct {
     __m512i words, odd;
 } byte_sums;
@@ -70,8 +72,10 @@ SQ_INLINE __m512i even_of(byte_sums sums) {
 SQ_INLINE void add_joined(vec totals[2], __m512i low, __m512i high, __m512i offset, vec step) {
     const __m512i weights = _mm512_set1_epi32(128 << 16 | 1);
     high = _mm512_sub_epi16(high, offset);
-    totals[0] += step * _mm512_cvtepi32_ps(_mm512_madd_epi16(_mm512_unpacklo_epi16(low, high), weights));
-    totals[1] += step * _mm512_cvtepi32_ps(_mm512_madd_epi16(_mm512_unpackhi_epi16(low, high), weights));
+    totals[0] +=
+        step * _mm512_cvtepi32_ps(_mm512_madd_epi16(_mm512_unpacklo_epi16(low, high), weights));
+    totals[1] +=
+        step * _mm512_cvtepi32_ps(_mm512_madd_epi16(_mm512_unpackhi_epi16(low, high), weights));
 }
 
 /* In each 128-bit lane, totals hold rows 0 2 4 6, 8 10 12 14, 1 3 5 7 and 9 11 13 15. */
@@ -93,13 +97,13 @@ SQ_INLINE void multiply_tokens(const uint8_t *a, const uint8_t *b, const sum_tab
     const uint8_t *entries = tables->entries + first_token * stride;
     const __m512i nibble = _mm512_set1_epi8(15);
     vec totals[TOKEN_BLOCK][4];
-    SQ_UNROLL for (int t = 0; t < tokens; t++)
-        SQ_UNROLL for (int part = 0; part < 4; part++) totals[t][part] = splat(0);
+    SQ_UNROLL for (int t = 0; t < tokens; t++) SQ_UNROLL for (int part = 0; part < 4; part++)
+        totals[t][part] = splat(0);
     for (int group = 0; group < tables->groups; group++) {
         int bytes = min_int(GROUP_BYTES, tables->column_bytes - group * GROUP_BYTES);
         byte_sums low[TOKEN_BLOCK], high[TOKEN_BLOCK];
-        SQ_UNROLL for (int t = 0; t < tokens; t++)
-            low[t] = high[t] = (byte_sums){_mm512_setzero_si512(), _mm512_setzero_si512()};
+        SQ_UNROLL for (int t = 0; t < tokens; t++) low[t] = high[t] =
+            (byte_sums){_mm512_setzero_si512(), _mm512_setzero_si512()};
         for (int byte = 0; byte < bytes; byte += 2) {
             prefetch(a, PREFETCH_BYTES);
             prefetch(b, PREFETCH_BYTES);

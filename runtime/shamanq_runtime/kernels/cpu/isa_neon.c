@@ -10,11 +10,15 @@ enum { LANES = 4, ACCUMULATORS = 16 };
 SQ_INLINE vec splat(float x) { return vdupq_n_f32(x); }
 SQ_INLINE vec larger(vec a, vec b) { return vmaxq_f32(a, b); }
 SQ_INLINE vec smaller(vec a, vec b) { return vminq_f32(a, b); }
-SQ_INLINE vec load_halves(const sq_half *x) { return vcvt_f32_f16(vreinterpret_f16_u16(vld1_u16(x))); }
+SQ_INLINE vec load_halves(const sq_half *x) {
+    return vcvt_f32_f16(vreinterpret_f16_u16(vld1_u16(x)));
+}
 SQ_INLINE vec load_bfloats(const uint16_t *x) {
     return vreinterpretq_f32_u32(vshll_n_u16(vld1_u16(x), 16));
 }
-SQ_INLINE void store_halves(sq_half *y, vec v) { vst1_u16(y, vreinterpret_u16_f16(vcvt_f16_f32(v))); }
+SQ_INLINE void store_halves(sq_half *y, vec v) {
+    vst1_u16(y, vreinterpret_u16_f16(vcvt_f16_f32(v)));
+}
 
 #include "vector_ops.h"
 
@@ -27,7 +31,8 @@ static float tabulate(const float *x, int column_bytes, uint8_t *entries) {
     const vec bit_0 = {-1, 1, -1, 1}, bit_1 = {-1, -1, 1, 1};
     for (int nibble = 0; nibble < 2 * column_bytes; nibble++, x += 4, entries += ENTRY_BYTES / 2) {
         vec four = load(x) * inverse;
-        vec two = vfmaq_laneq_f32(vfmaq_laneq_f32(splat(SUM_OFFSET), bit_0, four, 0), bit_1, four, 1);
+        vec two =
+            vfmaq_laneq_f32(vfmaq_laneq_f32(splat(SUM_OFFSET), bit_0, four, 0), bit_1, four, 1);
         vec below = two - four[2], above = two + four[2];
         uint16x8_t early = rounded(below - four[3], above - four[3]);
         uint16x8_t late = rounded(below + four[3], above + four[3]);
@@ -64,14 +69,16 @@ static void multiply(const uint8_t *a, const uint8_t *b, const sum_tables *table
                 SQ_UNROLL for (int part = 0; part < 4; part++) {
                     uint8x16_t signs = vld1q_u8((part < 2 ? a : b) + at + part % 2 * 16);
                     add_plane(low + 2 * part, vld1q_u8(entries), vld1q_u8(entries + 32), signs);
-                    add_plane(high + 2 * part, vld1q_u8(entries + 16), vld1q_u8(entries + 48), signs);
+                    add_plane(high + 2 * part, vld1q_u8(entries + 16), vld1q_u8(entries + 48),
+                              signs);
                 }
             }
             float step = weight * tables->steps[t * tables->groups + group];
             SQ_UNROLL for (int part = 0; part < 8; part++) {
                 float *rows = sums[t] + 8 * part;
                 add_joined(rows, vget_low_u16(low[part]), vget_low_u16(high[part]), bytes, step);
-                add_joined(rows + 4, vget_high_u16(low[part]), vget_high_u16(high[part]), bytes, step);
+                add_joined(rows + 4, vget_high_u16(low[part]), vget_high_u16(high[part]), bytes,
+                           step);
             }
         }
 }

@@ -44,12 +44,13 @@ static void multiply(const uint8_t *a, const uint8_t *b, const sum_tables *table
             int bytes = min_int(GROUP_BYTES, tables->column_bytes - group * GROUP_BYTES);
             float step = weight * tables->steps[t * tables->groups + group];
             for (int row = 0; row < 2 * TILE; row += 8) {
-                const uint8_t *signs = (row < TILE ? a : b) + group * GROUP_BYTES * TILE + row % TILE;
+                const uint8_t *signs =
+                    (row < TILE ? a : b) + group * GROUP_BYTES * TILE + row % TILE;
                 int32_t totals[8] = {0};
                 for (int byte = 0; byte < bytes; byte++, signs += TILE)
-                    SQ_UNROLL for (int k = 0; k < 8; k++)
-                        totals[k] += entries[32 * byte + (signs[k] & 15)] +
-                                     entries[32 * byte + 16 + (signs[k] >> 4)];
+                    SQ_UNROLL for (int k = 0; k < 8; k++) totals[k] +=
+                        entries[32 * byte + (signs[k] & 15)] +
+                        entries[32 * byte + 16 + (signs[k] >> 4)];
                 for (int k = 0; k < 8; k++) sums[t][row + k] += step * (float)totals[k];
             }
             entries += 32 * bytes;

@@ -20,12 +20,12 @@ enum {
     GROUP_BYTES = 32, /* column bytes that share a step size */
     GROUP_COLUMNS = 8 * GROUP_BYTES,
     SUM_LIMIT = 8191,
-    SUM_OFFSET = 8192,  /* makes a sum unsigned */
-    ENTRY_BYTES = 64,   /* of tables, for one column byte */
-    TOKEN_BLOCK = 4,    /* tokens that share one pass over the weights */
-    QUERY_BLOCK = 4,    /* queries that share one pass over the cache */
-    CACHE_BLOCK = 64,   /* positions whose keys are stored together, transposed */
-    PREFETCH_BYTES = 1024,
+    SUM_OFFSET = 8192, /* makes a sum unsigned */
+    ENTRY_BYTES = 64,  /* of tables, for one column byte */
+    TOKEN_BLOCK = 4,   /* tokens that share one pass over the weights */
+    QUERY_BLOCK = 4,   /* queries that share one pass over the cache */
+    CACHE_BLOCK = 64,  /* positions whose keys are stored together, transposed */
+    PREFETCH_BYTES = 2048,
 };
 
 /* The tables of up to TOKEN_BLOCK inputs. */

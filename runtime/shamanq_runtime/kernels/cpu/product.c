@@ -46,6 +46,13 @@ static void write_tile(const kernels *k, const sign_product *p, int token, int t
     else memcpy(y, sums, size * sizeof *y);
 }
 
+static void prefetch_outputs(const sign_product *p, int token, int tile) {
+    const float *y = p->y + token * p->y_stride + tile * TILE;
+    prefetch(y, 0);
+    prefetch(y, 64);
+    if (p->out_scale) prefetch(p->out_scale + tile * TILE, 0);
+}
+
 /* Each task builds its own tables: that is cheaper than meeting the other threads to share them. */
 static void run_tiles(const kernels *k, const sign_product *p, int token, int tokens, int first,
                       int last, uint8_t *scratch) {
@@ -56,9 +63,13 @@ static void run_tiles(const kernels *k, const sign_product *p, int token, int to
         prefetch(p->signs, first * tile_bytes + ahead);
         prefetch(p->signs, (first + half) * tile_bytes + ahead);
     }
+    for (int column = 0; p->in_scale && column < p->columns; column += TILE)
+        prefetch(p->in_scale + column, 0);
     sum_tables tables = tabulate_inputs(k, p, token, tokens, scratch);
     for (int a = first; a < first + half; a++) {
         int b = a + half < last ? a + half : a;
+        prefetch_outputs(p, token, a);
+        prefetch_outputs(p, token, b);
         _Alignas(64) float sums[TOKEN_BLOCK][2 * TILE];
         memset(sums, 0, tokens * sizeof *sums);
         for (int plane = 0; plane < p->planes; plane++) {
@@ -123,12 +134,25 @@ int run_linears(sq_runner *runner, const sq_linear *layers, int count, const flo
     sign_product down[MOST_PRODUCTS], up[MOST_PRODUCTS];
     for (int i = 0; i < count; i++) {
         const sq_linear *l = &layers[i];
-        down[i] = (sign_product){.signs = l->vt, .rows = l->rank, .columns = l->columns,
-                                 .planes = 1, .in_scale = l->s2,
-                                 .x = x, .x_stride = x_stride, .y = middle, .y_stride = ranks};
-        up[i] = (sign_product){.signs = l->u, .rows = l->rows, .columns = l->rank,
-                               .planes = 1, .out_scale = l->s1, .bias = l->bias,
-                               .x = middle, .x_stride = ranks, .y = y, .y_stride = rows};
+        down[i] = (sign_product){.signs = l->vt,
+                                 .rows = l->rank,
+                                 .columns = l->columns,
+                                 .planes = 1,
+                                 .in_scale = l->s2,
+                                 .x = x,
+                                 .x_stride = x_stride,
+                                 .y = middle,
+                                 .y_stride = ranks};
+        up[i] = (sign_product){.signs = l->u,
+                               .rows = l->rows,
+                               .columns = l->rank,
+                               .planes = 1,
+                               .out_scale = l->s1,
+                               .bias = l->bias,
+                               .x = middle,
+                               .x_stride = ranks,
+                               .y = y,
+                               .y_stride = rows};
         middle += l->rank;
         y += l->rows;
     }

@@ -14,7 +14,7 @@ struct sq_runner {
     const kernels *kernels;
     pool *pool;
     int threads;
-    buffer scratch;      /* [threads][scratch_each] */
+    buffer scratch; /* [threads][scratch_each] */
     size_t scratch_each;
     buffer intermediate; /* shared, between two steps of one operation */
 };

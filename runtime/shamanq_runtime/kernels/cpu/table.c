@@ -10,10 +10,10 @@ static int compare_ids(const void *a, const void *b) {
 }
 
 static void lookup_low_bit(const sq_table *table, int32_t id, float *y) {
-    const int32_t *frequent = !table->frequent.rows
-                                  ? NULL
-                                  : bsearch(&id, table->frequent_ids, table->frequent.rows,
-                                            sizeof id, compare_ids);
+    const int32_t *frequent =
+        !table->frequent.rows
+            ? NULL
+            : bsearch(&id, table->frequent_ids, table->frequent.rows, sizeof id, compare_ids);
     const sq_grid *grid = frequent ? &table->frequent : &table->all;
     size_t row = frequent ? (size_t)(frequent - table->frequent_ids) : (size_t)id;
     size_t plane_bytes = (size_t)round_up(table->columns, TILE) / 8 * TILE;
@@ -56,9 +56,15 @@ static void run_dense_task(void *argument, int task, int thread) {
 }
 
 static sign_product grid_product(const sq_grid *grid, int columns, const float *x, float *y) {
-    return (sign_product){.signs = grid->planes, .rows = grid->rows, .columns = columns,
-                          .planes = grid->bits, .out_scale = grid->scale,
-                          .x = x, .x_stride = columns, .y = y, .y_stride = grid->rows};
+    return (sign_product){.signs = grid->planes,
+                          .rows = grid->rows,
+                          .columns = columns,
+                          .planes = grid->bits,
+                          .out_scale = grid->scale,
+                          .x = x,
+                          .x_stride = columns,
+                          .y = y,
+                          .y_stride = grid->rows};
 }
 
 static int apply_low_bit(sq_runner *runner, const sq_table *table, const float *x, int tokens,
