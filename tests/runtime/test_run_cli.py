@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -147,3 +148,36 @@ def test_bench(run, chat_file):
     assert (found["backend"], found["threads"]) == (f"cpu-{instruction_sets()[0]}", 1)
     assert found["decode_tokens_per_s"] > 0 and found["prefill_tokens_per_s"] > 0
     assert "context holds 256" in run("bench", chat_file, status=1).stderr
+
+
+def _claiming(**config):
+    return lambda path: tiny.packed_file(path, edit=tiny.with_config(**config))
+
+
+def _templated(source):
+    return lambda path: tiny.packed_file(path, template=source)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda path: path.write_bytes((1 << 42).to_bytes(8, "little") + b"{}"), "header claims"),
+        (_claiming(max_position_embeddings=1 << 24), "No memory for a context"),
+        (_claiming(num_attention_heads=1 << 40), "Cannot run this file"),
+        (_templated("{{ ''.__class__.__mro__ }}"), "Python attribute"),
+        (_templated("{{ 'x' | center(1099511627776) }}"), "chat template failed"),
+    ],
+)
+def test_terabyte_claims_are_refused_under_a_memory_cap(tmp_path, make, cause):
+    make(path := tmp_path / "x.sqpk")
+    context = 1 << 24 if "context" in cause else 64
+    capped = ["sh", "-c", 'ulimit -v 1500000 && exec "$@"', "sh"]
+    result = subprocess.run(
+        capped + plain_install("chat", path, "--threads", 1, "--context", context),
+        input="Hi\n",
+        capture_output=True,
+        text=True,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+    )
+    assert result.returncode == 1 and cause in result.stderr and "Traceback" not in result.stderr

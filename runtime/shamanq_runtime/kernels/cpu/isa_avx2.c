@@ -35,7 +35,7 @@ static float tabulate(const float *x, int column_bytes, uint8_t *entries) {
     const __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
     for (int nibble = 0; nibble < 2 * column_bytes; nibble++, x += 4, entries += ENTRY_BYTES / 2) {
         vec three = splat(SUM_OFFSET), last = splat(x[3]);
-        SQ_UNROLL for (int k = 0; k < 3; k++) three += signs[k] * splat(x[k]);
+        UNROLLED_FOR (int k = 0; k < 3; k++) three += signs[k] * splat(x[k]);
         __m256i sums = _mm256_packus_epi32(_mm256_cvtps_epi32(_mm256_fmadd_ps(minus, last, three)),
                                            _mm256_cvtps_epi32(_mm256_fmadd_ps(plus, last, three)));
         __m256i planes =
@@ -70,13 +70,14 @@ SQ_INLINE void add_group(float *sums, byte_sums low, byte_sums high, int bytes, 
     __m256i pairs[4] = {
         _mm256_unpacklo_epi16(low_even, high_even), _mm256_unpackhi_epi16(low_even, high_even),
         _mm256_unpacklo_epi16(low.odd, high_odd), _mm256_unpackhi_epi16(low.odd, high_odd)};
-    SQ_UNROLL for (int part = 0; part < 4; part++, sums += LANES) store(
-        sums, load(sums) + step * _mm256_cvtepi32_ps(_mm256_madd_epi16(pairs[part], weights)));
+    UNROLLED_FOR (int part = 0; part < 4; part++, sums += LANES)
+        store(sums,
+              load(sums) + step * _mm256_cvtepi32_ps(_mm256_madd_epi16(pairs[part], weights)));
 }
 
 /* In each 128-bit lane, totals hold rows 0 2 4 6, 8 10 12 14, 1 3 5 7 and 9 11 13 15. */
 SQ_INLINE void add_in_row_order(float *sums, const float *totals) {
-    SQ_UNROLL for (int half = 0; half < 2; half++, sums += 8, totals += 8) {
+    UNROLLED_FOR (int half = 0; half < 2; half++, sums += 8, totals += 8) {
         vec early = _mm256_unpacklo_ps(load(totals), load(totals + 16));
         vec late = _mm256_unpackhi_ps(load(totals), load(totals + 16));
         store(sums, load(sums) + _mm256_permute2f128_ps(early, late, 0x20));
@@ -100,16 +101,16 @@ SQ_INLINE void multiply_two(const uint8_t *a, const uint8_t *b, const sum_tables
         for (int byte = 0; byte < bytes; byte += 2) {
             prefetch(a, PREFETCH_BYTES);
             if (!two_tokens) prefetch(b, PREFETCH_BYTES);
-            SQ_UNROLL for (int k = 0; k < 2; k++, a += TILE, b += TILE, entries += ENTRY_BYTES)
-                SQ_UNROLL for (int job = 0; job < 2; job++) {
-                __m256i signs = _mm256_loadu_si256((const void *)(job && !two_tokens ? b : a));
-                __m256i first = signs & nibble, second = _mm256_srli_epi16(signs, 4) & nibble;
-                const uint8_t *own = entries + (job && two_tokens ? stride : 0);
-                add_plane(&low[job], own, first, second);
-                add_plane(&high[job], own + 16, first, second);
-            }
+            UNROLLED_FOR (int k = 0; k < 2; k++, a += TILE, b += TILE, entries += ENTRY_BYTES)
+                UNROLLED_FOR (int job = 0; job < 2; job++) {
+                    __m256i signs = _mm256_loadu_si256((const void *)(job && !two_tokens ? b : a));
+                    __m256i first = signs & nibble, second = _mm256_srli_epi16(signs, 4) & nibble;
+                    const uint8_t *own = entries + (job && two_tokens ? stride : 0);
+                    add_plane(&low[job], own, first, second);
+                    add_plane(&high[job], own + 16, first, second);
+                }
         }
-        SQ_UNROLL for (int job = 0; job < 2; job++)
+        UNROLLED_FOR (int job = 0; job < 2; job++)
             add_group(totals[job], low[job], high[job], bytes,
                       weight * steps[group + (job && two_tokens ? tables->groups : 0)]);
     }

@@ -32,11 +32,11 @@ static float tabulate(const float *x, int column_bytes, uint8_t *entries) {
     const __mmask16 has_bit[4] = {0xaaaa, 0xcccc, 0xf0f0, 0xff00};
     const __m512i order = _mm512_setr_epi32(0, 4, 8, 12, 2, 6, 10, 14, 1, 5, 9, 13, 3, 7, 11, 15);
     vec signs[4];
-    SQ_UNROLL for (int k = 0; k < 4; k++) signs[k] =
-        _mm512_mask_blend_ps(has_bit[k], splat(-inverse), splat(inverse));
+    UNROLLED_FOR (int k = 0; k < 4; k++)
+        signs[k] = _mm512_mask_blend_ps(has_bit[k], splat(-inverse), splat(inverse));
     for (int byte = 0; byte < column_bytes; byte++, x += 8, entries += ENTRY_BYTES) {
         vec first = splat(SUM_OFFSET), second = first;
-        SQ_UNROLL for (int k = 0; k < 4; k++) {
+        UNROLLED_FOR (int k = 0; k < 4; k++) {
             first += signs[k] * splat(x[k]);
             second += signs[k] * splat(x[4 + k]);
         }
@@ -81,7 +81,7 @@ SQ_INLINE void add_joined(vec totals[2], __m512i low, __m512i high, __m512i offs
 /* In each 128-bit lane, totals hold rows 0 2 4 6, 8 10 12 14, 1 3 5 7 and 9 11 13 15. */
 SQ_INLINE void add_in_row_order(float *sums, const vec totals[4]) {
     __m512i pairs = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
-    SQ_UNROLL for (int tile = 0; tile < 2; tile++, sums += TILE) {
+    UNROLLED_FOR (int tile = 0; tile < 2; tile++, sums += TILE) {
         vec early = _mm512_permutex2var_ps(totals[0], pairs, totals[2]);
         vec late = _mm512_permutex2var_ps(totals[1], pairs, totals[3]);
         store(sums, load(sums) + _mm512_shuffle_f32x4(early, late, 0x44));
@@ -97,34 +97,34 @@ SQ_INLINE void multiply_tokens(const uint8_t *a, const uint8_t *b, const sum_tab
     const uint8_t *entries = tables->entries + first_token * stride;
     const __m512i nibble = _mm512_set1_epi8(15);
     vec totals[TOKEN_BLOCK][4];
-    SQ_UNROLL for (int t = 0; t < tokens; t++) SQ_UNROLL for (int part = 0; part < 4; part++)
-        totals[t][part] = splat(0);
+    UNROLLED_FOR (int t = 0; t < tokens; t++)
+        UNROLLED_FOR (int part = 0; part < 4; part++) totals[t][part] = splat(0);
     for (int group = 0; group < tables->groups; group++) {
         int bytes = min_int(GROUP_BYTES, tables->column_bytes - group * GROUP_BYTES);
         byte_sums low[TOKEN_BLOCK], high[TOKEN_BLOCK];
-        SQ_UNROLL for (int t = 0; t < tokens; t++) low[t] = high[t] =
-            (byte_sums){_mm512_setzero_si512(), _mm512_setzero_si512()};
+        UNROLLED_FOR (int t = 0; t < tokens; t++)
+            low[t] = high[t] = (byte_sums){_mm512_setzero_si512(), _mm512_setzero_si512()};
         for (int byte = 0; byte < bytes; byte += 2) {
             prefetch(a, PREFETCH_BYTES);
             prefetch(b, PREFETCH_BYTES);
-            SQ_UNROLL for (int k = 0; k < 2; k++, a += TILE, b += TILE, entries += ENTRY_BYTES) {
+            UNROLLED_FOR (int k = 0; k < 2; k++, a += TILE, b += TILE, entries += ENTRY_BYTES) {
                 __m512i signs = _mm512_inserti64x4(_mm512_castsi256_si512(load_32_bytes(a)),
                                                    load_32_bytes(b), 1);
                 __m512i first = signs & nibble, second = _mm512_srli_epi16(signs, 4) & nibble;
-                SQ_UNROLL for (int t = 0; t < tokens; t++) {
+                UNROLLED_FOR (int t = 0; t < tokens; t++) {
                     add_plane(&low[t], entries + t * stride, first, second);
                     add_plane(&high[t], entries + t * stride + 16, first, second);
                 }
             }
         }
         __m512i offset = _mm512_set1_epi16((short)(2 * bytes * (SUM_OFFSET >> 7)));
-        SQ_UNROLL for (int t = 0; t < tokens; t++) {
+        UNROLLED_FOR (int t = 0; t < tokens; t++) {
             vec step = splat(weight * tables->steps[(first_token + t) * tables->groups + group]);
             add_joined(totals[t], even_of(low[t]), even_of(high[t]), offset, step);
             add_joined(totals[t] + 2, low[t].odd, high[t].odd, offset, step);
         }
     }
-    SQ_UNROLL for (int t = 0; t < tokens; t++) add_in_row_order(sums[first_token + t], totals[t]);
+    UNROLLED_FOR (int t = 0; t < tokens; t++) add_in_row_order(sums[first_token + t], totals[t]);
 }
 
 static void multiply(const uint8_t *a, const uint8_t *b, const sum_tables *tables, float weight,

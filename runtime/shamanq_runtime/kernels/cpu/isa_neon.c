@@ -62,11 +62,11 @@ static void multiply(const uint8_t *a, const uint8_t *b, const sum_tables *table
         for (int group = 0; group < tables->groups; group++) {
             int bytes = min_int(GROUP_BYTES, tables->column_bytes - group * GROUP_BYTES);
             uint16x8_t low[8], high[8]; /* eight rows each */
-            SQ_UNROLL for (int part = 0; part < 8; part++) low[part] = high[part] = vdupq_n_u16(0);
+            UNROLLED_FOR (int part = 0; part < 8; part++) low[part] = high[part] = vdupq_n_u16(0);
             for (int byte = 0; byte < bytes; byte++, entries += ENTRY_BYTES) {
                 size_t at = ((size_t)group * GROUP_BYTES + byte) * TILE;
                 prefetch(byte & 1 ? a : b, at + PREFETCH_BYTES);
-                SQ_UNROLL for (int part = 0; part < 4; part++) {
+                UNROLLED_FOR (int part = 0; part < 4; part++) {
                     uint8x16_t signs = vld1q_u8((part < 2 ? a : b) + at + part % 2 * 16);
                     add_plane(low + 2 * part, vld1q_u8(entries), vld1q_u8(entries + 32), signs);
                     add_plane(high + 2 * part, vld1q_u8(entries + 16), vld1q_u8(entries + 48),
@@ -74,7 +74,7 @@ static void multiply(const uint8_t *a, const uint8_t *b, const sum_tables *table
                 }
             }
             float step = weight * tables->steps[t * tables->groups + group];
-            SQ_UNROLL for (int part = 0; part < 8; part++) {
+            UNROLLED_FOR (int part = 0; part < 8; part++) {
                 float *rows = sums[t] + 8 * part;
                 add_joined(rows, vget_low_u16(low[part]), vget_low_u16(high[part]), bytes, step);
                 add_joined(rows + 4, vget_high_u16(low[part]), vget_high_u16(high[part]), bytes,

@@ -6,7 +6,7 @@ enum { LANES = 4, ACCUMULATORS = 8 };
 
 #define EACH_LANE(value)                                                                           \
     vec result;                                                                                    \
-    SQ_UNROLL for (int i = 0; i < LANES; i++) result[i] = value;                                   \
+    UNROLLED_FOR (int i = 0; i < LANES; i++) result[i] = value;                                    \
     return result
 
 SQ_INLINE vec splat(float x) { return (vec){x, x, x, x}; }
@@ -28,9 +28,9 @@ static float tabulate(const float *x, int column_bytes, uint8_t *entries) {
         return step;
     }
     for (int nibble = 0; nibble < 2 * column_bytes; nibble++, x += 4, sums += 16)
-        SQ_UNROLL for (int signs = 0; signs < 16; signs++) {
+        UNROLLED_FOR (int signs = 0; signs < 16; signs++) {
             float sum = 0;
-            SQ_UNROLL for (int k = 0; k < 4; k++) sum += signs >> k & 1 ? x[k] : -x[k];
+            UNROLLED_FOR (int k = 0; k < 4; k++) sum += signs >> k & 1 ? x[k] : -x[k];
             sums[signs] = (int16_t)((int)(sum * inverse + (SUM_OFFSET + 0.5f)) - SUM_OFFSET);
         }
     return step;
@@ -48,9 +48,9 @@ static void multiply(const uint8_t *a, const uint8_t *b, const sum_tables *table
                     (row < TILE ? a : b) + group * GROUP_BYTES * TILE + row % TILE;
                 int32_t totals[8] = {0};
                 for (int byte = 0; byte < bytes; byte++, signs += TILE)
-                    SQ_UNROLL for (int k = 0; k < 8; k++) totals[k] +=
-                        entries[32 * byte + (signs[k] & 15)] +
-                        entries[32 * byte + 16 + (signs[k] >> 4)];
+                    UNROLLED_FOR (int k = 0; k < 8; k++)
+                        totals[k] += entries[32 * byte + (signs[k] & 15)] +
+                                     entries[32 * byte + 16 + (signs[k] >> 4)];
                 for (int k = 0; k < 8; k++) sums[t][row + k] += step * (float)totals[k];
             }
             entries += 32 * bytes;

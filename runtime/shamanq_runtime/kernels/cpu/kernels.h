@@ -13,7 +13,7 @@
 #include "shamanq.h"
 
 #define SQ_INLINE static inline __attribute__((always_inline))
-#define SQ_UNROLL _Pragma("GCC unroll 16")
+#define UNROLLED_FOR _Pragma("GCC unroll 16") for
 
 enum {
     TILE = 32,

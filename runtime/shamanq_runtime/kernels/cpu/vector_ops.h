@@ -46,7 +46,7 @@ SQ_INLINE float step_for(const float *x, int column_bytes, float *inverse) {
     vec peak = splat(0), poison = splat(0);
     for (int i = 0; i < 8 * column_bytes; i += LANES) {
         vec run = splat(0);
-        SQ_UNROLL for (int k = 0; k < 4; k++) run += (vec)((ivec)load(x + i + k) & INT32_MAX);
+        UNROLLED_FOR (int k = 0; k < 4; k++) run += (vec)((ivec)load(x + i + k) & INT32_MAX);
         peak = larger(peak, run);
         poison += run * 0.0f;
     }
@@ -133,21 +133,23 @@ SQ_INLINE void half_multiply_rows(const half_product *p, const int rows) {
     for (int column = 0; column < p->width; column += span * LANES) {
         vec sums[QUERY_BLOCK][16];
         float *c = p->c + column;
-        SQ_UNROLL for (int r = 0; r < rows; r++) SQ_UNROLL for (int j = 0; j < span; j++)
-            sums[r][j] = load(c + r * p->c_stride + j * LANES);
+        UNROLLED_FOR (int r = 0; r < rows; r++)
+            UNROLLED_FOR (int j = 0; j < span; j++)
+                sums[r][j] = load(c + r * p->c_stride + j * LANES);
         for (int k = 0; k < p->depth; k++) {
             const sq_half *b = p->b + (size_t)k * p->width + column;
             prefetch(p->b, ahead);
             if (span * LANES > 32) prefetch(p->b, ahead + 64);
             ahead += (size_t)span * LANES * sizeof *b;
-            SQ_UNROLL for (int j = 0; j < span; j++) {
+            UNROLLED_FOR (int j = 0; j < span; j++) {
                 vec values = load_halves(b + j * LANES);
-                SQ_UNROLL for (int r = 0; r < rows; r++) sums[r][j] +=
-                    values * splat(p->a[r * p->a_stride + k]);
+                UNROLLED_FOR (int r = 0; r < rows; r++)
+                    sums[r][j] += values * splat(p->a[r * p->a_stride + k]);
             }
         }
-        SQ_UNROLL for (int r = 0; r < rows; r++) SQ_UNROLL for (int j = 0; j < span; j++)
-            store(c + r * p->c_stride + j * LANES, sums[r][j]);
+        UNROLLED_FOR (int r = 0; r < rows; r++)
+            UNROLLED_FOR (int j = 0; j < span; j++)
+                store(c + r * p->c_stride + j * LANES, sums[r][j]);
     }
 }
 
@@ -163,20 +165,22 @@ SQ_INLINE void dense_block(const sq_table *table, int row, const int rows, const
     const uint16_t *weights = table->dense + row * columns;
     vec sums[4][TOKEN_BLOCK] = {0};
     size_t i = 0;
-    for (; i + LANES <= columns; i += LANES) SQ_UNROLL for (int r = 0; r < rows; r++) {
+    for (; i + LANES <= columns; i += LANES)
+        UNROLLED_FOR (int r = 0; r < rows; r++) {
             const uint16_t *at = weights + r * columns + i;
             if (tokens == 1) prefetch(at, 2 * rows * columns * sizeof *at);
             vec w = is_bfloat ? load_bfloats(at) : load_halves(at);
-            SQ_UNROLL for (int t = 0; t < tokens; t++) sums[r][t] += w * load(x + t * columns + i);
+            UNROLLED_FOR (int t = 0; t < tokens; t++) sums[r][t] += w * load(x + t * columns + i);
         }
-    SQ_UNROLL for (int r = 0; r < rows; r++) SQ_UNROLL for (int t = 0; t < tokens; t++) {
-        float sum = sum_of(sums[r][t]);
-        for (size_t k = i; k < columns; k++) {
-            uint16_t bits = weights[r * columns + k];
-            sum += (is_bfloat ? from_bfloat(bits) : from_half(bits)) * x[t * columns + k];
+    UNROLLED_FOR (int r = 0; r < rows; r++)
+        UNROLLED_FOR (int t = 0; t < tokens; t++) {
+            float sum = sum_of(sums[r][t]);
+            for (size_t k = i; k < columns; k++) {
+                uint16_t bits = weights[r * columns + k];
+                sum += (is_bfloat ? from_bfloat(bits) : from_half(bits)) * x[t * columns + k];
+            }
+            y[(size_t)t * table->rows + row + r] = sum;
         }
-        y[(size_t)t * table->rows + row + r] = sum;
-    }
 }
 
 SQ_INLINE void dense_tokens(const sq_table *table, int row, int last, const float *x,

@@ -1,0 +1,47 @@
+import re
+from dataclasses import fields
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from shamanq_export.recipe import Recipe
+from tests import tiny
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "formats" / "SPEC.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(examples_of, PAGES), ids=lambda page: page.name)
+def test_the_python_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    # A folder outranks the Hub model of the same name.
+    tiny.save_teacher(tmp_path / "distilbert" / "distilgpt2", tiny.model_of("gpt2"))
+    Path("train.txt").write_text(tiny.prose(200))
+    Path("test.txt").write_text(tiny.prose(200, seed=1))
+    names = {}
+    for example in examples_of(page):
+        exec(example, names)
+        assert capsys.readouterr().out, example
+
+
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_method_page_names_real_functions():
+    named = re.findall(r"`([a-z]+)\.([a-zA-Z_]+)`", (ROOT / "docs" / "method.md").read_text())
+    assert len(named) > 15
+    for module, name in named:
+        assert hasattr(import_module(f"shamanq_export.method.{module}"), name)
+
+
+def test_every_recipe_setting_is_explained():
+    page = (ROOT / "docs" / "recipes.md").read_text()
+    assert not [setting.name for setting in fields(Recipe) if f"`{setting.name}`" not in page]

@@ -1,0 +1,47 @@
+"""The tools' code paths, on tiny shapes. Nothing here is timed."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+import torch
+from click.testing import CliRunner
+
+from shamanq_export.recipe import PRESETS
+from tests import tiny
+from tools import compare_recipes
+
+
+def test_a_synthetic_file_runs(run, tmp_path, pytestconfig):
+    tiny.config_of("qwen3", hidden_size=256, intermediate_size=256).save_pretrained(tmp_path)
+    script = pytestconfig.rootpath / "tools" / "synthetic_model.py"
+    command = [sys.executable, script, tmp_path / "config.json", "-o", tmp_path / "m.sqpk"]
+    subprocess.run(command, check=True, cwd=tmp_path)
+    found = run("generate", tmp_path / "m.sqpk", "--prompt", "a", "--max-tokens", 1, "--json")
+    assert len(json.loads(found.stdout)["token_ids"]) == 1
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU prints real speeds")
+def test_the_gpu_benchmark_runs_in_the_interpreter_and_prints_no_speed(tmp_path):
+    pytest.importorskip("triton")
+    from tools import bench_gpu
+
+    shape = dict(hidden_size=96, intermediate_size=96, head_dim=48, num_attention_heads=2)
+    tiny.config_of("qwen3", num_hidden_layers=1, **shape).save_pretrained(tmp_path)
+    arguments = [str(tmp_path), "--prompt-tokens=2", "--gen-tokens=1", "--rounds=1"]
+    lines = (
+        CliRunner().invoke(bench_gpu.main, arguments, catch_exceptions=False).stdout.splitlines()
+    )
+    assert [line.split()[0] for line in lines] == ["copy", "layer", "BF16", "packed"]
+    assert all(line.endswith("not timed") for line in lines)
+
+
+def test_every_compared_recipe_is_valid_and_differs(export, tmp_path):
+    tiny.config_of("gpt2", n_embd=256).save_pretrained(tmp_path)
+    recipes = [
+        json.loads(export("quantize", tmp_path, "--dry-run", "--json", *flags.split()).stdout)
+        for flags in compare_recipes.RECIPES.values()
+    ]
+    assert len({str(plan["recipe"]) for plan in recipes}) == len(recipes)
+    assert PRESETS.keys() <= compare_recipes.RECIPES.keys()

@@ -1,0 +1,86 @@
+"""Run named recipes on MODEL, score each, and print one table. Finished rows are kept in --folder.
+
+NAMES are rows or sets of rows: presets, budgets, tables or ablation.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tools.measured import run_measured
+
+_SMALL = "--preset paper --samples 16 --set ranks=uniform --set admm_iterations=50"
+_SMALL += " --set fp_epochs=1 --set block_epochs=1 --set distill_epochs=1"
+_STALE = "--set fresh_input=false --set refreshes=0"
+# The flags of `quantize`. A preset with no --samples keeps its own count.
+RECIPES = {
+    "quick": "--preset quick",
+    **{name: f"--preset {name} --samples 64" for name in ("default", "paper", "nanoquant")},
+    **{f"default-{bits}": f"--samples 64 --bits {bits}" for bits in (0.55, 0.8, 2.0)},
+    "default-480": "--samples 480",
+    "diagonal": f"{_SMALL} {_STALE} --set curvature=diagonal",
+    "nkp": f"{_SMALL} {_STALE} --set curvature=nkp --set tempering=1",
+    "nkp-tempered": f"{_SMALL} {_STALE} --set curvature=nkp",
+    "nkp-tempered-fresh": f"{_SMALL} --set curvature=nkp",
+    "kl": f"{_SMALL} --set tempering=1",
+    "kl-tempered": _SMALL,
+}
+# A row is a recipe, with the tables' bits after a colon; 16 if there is none.
+SETS = {
+    "presets": ["default", "paper", "nanoquant"],
+    "budgets": ["default-0.55", "default-0.8", "default", "default-2.0"],
+    "tables": ["default", *(f"default:{bits}" for bits in (8, 4, 3, 2))],
+    "ablation": ["diagonal", "nkp", "nkp-tempered", "nkp-tempered-fresh", "kl", "kl-tempered"],
+}
+
+
+def export(record: Path, *arguments: object) -> dict[str, Any]:
+    """The command's JSON and its seconds, from `record` if it has run before."""
+    if not record.exists():
+        found = run_measured("shamanq-export", *arguments, "--json")
+        record.write_text(json.dumps({**json.loads(found.output), "seconds": found.seconds}))
+    return dict(json.loads(record.read_text()))
+
+
+@click.command(help=__doc__)
+@click.argument("model")
+@click.argument("names", nargs=-1, required=True)
+@click.option("--calibration", "sources", multiple=True, required=True)
+@click.option("--text", required=True, help="Scored, and never used to choose settings.")
+@click.option("--folder", type=Path, required=True, help="For this model and these texts alone.")
+@click.option("--seq-len", default=512, show_default=True)
+@click.option("--windows", default=64, show_default=True)
+def main(
+    model: str,
+    names: tuple[str, ...],
+    sources: tuple[str, ...],
+    text: str,
+    folder: Path,
+    seq_len: int,
+    windows: int,
+) -> None:
+    rows = [row.partition(":")[::2] for name in names for row in SETS.get(name, [name])]
+    if unknown := [recipe for recipe, _ in rows if recipe not in RECIPES]:
+        raise click.UsageError(f"No recipe {unknown[0]!r}. There are: {', '.join(RECIPES)}.")
+    folder.mkdir(parents=True, exist_ok=True)
+    calibrating = ["--seq-len", seq_len, *(f"--calibration={source}" for source in sources)]
+    scoring = ["--teacher", model, "--text", text, "--seq-len", seq_len, "--windows", windows]
+    click.echo("| recipe | tables | bpw | file bpw | MB | minutes | perplexity | teacher | KL |")
+    click.echo("|---" * 9 + "|")
+    for recipe, given_bits in rows:
+        bits, run, flags = given_bits or "16", folder / recipe, RECIPES[recipe].split()
+        file = folder / f"{recipe}-{bits}.sqpk"
+        made = export(Path(f"{run}.json"), "quantize", model, "-o", run, *flags, *calibrating)
+        size = export(Path(f"{file}.pack.json"), "pack", run, "-o", file, "--table-bits", bits)
+        score = export(Path(f"{file}.verify.json"), "verify", file, *scoring)
+        click.echo(
+            f"| {recipe} | {bits} | {size['bpw']:.3f} | {size['file_bpw']:.2f} | "
+            f"{size['file_bytes'] / 1e6:.1f} | {made['seconds'] / 60:.0f} | "
+            f"{score['perplexity']:.1f} | {score['teacher_perplexity']:.1f} | {score['kl']:.3f} |"
+        )
+
+
+if __name__ == "__main__":
+    main()
