@@ -53,6 +53,9 @@ FAMILIES = {
 }
 NATIVE_FAMILIES = [family for family in FAMILIES if family not in ("opt", "gpt_neox")]
 
+# Of the worst token's logits. The FP16 cache and 14-bit sums give up to 3e-3 in these models.
+CPU_ERROR = 6e-3
+
 # A whole run in about a second.
 FAST = dict(
     preset="quick",

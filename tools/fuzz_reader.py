@@ -75,11 +75,9 @@ def variant(data: bytes, choose: random.Random) -> bytes:
             body = body[:begin] + choose.randbytes(end - begin) + body[end:]
             manifest["tensors"][name]["crc32"] = zlib.crc32(body[begin:end])
         case part:
+            parts = {"header": header, "manifest": manifest, "config": manifest["config"]}
             for _ in range(choose.randint(1, 2)):
-                _change_somewhere(
-                    {"header": header, "manifest": manifest, "config": manifest["config"]}[part],
-                    choose,
-                )
+                _change_somewhere(parts[part], choose)
     return resigned(header, manifest, body)
 
 

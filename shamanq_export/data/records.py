@@ -6,11 +6,14 @@ import itertools
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from shamanq_formats import ShamanQError
 
 from .rows import TEXT_COLUMNS, column_name
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 Rows = Iterator[tuple[str, Any]]
 
@@ -52,9 +55,14 @@ def _is_conversation(rows: list[Any]) -> bool:
 def csv_rows(text: str, name: str) -> Rows:
     csv.field_size_limit(2**31 - 1)
     delimiter, header_row = _find_header(text, name)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter)
+    header = next(itertools.islice(_split(text, delimiter), header_row, None))
+    # The header shows whether a space after each delimiter is layout or text.
+    spaced = len(header) > 1 and all(cell.startswith(" ") for cell in header[1:])
+    reader = _split(text, delimiter, spaced=spaced)
     header = next(itertools.islice(reader, header_row, None))
-    if _has_open_quote(text, delimiter):
+    # An open quote swallows the rest of the file, and with it a line added at the end.
+    *_, last = _split(text + "\nend", delimiter, spaced=spaced)
+    if last != ["end"]:
         raise ShamanQError(f"{name} has a quotation mark that is never closed. Close or double it.")
     for cells in reader:
         place = f"Line {reader.line_num} of {name}"
@@ -70,9 +78,7 @@ def _find_header(text: str, name: str) -> tuple[str, int]:
     """The first row that names a text column; titles and `sep=` lines may stand above it."""
     found = []
     for delimiter in _DELIMITERS:
-        rows = list(
-            itertools.islice(csv.reader(io.StringIO(text), delimiter=delimiter), _TITLE_ROWS)
-        )
+        rows = list(itertools.islice(_split(text, delimiter, spaced=True), _TITLE_ROWS))
         for index, cells in enumerate(rows):
             if set(map(column_name, cells)) & set(TEXT_COLUMNS):
                 # With one column, the right delimiter is one that splits no row.
@@ -88,10 +94,8 @@ def _find_header(text: str, name: str) -> tuple[str, int]:
     return delimiter, index
 
 
-def _has_open_quote(text: str, delimiter: str) -> bool:
-    """An open quote swallows the rest of the file, and with it a line added at the end."""
-    *_, last = csv.reader(io.StringIO(text + "\nend"), delimiter=delimiter)
-    return last != ["end"]
+def _split(text: str, delimiter: str, *, spaced: bool = False) -> "Reader":
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=spaced)
 
 
 def parquet_rows(data: bytes, name: str) -> Rows:

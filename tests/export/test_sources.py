@@ -50,6 +50,10 @@ def as_csv(delimiter=",", header=("id", "text"), above=()):
     return text.getvalue()
 
 
+def _quoted(text):
+    return '"' + text.replace('"', '""') + '"'
+
+
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
@@ -71,6 +75,7 @@ def test_every_encoding_and_line_ending_gives_the_clean_text(documents, encoding
         ("a.csv", as_csv(header=["text"])),
         ("a.csv", as_csv(";", ("ID", " Text "), [["sep=;"], ["Our export, May"], []])),
         ("a.csv", as_csv(";", ["text"])),
+        ("a.csv", "id, text\n" + "".join(f"1, {_quoted(text)}\n" for text in TEXTS)),
         ("a.tsv", as_csv("\t").encode("utf-16")),
     ],
     ids=lambda value: value if len(value) < 12 else "",

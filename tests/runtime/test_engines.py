@@ -41,7 +41,7 @@ def test_cpu_logits_equal_stock_transformers(family_case, instruction_set, caplo
     engine = open_engine(read(path), "cpu", None, None)
     assert isinstance(engine, NativeEngine) == (family in tiny.NATIVE_FAMILIES)
     assert ("torch engine takes over" in caplog.text) == (family not in tiny.NATIVE_FAMILIES)
-    assert worst_error(in_pieces(engine), wanted) < 3e-3
+    assert worst_error(in_pieces(engine), wanted) < tiny.CPU_ERROR
 
 
 def test_reference_logits_equal_stock_transformers(family_case):
@@ -88,7 +88,7 @@ def test_rope_settings(tmp_path, kind):
     path = tiny.packed_file(tmp_path / "m.sqpk", "llama", edit=edit)
     engine = open_engine(read(path), "cpu", None, None)
     assert isinstance(engine, NativeEngine) == (kind != "dynamic")
-    assert worst_error(in_pieces(engine), stock_logits(path)) < 3e-3
+    assert worst_error(in_pieces(engine), stock_logits(path)) < tiny.CPU_ERROR
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_shapes_biases_and_tables(tmp_path, changes):
     path = tiny.packed_file(tmp_path / "m.sqpk", "llama", **changes)
     assert (
         worst_error(in_pieces(open_engine(read(path), "cpu", None, None)), stock_logits(path))
-        < 3e-3
+        < tiny.CPU_ERROR
     )
 
 

@@ -101,7 +101,7 @@ def check(command, cases, wanted_sets):
         output = image.with_suffix(".logits")
         assert subprocess.check_output([*command, image, output], text=True).split() == wanted_sets
         for found in np.fromfile(output, np.float32).reshape(len(wanted_sets), *wanted.shape):
-            assert max(map(tiny.relative_error, found, wanted)) < 3e-3
+            assert max(map(tiny.relative_error, found, wanted)) < tiny.CPU_ERROR
 
 
 def test_under_address_and_undefined_behaviour_sanitizers(tmp_path, cases):
