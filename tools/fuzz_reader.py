@@ -55,7 +55,7 @@ def _change_somewhere(value: Any, choose: random.Random) -> None:
         _change_somewhere(old, choose)
     elif choose.random() < 0.15:
         del value[key]
-    elif type(old) is int and choose.random() < 0.5:
+    elif type(old) is int and old < 2**64 and choose.random() < 0.5:
         value[key] = choose.choice([old - 1, old + 1, old * 2, old // 2, old + 32, float(old)])
     else:
         value[key] = json.loads(json.dumps(choose.choice(_VALUES)))
