@@ -137,7 +137,8 @@ class _Sizes:
         distillation = fixed + on_device(trained) + backward if recipe.distill_epochs else 0
 
         fitted = sum(statistics_bytes(s, recipe, copies=1) for s in structure.shapes.values())
-        states = (recipe.samples + 2 * recipe.first(recipe.block_samples)) * window * table.columns
+        recorded = (1 + recipe.varied_epochs) * recipe.first(recipe.distill_samples)
+        states = (recorded + 2 * recipe.first(recipe.block_samples)) * window * table.columns
         checkpoints = 4 * latents * (7 if signs else 1)  # a new one is written beside the last
         disk = fitted * (2 + recipe.refreshes) // 2 + states + checkpoints
         return Plan(

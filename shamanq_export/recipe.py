@@ -26,7 +26,7 @@ class Recipe:
 
     curvature: Literal["kl", "nkp", "diagonal"] = "kl"
     curvature_passes: int = 2
-    curvature_samples: int = 32  # here and below, 0 takes every sample
+    curvature_samples: int = 16  # here and below, 0 takes every sample
     input_shrinkage: float = 0.2
     output_shrinkage: float = 0.6
     tempering: float = 0.5
@@ -36,12 +36,12 @@ class Recipe:
     center_inputs: bool = True  # where a bias can carry the mean
     refreshes: int = 0
 
-    ranks: Literal["uniform", "table", "measured"] = "uniform"
-    depth_prior: float = 0.6
+    ranks: Literal["uniform", "table", "measured"] = "table"
+    depth_prior: float = -0.6
     probe_iterations: int = 50
     probe_spread: float = 0.5
 
-    admm_iterations: int = 50
+    admm_iterations: int = 40
 
     rates: Literal["relative", "absolute"] = "relative"
     schedule: Literal["joint", "per_layer"] = "joint"
@@ -54,12 +54,13 @@ class Recipe:
     fp_batch: int = 4
     block_epochs: int = 2
     block_sign_rate: float = 3e-2
-    block_scale_rate: float = 3e-3
+    block_scale_rate: float = 1e-2
 
     distill_samples: int = 0
     distill_epochs: int = 4
+    distill_variation: float = 0.2  # share of tokens that the teacher draws anew in each epoch
     distill_sign_rate: float = 1e-2  # 0 distils the scales alone
-    distill_scale_rate: float = 1e-3
+    distill_scale_rate: float = 3e-3
     distill_vocabulary: int = 4096  # rows of the head drawn for each step; 0 takes them all
     tune_vectors: bool = True  # norms and biases, beside the scales
 
@@ -68,6 +69,11 @@ class Recipe:
             _check(setting.name, getattr(self, setting.name), setting.type)
         if self.seq_len == 1:
             raise RecipeError("seq_len must be at least 2, or 0 to fit the model.")
+
+    @property
+    def varied_epochs(self) -> int:
+        """The last epoch of distillation always takes the text as it is."""
+        return max(0, self.distill_epochs - 1) if self.distill_variation else 0
 
     def first(self, count: int) -> int:
         """How many windows a stage takes that asks for `count`."""
@@ -103,6 +109,7 @@ _HIGHEST = {
     "input_shrinkage": 1,
     "output_shrinkage": 1,
     "tempering": 1,
+    "distill_variation": 1,
     "momentum": 0.999,
     "probe_spread": 0.9,
     "depth_prior": 10,
@@ -147,6 +154,7 @@ _PAPER = Recipe(
     center_inputs=False,
     refreshes=3,
     ranks="measured",
+    depth_prior=0.6,
     admm_iterations=400,
     rates="absolute",
     schedule="per_layer",
@@ -159,6 +167,7 @@ _PAPER = Recipe(
     block_sign_rate=1e-5,
     block_scale_rate=1e-5,
     distill_epochs=8,
+    distill_variation=0.0,
     distill_sign_rate=0.0,
     distill_scale_rate=1e-6,
     distill_vocabulary=0,
@@ -176,14 +185,10 @@ PRESETS = {
         curvature_samples=4,
         output_shrinkage=0.8,
         fresh_samples=8,
-        ranks="table",
-        depth_prior=-0.6,
         eigenvalues=128,
         admm_iterations=16,
-        block_epochs=2,
         distill_epochs=2,
-        block_scale_rate=1e-2,
-        distill_scale_rate=3e-3,
+        distill_variation=0.0,
     ),
     "paper": _PAPER,
     "nanoquant": replace(

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..method.head import draw
 from ..models.teacher import Model, Tokenizer
 from ..progress import Progress
 
@@ -37,7 +38,7 @@ def sample_windows(
             for _ in range(length - 1):
                 output = model(input_ids=columns[-1], cache=cache, use_cache=True)
                 cache = output.cache
-                columns.append(_draw(output.logits[:, -1, : len(tokenizer)], generator))
+                columns.append(draw(output.logits[:, -1, : len(tokenizer)], generator))
                 advance()
             sampled.append(torch.cat(columns, 1).cpu())
     return torch.cat(sampled)[:texts].reshape(windows, -1)[:, :tokens].contiguous()
@@ -47,10 +48,3 @@ def _start_token(model: Model, tokenizer: Tokenizer) -> int:
     rows = len(model.get_input_embeddings().weight)
     candidates = (tokenizer.bos_token_id, model.config.bos_token_id, tokenizer.eos_token_id, 0)
     return next(token for token in candidates if token is not None and token < rows)
-
-
-def _draw(logits: Tensor, generator: torch.Generator) -> Tensor:
-    """By the inverse of the cumulative distribution: torch.multinomial is many times slower."""
-    cumulative = logits.softmax(1).cumsum_(1)
-    points = torch.rand(len(logits), 1, generator=generator).to(logits) * cumulative[:, -1:]
-    return torch.searchsorted(cumulative, points).clamp_max(logits.shape[1] - 1)

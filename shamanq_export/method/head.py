@@ -63,3 +63,10 @@ def token_frequencies(head: Head, hidden: Tensor) -> Tensor:
     """The mean predicted distribution: [tokens, d] → [vocabulary]"""
     sums = (head(hidden[tokens]).softmax(1).sum(0) for tokens in head.chunks(len(hidden)))
     return sum(sums, hidden.new_zeros(len(head.weight))) / len(hidden)
+
+
+def draw(logits: Tensor, generator: torch.Generator) -> Tensor:
+    """[tokens, vocabulary] → ids [tokens, 1]. torch.multinomial is many times slower."""
+    cumulative = logits.softmax(1).cumsum_(1)
+    points = torch.rand(len(logits), 1, generator=generator).to(logits) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, points).clamp_max(logits.shape[1] - 1)

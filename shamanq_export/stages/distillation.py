@@ -33,6 +33,10 @@ def record_teacher(job: Job) -> None:
         order = torch.randperm(len(hidden), generator=job.generator("frequencies", window))
         picked = hidden[order[: -(-_FREQUENCY_TOKENS // len(windows))]]
         frequencies.add_(token_frequencies(job.head, picked) / len(windows))
+        for epoch in range(job.recipe.varied_epochs):
+            piece, share = _varied_piece(epoch, window), job.recipe.distill_variation
+            ids = distill.varied(job.head, hidden, windows[window], share, job.generator(piece))
+            job.folder.save(piece, {"ids": ids, "hidden": final_hidden(job.model, ids)})
         return hidden
 
     _final_states(job).fill(record, "Recording the teacher")
@@ -57,11 +61,17 @@ def distil(job: Job) -> None:
     order = tuning.shuffled(len(windows), recipe.distill_epochs, job.generator("order"))
     teacher = _final_states(job)
 
+    def example(epoch: int, window: int) -> tuple[Tensor, Tensor]:
+        if epoch >= recipe.varied_epochs:
+            return windows[window], teacher[window]
+        saved = job.folder.load(_varied_piece(epoch, window))
+        return saved["ids"].to(job.device), saved["hidden"].to(job.device)
+
     def backward(turn: int) -> float:
-        ids, head = windows[order[turn]], job.head
+        (ids, wanted), head = example(turn // len(windows), order[turn]), job.head
         if chances is not None:
             head = distill.sample_vocabulary(head, chances, ids, job.generator("vocabulary", turn))
-        return distill.kl_backward(head, final_hidden(job.model, ids), teacher[order[turn]])
+        return distill.kl_backward(head, final_hidden(job.model, ids), wanted)
 
     tuner = tuning.Tuner(rated, len(order), recipe.momentum, job.team)
     done = _restore(job, tuner) if job.has(_CHECKPOINT) else 0
@@ -71,6 +81,10 @@ def distil(job: Job) -> None:
         if job.team.leads and time.monotonic() - saved_at >= _CHECKPOINT_SECONDS:
             job.folder.save(_CHECKPOINT, {"done": torch.tensor(turns.stop), **tuner.state()})
             saved_at = time.monotonic()
+
+
+def _varied_piece(epoch: int, window: int) -> str:
+    return f"varied-{epoch}/{window}"
 
 
 def _final_states(job: Job) -> Stream:

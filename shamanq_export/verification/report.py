@@ -44,7 +44,9 @@ def continuations(
             cache = output.cache
             taught.append(int(output.logits[0, -1, : len(tokenizer)].argmax()))
             learnt.append(int(engine.forward(learnt[start:], start)[0, : len(tokenizer)].argmax()))
-        samples.append(Sample(*map(tokenizer.decode, (prompt, taught[given:], learnt[given:]))))
+        texts = map(tokenizer.decode, (prompt, taught[given:], learnt[given:]))
+        # Greedy text can be all line breaks, which would look like no text.
+        samples.append(Sample(*(text.replace("\n", "↵") for text in texts)))
     return samples
 
 

@@ -1,10 +1,14 @@
 """The scores as rows of text, for the terminal and the report."""
 
+from pathlib import Path
+
 from .verifying import VerifyResult
 
 
 def score_rows(result: VerifyResult) -> list[tuple[str, str]]:
     text = "fresh samples from the teacher" if result.text == "self" else result.text
+    if Path(text).exists():
+        text = Path(text).resolve().name  # a report is passed around, and must not give paths away
     return [
         ("perplexity", f"{result.perplexity:.2f}"),
         ("teacher perplexity", f"{result.teacher_perplexity:.2f}"),

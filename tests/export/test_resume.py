@@ -9,7 +9,12 @@ from tests import tiny
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, dict(ranks="measured", probe_iterations=2, refreshes=1)], ids=str
+    "settings",
+    [
+        dict(distill_variation=0.2, distill_epochs=2),
+        dict(ranks="measured", probe_iterations=2, refreshes=1),
+    ],
+    ids=str,
 )
 def test_a_run_stopped_again_and_again_ends_with_the_same_bits(
     teacher, tmp_path, monkeypatch, settings
