@@ -59,7 +59,7 @@ class Recipe:
     distill_samples: int = 0
     distill_epochs: int = 4
     distill_variation: float = 0.2  # share of tokens that the teacher draws anew in each epoch
-    distill_sign_rate: float = 1e-2  # 0 distils the scales alone
+    distill_sign_rate: float = 4e-3  # 0 distils the scales alone
     distill_scale_rate: float = 3e-3
     distill_vocabulary: int = 4096  # rows of the head drawn for each step; 0 takes them all
     tune_vectors: bool = True  # norms and biases, beside the scales
@@ -189,6 +189,7 @@ PRESETS = {
         admm_iterations=16,
         distill_epochs=2,
         distill_variation=0.0,
+        distill_sign_rate=1e-2,
     ),
     "paper": _PAPER,
     "nanoquant": replace(
