@@ -86,7 +86,7 @@ def make_plan(
     if whole.memory <= _FILLED * room.device:
         return whole
     offloaded = sizes.plan(recipe, offloaded=True)
-    if fits(offloaded, room) or not recipe.distill_epochs:
+    if fits(offloaded, room) or not recipe.distils:
         return offloaded
     return sizes.plan(replace(recipe, distill_sign_rate=0.0), offloaded=True)
 
@@ -104,7 +104,7 @@ class _Sizes:
         table, blocks = next(iter(structure.tables.values())), len(structure.blocks)
         weights = sum(layer.rows * layer.columns for layer in layers)
         latents = sum(layer.rank * (layer.rows + layer.columns) for layer in layers)
-        signs = bool(recipe.distill_sign_rate and recipe.distill_epochs)
+        signs = bool(recipe.distill_sign_rate and recipe.distils)
         statistics = [statistics_bytes(shape, recipe) for shape in structure.shapes.values()]
         window = 4 * recipe.seq_len
 
@@ -134,10 +134,10 @@ class _Sizes:
         reconstruction = fixed + on_device(max(teacher, student)) + block
         # With the signs come their gradients and two moments.
         trained = 4 * student if signs else student
-        distillation = fixed + on_device(trained) + backward if recipe.distill_epochs else 0
+        distillation = fixed + on_device(trained) + backward if recipe.distils else 0
 
         fitted = sum(statistics_bytes(s, recipe, copies=1) for s in structure.shapes.values())
-        recorded = (1 + recipe.varied_epochs) * recipe.first(recipe.distill_samples)
+        recorded = recipe.varied_windows + recipe.first(recipe.distill_samples)
         states = (recorded + 2 * recipe.first(recipe.block_samples)) * window * table.columns
         checkpoints = 4 * latents * (7 if signs else 1)  # a new one is written beside the last
         disk = fitted * (2 + recipe.refreshes) // 2 + states + checkpoints

@@ -57,8 +57,9 @@ class Recipe:
     block_scale_rate: float = 1e-2
 
     distill_samples: int = 0
-    distill_epochs: int = 4
-    distill_variation: float = 0.2  # share of tokens that the teacher draws anew in each epoch
+    varied_windows: int = 896  # made from the samples, and distilled on before them
+    rename_chance: float = 0.5
+    distill_epochs: int = 2
     distill_sign_rate: float = 4e-3  # 0 distils the scales alone
     distill_scale_rate: float = 3e-3
     distill_vocabulary: int = 4096  # rows of the head drawn for each step; 0 takes them all
@@ -71,9 +72,8 @@ class Recipe:
             raise RecipeError("seq_len must be at least 2, or 0 to fit the model.")
 
     @property
-    def varied_epochs(self) -> int:
-        """The last epoch of distillation always takes the text as it is."""
-        return max(0, self.distill_epochs - 1) if self.distill_variation else 0
+    def distils(self) -> bool:
+        return bool(self.varied_windows or self.distill_epochs)
 
     def first(self, count: int) -> int:
         """How many windows a stage takes that asks for `count`."""
@@ -109,7 +109,7 @@ _HIGHEST = {
     "input_shrinkage": 1,
     "output_shrinkage": 1,
     "tempering": 1,
-    "distill_variation": 1,
+    "rename_chance": 1,
     "momentum": 0.999,
     "probe_spread": 0.9,
     "depth_prior": 10,
@@ -166,8 +166,8 @@ _PAPER = Recipe(
     block_epochs=8,
     block_sign_rate=1e-5,
     block_scale_rate=1e-5,
+    varied_windows=0,
     distill_epochs=8,
-    distill_variation=0.0,
     distill_sign_rate=0.0,
     distill_scale_rate=1e-6,
     distill_vocabulary=0,
@@ -187,8 +187,7 @@ PRESETS = {
         fresh_samples=8,
         eigenvalues=128,
         admm_iterations=16,
-        distill_epochs=2,
-        distill_variation=0.0,
+        varied_windows=0,
         distill_sign_rate=1e-2,
     ),
     "paper": _PAPER,

@@ -13,7 +13,7 @@ import click
 
 from tools.measured import run_measured
 
-_FEWEST = ("admm_iterations=2", "block_epochs=1", "distill_epochs=1")
+_FEWEST = ("admm_iterations=2", "block_epochs=1", "distill_epochs=1", "varied_windows=0")
 _ALL_SAMPLES = ("curvature_samples=0", "fresh_samples=0", "block_samples=0")
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .head import Head, backward_through_head, draw
+from .head import Head, backward_through_head
 
 
 def kl_backward(head: Head, student_hidden: Tensor, teacher_hidden: Tensor) -> float:
@@ -14,20 +14,6 @@ def kl_backward(head: Head, student_hidden: Tensor, teacher_hidden: Tensor) -> f
         return (teacher.exp() * (teacher - logits.log_softmax(1))).sum() / len(teacher_hidden)
 
     return backward_through_head(head, student_hidden, loss_of)
-
-
-def varied(
-    head: Head, hidden: Tensor, ids: Tensor, share: float, generator: torch.Generator
-) -> Tensor:
-    """The window begun at another place, with a share of its tokens drawn anew by the teacher.
-
-    `hidden` [tokens, d] holds the teacher's final states on `ids`.
-    """
-    before = torch.randperm(len(ids) - 1, generator=generator)[: round(share * len(ids))]
-    ids = ids.clone()
-    for part in head.chunks(len(before)):
-        ids[before[part] + 1] = draw(head(hidden[before[part]]), generator)[:, 0]
-    return ids.roll(int(torch.randint(len(ids), (), generator=generator)))
 
 
 def inclusion_chances(frequencies: Tensor, size: int) -> Tensor:

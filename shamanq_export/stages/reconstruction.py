@@ -153,7 +153,7 @@ def restore_block(job: Job, block: Block, state: Tensors) -> dict[str, float]:
         layer = FactorizedLinear(factors, bias, center, relative=job.relative)
         job.model.set_submodule(name, layer.to(job.device))
     block.module.load_state_dict({k: v for k, v in state.items() if not k.startswith(_ERROR)})
-    if not (job.recipe.distill_sign_rate and job.recipe.distill_epochs):
+    if not (job.recipe.distill_sign_rate and job.recipe.distils):
         for name in names:
             job.model.get_submodule(name).freeze_signs()
     return {name: float(state[_ERROR + name]) for name in names}

@@ -22,6 +22,7 @@ SETTINGS = tiny.FAST | dict(
     fresh_samples=5,
     ranks="measured",
     probe_iterations=2,
+    varied_windows=5,
     distill_epochs=2,
 )
 

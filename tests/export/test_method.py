@@ -230,13 +230,3 @@ def test_error_feedback_beats_plain_rounding_where_it_matters(bits):
     assert squared_norm(fed, moment, torch.ones(400)) < 0.6 * squared_norm(
         plain, moment, torch.ones(400)
     )
-
-
-def test_a_varied_window_is_a_rotation_with_the_teachers_own_guesses():
-    ids, generator = torch.arange(50), torch.Generator().manual_seed(0)
-    # After token t, this teacher is sure of token t + 51.
-    head, hidden = heads.Head(100 * torch.eye(101)), torch.eye(101)[ids + 51]
-    varied = distill.varied(head, hidden, ids, 0.2, generator)
-    start = int(varied.argmin())
-    assert start and int((varied > 50).sum()) == 10
-    assert torch.equal(varied.roll(-start) % 50, ids) and torch.equal(ids, torch.arange(50))

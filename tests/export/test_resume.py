@@ -11,7 +11,7 @@ from tests import tiny
 @pytest.mark.parametrize(
     "settings",
     [
-        dict(distill_variation=0.2, distill_epochs=2),
+        dict(varied_windows=4),
         dict(ranks="measured", probe_iterations=2, refreshes=1),
     ],
     ids=str,
