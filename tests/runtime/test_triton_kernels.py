@@ -213,7 +213,10 @@ def test_the_step_traces_whole(warm_engine):
     assert all(type(size) is int for v in values if torch.is_tensor(v) for size in v.shape)
     assert sum("sign_product" in str(node.target) for node in graph.graph.nodes) == 17
     warm_engine._seek(2)
-    np.testing.assert_allclose(traced, [warm_engine.forward([0], at) for at in (2, 3)], atol=1e-5)
+    eager = [warm_engine.forward([0], at) for at in (2, 3)]
+    # Traced attention differs in the last bit, which can tip the kernel's rounding to 16 bits.
+    assert tiny.relative_error(traced, eager) < TOLERANCE[torch.float32]
+    assert tiny.relative_error(*eager) > 0.1, "a position stuck in the trace would not show"
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
