@@ -45,3 +45,16 @@ def test_every_compared_recipe_is_valid_and_differs(export, tmp_path):
     ]
     assert len({str(plan["recipe"]) for plan in recipes}) == len(recipes)
     assert PRESETS.keys() <= compare_recipes.RECIPES.keys()
+
+
+def test_finished_rows_are_printed_and_plotted_without_running_again(tmp_path):
+    size = {"bpw": 0.9, "file_bpw": 2.5, "file_bytes": 29e6}
+    score = {"perplexity": 91.26, "teacher_perplexity": 55.9, "kl": 0.5}
+    records = {"": {"seconds": 600}, "-4.sqpk.pack": size, "-4.sqpk.verify": score}
+    for suffix, record in records.items():
+        (tmp_path / f"quick{suffix}.json").write_text(json.dumps(record))
+    arguments = ["absent", "quick:4", "--calibration=a", "--text=b", f"--folder={tmp_path}"]
+    found = CliRunner().invoke(compare_recipes.main, [*arguments, f"--plot={tmp_path}/p.svg"])
+    row = "| quick | 4 | 0.900 | 2.50 | 29.0 | 10 | 91.3 | 55.9 | 0.500 |"
+    assert found.stdout.splitlines()[-1] == row
+    assert "quick:4" in (tmp_path / "p.svg").read_text()

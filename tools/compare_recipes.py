@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from matplotlib.figure import Figure
 
 from tools.measured import run_measured
 
@@ -44,6 +45,19 @@ def export(record: Path, *arguments: object) -> dict[str, Any]:
     return dict(json.loads(record.read_text()))
 
 
+def plot_sizes(points: dict[str, tuple[float, float]], teacher: float) -> Figure:
+    """`points` holds each row's megabytes and perplexity."""
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.add_subplot(xlabel="file, MB", ylabel="perplexity")
+    axes.plot(*zip(*sorted(points.values()), strict=True), "o-", label="student")
+    axes.axhline(teacher, color="grey", linestyle="--", label="teacher")
+    for name, point in points.items():
+        axes.annotate(name, point, xytext=(5, 5), textcoords="offset points")
+    axes.margins(0.15)
+    axes.legend(frameon=False)
+    return figure
+
+
 @click.command(help=__doc__)
 @click.argument("model")
 @click.argument("names", nargs=-1, required=True)
@@ -52,6 +66,7 @@ def export(record: Path, *arguments: object) -> dict[str, Any]:
 @click.option("--folder", type=Path, required=True, help="For this model and these texts alone.")
 @click.option("--seq-len", default=512, show_default=True)
 @click.option("--windows", default=64, show_default=True)
+@click.option("--plot", type=Path, help="Draw perplexity against file size, as .svg or .png.")
 def main(
     model: str,
     names: tuple[str, ...],
@@ -60,6 +75,7 @@ def main(
     folder: Path,
     seq_len: int,
     windows: int,
+    plot: Path | None,
 ) -> None:
     rows = [row.partition(":")[::2] for name in names for row in SETS.get(name, [name])]
     if unknown := [recipe for recipe, _ in rows if recipe not in RECIPES]:
@@ -69,6 +85,7 @@ def main(
     scoring = ["--teacher", model, "--text", text, "--seq-len", seq_len, "--windows", windows]
     click.echo("| recipe | tables | bpw | file bpw | MB | minutes | perplexity | teacher | KL |")
     click.echo("|---" * 9 + "|")
+    points = {}
     for recipe, given_bits in rows:
         bits, run, flags = given_bits or "16", folder / recipe, RECIPES[recipe].split()
         file = folder / f"{recipe}-{bits}.sqpk"
@@ -80,6 +97,10 @@ def main(
             f"{size['file_bytes'] / 1e6:.1f} | {made['seconds'] / 60:.0f} | "
             f"{score['perplexity']:.1f} | {score['teacher_perplexity']:.1f} | {score['kl']:.3f} |"
         )
+        name = f"{recipe}:{given_bits}" if given_bits else recipe
+        points[name] = size["file_bytes"] / 1e6, score["perplexity"]
+    if plot:
+        plot_sizes(points, score["teacher_perplexity"]).savefig(plot)
 
 
 if __name__ == "__main__":
