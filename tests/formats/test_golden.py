@@ -1,13 +1,15 @@
 """What a release stored opens in every later one. Never regenerate these files; add new ones."""
 
 import shutil
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from shamanq_export import pack
-from shamanq_export.run_folder import RUN_VERSION
+from shamanq_export.recipe import Recipe
+from shamanq_export.run_folder import RUN_VERSION, RunFolder
 from shamanq_formats.manifest import FORMAT_VERSION
 from shamanq_formats.reader import read
 from shamanq_runtime import load
@@ -42,3 +44,9 @@ def test_a_run_folder_of_each_version_packs(tmp_path, version):
     pack(run, tmp_path / "8.sqpk", table_bits=8)
     assert error_of(tmp_path / "16.sqpk", version, "run") < 2e-3
     assert error_of(tmp_path / "8.sqpk", version, "run") < 0.05
+
+
+@pytest.mark.parametrize("version", range(1, RUN_VERSION + 1))
+def test_a_run_folder_of_each_version_states_every_setting(version):
+    # One that it lacks counts as changed, and the run could not go on: a new one needs a migration.
+    assert asdict(Recipe()).keys() <= RunFolder(GOLDEN / f"run-v{version}").request().keys()
