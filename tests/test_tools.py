@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from click.testing import CliRunner
 
 from shamanq_export.recipe import PRESETS
 from tests import tiny
-from tools import compare_recipes
+from tools import compare_recipes, measured
 
 
 def test_a_synthetic_file_runs(run, tmp_path, pytestconfig):
@@ -58,3 +59,21 @@ def test_finished_rows_are_printed_and_plotted_without_running_again(tmp_path):
     row = "| quick | 4 | 0.900 | 2.50 | 29.0 | 10 | 91.3 | 55.9 | 0.500 |"
     assert found.stdout.splitlines()[-1] == row
     assert "quick:4" in (tmp_path / "p.svg").read_text()
+
+
+def test_an_interrupted_row_counts_the_time_of_every_attempt(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+
+    def attempt(_program, seconds, ending, _json):
+        clock.now += seconds
+        if ending == "interrupted":
+            raise KeyboardInterrupt
+        return measured.Measured('{"bpw": 1}', seconds, 0)
+
+    monkeypatch.setattr(measured, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    monkeypatch.setattr(compare_recipes, "run_measured", attempt)
+    record = tmp_path / "default-0.8.json"
+    with pytest.raises(KeyboardInterrupt):
+        compare_recipes.export(record, 500, "interrupted")
+    assert compare_recipes.export(record, 100, "finished") == {"bpw": 1, "seconds": 600}
+    assert list(tmp_path.iterdir()) == [record]

@@ -1,6 +1,7 @@
 """Run named recipes on MODEL, score each, and print one table. Finished rows are kept in --folder.
 
-NAMES are rows or sets of rows: presets, budgets, tables or ablation.
+NAMES are rows or sets of rows: presets, budgets, tables or ablation. A row that was interrupted
+goes on where it stopped, and its minutes count every attempt.
 """
 
 import json
@@ -10,7 +11,7 @@ from typing import Any
 import click
 from matplotlib.figure import Figure
 
-from tools.measured import run_measured
+from tools.measured import run_measured, tallied, write_whole
 
 _SMALL = "--preset paper --samples 16 --set ranks=uniform --set admm_iterations=50"
 _SMALL += " --set fp_epochs=1 --set block_epochs=1 --set distill_epochs=1"
@@ -38,10 +39,13 @@ SETS = {
 
 
 def export(record: Path, *arguments: object) -> dict[str, Any]:
-    """The command's JSON and its seconds, from `record` if it has run before."""
+    """The command's JSON and its seconds over all attempts, from `record` if it has finished."""
     if not record.exists():
-        found = run_measured("shamanq-export", *arguments, "--json")
-        record.write_text(json.dumps({**json.loads(found.output), "seconds": found.seconds}))
+        tally = record.with_suffix(".seconds")
+        with tallied(tally):
+            found = json.loads(run_measured("shamanq-export", *arguments, "--json").output)
+        write_whole(record, json.dumps({**found, "seconds": float(tally.read_text())}))
+        tally.unlink()
     return dict(json.loads(record.read_text()))
 
 

@@ -3,11 +3,16 @@
 import os
 import subprocess
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import click
+
+_TALLY_SECONDS = 10.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,3 +33,30 @@ def run_measured(program: str, *arguments: object) -> Measured:
         raise click.ClickException(f"{program} {arguments[0]} failed")
     unit = 1 if sys.platform == "darwin" else 1024
     return Measured(output, time.perf_counter() - started, usage.ru_maxrss * unit)
+
+
+@contextmanager
+def tallied(tally: Path) -> Iterator[None]:
+    """Add the seconds spent inside to the number in `tally`, as they pass: a kill loses few."""
+    before = float(tally.read_text()) if tally.exists() else 0.0
+    started, done = time.perf_counter(), threading.Event()
+
+    def keep_writing() -> None:
+        finished = False
+        while not finished:
+            finished = done.wait(_TALLY_SECONDS)
+            write_whole(tally, str(before + time.perf_counter() - started))
+
+    writer = threading.Thread(target=keep_writing)
+    writer.start()
+    try:
+        yield
+    finally:
+        done.set()
+        writer.join()
+
+
+def write_whole(file: Path, text: str) -> None:
+    partial = file.with_name(f"{file.name}.partial")
+    partial.write_text(text)
+    partial.replace(file)
