@@ -11,7 +11,8 @@ from typing import Any
 import click
 from matplotlib.figure import Figure
 
-from tools.measured import run_measured, tallied, write_whole
+from shamanq_formats.atomic import written_aside
+from tools.measured import run_measured, tallied
 
 _SMALL = "--preset paper --samples 16 --set ranks=uniform --set admm_iterations=50"
 _SMALL += " --set fp_epochs=1 --set block_epochs=1 --set distill_epochs=1"
@@ -44,7 +45,8 @@ def export(record: Path, *arguments: object) -> dict[str, Any]:
         tally = record.with_suffix(".seconds")
         with tallied(tally):
             found = json.loads(run_measured("shamanq-export", *arguments, "--json").output)
-        write_whole(record, json.dumps({**found, "seconds": float(tally.read_text())}))
+        with written_aside(record) as aside:
+            aside.write_text(json.dumps({**found, "seconds": float(tally.read_text())}))
         tally.unlink()
     return dict(json.loads(record.read_text()))
 

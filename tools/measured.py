@@ -12,6 +12,8 @@ from pathlib import Path
 
 import click
 
+from shamanq_formats.atomic import written_aside
+
 _TALLY_SECONDS = 10.0
 
 
@@ -45,7 +47,8 @@ def tallied(tally: Path) -> Iterator[None]:
         finished = False
         while not finished:
             finished = done.wait(_TALLY_SECONDS)
-            write_whole(tally, str(before + time.perf_counter() - started))
+            with written_aside(tally) as aside:
+                aside.write_text(str(before + time.perf_counter() - started))
 
     writer = threading.Thread(target=keep_writing)
     writer.start()
@@ -54,9 +57,3 @@ def tallied(tally: Path) -> Iterator[None]:
     finally:
         done.set()
         writer.join()
-
-
-def write_whole(file: Path, text: str) -> None:
-    partial = file.with_name(f"{file.name}.partial")
-    partial.write_text(text)
-    partial.replace(file)
