@@ -14,8 +14,13 @@ from matplotlib.figure import Figure
 from shamanq_formats.atomic import written_aside
 from tools.measured import run_measured, tallied
 
-_SMALL = "--preset paper --samples 16 --set ranks=uniform --set admm_iterations=50"
-_SMALL += " --set fp_epochs=1 --set block_epochs=1 --set distill_epochs=1"
+# The paper's statistics and its distillation of scales alone. The rest is the default's tuning:
+# at the paper's rates, so few steps would leave the factors as ADMM gave them.
+_SMALL = (
+    "--samples 8 --set ranks=uniform --set admm_iterations=20 --set eigenvalues=0"
+    " --set output_shrinkage=0.2 --set center_inputs=false --set refreshes=3"
+    " --set varied_windows=0 --set distill_sign_rate=0 --set tune_vectors=false"
+)
 _STALE = "--set fresh_input=false --set refreshes=0"
 # The flags of `quantize`. A preset with no --samples keeps its own count.
 RECIPES = {
@@ -23,7 +28,7 @@ RECIPES = {
     **{name: f"--preset {name} --samples 64" for name in ("default", "paper", "nanoquant")},
     **{f"default-{bits}": f"--samples 64 --bits {bits}" for bits in (0.55, 0.8, 2.0)},
     "default-480": "--samples 480",
-    "diagonal": f"{_SMALL} {_STALE} --set curvature=diagonal",
+    "diagonal": f"{_SMALL} {_STALE} --set curvature=diagonal --set curvature_passes=1",
     "nkp": f"{_SMALL} {_STALE} --set curvature=nkp --set tempering=1",
     "nkp-tempered": f"{_SMALL} {_STALE} --set curvature=nkp",
     "nkp-tempered-fresh": f"{_SMALL} --set curvature=nkp",
