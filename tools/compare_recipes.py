@@ -64,7 +64,7 @@ def plot_sizes(points: dict[str, tuple[float, float]], teacher: float) -> Figure
     axes.axhline(teacher, color="grey", linestyle="--", label="teacher")
     for name, point in points.items():
         axes.annotate(name, point, xytext=(5, 5), textcoords="offset points")
-    axes.margins(0.15)
+    axes.margins(x=0.25, y=0.15)  # room for the last label
     axes.legend(frameon=False)
     return figure
 
