@@ -3,7 +3,7 @@
 from shamanq_formats.manifest import Layer
 
 from .models.placement import held
-from .models.replay import embed
+from .models.replay import Block, embed
 from .stages.allocation import allocate_ranks
 from .stages.distillation import distil, record_teacher
 from .stages.job import Job
@@ -17,7 +17,8 @@ def run_pipeline(job: Job) -> dict[str, Layer]:
     record_teacher(job)
     fit_curvature(job)
     ranks = allocate_ranks(job)
-    errors = _reconstruct_blocks(job, ranks)
+    blocks_done = job.has(*map(_piece, job.blocks))
+    errors = _restore_blocks(job) if blocks_done else _reconstruct_blocks(job, ranks)
     distil(job)
     return {n: layer.record(ranks[n], errors[n]) for n, layer in job.structure.layers.items()}
 
@@ -37,8 +38,21 @@ def _reconstruct_blocks(job: Job, ranks: dict[str, int]) -> dict[str, float]:
         with held(block.module, job.device):
             teacher.advance(block)
             reconstruction = BlockReconstruction(job, block, ranks, inputs=student, targets=teacher)
-            state = job.cached(f"blocks/{block.index}", reconstruction.run)
+            state = job.cached(_piece(block), reconstruction.run)
             errors |= restore_block(job, block, state)
             if block is not job.blocks[-1]:
                 student.advance(block)
     return errors
+
+
+def _restore_blocks(job: Job) -> dict[str, float]:
+    """With no block left to fit, nothing needs the activations."""
+    errors: dict[str, float] = {}
+    for block in job.blocks:
+        with held(block.module, job.device):
+            errors |= restore_block(job, block, job.folder.load(_piece(block)))
+    return errors
+
+
+def _piece(block: Block) -> str:
+    return f"blocks/{block.index}"

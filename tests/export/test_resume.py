@@ -1,6 +1,6 @@
 import pytest
 
-from shamanq_export import quantize
+from shamanq_export import pipeline, quantize
 from shamanq_export.method.tuning import Tuner
 from shamanq_export.run_folder import RunFolder
 from shamanq_export.stages import distillation, statistics
@@ -38,6 +38,19 @@ def test_a_run_stopped_again_and_again_ends_with_the_same_bits(
         except KeyboardInterrupt:
             continue
     assert {"windows", "curvature-0", "blocks/0", "blocks/1", "distillation"} <= set(stopped_after)
+    tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
+
+
+def test_a_run_stopped_after_its_blocks_does_not_replay_them(teacher, tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    quantize(teacher, tmp_path / "whole", **tiny.FAST)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(pipeline, "distil", interrupt)
+        quantize(teacher, tmp_path / "cut", **tiny.FAST)
+    monkeypatch.delattr(pipeline, "Stream")
+    quantize(teacher, tmp_path / "cut", **tiny.FAST)
     tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
 
 
