@@ -41,15 +41,15 @@ def svid(proxy: Tensor) -> Tensor:
 
 
 def solve_sylvester(left: Spectrum, right: Tensor, alpha: Tensor | float, b: Tensor) -> Tensor:
-    """X [d, r] with C X R + α X = B, in the eigenbases of C [d, d] and R [r, r]."""
+    """X [d, r] with C X R + α X = B, for C [d, d] and R [r, r]. X and B are in `left`'s basis."""
     if not len(left.values):
         system = left.rest * right + alpha * torch.eye(len(right), device=b.device)
         return b @ torch.cholesky_inverse(torch.linalg.cholesky(system))
     nu, s = eigh(right)
-    along = left.vectors.T @ b @ s
     gain = 1 / (left.values[:, None] * nu + alpha)
-    if len(left.values) == len(b):
-        return left.vectors @ ((along * gain) @ s.T)
+    if left.complete:
+        return (b @ s * gain) @ s.T
+    along = left.vectors.T @ b @ s
     flat_gain = 1 / (left.rest * nu + alpha)
     flat = b @ ((s * flat_gain) @ s.T)
     return flat.addmm_(left.vectors, (along * (gain - flat_gain)) @ s.T)
@@ -73,32 +73,39 @@ def factorize(
     size = target.double().square().mean().sqrt().clamp_min(TINY).float()
     g, a = out_side.spectrum, in_side.spectrum
     metric_target = g.times(a.times(target.T / size).T)  # M = G W A
-    u, v = (_Variable(torch.randn(d, rank, generator=generator).to(weight)) for d in weight.shape)
+    coupling = a.to_basis(g.to_basis(metric_target).T).T
+    starts = (torch.randn(d, rank, generator=generator).to(weight) for d in weight.shape)
+    u, v = map(_Variable, (g, a), starts)
     for step in range(iterations):
         rho = step / max(iterations - 1, 1)
         fixed = _unit_columns(v.projected)
-        u.update(g, a.gram(fixed), metric_target @ fixed, rho)
+        u.update(a.gram(fixed), coupling @ fixed, rho)
         fixed = _unit_columns(u.projected)
-        v.update(a, g.gram(fixed), metric_target.T @ fixed, rho)
+        v.update(g.gram(fixed), coupling.T @ fixed, rho)
         on_iteration()
-    factors = extract_scales(u.proxy, u.projected, v.proxy, v.projected)
+    proxy_u, proxy_v = g.from_basis(u.proxy), a.from_basis(v.proxy)
+    factors = extract_scales(proxy_u, svid(proxy_u), proxy_v, svid(proxy_v))
     gain = best_gain(factors.dense(), metric_target, g, a)
     return _rescale_rows(factors, gain * size / out_side.scale, 1 / in_side.scale)
 
 
 class _Variable:
-    """One factor's state: its projection Z, and the proxy X + dual that Z came from."""
+    """One factor's state: its projection Z, and the proxy X + dual that Z came from.
 
-    def __init__(self, start: Tensor) -> None:
-        self.proxy = start
-        self.projected = svid(start)
+    Both stay in the spectrum's basis and only SVID leaves it, so a step rotates just twice.
+    """
 
-    def update(self, left: Spectrum, gram: Tensor, pull: Tensor, rho: float) -> None:
+    def __init__(self, left: Spectrum, start: Tensor) -> None:
+        self.left = left
+        self.proxy = left.to_basis(start)
+        self.projected = left.to_basis(svid(start))
+
+    def update(self, gram: Tensor, pull: Tensor, rho: float) -> None:
         dual = self.proxy.sub_(self.projected)
         b = pull.add_(self.projected, alpha=rho).sub_(dual, alpha=rho)
         alpha = rho * gram.diagonal().mean() + _RIDGE
-        self.proxy = dual.add_(solve_sylvester(left, gram, alpha, b))
-        self.projected = svid(self.proxy)
+        self.proxy = dual.add_(solve_sylvester(self.left, gram, alpha, b))
+        self.projected = self.left.to_basis(svid(self.left.from_basis(self.proxy)))
 
 
 def _unit_columns(x: Tensor) -> Tensor:

@@ -25,9 +25,20 @@ class Spectrum:
         along = (self.values - self.rest)[:, None] * (self.vectors.T @ x)
         return torch.addmm(x, self.vectors, along, beta=self.rest)
 
+    @property
+    def complete(self) -> bool:
+        return len(self.values) == len(self.vectors)
+
+    def to_basis(self, x: Tensor) -> Tensor:
+        """X [d, r] as the solver holds it: in the eigenbasis if that is complete, else as it is."""
+        return self.vectors.T @ x if self.complete else x
+
+    def from_basis(self, x: Tensor) -> Tensor:
+        return self.vectors @ x if self.complete else x
+
     def gram(self, x: Tensor) -> Tensor:
-        """Xᵀ C X for X [d, r]"""
-        along = self.vectors.T @ x
+        """Xᵀ C X, from `to_basis(X)`"""
+        along = x if self.complete else self.vectors.T @ x
         gram = along.T @ ((self.values - self.rest)[:, None] * along)
         return gram.addmm_(x.T, x, alpha=self.rest) if self.rest else gram
 

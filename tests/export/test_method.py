@@ -13,6 +13,7 @@ from shamanq_export.method.curvature import (
 )
 from shamanq_export.method.factorized import FactorizedLinear, half_scales
 from shamanq_export.method.metric import (
+    Side,
     Spectrum,
     diagonal_map,
     full_spectrum,
@@ -51,8 +52,9 @@ def test_sylvester_equals_a_dense_kronecker_solve(kept):
     c = q @ torch.diag(values) @ q.T + 0.7 * (torch.eye(9) - q @ q.T)
     system = torch.kron(c.double(), right.double()) + 0.3 * torch.eye(36)
     wanted = torch.linalg.solve(system, b.double().flatten()).view(9, 4)
-    assert relative_error(solve_sylvester(left, right, 0.3, b), wanted) < 1e-5
-    assert relative_error(left.gram(b), b.T @ c @ b) < 1e-5
+    found = left.from_basis(solve_sylvester(left, right, 0.3, left.to_basis(b)))
+    assert relative_error(found, wanted) < 1e-5
+    assert relative_error(left.gram(left.to_basis(b)), b.T @ c @ b) < 1e-5
 
 
 def fitted(estimator, x, delta, passes):
@@ -141,6 +143,22 @@ def test_identity_curvature_gives_the_diagonal_method():
     weight, a, g = torch.randn(40, 56), torch.rand(56) + 0.1, torch.rand(40) + 0.1
     as_dense, as_diagonal = fit(weight, a.diag(), g.diag(), 16, 8), fit(weight, a, g, 16, 8)
     assert relative_error(as_dense.dense(), as_diagonal.dense()) < 1e-4
+
+
+@pytest.mark.parametrize("unrotated", [{0}, {1}, {0, 1}])
+def test_working_in_the_eigenbasis_leaves_the_fit_unchanged(unrotated):
+    def same_but_incomplete(side):
+        q, values = side.spectrum.vectors, side.spectrum.values
+        return Side(side.scale, Spectrum(q[:, 1:], values[1:], float(values[0])))
+
+    weight = torch.randn(40, 56)
+    complete = [prepare_side(covariance(size), 0.5) for size in weight.shape]
+    mixed = [same_but_incomplete(s) if i in unrotated else s for i, s in enumerate(complete)]
+    found, wanted = (
+        factorize(weight, *sides, 16, 8, torch.Generator().manual_seed(0)).dense()
+        for sides in (complete, mixed)
+    )
+    assert relative_error(found, wanted) < 1e-4
 
 
 @pytest.mark.parametrize("kept", [0, 24])
