@@ -140,6 +140,7 @@ class _Sizes:
         recorded = recipe.varied_windows + recipe.first(recipe.distill_samples)
         states = (recorded + 2 * recipe.first(recipe.block_samples)) * window * table.columns
         checkpoints = 4 * latents * (7 if signs else 1)  # a new one is written beside the last
+        checkpoints += 8 * max(weights, latents) // blocks  # likewise of the unfinished block
         disk = fitted * (2 + recipe.refreshes) // 2 + states + checkpoints
         return Plan(
             recipe=recipe,

@@ -1,7 +1,8 @@
 """Turn one block's linear layers into factors, and tune it towards the teacher's output."""
 
 import math
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -22,6 +23,9 @@ from .statistics import shrunken_curvature
 from .stream import Stream
 
 _ERROR = "error:"
+_PLACE = "place:"  # a checkpoint's block, and how many of its steps are done
+_CHECKPOINT = "unfinished-block"
+_CHECKPOINT_SECONDS = 120.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,21 +46,44 @@ class BlockReconstruction:
 
     def run(self) -> Tensors:
         """Return the block's state, for `restore_block`."""
-        if self.job.recipe.schedule == "joint":
-            self._tune_full_precision(1.0)
-            for group in self.block.groups:
-                self._factorize(group)
-            self._tune_factors(1.0)
-        else:
-            in_order = (name for group in self.block.groups for name in group)
-            for name in sorted(in_order, key=lambda name: role_of(name).turn):
-                by_role = self.job.recipe.layer_epochs == "by_role"
-                share = role_of(name).epoch_share if by_role else 1.0
-                self._tune_full_precision(share)
-                self._factorize([name])
-                self._tune_factors(share)
+        job, steps, saved_at = self.job, list(self._steps()), time.monotonic()
+        for index in range(self._resume(), len(steps)):
+            steps[index]()
+            due = time.monotonic() - saved_at >= _CHECKPOINT_SECONDS
+            if job.team.leads and due and index + 1 < len(steps):
+                place = torch.tensor([self.block.index, index + 1])
+                job.folder.save(_CHECKPOINT, {_PLACE: place, **self._state()})
+                saved_at = time.monotonic()
+        return self._state()
+
+    def _steps(self) -> Iterator[Callable[[], None]]:
+        recipe = self.job.recipe
+        if recipe.schedule == "joint":
+            yield partial(self._tune_full_precision, 1.0)
+            yield from (partial(self._factorize, group) for group in self.block.groups)
+            yield partial(self._tune_factors, 1.0)
+            return
+        in_order = (name for group in self.block.groups for name in group)
+        for name in sorted(in_order, key=lambda name: role_of(name).turn):
+            share = role_of(name).epoch_share if recipe.layer_epochs == "by_role" else 1.0
+            yield partial(self._tune_full_precision, share)
+            yield partial(self._factorize, [name])
+            yield partial(self._tune_factors, share)
+
+    def _state(self) -> Tensors:
         errors = {_ERROR + name: torch.tensor(error) for name, error in self._errors.items()}
         return {**self.block.module.state_dict(), **errors}
+
+    def _resume(self) -> int:
+        """Take up this block's checkpoint, if there is one, and return how many steps it holds."""
+        if not self.job.has(_CHECKPOINT):
+            return 0
+        state = self.job.folder.load(_CHECKPOINT)
+        block, done = map(int, state.pop(_PLACE))
+        if block != self.block.index:
+            return 0
+        self._errors = _load_state(self.job, self.block, state)
+        return done
 
     def _factorize(self, group: Sequence[str]) -> None:
         """Layers that share an input share its fresh statistic and its eigensystem."""
@@ -142,8 +169,17 @@ class BlockReconstruction:
 
 
 def restore_block(job: Job, block: Block, state: Tensors) -> dict[str, float]:
-    """Put a saved block into the model, and return the error of each layer's fit."""
-    names = job.structure.layers_of(block.index)
+    """Put a finished block into the model, and return the error of each layer's fit."""
+    errors = _load_state(job, block, state)
+    if not (job.recipe.distill_sign_rate and job.recipe.distils):
+        for name in errors:
+            job.model.get_submodule(name).freeze_signs()
+    return errors
+
+
+def _load_state(job: Job, block: Block, state: Tensors) -> dict[str, float]:
+    """Layers with no error in `state` are not fitted yet, and stay dense."""
+    names = [name for name in job.structure.layers_of(block.index) if _ERROR + name in state]
     for name in names:
         prefix = name.removeprefix(f"{block.name}.")
         factors = Factors(
@@ -153,7 +189,4 @@ def restore_block(job: Job, block: Block, state: Tensors) -> dict[str, float]:
         layer = FactorizedLinear(factors, bias, center, relative=job.relative)
         job.model.set_submodule(name, layer.to(job.device))
     block.module.load_state_dict({k: v for k, v in state.items() if not k.startswith(_ERROR)})
-    if not (job.recipe.distill_sign_rate and job.recipe.distils):
-        for name in names:
-            job.model.get_submodule(name).freeze_signs()
     return {name: float(state[_ERROR + name]) for name in names}

@@ -3,7 +3,7 @@ import pytest
 from shamanq_export import pipeline, quantize
 from shamanq_export.method.tuning import Tuner
 from shamanq_export.run_folder import RunFolder
-from shamanq_export.stages import distillation, statistics
+from shamanq_export.stages import distillation, reconstruction, statistics
 from shamanq_formats import ShamanQError
 from tests import tiny
 
@@ -38,6 +38,37 @@ def test_a_run_stopped_again_and_again_ends_with_the_same_bits(
         except KeyboardInterrupt:
             continue
     assert {"windows", "curvature-0", "blocks/0", "blocks/1", "distillation"} <= set(stopped_after)
+    tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
+
+
+@pytest.mark.parametrize("schedule", ["joint", "per_layer"])
+def test_a_run_stopped_after_every_step_of_a_block_fits_no_layer_twice(
+    teacher, tmp_path, monkeypatch, schedule
+):
+    recipe = tiny.FAST | dict(samples=2, schedule=schedule, fp_epochs=1)
+    layers = len(quantize(teacher, tmp_path / "whole", **recipe).ranks)
+    save, factorize, fits, stops = RunFolder.save, reconstruction.factorize, [], 0
+
+    def save_then_stop(self, piece, tensors):
+        save(self, piece, tensors)
+        if piece == "unfinished-block":
+            raise KeyboardInterrupt
+
+    def counted(*arguments):
+        fits.append(arguments)
+        assert len(fits) <= layers
+        return factorize(*arguments)
+
+    monkeypatch.setattr(reconstruction, "_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(reconstruction, "factorize", counted)
+    monkeypatch.setattr(RunFolder, "save", save_then_stop)
+    while not RunFolder(tmp_path / "cut").result.exists():
+        try:
+            quantize(teacher, tmp_path / "cut", **recipe)
+        except KeyboardInterrupt:
+            stops += 1
+            assert stops < 3 * layers
+    assert stops >= len(fits) == layers
     tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
 
 
