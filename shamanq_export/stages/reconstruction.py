@@ -9,6 +9,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from shamanq_formats import ShamanQError
+
 from ..method import tuning
 from ..method.admm import Factors, factorize
 from ..method.curvature import TINY, InputMoments, diagonal_of, shrink
@@ -92,6 +94,11 @@ class BlockReconstruction:
         own = {name: self._fit(name, fresh) for name in job.team.share(group)}
         for fits in job.team.gather(own):
             for name, (layer, self._errors[name]) in fits.items():
+                if not math.isfinite(self._errors[name]):
+                    raise ShamanQError(
+                        f"The fit of {name} is not finite, so the run stops here. "
+                        "Try more shrinkage or other calibration text."
+                    )
                 job.model.set_submodule(name, layer.to(job.device))
 
     def _fit(self, name: str, fresh: _Input | None) -> tuple[FactorizedLinear, float]:

@@ -72,6 +72,24 @@ def test_a_run_stopped_after_every_step_of_a_block_fits_no_layer_twice(
     tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
 
 
+def test_a_fit_that_is_not_finite_stops_the_run_and_is_not_kept(teacher, tmp_path, monkeypatch):
+    quantize(teacher, tmp_path / "whole", **tiny.FAST)
+    factorize = reconstruction.factorize
+
+    def spoiled(*arguments):
+        factors = factorize(*arguments)
+        factors.s1[0] = float("nan")
+        return factors
+
+    with monkeypatch.context() as patch:
+        patch.setattr(reconstruction, "_CHECKPOINT_SECONDS", 0)
+        patch.setattr(reconstruction, "factorize", spoiled)
+        with pytest.raises(ShamanQError, match=r"The fit of \S+\.0\.\S+ is not finite"):
+            quantize(teacher, tmp_path / "cut", **tiny.FAST)
+    quantize(teacher, tmp_path / "cut", **tiny.FAST)
+    tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
+
+
 def test_a_run_stopped_after_its_blocks_does_not_replay_them(teacher, tmp_path, monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt
