@@ -102,9 +102,10 @@ class _Variable:
 
     def update(self, gram: Tensor, pull: Tensor, rho: float) -> None:
         dual = self.proxy.sub_(self.projected)
-        b = pull.add_(self.projected, alpha=rho).sub_(dual, alpha=rho)
-        alpha = rho * gram.diagonal().mean() + _RIDGE
-        self.proxy = dual.add_(solve_sylvester(self.left, gram, alpha, b))
+        # One penalty on both sides: a larger one in B would grow Z at every step, up to overflow.
+        penalty = rho * gram.diagonal().mean()
+        b = pull.addcmul_(self.projected, penalty).addcmul_(dual, -penalty)
+        self.proxy = dual.add_(solve_sylvester(self.left, gram, penalty + _RIDGE, b))
         self.projected = self.left.to_basis(svid(self.left.from_basis(self.proxy)))
 
 

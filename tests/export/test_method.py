@@ -170,6 +170,16 @@ def test_dense_beats_diagonal_in_the_dense_metric(shape, kept):
     assert ours < 0.75 * diagonal and diagonal < 0.7 * squared_norm(weight, a, g)
 
 
+def test_a_long_fit_stays_bounded_where_the_weight_lies_along_low_curvature():
+    g, a = covariance(96, 1), covariance(128, 1)
+    weight = g.inverse() @ torch.randn(96, 128) @ a.inverse()
+    short, long = (
+        squared_norm(weight - fit(weight, a, g, 32, iterations).dense(), a, g)
+        for iterations in (40, 400)
+    )
+    assert long < short < 0.8 * squared_norm(weight, a, g)
+
+
 def test_the_fit_does_not_depend_on_units():
     weight, a, g = torch.randn(40, 56), covariance(56), covariance(40)
     scaled = fit(weight * 2**-20, a * 2**10, g * 2**-40, 16, 8).dense()
