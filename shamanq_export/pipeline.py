@@ -1,5 +1,8 @@
 """The method from end to end. Each finished piece is saved, and skipped when a run goes on."""
 
+from collections.abc import Iterator
+from itertools import takewhile
+
 from shamanq_formats.manifest import Layer
 
 from .models.placement import held
@@ -32,7 +35,7 @@ def _reconstruct_blocks(job: Job, ranks: dict[str, int]) -> dict[str, float]:
             f"Embedding for the {stream.name}",
         )
     errors: dict[str, float] = {}
-    for block in job.progress.track(job.blocks, "Blocks"):
+    for block in _tracked_blocks(job):
         if block.index in refresh_points(job):
             refresh_curvature(job, block.index)
         with held(block.module, job.device):
@@ -43,6 +46,13 @@ def _reconstruct_blocks(job: Job, ranks: dict[str, int]) -> dict[str, float]:
             if block is not job.blocks[-1]:
                 student.advance(block)
     return errors
+
+
+def _tracked_blocks(job: Job) -> Iterator[Block]:
+    """Finished blocks pass quickly, so they must not count towards the time left for the rest."""
+    finished = list(takewhile(lambda block: job.has(_piece(block)), job.blocks))
+    yield from job.progress.track(finished, "Replaying finished blocks")
+    yield from job.progress.track(job.blocks[len(finished) :], "Blocks")
 
 
 def _restore_blocks(job: Job) -> dict[str, float]:

@@ -2,6 +2,7 @@ import pytest
 
 from shamanq_export import pipeline, quantize
 from shamanq_export.method.tuning import Tuner
+from shamanq_export.progress import Progress
 from shamanq_export.run_folder import RunFolder
 from shamanq_export.stages import distillation, reconstruction, statistics
 from shamanq_formats import ShamanQError
@@ -101,6 +102,27 @@ def test_a_run_stopped_after_its_blocks_does_not_replay_them(teacher, tmp_path, 
     monkeypatch.delattr(pipeline, "Stream")
     quantize(teacher, tmp_path / "cut", **tiny.FAST)
     tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
+
+
+def test_finished_blocks_do_not_count_towards_the_time_left(teacher, tmp_path, monkeypatch):
+    save, task, steps_of = RunFolder.save, Progress.task, {}
+
+    def save_then_stop(self, piece, tensors):
+        save(self, piece, tensors)
+        if piece == "blocks/0":
+            raise KeyboardInterrupt
+
+    def recorded(self, description, steps):
+        steps_of[description] = steps
+        return task(self, description, steps)
+
+    monkeypatch.setattr(RunFolder, "save", save_then_stop)
+    monkeypatch.setattr(Progress, "task", recorded)
+    with pytest.raises(KeyboardInterrupt):
+        quantize(teacher, tmp_path, **tiny.FAST)
+    assert steps_of["Blocks"] == 2
+    quantize(teacher, tmp_path, **tiny.FAST)
+    assert steps_of["Replaying finished blocks"] == steps_of["Blocks"] == 1
 
 
 def test_ctrl_c_says_how_to_go_on_and_pack_waits(export, teacher, tmp_path, monkeypatch):
