@@ -1,9 +1,11 @@
 """Writes that leave either the old content or the new under the final name."""
 
+import errno
 import os
 import shutil
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import ShamanQError
@@ -14,21 +16,52 @@ PARTIAL_SUFFIX = ".partial"
 @contextmanager
 def written_aside(path: Path) -> Iterator[Path]:
     """Yield a name beside `path` for a file or folder, and rename it once the body succeeds."""
-    aside = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    aside = _aside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        mode = _mode_of_a_new_file(aside)
         yield aside
         for file in aside.iterdir() if aside.is_dir() else [aside]:
+            with suppress(PermissionError):  # some file systems have no modes
+                file.chmod(mode)  # safetensors makes files that only their owner can read
             with file.open("rb+") as handle:
                 os.fsync(handle.fileno())
         aside.replace(path)
     except OSError as error:
-        raise ShamanQError(
-            f"Cannot write {path}: {error.strerror or error}. "
-            "Nothing there was changed; free some space or choose another path."
-        ) from error
+        raise _unwritable(path, error) from error
     finally:
-        if aside.is_dir():
-            shutil.rmtree(aside)
-        elif aside.exists():
+        shutil.rmtree(aside, ignore_errors=True)
+        with suppress(OSError):
             aside.unlink()
+
+
+def check_writable(path: Path) -> None:
+    """Refuse before long work what `written_aside` would refuse after it."""
+    try:
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        _mode_of_a_new_file(folder / _aside(path).name)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _aside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+
+
+def _mode_of_a_new_file(path: Path) -> int:
+    """By making one: the umask cannot be read without changing it for every thread."""
+    path.touch()
+    try:
+        return stat.S_IMODE(path.stat().st_mode)
+    finally:
+        path.unlink()
+
+
+def _unwritable(path: Path, error: OSError) -> ShamanQError:
+    way_out = (
+        "free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, None) else "mend that"
+    )
+    return ShamanQError(
+        f"Cannot write {path}: {error.strerror or error}. "
+        f"Nothing there was changed; {way_out} or choose another path."
+    )

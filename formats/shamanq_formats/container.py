@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .dtypes import DTYPES, Array
-from .errors import FormatError, ManifestError, NotSqpkError, TruncatedError
+from .errors import FormatError, ManifestError, NotSqpkError, ShamanQError, TruncatedError
 from .schema import MAX_HEADER_BYTES, is_count, mapping, require
 
 
@@ -20,6 +20,8 @@ def map_file(path: Path) -> mmap.mmap:
                 raise NotSqpkError("the file is empty")
             # torch wants writable arrays, and copy on write costs nothing until a write.
             return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+    except PermissionError as error:
+        raise ShamanQError(f"No permission to read {path}. Ask its owner for it.") from error
     except OSError as error:
         raise FormatError(error.strerror or str(error)) from error
 

@@ -82,6 +82,16 @@ class Source:
 
 
 @dataclass(frozen=True, slots=True)
+class Training:
+    """A curve is a list of [tokens trained, nats a token]."""
+
+    held_out_kl: float
+    trained_tokens: int  # in this run and in those that it was tuned from
+    loss_curve: list[list[float]]
+    held_out_curve: list[list[float]]
+
+
+@dataclass(frozen=True, slots=True)
 class Manifest:
     source: Source
     config: dict[str, Any]
@@ -90,6 +100,8 @@ class Manifest:
     tied: dict[str, str] = field(default_factory=dict)  # module → the table that it shares
     generation_config: dict[str, Any] = field(default_factory=dict)
     recipe: dict[str, Any] = field(default_factory=dict)
+    teacher_sha256: str | None = None  # of the weights that it was made from
+    training: Training | None = None
 
     def table(self, module: str) -> Table:
         return self.tables[self.tied.get(module, module)]

@@ -4,7 +4,7 @@ from dataclasses import fields
 from typing import Any, TypeVar, get_args
 
 from .errors import ManifestError
-from .manifest import TABLE_BITS, Layer, Manifest, Source, Table
+from .manifest import TABLE_BITS, Layer, Manifest, Source, Table, Training
 
 MAX_HEADER_BYTES = 16 << 20
 MAX_ASSET_BYTES = 128 << 20
@@ -13,6 +13,7 @@ MAX_VOCABULARY = 1 << 22
 MAX_CONTEXT = 1 << 24
 MAX_BLOCKS = 1 << 10
 
+_REQUIRED = ("source", "config", "layers", "tables", "tied", "generation_config", "recipe")
 _Record = TypeVar("_Record", Layer, Table, Source)
 
 
@@ -32,7 +33,9 @@ def mapping(value: object, what: str) -> dict[str, Any]:
 
 
 def parse_manifest(raw: dict[str, Any]) -> Manifest:
-    parts = {part.name: mapping(raw.get(part.name), part.name) for part in fields(Manifest)}
+    parts = {name: mapping(raw.get(name), name) for name in _REQUIRED}
+    fingerprint = raw.get("teacher_sha256")
+    require(isinstance(fingerprint, str | None), "teacher_sha256 is not text")
     manifest = Manifest(
         source=_record(Source, parts["source"], "source"),
         config=parts["config"],
@@ -41,6 +44,8 @@ def parse_manifest(raw: dict[str, Any]) -> Manifest:
         tied=parts["tied"],
         generation_config=parts["generation_config"],
         recipe=parts["recipe"],
+        teacher_sha256=fingerprint,
+        training=None if raw.get("training") is None else _training(raw["training"]),
     )
     _check_limits(manifest)
     return manifest
@@ -55,6 +60,27 @@ def _record(kind: type[_Record], raw: object, name: str) -> _Record:
             f"{name} has no valid {part.name}",
         )
     return kind(**{part.name: values[part.name] for part in fields(kind)})
+
+
+def _training(raw: object) -> Training:
+    def is_figure(value: Any) -> bool:
+        return type(value) in (int, float) and abs(value) < 1 << 60
+
+    def is_curve(points: object) -> bool:
+        return isinstance(points, list) and all(
+            isinstance(point, list) and len(point) == 2 and all(map(is_figure, point))
+            for point in points
+        )
+
+    values: Any = {part.name: mapping(raw, "training").get(part.name) for part in fields(Training)}
+    training = Training(**values)
+    require(
+        is_figure(training.held_out_kl)
+        and is_count(training.trained_tokens, 0, 1 << 60)
+        and all(map(is_curve, (training.loss_curve, training.held_out_curve))),
+        "the record of its training is malformed",
+    )
+    return training
 
 
 def _check_limits(manifest: Manifest) -> None:
