@@ -1,16 +1,22 @@
-"""Quantize, pack and verify models. The names here are public; the modules behind them are not."""
+"""Quantize, tune, pack and verify. The names here are public; the modules behind them are not."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .packing import pack
-    from .quantizing import quantize
+    from .commands.pack import pack
+    from .commands.quantize import quantize
+    from .commands.tune import tune
     from .verification.verifying import verify
 
-__all__ = ["pack", "quantize", "verify"]
+__all__ = ["pack", "quantize", "tune", "verify"]
 
-_HOMES = {"pack": "packing", "quantize": "quantizing", "verify": "verification.verifying"}
+_HOMES = {
+    "pack": "commands.pack",
+    "quantize": "commands.quantize",
+    "tune": "commands.tune",
+    "verify": "verification.verifying",
+}
 
 
 def __getattr__(name: str) -> Any:

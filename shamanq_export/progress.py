@@ -1,7 +1,7 @@
 """How long work reports itself. The command line draws bars; the library is silent."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -9,10 +9,20 @@ _Item = TypeVar("_Item")
 
 
 class Progress:
+    def expect(self, stages: Mapping[str, float]) -> None:
+        """The stages to come, in order, with the seconds estimated for each."""
+
     @contextmanager
-    def task(self, description: str, steps: int) -> Iterator[Callable[[], None]]:
-        """Yield a function to call after each step. Tasks may nest."""
+    def stage(self, name: str) -> Iterator[None]:
+        yield
+
+    @contextmanager
+    def task(self, description: str, steps: int, done: int = 0) -> Iterator[Callable[[], None]]:
+        """Yield a function to call after each step. An earlier attempt took the first `done`."""
         yield lambda: None
+
+    def status(self, figures: str) -> None:
+        """The latest figures of the running task."""
 
     def note(self, message: str) -> None:
         logging.getLogger("shamanq").info(message)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from shamanq_export.recipe import Recipe
+from shamanq_export.recipe.settings import Recipe
 from tests import tiny
 
 ROOT = Path(__file__).parents[1]

@@ -9,7 +9,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from shamanq_export.recipe import PRESETS
+from shamanq_export.recipe.presets import PRESETS
 from tests import tiny
 from tools import compare_recipes, measured
 

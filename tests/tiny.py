@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
+from shamanq_export.commands.unpack import unpack
 from shamanq_export.models.teacher import tokenizer_assets
-from shamanq_export.run_folder import RunFolder
-from shamanq_export.unpacking import unpack
+from shamanq_export.runs.folder import RunFolder
 from shamanq_formats.reader import read
 from shamanq_formats.writer import write
 from tools.synthetic_model import byte_tokenizer, synthesize
@@ -65,7 +65,15 @@ FAST = dict(
     admm_iterations=6,
     block_epochs=1,
     distill_epochs=1,
+    held_out_samples=2,
+    evaluations=1,
+    precision="fp32",
 )
+
+
+def flags_of(settings):
+    own = ("preset", "precision")
+    return [f"--{k}={v}" if k in own else f"--set={k}={v}" for k, v in settings.items()]
 
 
 def config_of(family, **changes):

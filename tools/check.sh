@@ -7,4 +7,4 @@ ruff check .
 ruff format --check .
 lint-imports
 mypy
-pytest "$@"
+pytest --numprocesses 2 --dist loadfile "$@"

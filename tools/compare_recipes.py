@@ -22,10 +22,15 @@ _SMALL = (
     " --set varied_windows=0 --set distill_sign_rate=0 --set tune_vectors=false"
 )
 _STALE = "--set fresh_input=false --set refreshes=0"
+_PRESETS = ("default", "paper", "nanoquant")
+# A quarter of the paper's, whose ADMM alone takes hours on a small CPU.
+_FEWER_ITERATIONS = "--set admm_iterations=100 --set probe_iterations=12"
 # The flags of `quantize`. A preset with no --samples keeps its own count.
 RECIPES = {
     "quick": "--preset quick",
-    **{name: f"--preset {name} --samples 64" for name in ("default", "paper", "nanoquant")},
+    **{name: f"--preset {name} --samples 64" for name in _PRESETS},
+    "default-16": "--samples 16",
+    **{f"{name}-16": f"--preset {name} --samples 16 {_FEWER_ITERATIONS}" for name in _PRESETS[1:]},
     **{f"default-{bits}": f"--samples 64 --bits {bits}" for bits in (0.55, 0.8, 2.0)},
     "default-480": "--samples 480",
     "diagonal": f"{_SMALL} {_STALE} --set curvature=diagonal --set curvature_passes=1",
@@ -37,7 +42,7 @@ RECIPES = {
 }
 # A row is a recipe, with the tables' bits after a colon; 16 if there is none.
 SETS = {
-    "presets": ["default", "paper", "nanoquant"],
+    "presets": [f"{name}-16" for name in _PRESETS],
     "budgets": ["default-0.55", "default-0.8", "default", "default-2.0"],
     "tables": ["default", *(f"default:{bits}" for bits in (8, 4, 3, 2))],
     "ablation": ["diagonal", "nkp", "nkp-tempered", "nkp-tempered-fresh", "kl", "kl-tempered"],

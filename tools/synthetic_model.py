@@ -11,7 +11,7 @@ from transformers import AutoConfig
 from shamanq_export.method.ranks import uniform_ranks
 from shamanq_export.models.structure import find_structure, plain_parameters
 from shamanq_export.models.teacher import load_skeleton, portable
-from shamanq_export.planning import DEFAULT_TABLE_BITS, table_at
+from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS, table_at
 from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import DTYPES, Array
 from shamanq_formats.manifest import FREQUENT_BITS, TABLE_BITS, Layer, Manifest, Source, Table

@@ -18,7 +18,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from shamanq_export.planning import table_at
+from shamanq_export.plan.file_size import table_at
 from shamanq_formats.manifest import Layer, Table
 from shamanq_runtime.engines.torch.triton_modules import TritonKernels
 from shamanq_runtime.kernels.triton import decode, lookup, prefill

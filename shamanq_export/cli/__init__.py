@@ -1,5 +1,9 @@
 """shamanq-export. Commands parse, call and print; heavy imports wait until one runs."""
 
+import signal
+import threading
+from typing import Any
+
 import click
 
 from shamanq_runtime.cli.console import Commands
@@ -7,11 +11,41 @@ from shamanq_runtime.cli.console import Commands
 from . import files, quantize, verify
 
 
-@click.group(cls=Commands)
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated
+
+
+class _StoppableCommands(Commands):
+    """SIGTERM unwinds as Ctrl-C does, so that no half-written file stays behind."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if threading.current_thread() is not threading.main_thread():
+            return super().invoke(ctx)
+        before = signal.signal(signal.SIGTERM, _terminate)
+        try:
+            return super().invoke(ctx)
+        except _Terminated:
+            raise click.ClickException("Stopped by SIGTERM. Run the same command again.") from None
+        finally:
+            signal.signal(signal.SIGTERM, before)
+
+
+@click.group(cls=_StoppableCommands)
 @click.version_option(package_name="shamanq")
 def main() -> None:
     """Shrink a Hugging Face language model to one bit a weight or less."""
 
 
-for _command in (quantize.quantize, files.pack, verify.verify, files.inspect, files.unpack):
+for _command in (
+    quantize.quantize,
+    quantize.tune,
+    files.pack,
+    verify.verify,
+    files.inspect,
+    files.unpack,
+):
     main.add_command(_command)

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 
@@ -14,8 +14,12 @@ from rich.text import Text
 from shamanq_runtime.cli.console import printable
 
 from ..progress import Progress
+from ..sizes import format_duration
+from .timeline import Timeline
 
 _SECONDS_BETWEEN_LINES = 20
+
+_Show = Callable[[int, str], None]  # takes the steps done and a remark
 
 
 class _Lines(Progress):
@@ -23,8 +27,23 @@ class _Lines(Progress):
 
     def __init__(self) -> None:
         self._console = Console(stderr=True, soft_wrap=True)
+        self._timeline = Timeline({})
+        self._figures = ""
         self._depth = 0
         self._last_line = time.monotonic()
+
+    def expect(self, stages: Mapping[str, float]) -> None:
+        self._timeline = Timeline(stages)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self._timeline.stage, self._figures = name, ""
+        self.note(f"{self._timeline.title()}: {name}")
+        yield
+        self._timeline.stage = None
+
+    def status(self, figures: str) -> None:
+        self._figures = figures
 
     def note(self, message: str) -> None:
         self._console.print(Text(printable(message)))
@@ -33,26 +52,44 @@ class _Lines(Progress):
         self._console.print(Text(f"Warning: {printable(message)}", "yellow"))
 
     @contextmanager
-    def task(self, description: str, steps: int) -> Iterator[Callable[[], None]]:
-        started = last_own = time.monotonic()
-        done, depth = 0, self._depth
+    def task(self, description: str, steps: int, done: int = 0) -> Iterator[Callable[[], None]]:
+        started, first, depth = time.monotonic(), done, self._depth
 
         def advance() -> None:
-            nonlocal done, last_own
-            done, now = done + 1, time.monotonic()
-            quiet = now - (max(started, self._last_line) if depth else last_own)
-            if quiet > _SECONDS_BETWEEN_LINES and done < steps:
-                left = _clock((now - started) / done * (steps - done))
-                self.note(f"{'  ' * depth}{description}: {done}/{steps}, {left} left")
-                self._last_line = last_own = now
+            nonlocal done
+            done += 1
+            pace = (time.monotonic() - started) / (done - first)
+            left = f"{_clock(pace * (steps - done))} left"
+            if self._timeline.stage and not depth:
+                whole = self._timeline.seconds_left(pace, done, steps)
+                left = f"about {format_duration(whole)} left in all"
+            show(done, ", ".join(filter(None, [self._figures, left])))
 
         self._depth += 1
         try:
-            yield advance
+            with self._shown(description, steps, done, depth) as show:
+                yield advance
         finally:
             self._depth -= 1
+
+    @contextmanager
+    def _shown(self, description: str, steps: int, _done: int, depth: int) -> Iterator[_Show]:
+        started = last_own = time.monotonic()
+        stage = self._timeline.title()
+        title = f"{stage}, {description.lower()}" if stage and not depth else description
+
+        def show(done: int, remark: str) -> None:
+            nonlocal last_own
+            now = time.monotonic()
+            quiet = now - (max(started, self._last_line) if depth else last_own)
+            if quiet > _SECONDS_BETWEEN_LINES and done < steps:
+                self.note(f"{'  ' * depth}{title}: {done}/{steps}, {remark}")
+                self._last_line = last_own = now
+
+        yield show
         if not depth and steps:
-            self.note(f"{description}: done in {_clock(time.monotonic() - started)}")
+            took = f"done in {_clock(time.monotonic() - started)}"
+            self.note(f"{title}: {', '.join(filter(None, [self._figures, took]))}")
 
 
 class _Bars(_Lines):
@@ -63,19 +100,20 @@ class _Bars(_Lines):
             rich.progress.BarColumn(),
             rich.progress.MofNCompleteColumn(),
             rich.progress.TimeElapsedColumn(),
-            rich.progress.TimeRemainingColumn(),
+            rich.progress.TextColumn("{task.fields[remark]}", markup=False),
             console=self._console,
-            speed_estimate_period=24 * 3600,  # one step, a block, can take an hour
             refresh_per_second=2,
         )
 
     @contextmanager
-    def task(self, description: str, steps: int) -> Iterator[Callable[[], None]]:
-        nested = any(not task.finished for task in self.bars.tasks)
-        bar = self.bars.add_task("  " * nested + printable(description), total=steps)
-        yield lambda: self.bars.advance(bar)
-        if nested or not steps:
-            self.bars.remove_task(bar)
+    def _shown(self, description: str, steps: int, done: int, depth: int) -> Iterator[_Show]:
+        title = "  " * depth + printable(description)
+        bar = self.bars.add_task(title, total=steps, completed=done, remark="")
+        started = time.monotonic()
+        yield lambda done, remark: self.bars.update(bar, completed=done, remark=remark)
+        self.bars.remove_task(bar)
+        if not depth and steps:
+            self.note(f"{description}: done in {_clock(time.monotonic() - started)}")
 
 
 @contextmanager

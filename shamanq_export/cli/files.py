@@ -13,7 +13,7 @@ from ..sizes import format_size
 from .preparation import prepare
 
 if TYPE_CHECKING:
-    from ..inspection import FileSummary
+    from ..commands.inspect import FileSummary
 
 
 @click.command()
@@ -31,9 +31,9 @@ def pack(
 ) -> None:
     """Turn the finished run folder RUN into one self-contained file."""
     prepare("pack")
-    from .. import packing
+    from ..commands.pack import pack as pack_run
 
-    summary = packing.pack(run, output, table_bits=table_bits, model_card=model_card)
+    summary = pack_run(run, output, table_bits=table_bits, model_card=model_card)
     if as_json:
         print_json(summary)
     else:
@@ -47,7 +47,7 @@ def inspect(file: Path, as_json: bool) -> None:
     """Check FILE, and show what it holds."""
     from shamanq_formats.reader import read
 
-    from ..inspection import summarize
+    from ..commands.inspect import summarize
 
     summary = summarize(read(file))
     if as_json:
@@ -87,9 +87,9 @@ def unpack(file: Path, output: Path) -> None:
     require_extra("export", "`unpack`", "safetensors")
     from shamanq_formats.reader import read
 
-    from .. import unpacking
+    from ..commands.unpack import unpack as unpack_file
 
-    unpacking.unpack(read(file), output)
+    unpack_file(read(file), output)
     click.echo(printable(str(output)))
 
 

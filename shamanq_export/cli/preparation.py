@@ -1,10 +1,13 @@
 """Ready the process for a command that computes."""
 
 import ctypes
+import os
 import sys
+import tempfile
 
 import click
 
+from shamanq_formats import ShamanQError
 from shamanq_runtime.extras import require_export
 from shamanq_runtime.threads import usable_threads
 
@@ -17,6 +20,8 @@ trust_option = click.option(
 
 def prepare(command: str) -> None:
     require_export(f"`{command}`")
+    _check_temporary_folder()
+    os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")  # for solvers that it lacks
     import torch
 
     from ..models.teacher import silence_transformers
@@ -27,3 +32,16 @@ def prepare(command: str) -> None:
         # Keep freed tensors for reuse: mapping them anew on every step costs a page fault per 4 kB.
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 1 << 30)
+
+
+def _check_temporary_folder() -> None:
+    """Libraries write there as they are imported, and fail in ways that do not say so."""
+    try:
+        with tempfile.TemporaryFile(buffering=0) as file:
+            for _ in range(16):
+                file.write(bytes(1 << 12))
+    except OSError as error:
+        raise ShamanQError(
+            f"Cannot write a temporary file: {error.strerror}. "
+            "Free some space, or set TMPDIR to another folder."
+        ) from error

@@ -11,7 +11,7 @@ from shamanq_runtime.cli.console import backend_option, json_option, print_json
 from .preparation import prepare, trust_option
 
 if TYPE_CHECKING:
-    from ..verification.verifying import VerifyResult
+    from ..verification.records import VerifyResult
 
 
 @click.command()
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 @click.option("--teacher", metavar="MODEL", help="[default: the model that FILE was made from]")
 @click.option("--text", metavar="SOURCE", help="[default: fresh samples from the teacher]")
 @click.option("--encoding", help="Of a text file that is not Unicode, such as cp1250.")
+@click.option(
+    "--join-rows", is_flag=True, help="Join rows, or a file's lines, by blank lines, as papers do."
+)
 @click.option("--seq-len", type=click.IntRange(2), help="Tokens in a window.")
 @click.option("--windows", type=click.IntRange(1), help="Score only the first so many.")
 @click.option("--tasks", metavar="LIST", default="", help="lm-eval tasks, with commas; or `paper`.")
@@ -41,7 +44,8 @@ if TYPE_CHECKING:
 def verify(tasks: str, as_json: bool, **given: Any) -> None:
     """Score FILE against its teacher, through the engine that users run."""
     prepare("verify")
-    from ..verification.verifying import Check, run_check
+    from ..verification.records import Check
+    from ..verification.verifying import run_check
     from .display import terminal_progress
 
     check = Check(tasks=tasks.replace(",", " ").split(), **given)

@@ -1,6 +1,7 @@
 """Find the text, or the conversation, in one row of a data set."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -24,6 +25,22 @@ def documents_of(rows: Iterable[tuple[str, Any]]) -> Iterator[Document]:
     for place, row in rows:
         if document := _document(row, place):
             yield document
+
+
+def joined_by_blank_lines(rows: Iterable[tuple[str, Any]]) -> list[Document]:
+    """Empty rows count too. Conversations stay as they are, after the text."""
+    documents = [_document(row, place) or "" for place, row in rows]
+    text = "\n\n".join(document for document in documents if isinstance(document, str))
+    conversations = [document for document in documents if not isinstance(document, str)]
+    return [text, *conversations] if text.strip() else [*conversations]
+
+
+def lines_joined_by_blank_lines(documents: list[Document]) -> list[Document]:
+    """A lone text has a row on each line, with its line feed, as the Hub serves WikiText."""
+    rows = documents
+    if len(documents) == 1 and isinstance(text := documents[0], str):
+        rows = [*re.findall(r".*\n|.+", text)]
+    return joined_by_blank_lines(("The text", row) for row in rows)
 
 
 def _document(row: Any, place: str) -> Document | None:

@@ -6,13 +6,14 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 
 from .encoding import decode
 from .records import csv_rows, json_rows, parquet_rows
-from .rows import Document, documents_of
+from .rows import Document, documents_of, joined_by_blank_lines
 
 SELF = "self"
 
@@ -28,12 +29,24 @@ _OTHER_FORMATS = {
 _OFFLINE = "Give a local file or folder instead, or `self` for text sampled from the model."
 
 
+class HubError(ShamanQError):
+    """The Hub did not serve a data set."""
+
+
+def names_a_data_set(source: str) -> bool:
+    path = Path(source)
+    is_local = source == SELF or path.exists() or _looks_like_path(path)
+    return not is_local and bool(_DATA_SET.fullmatch(source))
+
+
 @dataclass(frozen=True, slots=True)
 class SourceReader:
     encoding: str | None
     warn: Callable[[str], None]
-    hub_characters: int  # data sets can be endless, so only this much is streamed
+    hub_characters: int  # data sets can be endless, so they are streamed this much at a time
     hub_split: str = "train"
+    # One text from a data set's rows with blank lines between them, as papers treat WikiText.
+    join_rows: bool = False
 
     def read(self, source: str) -> list[Document]:
         path = Path(source)
@@ -41,13 +54,28 @@ class SourceReader:
             documents = [document for file in self._files_in(path) for document in self._file(file)]
         elif path.exists():
             documents = list(self._file(path))
-        elif (name := _DATA_SET.fullmatch(source)) and not _looks_like_path(path):
-            documents = list(self._data_set(*name.groups()))
+        elif names_a_data_set(source):
+            documents = next(self.stretches(source), [])
         else:
             raise ShamanQError(f"There is no file or folder {source}. Check the path.")
         if not documents:
             raise ShamanQError(f"{source} holds no text. {_OFFLINE}")
         return documents
+
+    def stretches(self, source: str) -> Iterator[list[Document]]:
+        """A data set on the Hub, from its start to its end."""
+        rows, left = [], self.hub_characters
+        for place, row in self._rows(source):
+            rows.append((place, row))
+            left -= sum(len(str(document)) for document in documents_of(rows[-1:]))
+            if left <= 0:
+                yield self._documents(rows)
+                rows, left = [], self.hub_characters
+        if documents := self._documents(rows):
+            yield documents
+
+    def _documents(self, rows: list[tuple[str, Any]]) -> list[Document]:
+        return joined_by_blank_lines(rows) if self.join_rows else list(documents_of(rows))
 
     def _files_in(self, folder: Path) -> list[Path]:
         visible = sorted(
@@ -76,25 +104,17 @@ class SourceReader:
             _ROW_READERS[suffix](text, name) if suffix in _ROW_READERS else [(name, text)]
         )
 
-    def _data_set(self, name: str, config: str | None, split: str | None) -> Iterator[Document]:
+    def _rows(self, source: str) -> Iterator[tuple[str, Any]]:
         import datasets
 
-        left = self.hub_characters
+        name, config, split, *_ = *source.split(":"), "", ""
         try:
             rows = datasets.load_dataset(
                 name, config or None, split=split or self.hub_split, streaming=True
             )
-            for document in documents_of(
-                (f"Row {i} of {name}", row) for i, row in enumerate(rows, 1)
-            ):
-                yield document
-                left -= len(str(document))
-                if left <= 0:
-                    return
-        except ShamanQError:
-            raise
+            yield from ((f"Row {index} of {name}", row) for index, row in enumerate(rows, 1))
         except Exception as error:  # datasets passes on the errors of every layer below it
-            raise ShamanQError(
+            raise HubError(
                 f"{name} is no local file, and the Hub did not serve it as a data set: "
                 f"{first_line(error)}. {_OFFLINE}"
             ) from error

@@ -30,10 +30,13 @@ class Corpus:
             )
         return self.ids[: len(self.ids) // length * length].view(-1, length)
 
-    def covering_windows(self, length: int) -> Tensor:
+    def count_windows(self, length: int) -> int:
         """A last window overlaps the one before it, so that no text is left out."""
-        windows = self.consecutive_windows(length)
-        return torch.cat([windows, self.ids[None, -length:]]) if len(self.ids) % length else windows
+        return len(self.consecutive_windows(length)) + bool(len(self.ids) % length)
+
+    def window(self, index: int, length: int) -> Tensor:
+        start = min(index * length, len(self.ids) - length)
+        return self.ids[start : start + length].long()
 
 
 def window_length(wanted: int | None, config: Config, usual: int = _USUAL_LENGTH) -> int:
@@ -67,7 +70,7 @@ def tokenize(source: str, documents: Sequence[Document], tokenizer: Tokenizer, r
     if ids and max(ids) >= rows:
         token = tokenizer.convert_ids_to_tokens(max(ids))
         raise ShamanQError(f"{source} holds {token!r}, for which the model has no row. Remove it.")
-    return Corpus(source, torch.tensor(ids, dtype=torch.long), tokens)
+    return Corpus(source, torch.tensor(ids, dtype=torch.int32), tokens)
 
 
 def fingerprint(corpora: Sequence[Corpus]) -> str:

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from .curvature import TINY
 from .metric import Side, Spectrum, eigh
+
+Balance = Literal["columns", "frobenius"]
 
 _RIDGE = 0.03
 _POWER_ITERATIONS = 5
@@ -42,17 +45,18 @@ def svid(proxy: Tensor) -> Tensor:
 
 def solve_sylvester(left: Spectrum, right: Tensor, alpha: Tensor | float, b: Tensor) -> Tensor:
     """X [d, r] with C X R + α X = B, for C [d, d] and R [r, r]. X and B are in `left`'s basis."""
+    times = left.product
     if not len(left.values):
         system = left.rest * right + alpha * torch.eye(len(right), device=b.device)
-        return b @ torch.cholesky_inverse(torch.linalg.cholesky(system))
+        return times(b, torch.linalg.inv(system))
     nu, s = eigh(right)
     gain = 1 / (left.values[:, None] * nu + alpha)
     if left.complete:
-        return (b @ s * gain) @ s.T
-    along = left.vectors.T @ b @ s
+        return times(times(b, s).mul_(gain), s.T)
+    along = times(times(left.vectors.T, b), s)
     flat_gain = 1 / (left.rest * nu + alpha)
-    flat = b @ ((s * flat_gain) @ s.T)
-    return flat.addmm_(left.vectors, (along * (gain - flat_gain)) @ s.T)
+    flat = times(b, times(s * flat_gain, s.T))
+    return flat.add_(times(left.vectors, times(along * (gain - flat_gain), s.T)))
 
 
 def factorize(
@@ -63,30 +67,39 @@ def factorize(
     iterations: int,
     generator: torch.Generator,
     on_iteration: Callable[[], None] = lambda: None,
+    balance: Balance = "columns",
+    dtype: torch.dtype = torch.float32,
 ) -> Factors:
-    """weight [m, n]; `out_side` comes from G, and `in_side` from A."""
+    """weight [m, n]; `out_side` comes from G, and `in_side` from A.
+
+    `dtype` is of the products inside the iterations. The state and the eigensystems stay FP32.
+    """
     if weight.shape[0] < weight.shape[1]:
-        other = factorize(weight.T, in_side, out_side, rank, iterations, generator, on_iteration)
+        other = factorize(
+            weight.T, in_side, out_side, rank, iterations, generator, on_iteration, balance, dtype
+        )
         return Factors(other.v, other.u, other.s2, other.s1)
     target = out_side.scale[:, None] * weight * in_side.scale
     # Gradients can be of any size; the solver always sees a target of unit mean square.
-    size = target.double().square().mean().sqrt().clamp_min(TINY).float()
+    peak = target.abs().max().clamp_min(TINY)
+    size = ((target / peak).square().mean().sqrt() * peak).clamp_min(TINY)
     g, a = out_side.spectrum, in_side.spectrum
     metric_target = g.times(a.times(target.T / size).T)  # M = G W A
-    coupling = a.to_basis(g.to_basis(metric_target).T).T
+    coupling = a.to_basis(g.to_basis(metric_target).T).T.to(dtype)
+    left, right = g.with_products_in(dtype), a.with_products_in(dtype)
     starts = (torch.randn(d, rank, generator=generator).to(weight) for d in weight.shape)
-    u, v = map(_Variable, (g, a), starts)
+    u, v = map(_Variable, (left, right), starts)
     for step in range(iterations):
         rho = step / max(iterations - 1, 1)
         fixed = _unit_columns(v.projected)
-        u.update(a.gram(fixed), coupling @ fixed, rho)
+        u.update(right.gram(fixed), left.product(coupling, fixed), rho)
         fixed = _unit_columns(u.projected)
-        v.update(g.gram(fixed), coupling.T @ fixed, rho)
+        v.update(left.gram(fixed), right.product(coupling.T, fixed), rho)
         on_iteration()
     proxy_u, proxy_v = g.from_basis(u.proxy), a.from_basis(v.proxy)
-    factors = extract_scales(proxy_u, svid(proxy_u), proxy_v, svid(proxy_v))
+    factors = extract_scales(proxy_u, proxy_v, balance)
     gain = best_gain(factors.dense(), metric_target, g, a)
-    return _rescale_rows(factors, gain * size / out_side.scale, 1 / in_side.scale)
+    return _rescale_rows(factors, gain * size / out_side.scale, 1 / in_side.scale, balance)
 
 
 class _Variable:
@@ -117,8 +130,11 @@ def _column_norms(x: Tensor) -> Tensor:
     return x.square().sum(0).sqrt().clamp_min(TINY)
 
 
-def extract_scales(proxy_u: Tensor, z_u: Tensor, proxy_v: Tensor, z_v: Tensor) -> Factors:
-    """Each scale is its row's mean magnitude in Z. V was solved against unit columns of U."""
+def extract_scales(proxy_u: Tensor, proxy_v: Tensor, balance: Balance) -> Factors:
+    """Each scale is its row's mean magnitude: in the proxy, or in Z with unit columns of U."""
+    if balance == "frobenius":
+        return Factors(proxy_u, proxy_v, proxy_u.abs().mean(1), proxy_v.abs().mean(1))
+    z_u, z_v = svid(proxy_u), svid(proxy_v)
     norms = _column_norms(z_u)
     return Factors(proxy_u / norms, proxy_v, (z_u / norms).abs().mean(1), z_v.abs().mean(1))
 
@@ -129,11 +145,14 @@ def best_gain(fit: Tensor, metric_target: Tensor, g: Spectrum, a: Spectrum) -> T
     return ((fit * metric_target).sum() / curvature.clamp_min(TINY)).clamp_min(0)
 
 
-def _rescale_rows(factors: Factors, of_u: Tensor, of_v: Tensor) -> Factors:
-    """Multiply the rows through, and give both sides the same mean scale."""
-    mean_u, mean_v = (factors.s1 * of_u).mean(), (factors.s2 * of_v).mean()
-    balance = mean_v.clamp_min(TINY).sqrt() / mean_u.clamp_min(TINY).sqrt()
-    of_u, of_v = of_u * balance, of_v / balance
+def _rescale_rows(factors: Factors, of_u: Tensor, of_v: Tensor, balance: Balance) -> Factors:
+    """Multiply the rows through, and give both sides the same Frobenius norm or mean scale."""
+    if balance == "frobenius":
+        size_u, size_v = (factors.u * of_u[:, None]).norm(), (factors.v * of_v[:, None]).norm()
+    else:
+        size_u, size_v = (factors.s1 * of_u).mean(), (factors.s2 * of_v).mean()
+    eta = size_v.clamp_min(TINY).sqrt() / size_u.clamp_min(TINY).sqrt()
+    of_u, of_v = of_u * eta, of_v / eta
     return Factors(
         factors.u * of_u[:, None], factors.v * of_v[:, None], factors.s1 * of_u, factors.s2 * of_v
     )

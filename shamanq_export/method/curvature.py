@@ -9,8 +9,6 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..team import ALONE, Team
-
 Estimator = Literal["kl", "nkp", "diagonal"]
 
 TINY = 1e-30
@@ -48,62 +46,64 @@ def damped_inverse(statistic: Tensor) -> Tensor:
 
 
 class NormClipper:
-    """Caps each token's norm at the running maximum of each batch's 99.9th percentile.
+    """Caps each token's norm at the running maximum of each batch's 99.9th percentile."""
 
-    The batches of a team count in the order of its ranks, as if one process saw them in turn.
-    """
-
-    def __init__(self, team: Team = ALONE) -> None:
-        self._team = team
+    def __init__(self) -> None:
         self._cap: Tensor | None = None
 
     def __call__(self, tokens: Tensor) -> Tensor:
         norms = tokens.norm(dim=1, keepdim=True)
-        caps = self._team.each(norms.quantile(_CLIP_QUANTILE)).cummax(0).values
-        caps = caps if self._cap is None else caps.maximum(self._cap)
-        self._cap = caps[-1]
-        shrinking: Tensor = caps[self._team.rank] / norms.clamp_min(TINY)
+        cap = norms.quantile(_CLIP_QUANTILE)
+        self._cap = cap if self._cap is None else cap.maximum(self._cap)
+        shrinking: Tensor = self._cap / norms.clamp_min(TINY)
         return tokens * shrinking.clamp_max(1)
 
 
 class CurvatureFit:
-    """One pass of the fixed point: each side is a second moment weighted by the other side."""
+    """One pass of the fixed point: each side is a second moment weighted by the other side.
+
+    Without `dense_input`, A is left diagonal, which saves half of a pass whose A nothing reads.
+    """
 
     def __init__(
-        self, estimator: Estimator, previous: Curvature | None = None, team: Team = ALONE
+        self, estimator: Estimator, previous: Curvature | None = None, *, dense_input: bool = True
     ) -> None:
-        self._estimator, self._team = estimator, team
-        self._clip_x, self._clip_delta = NormClipper(team), NormClipper(team)
-        self._forms: Curvature | None = None  # None stands for the identities of a cold start
-        if previous is not None and estimator != "diagonal":
+        self._estimator = estimator
+        self._dense_g = estimator != "diagonal"
+        self._dense_a = self._dense_g and dense_input
+        self._clip_x, self._clip_delta = NormClipper(), NormClipper()
+        self._form_a: Tensor | None = None  # None stands for the identity of a cold start
+        self._form_g: Tensor | None = None
+        if previous is not None and self._dense_g:
             form = damped_inverse if estimator == "kl" else unit_trace
-            self._forms = Curvature(form(previous.a), form(previous.g))
+            self._form_a = form(previous.a)
+            self._form_g = form(previous.g) if self._dense_a else None
         self._a: Tensor | None = None
         self._g: Tensor | None = None
         self._tokens = 0
 
-    def add(self, x: Tensor, delta: Tensor, *, counts: bool = True) -> None:
+    def add(self, x: Tensor, delta: Tensor) -> None:
         """x [tokens, n], delta [tokens, m]"""
         x, delta = self._clip_x(x.float()), self._clip_delta(delta.float())
-        dense, forms = self._estimator != "diagonal", self._forms
         if self._a is None or self._g is None:
-            self._a, self._g = (t.new_zeros([t.shape[1]] * (1 + dense)) for t in (x, delta))
-        if not counts:
-            return
-        if dense:
-            self._a.addmm_((x * _mean_quadratic(delta, forms.g if forms else None)).T, x)
-            self._g.addmm_((delta * _mean_quadratic(x, forms.a if forms else None)).T, delta)
+            self._a = x.new_zeros([x.shape[1]] * (1 + self._dense_a))
+            self._g = x.new_zeros([delta.shape[1]] * (1 + self._dense_g))
+        if self._dense_a:
+            self._a.addmm_((x * _mean_quadratic(delta, self._form_g)).T, x)
         else:
             self._a += x.square().sum(0)
+        if self._dense_g:
+            self._g.addmm_((delta * _mean_quadratic(x, self._form_a)).T, delta)
+        else:
             self._g += delta.square().sum(0) * x.square().mean()
         self._tokens += len(x)
 
     def result(self) -> Curvature:
         assert self._a is not None and self._g is not None, "the layer saw no tokens"
-        g = self._team.sum(self._g).div_(sum(self._team.gather(self._tokens)))
-        if self._forms is not None and self._estimator == "nkp":
-            g /= self._forms.a.square().sum() / len(self._forms.a)
-        return Curvature(unit_trace(self._team.sum(self._a)), g)
+        g = self._g.div_(self._tokens)
+        if self._form_a is not None and self._estimator == "nkp":
+            g /= self._form_a.square().sum() / len(self._form_a)
+        return Curvature(unit_trace(self._a), g)
 
 
 def _mean_quadratic(tokens: Tensor, form: Tensor | None) -> Tensor:
@@ -114,26 +114,17 @@ def _mean_quadratic(tokens: Tensor, form: Tensor | None) -> Tensor:
 class InputMoments:
     """The fresh input statistic: the plain second moment of what a layer is given now."""
 
-    def __init__(
-        self, width: int, device: torch.device, team: Team = ALONE, *, dense: bool
-    ) -> None:
-        self._team, self._clip = team, NormClipper(team)
+    def __init__(self, width: int, device: torch.device, *, dense: bool) -> None:
+        self._clip = NormClipper()
         self._second = torch.zeros((width, width) if dense else (width,), device=device)
         self._first = torch.zeros(width, device=device)
         self._tokens = 0
 
-    def add(self, x: Tensor, *, counts: bool = True) -> None:
+    def add(self, x: Tensor) -> None:
         x = self._clip(x.float())
-        if counts:
-            self._first += x.sum(0)
-            self._second += x.T @ x if self._second.ndim == 2 else x.square().sum(0)
-            self._tokens += len(x)
-
-    def merge(self) -> None:
-        """Add what the other ranks saw."""
-        self._team.sum(self._first)
-        self._team.sum(self._second)
-        self._tokens = sum(self._team.gather(self._tokens))
+        self._first += x.sum(0)
+        self._second += x.T @ x if self._second.ndim == 2 else x.square().sum(0)
+        self._tokens += len(x)
 
     def mean(self) -> Tensor:
         return self._first / self._tokens

@@ -6,14 +6,27 @@ from torch import Tensor
 from .head import Head, backward_through_head
 
 
-def kl_backward(head: Head, student_hidden: Tensor, teacher_hidden: Tensor) -> float:
-    """Back-propagate the mean KL over one window. Both states are [tokens, d]."""
+def kl_backward(
+    head: Head, student_hidden: Tensor, teacher_hidden: Tensor, weight: float = 1.0
+) -> Tensor:
+    """Back-propagate `weight` times the mean KL. Both states are [tokens, d]."""
 
     def loss_of(logits: Tensor, tokens: slice) -> Tensor:
         teacher = head(teacher_hidden[tokens]).log_softmax(1)
-        return (teacher.exp() * (teacher - logits.log_softmax(1))).sum() / len(teacher_hidden)
+        kl = (teacher.exp() * (teacher - logits.log_softmax(1))).sum()
+        return kl * (weight / len(teacher_hidden))
 
     return backward_through_head(head, student_hidden, loss_of)
+
+
+def mean_kl(head: Head, student_hidden: Tensor, teacher_hidden: Tensor) -> Tensor:
+    """Over the whole vocabulary, with no gradient. Both states are [tokens, d]."""
+    total = student_hidden.new_zeros(())
+    for tokens in head.chunks(len(student_hidden)):
+        teacher = head(teacher_hidden[tokens]).log_softmax(1)
+        gap = head(student_hidden[tokens]).log_softmax(1).neg_().add_(teacher)
+        total += gap.mul_(teacher.exp_()).sum()
+    return total / len(student_hidden)
 
 
 def inclusion_chances(frequencies: Tensor, size: int) -> Tensor:

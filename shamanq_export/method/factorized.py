@@ -1,5 +1,6 @@
 """The trainable form of a factorized layer."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -8,15 +9,36 @@ from torch import Tensor, nn
 from .admm import Factors, sign
 from .curvature import TINY
 
+LATENTS = ("u", "v")
 
-class _StraightThroughSign(torch.autograd.Function):
-    @staticmethod
-    def forward(_context: Any, latent: Tensor) -> Tensor:
-        return sign(latent) if latent.is_floating_point() else latent.float()
+
+class _SignProduct(torch.autograd.Function):
+    """x · sign(latent), or x · sign(latent)ᵀ, with a straight-through gradient.
+
+    The signs are taken again in the backward pass: kept, they would double the latents' memory.
+    """
 
     @staticmethod
-    def backward(_context: Any, *gradients: Tensor) -> Tensor:
-        return gradients[0]
+    def forward(context: Any, x: Tensor, latent: Tensor, transposed: bool) -> Tensor:
+        context.save_for_backward(x, latent)
+        context.transposed = transposed
+        signs = sign(latent.to(x.dtype))
+        return x @ (signs.T if transposed else signs)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+        (x, latent), (delta,) = context.saved_tensors, gradients
+        of_x = of_latent = None
+        if context.needs_input_grad[0]:
+            signs = sign(latent.to(x.dtype))
+            of_x = delta @ (signs if context.transposed else signs.T)
+        if context.needs_input_grad[1]:
+            rows, columns = (delta, x) if context.transposed else (x, delta)
+            of_latent = rows.flatten(0, -2).T @ columns.flatten(0, -2)
+        return of_x, of_latent, None
+
+
+_sign_product: Callable[[Tensor, Tensor, bool], Tensor] = _SignProduct.apply
 
 
 class FactorizedLinear(nn.Module):
@@ -45,21 +67,28 @@ class FactorizedLinear(nn.Module):
         self.s2_shift = _frozen(torch.zeros_like(factors.s2))
         self.bias = None if bias is None else _frozen(bias)
 
+    @classmethod
+    def from_state(cls, state: Mapping[str, Tensor], *, relative: bool) -> "FactorizedLinear":
+        """The inverse of `state_dict`. The latents keep their precision."""
+        factors = Factors(state["u"], state["v"], state["s1_start"], state["s2_start"])
+        layer = cls(factors, state.get("bias"), state.get("center"), relative=False)
+        layer.relative = relative
+        layer.s1_shift.copy_(state["s1_shift"])
+        layer.s2_shift.copy_(state["s2_shift"])
+        return layer
+
     def scales(self) -> tuple[Tensor, Tensor]:
         if self.relative:
             return self.s1_start * self.s1_shift.exp(), self.s2_start * self.s2_shift.exp()
         return self.s1_start + self.s1_shift, self.s2_start + self.s2_shift
 
     def forward(self, x: Tensor) -> Tensor:
-        s1, s2 = self.scales()
-        u, v = map(_StraightThroughSign.apply, (self.u, self.v))
+        (s1, s2), kind = self.scales(), x.device.type
+        dtype = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else s1.dtype
         scaled = x * s2 if self.center is None else torch.addcmul(-self.center * s2, x, s2)
-        y: Tensor = (scaled @ v) @ u.T
-        return y * s1 if self.bias is None else torch.addcmul(self.bias, y, s1)
-
-    def freeze_signs(self) -> None:
-        """Keep a byte for each sign in place of its latent."""
-        self.u, self.v = (_frozen(sign(latent).to(torch.int8)) for latent in (self.u, self.v))
+        inner = _sign_product(scaled.to(dtype), self.v, False)
+        y = _sign_product(inner, self.u, True)
+        return (y * s1 if self.bias is None else torch.addcmul(self.bias, y, s1)).to(dtype)
 
     def deployed(self) -> tuple[Factors, Tensor | None]:
         """Signs and FP16 scales, and the bias with the center folded into it."""

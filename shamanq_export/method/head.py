@@ -38,14 +38,14 @@ class Head:
 
 def backward_through_head(
     head: Head, hidden: Tensor, loss_of: Callable[[Tensor, slice], Tensor]
-) -> float:
+) -> Tensor:
     """Back-propagate the sum of loss_of(logits, tokens) over chunks of hidden [tokens, d]."""
     leaf = hidden.detach().requires_grad_()
-    total = 0.0
+    total = leaf.new_zeros(())
     for tokens in head.chunks(len(hidden)):
         loss = loss_of(head(leaf[tokens]), tokens)
         torch.autograd.backward(loss)
-        total += float(loss.detach())
+        total += loss.detach()
     torch.autograd.backward(hidden, leaf.grad)
     return total
 

@@ -29,18 +29,25 @@ class Spectrum:
     def complete(self) -> bool:
         return len(self.values) == len(self.vectors)
 
+    def with_products_in(self, dtype: torch.dtype) -> "Spectrum":
+        return Spectrum(self.vectors.to(dtype), self.values, self.rest)
+
+    def product(self, left: Tensor, right: Tensor) -> Tensor:
+        """In the precision of the vectors, with an FP32 result."""
+        return (left.to(self.vectors.dtype) @ right.to(self.vectors.dtype)).float()
+
     def to_basis(self, x: Tensor) -> Tensor:
         """X [d, r] as the solver holds it: in the eigenbasis if that is complete, else as it is."""
-        return self.vectors.T @ x if self.complete else x
+        return self.product(self.vectors.T, x) if self.complete else x
 
     def from_basis(self, x: Tensor) -> Tensor:
-        return self.vectors @ x if self.complete else x
+        return self.product(self.vectors, x) if self.complete else x
 
     def gram(self, x: Tensor) -> Tensor:
         """Xᵀ C X, from `to_basis(X)`"""
-        along = x if self.complete else self.vectors.T @ x
-        gram = along.T @ ((self.values - self.rest)[:, None] * along)
-        return gram.addmm_(x.T, x, alpha=self.rest) if self.rest else gram
+        along = x if self.complete else self.product(self.vectors.T, x)
+        gram = self.product(along.T, (self.values - self.rest)[:, None] * along)
+        return gram.add_(self.product(x.T, x), alpha=self.rest) if self.rest else gram
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,11 +55,18 @@ class Side:
     """One side of a layer's metric."""
 
     scale: Tensor  # the diagonal map [d]
-    spectrum: Spectrum  # of the transported, tempered statistic
+    spectrum: Spectrum  # of the transported statistic
+
+    def tempered(self, exponent: float) -> "Side":
+        return Side(self.scale, temper(self.spectrum, exponent))
+
+    def times(self, x: Tensor) -> Tensor:
+        """D C D X for X [d, r]"""
+        return self.scale[:, None] * self.spectrum.times(self.scale[:, None] * x)
 
 
 def prepare_side(
-    statistic: Tensor, exponent: float, kept: int = 0, generator: torch.Generator | None = None
+    statistic: Tensor, kept: int = 0, generator: torch.Generator | None = None
 ) -> Side:
     """`kept` > 0 finds only that many eigenvalues and takes the others as equal."""
     scale = diagonal_map(statistic)
@@ -60,10 +74,8 @@ def prepare_side(
         return Side(scale, Spectrum(scale.new_zeros(len(scale), 0), scale.new_zeros(0), 1.0))
     correlation = transport(statistic, scale)
     if 0 < kept < len(scale) - _OVERSAMPLING:
-        spectrum = leading_spectrum(correlation, kept, generator)
-    else:
-        spectrum = full_spectrum(correlation)
-    return Side(scale, temper(spectrum, exponent))
+        return Side(scale, leading_spectrum(correlation, kept, generator))
+    return Side(scale, full_spectrum(correlation))
 
 
 def diagonal_map(statistic: Tensor) -> Tensor:
@@ -106,12 +118,11 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
         values, vectors = torch.linalg.eigh(matrix)
     except (torch.linalg.LinAlgError, NotImplementedError):  # type: ignore[attr-defined]
         # FP32 can fail to converge on repeated eigenvalues, and some devices lack the routine.
-        values, vectors = (part.to(matrix) for part in torch.linalg.eigh(matrix.cpu().double()))
+        parts = torch.linalg.eigh(matrix.cpu().double())
+        values, vectors = (part.float().to(matrix.device) for part in parts)
     return values.clamp_min(0), vectors
 
 
-def squared_norm(error: Tensor, a: Tensor, g: Tensor) -> float:
+def squared_norm(error: Tensor, in_side: Side, out_side: Side) -> float:
     """tr(Eᵀ G E A) for E [m, n]"""
-    left = g[:, None] * error if g.ndim == 1 else g @ error
-    right = error * a if a.ndim == 1 else error @ a
-    return float((left * right).sum())
+    return float((out_side.times(error) * in_side.times(error.T).T).sum())

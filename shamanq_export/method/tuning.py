@@ -1,13 +1,12 @@
-"""Gradient tuning: which parameters move at what rate, the loop, and the block loss."""
+"""Gradient tuning: which parameters move at what rate, the schedule, and the block loss."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from ..team import ALONE, Team
 from .factorized import FactorizedLinear
 
 _SMALLEST_SIZE = 0.01  # lets a bias that starts at zero move under a relative rate
@@ -44,70 +43,12 @@ def vectors_of(module: nn.Module) -> list[nn.Parameter]:
 
 
 def shuffled(windows: int, epochs: int, generator: torch.Generator) -> list[int]:
-    """The window of each turn."""
+    """The order in which the windows are seen."""
     return [w for _ in range(epochs) for w in torch.randperm(windows, generator=generator).tolist()]
 
 
-class Tuner:
-    """Adam with no weight decay under a cosine schedule.
-
-    The schedule counts turns, one for each window seen, so it can go on with any size of team.
-    """
-
-    def __init__(
-        self, rated: Sequence[Rated], turns: int, momentum: float, team: Team = ALONE
-    ) -> None:
-        self._rated = [item for item in rated if item.rate > 0]
-        self._turns, self._team = turns, team
-        groups = [{"params": [item.parameter], "lr": item.rate} for item in self._rated]
-        self._optimizer = torch.optim.Adam(groups, betas=(momentum, 0.99), eps=1e-12, fused=True)
-
-    def steps(self, batch: int, done: int = 0) -> list[range]:
-        """The turns of each step that is left, with `batch` turns for each rank."""
-        size = batch * self._team.size
-        return [range(t, min(t + size, self._turns)) for t in range(done, self._turns, size)]
-
-    def step(self, turns: range, backward: Callable[[int], float]) -> float:
-        """`backward` adds one turn's gradients and returns its loss."""
-        decay = (1 + math.cos(math.pi * turns.start / self._turns)) / 2
-        for item, group in zip(self._rated, self._optimizer.param_groups, strict=True):
-            item.parameter.requires_grad_(True)
-            # A team takes fewer steps with less noise, which Adam repays at the root of its size.
-            group["lr"] = item.rate * decay * math.sqrt(self._team.size)
-        own = torch.tensor(sum(map(backward, self._team.share(turns)), 0.0))
-        loss = float(self._team.sum(own)) / len(turns)
-        if self._team.size > 1:
-            self._average_gradients()
-        # One overflowing batch must not poison a run of many hours.
-        if math.isfinite(loss):
-            self._optimizer.step()
-        self._optimizer.zero_grad()
-        for item in self._rated:
-            item.parameter.requires_grad_(False)
-        return loss
-
-    def _average_gradients(self) -> None:
-        for item in self._rated:
-            gradient = item.parameter.grad
-            own = torch.zeros_like(item.parameter) if gradient is None else gradient
-            item.parameter.grad = self._team.sum(own).div_(self._team.size)
-
-    def state(self) -> dict[str, Tensor]:
-        """The parameters and their moments."""
-        state: dict[str, Tensor] = {}
-        for index, item in enumerate(self._rated):
-            parts = {"value": item.parameter, **self._optimizer.state[item.parameter]}
-            state |= {f"{index}.{part}": tensor for part, tensor in parts.items()}
-        return state
-
-    def restore(self, state: Mapping[str, Tensor]) -> None:
-        for key, tensor in state.items():
-            index, part = key.split(".")
-            parameter = self._rated[int(index)].parameter
-            if part == "value":
-                parameter.copy_(tensor)
-            else:
-                self._optimizer.state[parameter][part] = tensor.to(parameter.device, copy=True)
+def cosine_decay(done: int, total: int) -> float:
+    return (1 + math.cos(math.pi * done / total)) / 2
 
 
 def block_loss(output: Tensor, target: Tensor, weights: Tensor, *, root: bool) -> Tensor:

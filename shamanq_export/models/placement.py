@@ -1,7 +1,11 @@
-"""Where a model's blocks live: all on the device, or on the host with one visiting at a time."""
+"""Where a model's blocks live and in what precision they compute, applied from outside.
+
+All else lies on the device in FP32: the tables, the last norm and so the logits.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -9,57 +13,132 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ..method.factorized import LATENTS
+from .ferry import Ferry
+
+
+def device_of(model: Any) -> torch.device:
+    device: torch.device = model.get_input_embeddings().weight.device
+    return device
+
+
+def dtype_of(block: nn.Module) -> torch.dtype:
+    """That a placed block computes in."""
+    return _route_of(block).dtype
+
 
 def place(
-    model: nn.Module, blocks: Sequence[str], device: torch.device, *, offloaded: bool
+    model: nn.Module,
+    blocks: Sequence[str],
+    device: torch.device,
+    dtype: torch.dtype = torch.float32,
+    *,
+    offloaded: bool = False,
+    recompute: bool = False,
 ) -> None:
-    """Everything computes in FP32. Offloaded blocks rest as they were loaded, mapped from disk."""
-    resting = {name: model.get_submodule(name) for name in blocks if offloaded}
+    """Offloaded blocks rest on the host as they were loaded, which for a teacher is mapped."""
+    place_ends(model, blocks, device)
+    modules = [model.get_submodule(name) for name in blocks]
+    ferry = Ferry(modules, device) if offloaded else None
+    for module in modules:
+        if not offloaded:
+            move_block(module, device, dtype)
+        route_block(module, device, dtype, recompute=recompute, ferry=ferry)
+
+
+def place_ends(model: nn.Module, blocks: Sequence[str], device: torch.device) -> None:
+    resting = {name: model.get_submodule(name) for name in blocks}
     for name in resting:
         model.set_submodule(name, nn.Identity())
     nn.Module.to(model, device, torch.float32)
     for name, block in resting.items():
         model.set_submodule(name, block)
-        vars(block)["forward"] = _Visit(block, device).run
+
+
+def move_block(block: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
+    block.to(device)
+    for name, tensor in chain(block.named_parameters(), block.named_buffers()):
+        converted = _at_working_precision(name, tensor.detach(), dtype)
+        if converted.dtype != tensor.dtype:
+            owner, _, leaf = name.rpartition(".")
+            if isinstance(tensor, nn.Parameter):
+                converted = nn.Parameter(converted, requires_grad=False)
+            setattr(block.get_submodule(owner), leaf, converted)
+
+
+def route_block(
+    block: nn.Module,
+    device: torch.device,
+    dtype: torch.dtype,
+    *,
+    recompute: bool,
+    ferry: Ferry | None = None,
+) -> None:
+    vars(block)["forward"] = _Route(block, device, dtype, recompute, ferry).run
 
 
 @contextmanager
-def held(block: nn.Module, device: torch.device) -> Iterator[None]:
-    """Keep a block on the device for a long piece of work."""
-    if not isinstance(getattr(block.forward, "__self__", None), _Visit):
-        yield
-        return
-    visit = vars(block).pop("forward")
-    block.to(device, torch.float32)
+def held(block: nn.Module) -> Iterator[None]:
+    """Keep a placed block on its device and in FP32, to fit and tune it."""
+    route = _route_of(block)
+    ferry, recompute = route.ferry, route.recompute
+    route.ferry, route.recompute = None, False
+    block.to(route.device, torch.float32)
     yield
-    block.cpu()
-    vars(block)["forward"] = visit
+    route.ferry, route.recompute = ferry, recompute
+    if ferry:
+        ferry.forget()
+        block.cpu()
 
 
-class _Visit(nn.Module):
-    """Runs a block on copies of its tensors. A backward pass copies and runs it once more."""
+def _route_of(block: nn.Module) -> "_Route":
+    route: _Route = vars(block)["forward"].__self__
+    return route
 
-    def __init__(self, block: nn.Module, device: torch.device) -> None:
+
+def _at_working_precision(name: str, tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Dense matrices lie as autocast would convert them, and latents as their optimizer wants."""
+    leaf = name.rpartition(".")[2]
+    if leaf in LATENTS or not tensor.is_floating_point():
+        return tensor
+    return tensor.to(dtype if leaf == "weight" and tensor.ndim == 2 else torch.float32)
+
+
+class _Route(nn.Module):
+    """Stands in for a block's `forward`. With a ferry, the block runs on copies of its tensors."""
+
+    def __init__(
+        self,
+        block: nn.Module,
+        device: torch.device,
+        dtype: torch.dtype,
+        recompute: bool,
+        ferry: Ferry | None,
+    ) -> None:
         super().__init__()
-        self.block, self._device = block, device
+        self.block, self.device, self.dtype = block, device, dtype
+        self.recompute, self.ferry = recompute, ferry
 
     def run(self, *args: Any, **kwargs: Any) -> Any:
         # The keywords are bound here, since `checkpoint` has some of its own.
-        return checkpoint(
-            lambda *given: self._on_copies(given, kwargs),
-            *args,
-            use_reentrant=False,
-            preserve_rng_state=False,
-        )
+        call = partial(self._call, kwargs, iter([False]))
+        if (self.recompute or self.ferry) and torch.is_grad_enabled():
+            return checkpoint(call, *args, use_reentrant=False, preserve_rng_state=False)
+        return call(*args)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        return type(self.block).forward(self.block, *args, **kwargs)
+        if self.dtype == torch.float32:
+            return type(self.block).forward(self.block, *args, **kwargs)
+        with torch.autocast(self.device.type, self.dtype, cache_enabled=False):
+            output = type(self.block).forward(self.block, *args, **kwargs)
+        return output.float() if isinstance(output, Tensor) else (output[0].float(), *output[1:])
 
-    def _on_copies(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        tensors = chain(self.named_parameters(), self.named_buffers())
-        copies = {name: self._copy(tensor) for name, tensor in tensors}
-        return torch.func.functional_call(self, copies, args, kwargs)
-
-    def _copy(self, tensor: Tensor) -> Tensor:
-        moved = tensor.to(self._device)
-        return moved.float() if moved.is_floating_point() else moved
+    def _call(self, kwargs: dict[str, Any], first_call: Iterator[bool], *args: Any) -> Any:
+        if not self.ferry:
+            return self.forward(*args, **kwargs)
+        copies = self.ferry.take(self.block, backwards=next(first_call, True))
+        tensors = {
+            f"block.{name}": _at_working_precision(name, copy, self.dtype)
+            for name, copy in copies.items()
+        }
+        return torch.func.functional_call(self, tensors, args, kwargs)

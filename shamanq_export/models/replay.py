@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from shamanq_formats import ShamanQError
 
 from ..method.head import Head
+from .placement import device_of
 from .structure import Structure
 from .teacher import Model
 
@@ -37,13 +38,14 @@ def input_of(module: nn.Module, run: Callable[[], object]) -> Tensor:
 
 
 def run_model(model: Model, ids: Tensor) -> Tensor:
-    """ids [tokens] → logits [tokens, vocabulary]"""
-    logits: Tensor = model(input_ids=ids[None].to(model.device), use_cache=False).logits[0]
+    """ids [tokens] or [windows, tokens] → logits [all tokens, vocabulary]"""
+    batch = torch.atleast_2d(ids).to(device_of(model))
+    logits: Tensor = model(input_ids=batch, use_cache=False).logits.flatten(0, 1)
     return logits
 
 
 def final_hidden(model: Model, ids: Tensor) -> Tensor:
-    """ids [tokens] → the head's input [tokens, d]"""
+    """ids [tokens] or [windows, tokens] → the head's input [all tokens, d]"""
     return input_of(model.get_output_embeddings(), partial(run_model, model, ids))
 
 

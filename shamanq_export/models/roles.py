@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True, slots=True)
 class Role:
     weight: float  # in the hand table of ranks
-    turn: int  # in the per-layer schedule
+    order: int  # in the per-layer schedule
     epoch_share: float  # of the tuning epochs, under layer_epochs = by_role
 
 

@@ -37,17 +37,10 @@ _SUPPORTED = "ShamAN-Q takes dense, decoder-only text models."
 class Origin:
     name: str  # a Hub id or a folder
     trusted: bool = False  # code that comes with the model may run
+    revision: str | None = None  # a commit on the Hub; None takes the latest
 
-
-def pick_device(name: str | None) -> torch.device:
-    if name in (None, "auto"):
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ShamanQError(
-            f"Cannot use device {name!r}: {first_line(error)}. Try --device cpu."
-        ) from error
+    def options(self) -> dict[str, Any]:
+        return {"trust_remote_code": self.trusted, "revision": self.revision}
 
 
 def load_config(origin: Origin) -> Config:
@@ -55,7 +48,7 @@ def load_config(origin: Origin) -> Config:
     if path.exists() and not (path / "config.json").is_file():
         raise ShamanQError(f"{source} is not a folder with a config.json. Give the model's folder.")
     with _explained(source, "config"):
-        config = AutoConfig.from_pretrained(source, trust_remote_code=origin.trusted)
+        config = AutoConfig.from_pretrained(source, **origin.options())
     if kind := _unsupported_kind(config):
         raise ShamanQError(f"{source} is {kind}, which is not supported. {_SUPPORTED}")
     return config
@@ -73,7 +66,7 @@ def load_model(origin: Origin) -> Model:
     load_config(origin)
     with _explained(source, "weights"):
         loaded: Any = AutoModelForCausalLM.from_pretrained(
-            source, dtype="auto", trust_remote_code=origin.trusted, output_loading_info=True
+            source, dtype="auto", output_loading_info=True, **origin.options()
         )
     model, report = loaded
     if missing := sorted(report["missing_keys"]):
@@ -123,9 +116,7 @@ def is_built_in(config: Config) -> bool:
 def load_tokenizer(origin: Origin) -> Tokenizer:
     source = origin.name
     with _explained(source, "tokenizer"):
-        tokenizer: Tokenizer = AutoTokenizer.from_pretrained(
-            source, trust_remote_code=origin.trusted
-        )
+        tokenizer: Tokenizer = AutoTokenizer.from_pretrained(source, **origin.options())
     # With no tokenizer files, transformers makes up one that holds only special tokens.
     if not hasattr(tokenizer, "backend_tokenizer") or len(tokenizer) <= len(
         tokenizer.all_special_ids
@@ -140,11 +131,18 @@ def context_length(config: Config) -> int | None:
     return getattr(config, "max_position_embeddings", None)
 
 
-def revision_of(source: str) -> str | None:
-    if Path(source).is_dir():
+def revision_of(origin: Origin) -> str | None:
+    if Path(origin.name).is_dir():
         return None
-    with _explained(source, "config"):
-        return extract_commit_hash(cached_file(source, "config.json"), None)
+    with _explained(origin.name, "config"):
+        config = cached_file(origin.name, "config.json", revision=origin.revision)
+        return extract_commit_hash(config, None)
+
+
+def config_as_written(origin: Origin) -> dict[str, Any]:
+    with _explained(origin.name, "config"):
+        path = cached_file(origin.name, "config.json", revision=origin.revision)
+        return dict(json.loads(Path(str(path)).read_bytes()))
 
 
 def public_name(source: str) -> str:
@@ -159,10 +157,16 @@ def portable(settings: Any) -> dict[str, Any]:
 
 
 def tokenizer_assets(tokenizer: Tokenizer) -> dict[str, str]:
-    with tempfile.TemporaryDirectory() as folder:
-        tokenizer.save_pretrained(folder)
-        saved = [Path(folder, name) for name in ASSET_NAMES]
-        assets = {path.name: path.read_text("utf-8") for path in saved if path.exists()}
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            tokenizer.save_pretrained(folder)
+            saved = [Path(folder, name) for name in ASSET_NAMES]
+            assets = {path.name: path.read_text("utf-8") for path in saved if path.exists()}
+    except Exception as error:  # tokenizers reports a full disk as a bare Exception
+        raise ShamanQError(
+            f"Cannot write a temporary file: {first_line(error)}. "
+            "Free some space, or set TMPDIR to another folder."
+        ) from error
     assets["tokenizer.json"] = tokenizer.backend_tokenizer.to_str()
     settings = json.loads(assets["tokenizer_config.json"])
     local = ("_file", "name_or_path", "is_local", "local_files_only", "auto_map")

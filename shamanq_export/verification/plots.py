@@ -7,9 +7,11 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
-from ..inspection import FileSummary
+from shamanq_formats.manifest import Training
+
+from ..commands.inspect import FileSummary
 from ..sizes import format_size
 from .scoring import TokenScores
 
@@ -17,7 +19,9 @@ _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right
 _POSITION_BINS = 32
 
 
-def draw_plots(summary: FileSummary, scores: TokenScores) -> dict[str, str]:
+def draw_plots(
+    summary: FileSummary, scores: TokenScores, training: Training | None
+) -> dict[str, str]:
     """Title → image"""
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
         figures = {
@@ -25,6 +29,8 @@ def draw_plots(summary: FileSummary, scores: TokenScores) -> dict[str, str]:
             "Rank and error by layer": _layers(summary),
             "KL from the teacher": _divergence(scores),
         }
+        if training:
+            figures["Training"] = _training(training)
         return {title: _data_url(figure) for title, figure in figures.items()}
 
 
@@ -74,6 +80,20 @@ def _divergence(scores: TokenScores) -> Figure:
         ylabel="mean KL, nats",
         ylim=(0, 1.05 * by_position.get_ylim()[1]),
     )
+    return figure
+
+
+def _training(training: Training) -> Figure:
+    figure, (axes,) = _figure(1, 3)
+    curves = {"training loss": training.loss_curve, "held-out KL": training.held_out_curve}
+    for (label, points), style in zip(curves.items(), ("-", "o-"), strict=True):
+        if points:
+            axes.plot(*zip(*points, strict=True), style, label=label)
+    axes.axhline(training.held_out_kl, color="grey", linestyle="--", label="the student kept")
+    axes.set(xlabel="tokens trained in the last run", ylabel="nats a token")
+    axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.legend(frameon=False)
     return figure
 
 

@@ -11,13 +11,14 @@ from shamanq_formats.atomic import written_aside
 from shamanq_formats.reader import PackedFile
 from shamanq_runtime.engines.protocol import Engine
 
-from ..inspection import summarize
+from ..commands.inspect import summarize
+from ..models.placement import device_of
 from ..models.teacher import Model, Tokenizer
 from ..sizes import format_size
 from .plots import draw_plots
+from .records import Check, VerifyResult
 from .scoring import TokenScores
 from .summary import score_rows, task_rows
-from .verifying import Check, VerifyResult
 
 _SAMPLES, _PROMPT_TOKENS, _NEW_TOKENS = 3, 24, 40
 
@@ -39,7 +40,7 @@ def continuations(
         taught, learnt, cache = list(prompt), list(prompt), None
         for length in range(given, min(given + _NEW_TOKENS, windows.shape[1])):
             start = 0 if cache is None else length - 1
-            ids = torch.tensor([taught[start:]], device=teacher.device)
+            ids = torch.tensor([taught[start:]], device=device_of(teacher))
             output = teacher(input_ids=ids, cache=cache, use_cache=True)
             cache = output.cache
             taught.append(int(output.logits[0, -1, : len(tokenizer)].argmax()))
@@ -65,7 +66,7 @@ def write_report(
         limit=check.max_ppl_ratio,
         scores=score_rows(result),
         tasks=task_rows(result),
-        plots=draw_plots(summary, scores),
+        plots=draw_plots(summary, scores, file.manifest.training),
         samples=samples,
     )
     with written_aside(check.report) as aside:

@@ -24,13 +24,13 @@ class TokenScores:
 
 def score_window(engine: Engine, teacher: Model, head: Head, ids: Tensor) -> Tensor:
     """ids [tokens] → [4, tokens - 1], in the order of TokenScores"""
-    inputs, targets = ids[:-1], ids[1:, None].to(teacher.device)
+    inputs, targets = ids[:-1], ids[1:, None].to(head.weight.device)
     hidden = final_hidden(teacher, inputs)
     chunks = []
     for tokens in head.chunks(len(inputs)):
         part = inputs[tokens].tolist()
         logits = torch.from_numpy(engine.forward(part, tokens.start, len(part)))
-        student = logits.to(teacher.device).log_softmax(1)
+        student = logits.to(head.weight.device).log_softmax(1)
         wanted = head(hidden[tokens]).log_softmax(1)
         losses = [-side.gather(1, targets[tokens])[:, 0] for side in (student, wanted)]
         agrees = student.max(1).indices == wanted.max(1).indices

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .verifying import VerifyResult
+from .records import VerifyResult
 
 
 def score_rows(result: VerifyResult) -> list[tuple[str, str]]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import lm_eval
 from lm_eval.models.huggingface import HFLM
@@ -14,16 +14,14 @@ from shamanq_runtime import load_transformers
 
 from ..models.teacher import Model, Tokenizer
 from ..progress import Progress
-
-if TYPE_CHECKING:
-    from .verifying import Check, TaskScores
+from .records import Check, TaskScores
 
 PAPER_TASKS = ("boolq", "piqa", "hellaswag", "winogrande", "arc_easy", "arc_challenge")
 
 
 def score_tasks(
-    check: "Check", teacher: Model, tokenizer: Tokenizer, progress: Progress
-) -> "TaskScores":
+    check: Check, teacher: Model, tokenizer: Tokenizer, progress: Progress
+) -> TaskScores:
     names = [
         name for given in check.tasks for name in (PAPER_TASKS if given == "paper" else [given])
     ]

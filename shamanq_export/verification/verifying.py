@@ -2,66 +2,36 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from shamanq_formats import ShamanQError
-from shamanq_formats.reader import PackedFile, read
+from shamanq_formats.atomic import check_writable
+from shamanq_formats.reader import read
 from shamanq_runtime.engines.protocol import Backend
 from shamanq_runtime.engines.selection import open_engine
 from shamanq_runtime.extras import require_extra
 
+from ..data.rows import lines_joined_by_blank_lines
 from ..data.sampling import sample_windows
-from ..data.sources import SELF, SourceReader
+from ..data.sources import SELF, SourceReader, names_a_data_set
 from ..data.windows import tokenize, window_length
 from ..models import teacher as teachers
+from ..models.fingerprints import fingerprints_of
 from ..models.placement import place
+from ..models.recorded import recorded_teacher, warn_if_another
 from ..models.replay import find_head
 from ..models.structure import find_structure
-from ..planning import memory_of
+from ..plan.machine import describe, free_memory, out_of_memory_explained, pick_device
 from ..progress import Progress
 from ..seeds import generator_for
+from .records import Check, TaskScores, VerifyResult
 from .scoring import TokenScores, score_window
 
 _SAMPLED_WINDOWS, _SAMPLED_LENGTH = 16, 128
 _HUB_CHARACTERS = 8_000_000
-
-TaskScores = dict[str, dict[str, dict[str, float | None]]]  # task → metric → figure
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class VerifyResult:
-    perplexity: float
-    teacher_perplexity: float
-    kl: float  # from the teacher, in nats a token
-    top1_agreement: float
-    tokens: int
-    windows: int
-    seq_len: int
-    text: str  # the source, or "self"
-    backend: str
-    tasks: TaskScores = field(default_factory=dict)
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Check:
-    file: Path
-    teacher: str | None
-    text: str | None
-    seq_len: int | None
-    windows: int | None
-    encoding: str | None
-    backend: Backend
-    device: str | None
-    tasks: Sequence[str]
-    task_folder: Path | None
-    limit: int | None
-    report: Path | None
-    trust_remote_code: bool
-    max_ppl_ratio: float | None = None
 
 
 def verify(
@@ -72,6 +42,7 @@ def verify(
     seq_len: int | None = None,
     windows: int | None = None,
     encoding: str | None = None,
+    join_rows: bool = False,
     backend: Backend = "auto",
     device: str | None = None,
     tasks: Sequence[str] = (),
@@ -88,6 +59,7 @@ def verify(
         seq_len=seq_len,
         windows=windows,
         encoding=encoding,
+        join_rows=join_rows,
         backend=backend,
         device=device,
         tasks=tasks.split(",") if isinstance(tasks, str) else tasks,
@@ -100,18 +72,21 @@ def verify(
 
 
 @torch.no_grad()
+@out_of_memory_explained("Try --device cpu, or a lower --seq-len.")
 def run_check(check: Check, progress: Progress) -> VerifyResult:
     _refuse_bad(check)
     file = read(check.file)
-    source = check.teacher or _recorded_teacher(file)
-    origin = teachers.Origin(source, check.trust_remote_code)
+    origin = recorded_teacher(file.manifest, check.teacher, check.trust_remote_code)
     tokenizer = teachers.load_tokenizer(origin)
-    teacher = _placed_teacher(origin, teachers.pick_device(check.device))
+    device, teacher = pick_device(check.device), teachers.load_model(origin)
+    progress.note(f"Device of the teacher: {device} ({describe(device)}).")
+    warn_if_another(file.manifest, fingerprints_of(teacher, origin), origin, progress)
+    _place(teacher, device)
     head = find_head(teacher)
     if len(head.weight) != file.manifest.vocabulary:
         raise ShamanQError(
-            f"{source} has {len(head.weight):,} tokens and the file {file.manifest.vocabulary:,}. "
-            "Give --teacher the model that the file was made from."
+            f"{origin.name} has {len(head.weight):,} tokens and the file "
+            f"{file.manifest.vocabulary:,}. Give --teacher the model that the file was made from."
         )
     windows = _windows(check, teacher, tokenizer, progress)
     engine = open_engine(file, check.backend, None, windows.shape[1])
@@ -144,12 +119,10 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
     return result
 
 
-def _placed_teacher(origin: teachers.Origin, device: torch.device) -> teachers.Model:
-    teacher = teachers.load_model(origin)
+def _place(teacher: teachers.Model, device: torch.device) -> None:
     structure = find_structure(teacher)
-    offloaded = 4 * structure.parameters > memory_of(device) // 2
+    offloaded = 4 * structure.parameters > free_memory(device) // 2
     place(teacher, structure.blocks, device, offloaded=offloaded)
-    return teacher
 
 
 def _refuse_bad(check: Check) -> None:
@@ -163,16 +136,7 @@ def _refuse_bad(check: Check) -> None:
         inputs = [Path(path).resolve() for path in (check.file, check.text) if path]
         if check.report.resolve() in inputs or check.report.is_dir():
             raise ShamanQError(f"{check.report} is an input or a folder. Choose another --report.")
-
-
-def _recorded_teacher(file: PackedFile) -> str:
-    source = file.manifest.source
-    if source.revision is None and not Path(source.model).is_dir():
-        raise ShamanQError(
-            f"The file was made from a local folder named {source.model}. "
-            "Give its path as --teacher."
-        )
-    return source.model
+        check_writable(check.report)
 
 
 def _windows(
@@ -186,11 +150,12 @@ def _windows(
             teacher, tokenizer, shape, length, generator_for(0, "verify"), progress
         )
     length = window_length(check.seq_len, teacher.config)
-    documents = SourceReader(check.encoding, progress.warn, _HUB_CHARACTERS, "test").read(
-        check.text
-    )
+    reader = SourceReader(check.encoding, progress.warn, _HUB_CHARACTERS, "test", check.join_rows)
+    documents = reader.read(check.text)
+    if check.join_rows and not names_a_data_set(check.text):
+        documents = lines_joined_by_blank_lines(documents)
     corpus = tokenize(check.text, documents, tokenizer, teacher.config.vocab_size)
-    windows = corpus.consecutive_windows(length)[: check.windows]
+    windows = corpus.consecutive_windows(length)[: check.windows].long()
     if check.windows and len(windows) < check.windows:
         progress.warn(f"{check.text} fills only {len(windows)} windows of {length:,} tokens.")
     return windows

@@ -1,29 +1,31 @@
-"""Two gloo ranks under the real torchrun."""
+"""Two gloo processes under the real torchrun."""
 
 import json
 import shutil
 import subprocess
 import sys
-import time
 
 import psutil
 import pytest
 from safetensors.torch import load_file
 
-from shamanq_export import quantize, verify
-from shamanq_export.run_folder import RunFolder
+from shamanq_export import quantize, tune, verify
+from shamanq_export.runs.folder import RunFolder
 from tests import tiny
+from tests.export.steering import metrics_of, stop_at_checkpoints, training_state_bytes
 
-# Odd counts leave one rank with no window in the last round.
+# Odd counts leave one process with no window in the last round.
 SETTINGS = tiny.FAST | dict(
     samples=25,
     curvature_samples=5,
     curvature_passes=2,
     fresh_samples=5,
+    held_out_samples=3,
     ranks="measured",
     probe_iterations=2,
     varied_windows=5,
     distill_epochs=2,
+    evaluations=2,
 )
 
 
@@ -33,26 +35,35 @@ def teacher(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def launch(teacher, text_file):
-    def start(folder):
-        settings = [f"--set={key}={value}" for key, value in SETTINGS.items() if key != "preset"]
+def launch(teacher, text_file, pytestconfig):
+    quantizing = "quantize", teacher, *tiny.flags_of(SETTINGS)
+
+    def run(folder, kills=False, command=quantizing):
         torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
         meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-        command = ["-m", "shamanq_export", "quantize", teacher, "-o", folder, "--preset=quick"]
-        options = ["--calibration", text_file, "--device=cpu", "--json", *settings]
-        return psutil.Popen([*torchrun, *meeting, *command, *options], stdout=subprocess.PIPE)
+        program = ["-m", "tests.export.steering", "kill" if kills else "finish", *command]
+        options = ["-o", folder, "--calibration", text_file, "--device=cpu", "--json"]
+        job = psutil.Popen(
+            [*torchrun, *meeting, *program, *options],
+            stdout=subprocess.PIPE,
+            cwd=pytestconfig.rootpath,
+        )
+        lines = job.communicate(timeout=400)[0].splitlines()
+        assert bool(job.returncode) == kills
+        return [json.loads(line) for line in lines]
 
-    return start
+    return run
 
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory, teacher, text_file, launch):
     one, two = tmp_path_factory.mktemp("one"), tmp_path_factory.mktemp("two")
-    job = launch(two)
-    alone = quantize(teacher, one, calibration=text_file, **SETTINGS)
-    printed = job.communicate(timeout=300)[0]
-    assert job.returncode == 0 and json.loads(printed)["ranks"] == alone.ranks
-    return one, two
+    with pytest.MonkeyPatch.context() as patch:
+        sizes = training_state_bytes(patch)
+        alone = quantize(teacher, one, calibration=text_file, **SETTINGS)
+    *shares, result = launch(two)
+    assert result["ranks"] == alone.ranks and result["placement"] == "sharded"
+    return one, two, [share / sizes[-1] for share in shares]
 
 
 @pytest.fixture
@@ -60,10 +71,17 @@ def kl(teacher, text_file):
     return lambda run: verify(RunFolder(run).result, teacher=teacher, text=text_file, seq_len=32).kl
 
 
+def test_each_process_holds_at_most_three_fifths_of_the_training_state(runs):
+    assert len(runs[2]) == 2 and all(0.4 < share <= 0.6 for share in runs[2])
+
+
 def test_the_statistics_equal_one_processs(runs):
-    one, two = (sorted(run.glob("statistics/curvature-0/*")) for run in runs)
+    one, two = (sorted(run.glob("statistics/curvature-0/*")) for run in runs[:2])
     assert len(one) == 14
-    for paths in [*zip(one, two, strict=True), [r / "table-statistics.safetensors" for r in runs]]:
+    for paths in [
+        *zip(one, two, strict=True),
+        [r / "table-statistics.safetensors" for r in runs[:2]],
+    ]:
         wanted, found = map(load_file, paths)
         assert all(tiny.relative_error(found[key], wanted[key]) < 1e-4 for key in wanted)
 
@@ -72,19 +90,28 @@ def test_the_final_kl_is_within_a_tenth(runs, kl):
     assert kl(runs[1]) == pytest.approx(kl(runs[0]), rel=0.1)
 
 
-def test_a_killed_job_goes_on_with_two_ranks_or_one(runs, launch, kl, teacher, text_file, tmp_path):
-    killed, job = tmp_path / "killed", launch(tmp_path / "killed")
-    while not RunFolder(killed).has("blocks/0"):
-        assert job.poll() is None
-        time.sleep(0.005)
-    processes = [job, *job.children(recursive=True)]
-    for process in processes:
-        process.kill()
-    job.communicate()
-    assert not RunFolder(killed).result.exists()
+def test_a_killed_job_goes_on_with_two_processes_or_one(
+    runs, launch, kl, teacher, text_file, tmp_path
+):
+    killed = tmp_path / "killed"
+    launch(killed, kills=True)
+    assert any(killed.glob("training/checkpoint-*/__1_*")) and not RunFolder(killed).result.exists()
     shutil.copytree(killed, tmp_path / "alone")
-    job = launch(killed)
+    launch(killed)
     quantize(teacher, tmp_path / "alone", calibration=text_file, **SETTINGS)
-    job.communicate(timeout=300)
     tiny.assert_same_tensors(killed, runs[1])
     assert kl(tmp_path / "alone") == pytest.approx(kl(runs[0]), rel=0.1)
+
+
+def test_one_process_hands_over_to_two_that_sample_from_a_sharded_teacher(
+    runs, launch, teacher, text_file, tmp_path, monkeypatch
+):
+    settings = dict(calibration=["self", text_file], tokens=1200, precision="bf16", device="cpu")
+    whole = tune(runs[0], tmp_path / "whole", **settings)
+    stop_at_checkpoints(monkeypatch, 1, every=9)
+    with pytest.raises(KeyboardInterrupt):
+        tune(runs[0], tmp_path / "cut", **settings)
+    command = "tune", runs[0], "--calibration=self", "--tokens=1200", "--precision=bf16"
+    result = launch(tmp_path / "cut", command=command)[-1]
+    assert result["held_out_kl"] == pytest.approx(whole.held_out_kl, rel=0.1)
+    assert [point["tokens"] // 32 for point in metrics_of(tmp_path / "cut")][8:12] == [8, 9, 11, 13]

@@ -60,9 +60,10 @@ def test_a_dry_run_lists_the_plan_and_what_was_read(export, teacher, text_file, 
     )
     assert plan["calibration_tokens"] == len(ids) and plan["recipe"]["seq_len"] == 256
     assert plan["calibration_sha256"] == hashlib.sha256(np.array(ids, "<i4")).hexdigest()
-    assert all(
-        words in export(*arguments).stdout for words in ("c_attn", "file size", "peak memory")
-    )
+    labels = [line[:15].strip() for line in export(*arguments).stdout.splitlines()]
+    first = "device, placement, peak memory, host memory, disk, time, file size, to run the file"
+    assert labels[:8] == first.split(", ") and len(labels) < 13
+    assert "c_attn" in export(*arguments, "--ranks").stdout
     assert not (tmp_path / "run").exists()
 
 
@@ -100,6 +101,9 @@ def test_flags_outrank_set_which_outranks_the_recipe_file(export, teacher, tmp_p
         (["--set", "tempering"], 2, "KEY=VALUE"),
         (["--bits", "nan"], 2, "bits must be"),
         (["--max-memory", "lots"], 2, "not a size"),
+        (["--tokens", "many"], 2, "not a count"),
+        (["--plan-for", "gpu=24GB"], 1, "Add --dry-run"),
+        (["--dry-run", "--plan-for", "gpus=2"], 1, "takes the form"),
         (["--bits", "0.1"], 1, "lowest possible budget"),
         (["--seq-len", "257"], 1, "context of 256"),
         (["--device", "abacus"], 1, "--device cpu"),
@@ -128,7 +132,7 @@ def test_outputs_never_replace_inputs(export, run_folder, quantized, teacher):
 
 
 def test_a_later_run_folder_says_to_upgrade(export, tmp_path):
-    (tmp_path / "run.json").write_text('{"format": "shamanq-run", "version": 2, "request": {}}')
+    (tmp_path / "run.json").write_text('{"format": "shamanq-run", "version": 3, "request": {}}')
     assert "Upgrade" in export("pack", tmp_path, "-o", tmp_path / "m", status=1).stderr
 
 
@@ -163,7 +167,7 @@ def test_the_report_is_self_contained_and_text_stays_text(export, quantized, tea
     assert not {"script", "link", "a"} & {tag for tag, _ in tags}
     assert [attributes["src"][:15] for tag, attributes in tags if tag == "img"] == [
         "data:image/png;"
-    ] * 3
+    ] * 4
     assert "<script>alert(1)</sc" in texts and any(
         text.startswith("Passed: perplexity") for text in texts
     )

@@ -1,56 +1,35 @@
-from dataclasses import replace
-
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from transformers import AutoConfig
 
-from shamanq_export import pack, planning, quantize, verify
+from shamanq_export import pack, quantize, verify
 from shamanq_runtime.engines.native.engine import NativeEngine
 from tests import tiny
-
-QWEN3_SMALL = dict(
-    hidden_size=1024,
-    intermediate_size=3072,
-    num_hidden_layers=28,
-    num_attention_heads=16,
-    num_key_value_heads=8,
-    tie_word_embeddings=True,
-    dtype="bfloat16",
-)
+from tests.export.steering import force_plan
 
 
 @pytest.mark.parametrize(
-    ("family", "settings"),
+    ("family", "settings", "fit", "training"),
     [
-        ("gpt2", dict(distill_sign_rate=0)),
-        ("qwen3", dict(refreshes=1, ranks="measured", probe_iterations=2)),
+        ("gpt2", dict(varied_windows=2), dict(recompute=True), dict(recompute=True)),
+        (
+            "qwen3",
+            dict(refreshes=1, ranks="measured", probe_iterations=2, tokens=200),
+            dict(offload=True),
+            dict(offload=True, teacher_rests=True),
+        ),
+        ("qwen3", dict(precision="bf16"), dict(offload=True), dict(offload=True)),
     ],
 )
-def test_one_block_and_one_layers_curvature_at_a_time_give_the_same_bits(
-    tmp_path, monkeypatch, family, settings
+def test_every_placement_and_one_layers_curvature_at_a_time_give_the_same_bits(
+    tmp_path, monkeypatch, family, settings, fit, training
 ):
     teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of(family).bfloat16())
-    settings = tiny.FAST | settings | dict(samples=2)
+    settings = tiny.FAST | settings | dict(samples=2, distill_scale_rate=1e-3)
     quantize(teacher, tmp_path / "roomy", **settings)
-    make_plan = planning.make_plan
-    monkeypatch.setattr(
-        planning,
-        "make_plan",
-        lambda *given: replace(make_plan(*given), offloaded=True, statistics_budget=0),
-    )
+    force_plan(monkeypatch, fit | dict(statistics_budget=0), training)
     quantize(teacher, tmp_path / "tight", **settings)
     tiny.assert_same_tensors(tmp_path / "roomy", tmp_path / "tight")
-
-
-def test_the_plan_shrinks_to_the_cap_and_then_refuses(export, tmp_path, caplog):
-    AutoConfig.for_model("qwen3", **QWEN3_SMALL).save_pretrained(tmp_path)
-    roomy, tight = (quantize(tmp_path, dry_run=True, max_memory=cap) for cap in ("80GB", "6GB"))
-    assert tight.estimated_memory_bytes <= 6e9 < roomy.estimated_memory_bytes <= 80e9
-    assert roomy.recipe["distill_sign_rate"] > 0 == tight.recipe["distill_sign_rate"]
-    assert "only the scales" in caplog.text
-    refusal = export("quantize", tmp_path, "-o", tmp_path / "run", "--max-memory", "1GB", status=1)
-    assert "may use 1.0 GB" in refusal.stderr and not (tmp_path / "run").exists()
 
 
 class LargestTensor(TorchDispatchMode):

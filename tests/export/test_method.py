@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from shamanq_export.method import distill, tables
+from shamanq_export.method import distill, metric, tables
 from shamanq_export.method import head as heads
 from shamanq_export.method.admm import Factors, factorize, sign, solve_sylvester, svid
 from shamanq_export.method.curvature import (
@@ -19,7 +19,6 @@ from shamanq_export.method.metric import (
     full_spectrum,
     leading_spectrum,
     prepare_side,
-    squared_norm,
     temper,
     transport,
 )
@@ -40,9 +39,14 @@ def dense(spectrum):
     return spectrum.times(torch.eye(len(spectrum.vectors)))
 
 
-def fit(weight, a, g, rank=16, iterations=40, kept=0):
-    sides = prepare_side(g, 0.5, kept), prepare_side(a, 0.5, kept)
-    return factorize(weight, *sides, rank, iterations, torch.Generator().manual_seed(0))
+def fit(weight, a, g, rank=16, iterations=40, kept=0, **options):
+    sides = (prepare_side(statistic, kept).tempered(0.5) for statistic in (g, a))
+    return factorize(weight, *sides, rank, iterations, torch.Generator().manual_seed(0), **options)
+
+
+def squared_norm(error, a, g):
+    a, g = (s.diag() if s.ndim == 1 else s for s in (a, g))
+    return float((error.T @ g @ error @ a).trace())
 
 
 @pytest.mark.parametrize("kept", [0, 3, 9])
@@ -152,7 +156,7 @@ def test_working_in_the_eigenbasis_leaves_the_fit_unchanged(unrotated):
         return Side(side.scale, Spectrum(q[:, 1:], values[1:], float(values[0])))
 
     weight = torch.randn(40, 56)
-    complete = [prepare_side(covariance(size), 0.5) for size in weight.shape]
+    complete = [prepare_side(covariance(size)).tempered(0.5) for size in weight.shape]
     mixed = [same_but_incomplete(s) if i in unrotated else s for i, s in enumerate(complete)]
     found, wanted = (
         factorize(weight, *sides, 16, 8, torch.Generator().manual_seed(0)).dense()
@@ -194,13 +198,46 @@ def test_zero_and_tiny_rows_cost_no_other_row_its_scale():
     stored = Factors(factors.u, factors.v, s1.float(), s2.float()).dense()
     assert stored.isfinite().all() and relative_error(stored, factors.dense()) < 1e-3
     assert ((stored - weight).norm(dim=1) < 0.9 * weight.norm(dim=1))[2:].all()
-    assert (
-        not fit(torch.zeros(48, 100), torch.zeros(100, 100), torch.zeros(48, 48))
-        .dense()
-        .abs()
-        .max()
-        > 1e-20
+    of_zeros = fit(torch.zeros(48, 100), torch.zeros(100, 100), torch.zeros(48, 48))
+    assert of_zeros.dense().abs().max() <= 1e-20
+
+
+@pytest.mark.parametrize("kept", [0, 24])
+def test_bf16_products_fit_as_well_as_fp32_ones(kept):
+    weight, g, a = torch.randn(96, 128), covariance(96, 3), covariance(128, 3)
+    wide, narrow = (
+        squared_norm(weight - fit(weight, a, g, 32, kept=kept, dtype=dtype).dense(), a, g)
+        for dtype in (torch.float32, torch.bfloat16)
     )
+    assert narrow != wide and narrow == pytest.approx(wide, rel=0.05)
+
+
+def test_frobenius_balance_gives_latents_of_equal_norm_whose_row_means_are_the_scales():
+    weight, g, a = torch.randn(40, 160), covariance(40), covariance(160)
+    ours, theirs = (fit(weight, a, g, balance=balance) for balance in ("columns", "frobenius"))
+    assert float(theirs.u.norm()) == pytest.approx(float(theirs.v.norm()), rel=1e-4)
+    assert float(ours.u.norm()) < 0.7 * float(ours.v.norm())
+    torch.testing.assert_close(theirs.s1, theirs.u.abs().mean(1))
+    torch.testing.assert_close(theirs.s2, theirs.v.abs().mean(1))
+    assert relative_error(theirs.dense(), ours.dense()) < 0.1
+
+
+@pytest.mark.parametrize("kept", [0, 8])
+def test_the_error_under_prepared_sides_is_that_under_the_statistics(kept):
+    spikes, error = torch.randn(100, 6), torch.randn(5, 100)
+    a = 0.5 * torch.eye(100) + (unit := torch.nn.functional.normalize(spikes)) @ unit.T
+    g = covariance(5)
+    found = metric.squared_norm(error, prepare_side(a, kept), prepare_side(g, kept))
+    assert found == pytest.approx(squared_norm(error, a, g), rel=1e-3)
+
+
+def test_a_pass_with_a_diagonal_input_side_gives_the_same_g():
+    x, delta = torch.randn(500, 6), torch.randn(500, 5)
+    fits = [CurvatureFit("kl", fitted("kl", x, delta, 1), dense_input=d) for d in (True, False)]
+    for one_pass in fits:
+        one_pass.add(x, delta)
+    whole, half = (one_pass.result() for one_pass in fits)
+    assert torch.equal(whole.g, half.g) and half.a.shape == (6,)
 
 
 @pytest.mark.parametrize("relative", [True, False])
@@ -209,10 +246,11 @@ def test_the_trainable_layer_passes_gradients_straight_through_and_deploys(relat
     bias, center, x = torch.randn(6), torch.randn(5), torch.randn(7, 5)
     layer = FactorizedLinear(factors, bias, center, relative=relative).requires_grad_()
     layer(x).square().sum().backward()
-    u = sign(factors.u).requires_grad_()
-    wanted = (x - center) @ (factors.s1[:, None] * (u @ sign(factors.v).T) * factors.s2).T + bias
+    u, v = sign(factors.u).requires_grad_(), sign(factors.v).requires_grad_()
+    wanted = (x - center) @ (factors.s1[:, None] * (u @ v.T) * factors.s2).T + bias
     wanted.square().sum().backward()
     torch.testing.assert_close(layer.u.grad, u.grad)
+    torch.testing.assert_close(layer.v.grad, v.grad)
     deployed, folded = layer.requires_grad_(False).deployed()
     assert relative_error(x @ deployed.dense().T + folded, wanted.detach()) < 2e-3
 
@@ -226,7 +264,8 @@ def test_chunked_distillation_equals_torchs_kl_and_never_holds_all_logits(monkey
         head(theirs).log_softmax(1), head(teacher).softmax(1), reduction="batchmean"
     )
     wanted.backward()
-    assert distill.kl_backward(head, ours, teacher) == pytest.approx(wanted.item(), rel=1e-5)
+    torch.testing.assert_close(distill.kl_backward(head, ours, teacher), wanted)
+    torch.testing.assert_close(distill.mean_kl(head, ours.detach(), teacher), wanted)
     torch.testing.assert_close(ours.grad, theirs.grad)
     assert len(list(head.chunks(10))) == 4
 
@@ -242,7 +281,7 @@ def test_a_sampled_vocabulary_estimates_the_whole_kl():
         distill.sample_vocabulary(head, chances, torch.tensor([3999]), generator) for _ in range(10)
     ]
     estimate = sum(distill.kl_backward(part, student, teacher) for part in parts) / 10
-    assert estimate == pytest.approx(distill.kl_backward(head, student, teacher), rel=0.04)
+    assert relative_error(estimate, distill.kl_backward(head, student, teacher)) < 0.04
 
 
 @pytest.mark.parametrize("bits", [2, 3, 4, 8])

@@ -10,7 +10,7 @@ from shamanq_export.models import teacher as teachers
 from shamanq_export.models.placement import place
 from shamanq_export.models.replay import capture_blocks, embed, final_hidden, find_head
 from shamanq_export.models.structure import find_structure
-from shamanq_export.run_folder import RunFolder
+from shamanq_export.runs.folder import RunFolder
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
 from tests import tiny

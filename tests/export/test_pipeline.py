@@ -7,9 +7,10 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from shamanq_export import pack, quantize, running, verify
+from shamanq_export import pack, quantize, verify
 from shamanq_export.models.structure import find_structure
-from shamanq_export.run_folder import RunFolder
+from shamanq_export.runs.folder import RunFolder
+from shamanq_export.training.evaluation import Keeper
 from shamanq_formats.reader import read
 from shamanq_runtime import load, load_transformers
 from tests import tiny
@@ -93,11 +94,11 @@ def test_verify_equals_stock_transformers_on_the_unpacked_folder(
 
 
 def test_the_packed_file_is_the_student_that_was_tuned(teacher, text_file, tmp_path, monkeypatch):
-    ids, seen, save = torch.tensor([tiny.some_ids(20)]), [], running.save_result
+    ids, seen, save = torch.tensor([tiny.some_ids(20)]), [], Keeper.save
     monkeypatch.setattr(
-        running,
-        "save_result",
-        lambda job, *rest: (seen.append(job.model(ids).logits), save(job, *rest)),
+        Keeper,
+        "save",
+        lambda *given: (seen.append(given[1].model(ids).logits.detach()), save(*given)),
     )
     quantize(teacher, tmp_path, calibration=text_file, **tiny.FAST)
     pack(tmp_path, tmp_path / "m.sqpk", table_bits=16)

@@ -1,34 +1,38 @@
+import shutil
+
 import pytest
 
-from shamanq_export import pipeline, quantize
-from shamanq_export.method.tuning import Tuner
+from shamanq_export import quantize
+from shamanq_export.descent import Descent
+from shamanq_export.fitting import fit, reconstruction, statistics
 from shamanq_export.progress import Progress
-from shamanq_export.run_folder import RunFolder
-from shamanq_export.stages import distillation, reconstruction, statistics
+from shamanq_export.runs.claim import claimed
+from shamanq_export.runs.folder import RunFolder
+from shamanq_export.runs.record import Record
 from shamanq_formats import ShamanQError
 from tests import tiny
+from tests.export.steering import force_plan, metrics_of, serve_data_sets, stop_at_checkpoints
 
 
 @pytest.mark.parametrize(
     "settings",
     [
-        dict(varied_windows=4),
-        dict(ranks="measured", probe_iterations=2, refreshes=1),
+        dict(varied_windows=4, precision="bf16"),
+        dict(ranks="measured", probe_iterations=2, refreshes=1, tokens=300, distill_batch=2),
     ],
     ids=str,
 )
 def test_a_run_stopped_again_and_again_ends_with_the_same_bits(
     teacher, tmp_path, monkeypatch, settings
 ):
-    recipe = tiny.FAST | settings | dict(samples=3, distill_vocabulary=64)
+    recipe = tiny.FAST | settings | dict(samples=3, distill_vocabulary=64, evaluations=3)
     quantize(teacher, tmp_path / "whole", **recipe)
-    monkeypatch.setattr(distillation, "_CHECKPOINT_SECONDS", 0)
-    save, stopped_after = RunFolder.save, []
+    save, stopped_after = RunFolder.save, stop_at_checkpoints(monkeypatch, 2)
 
-    def save_then_stop(self, piece, tensors):
-        save(self, piece, tensors)
-        kind = piece if piece.startswith("blocks") else piece.split("/")[0]
-        if stopped_after.count(kind) < (2 if kind == "distillation" else 1):
+    def save_then_stop(self, name, tensors):
+        save(self, name, tensors)
+        kind = name if name.startswith("fit/block") else name.rpartition("/")[0]
+        if kind not in stopped_after and (not kind.startswith("training") or "block-0" in name):
             stopped_after.append(kind)
             raise KeyboardInterrupt
 
@@ -38,8 +42,62 @@ def test_a_run_stopped_again_and_again_ends_with_the_same_bits(
             quantize(teacher, tmp_path / "cut", **recipe)
         except KeyboardInterrupt:
             continue
-    assert {"windows", "curvature-0", "blocks/0", "blocks/1", "distillation"} <= set(stopped_after)
+    assert {"statistics/curvature-0", "fit/block-0", "fit/block-1", "checkpoint"} <= {
+        *stopped_after
+    }
     tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
+    whole, cut = ([p | {"seconds": 0} for p in metrics_of(tmp_path / n)] for n in ("whole", "cut"))
+    assert whole == cut
+
+
+def test_a_run_goes_on_with_less_memory_and_then_with_more(
+    teacher, text_file, tmp_path, monkeypatch, caplog
+):
+    recipe = tiny.FAST | dict(calibration=text_file, tokens=1000)
+    whole = quantize(teacher, tmp_path / "whole", **recipe)
+    stop_at_checkpoints(monkeypatch, 2, every=8)
+    with pytest.raises(KeyboardInterrupt):
+        quantize(teacher, tmp_path / "cut", **recipe)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        force_plan(patch, {}, dict(trains_signs=False, recompute=True))
+        quantize(teacher, tmp_path / "cut", **recipe)
+    assert "only the scales" in caplog.text
+    done = quantize(teacher, tmp_path / "cut", **recipe)
+    assert done.trained_tokens == whole.trained_tokens
+    assert done.held_out_kl == pytest.approx(whole.held_out_kl, rel=0.1)
+    assert sum("loss" in point for point in metrics_of(tmp_path / "cut")) == 32
+
+
+def test_a_run_goes_on_with_no_network(teacher, tmp_path, monkeypatch):
+    recipe = tiny.FAST | dict(calibration="some/data-set", tokens=400)
+    asked = serve_data_sets(monkeypatch)
+    quantize(teacher, tmp_path / "whole", **recipe)
+    stop_at_checkpoints(monkeypatch, 1, every=4)
+    with pytest.raises(KeyboardInterrupt):
+        quantize(teacher, tmp_path / "cut", **recipe)
+    assert len(asked) == 2
+    asked = serve_data_sets(monkeypatch, offline=True)
+    quantize(teacher, tmp_path / "cut", **recipe)
+    assert not asked
+    tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
+
+
+def test_other_training_settings_start_from_the_fit_and_lose_nothing(
+    teacher, text_file, run_folder, tmp_path, monkeypatch
+):
+    recipe, run = tiny.FAST | dict(calibration=text_file), tmp_path / "run"
+    shutil.copytree(run_folder, run)
+    quantize(teacher, tmp_path / "afresh", tokens=500, **recipe)
+    monkeypatch.delattr(reconstruction, "factorize")
+    monkeypatch.delattr(statistics, "_observe")
+    assert quantize(teacher, run, tokens=500, **recipe).trained_tokens == 512
+    tiny.assert_same_tensors(tmp_path / "afresh", run)
+    quantize(teacher, tmp_path / "reused", tokens=500, reuse_statistics=run_folder, **recipe)
+    tiny.assert_same_tensors(tmp_path / "afresh", tmp_path / "reused")
+    monkeypatch.delattr(Descent, "step")
+    assert quantize(teacher, run, **recipe).trained_tokens == 6 * 32
+    tiny.assert_same_tensors(run_folder, run)
+    tiny.assert_same_tensors(tmp_path / "afresh", *run.glob("earlier/*"))
 
 
 @pytest.mark.parametrize("schedule", ["joint", "per_layer"])
@@ -52,7 +110,7 @@ def test_a_run_stopped_after_every_step_of_a_block_fits_no_layer_twice(
 
     def save_then_stop(self, piece, tensors):
         save(self, piece, tensors)
-        if piece == "unfinished-block":
+        if piece == "work/unfinished-block":
             raise KeyboardInterrupt
 
     def counted(*arguments):
@@ -92,14 +150,11 @@ def test_a_fit_that_is_not_finite_stops_the_run_and_is_not_kept(teacher, tmp_pat
 
 
 def test_a_run_stopped_after_its_blocks_does_not_replay_them(teacher, tmp_path, monkeypatch):
-    def interrupt(_):
-        raise KeyboardInterrupt
-
     quantize(teacher, tmp_path / "whole", **tiny.FAST)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(pipeline, "distil", interrupt)
+    stop_at_checkpoints(monkeypatch, 1)
+    with pytest.raises(KeyboardInterrupt):
         quantize(teacher, tmp_path / "cut", **tiny.FAST)
-    monkeypatch.delattr(pipeline, "Stream")
+    monkeypatch.delattr(fit, "Activations")
     quantize(teacher, tmp_path / "cut", **tiny.FAST)
     tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
 
@@ -109,12 +164,12 @@ def test_finished_blocks_do_not_count_towards_the_time_left(teacher, tmp_path, m
 
     def save_then_stop(self, piece, tensors):
         save(self, piece, tensors)
-        if piece == "blocks/0":
+        if piece == "fit/block-0":
             raise KeyboardInterrupt
 
-    def recorded(self, description, steps):
-        steps_of[description] = steps
-        return task(self, description, steps)
+    def recorded(self, description, steps, done=0):
+        steps_of[description] = steps - done
+        return task(self, description, steps, done)
 
     monkeypatch.setattr(RunFolder, "save", save_then_stop)
     monkeypatch.setattr(Progress, "task", recorded)
@@ -129,7 +184,7 @@ def test_ctrl_c_says_how_to_go_on_and_pack_waits(export, teacher, tmp_path, monk
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Tuner, "step", interrupt)
+    monkeypatch.setattr(Descent, "step", interrupt)
     arguments = "--preset", "quick", "--samples", 2, "--seq-len", 16
     assert (
         "same command again"
@@ -158,7 +213,7 @@ def test_a_changed_request_is_refused_and_the_folder_stays_whole(
 
 def test_a_folder_in_use_or_of_other_files_is_refused(teacher, tmp_path):
     with (
-        RunFolder(tmp_path / "busy").claimed({}),
+        claimed(RunFolder(tmp_path / "busy"), Record(fit={}, training={}, recipe={}), Progress()),
         pytest.raises(ShamanQError, match="Another process"),
     ):
         quantize(teacher, tmp_path / "busy", **tiny.FAST)
@@ -179,3 +234,18 @@ def test_another_budget_reuses_the_statistics(
             teacher, tmp_path / "no", reuse_statistics=run_folder, curvature_samples=2, **settings
         )
     assert not (tmp_path / "no").exists()
+
+
+def test_only_the_curvature_that_a_recipe_reads_is_stored(
+    teacher, text_file, run_folder, tmp_path, caplog
+):
+    name = "statistics/curvature-0/transformer.h.0.mlp.c_fc"
+    stored = RunFolder(run_folder).load(name)
+    assert all(key.startswith("g_") for key in stored) and stored["g_vectors"].shape == (384, 128)
+    settings = tiny.FAST | dict(calibration=text_file, fresh_input=False, eigenvalues=0)
+    quantize(teacher, tmp_path, reuse_statistics=run_folder, **settings)
+    assert "gathered again" in caplog.text
+    assert {k: v.shape for k, v in RunFolder(tmp_path).load(name).items()} == {
+        "a": (96, 96),
+        "g": (384, 384),
+    }

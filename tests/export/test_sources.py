@@ -12,7 +12,7 @@ from shamanq_export.data.calibration import read_calibration
 from shamanq_export.data.sources import SourceReader
 from shamanq_export.data.windows import tokenize
 from shamanq_export.progress import Progress
-from shamanq_export.recipe import PRESETS
+from shamanq_export.recipe.presets import PRESETS
 from shamanq_formats import ShamanQError
 from tests import tiny
 
@@ -138,10 +138,10 @@ def test_conversations_go_through_the_chat_template(documents):
 def test_all_text_is_used_and_counted(documents):
     rows = "".join(json.dumps({"text": text}) + "\n" for text in ("", "a" * 36, "b" * 422 + "c"))
     corpus = tokenize("a", documents("a.jsonl", rows), tiny.tokenizer_of(), tiny.VOCABULARY)
-    windows = corpus.covering_windows(128)
+    windows = torch.stack([corpus.window(i, 128) for i in range(corpus.count_windows(128))])
     assert corpus.tokens == 459 and len(windows) == 4 and windows[-1, -1] == corpus.ids[-1]
     with pytest.raises(ShamanQError, match="459 tokens, and one window takes 512"):
-        corpus.covering_windows(512)
+        corpus.count_windows(512)
 
 
 def test_sources_mix_evenly_and_a_small_one_leaves_its_share_to_the_others(tmp_path):
@@ -150,7 +150,7 @@ def test_sources_mix_evenly_and_a_small_one_leaves_its_share_to_the_others(tmp_p
     recipe, tokenizer = PRESETS["quick"].updated(dict(samples=10, seq_len=8)), tiny.tokenizer_of()
     sources = [str(tmp_path / "a"), str(tmp_path / "b"), "self"]
     calibration = read_calibration(sources, recipe, tokenizer, tiny.VOCABULARY, None, Progress())
-    windows = calibration.windows(tiny.model_of("gpt2"), tokenizer, Progress())
+    windows = calibration.samples(tiny.model_of("gpt2"), tokenizer, Progress())
     assert calibration.shares() == [2, 4, 4] and windows.shape == (10, 8)
     assert set(tokenizer.batch_decode(windows[:3, :1])) == {"a", "b", tiny.END}
     assert windows.max() <= tiny.TURN_ID and windows.dtype == torch.long

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from shamanq_export import pack
-from shamanq_export.recipe import Recipe
-from shamanq_export.run_folder import RUN_VERSION, RunFolder
+from shamanq_export.recipe.settings import Recipe
+from shamanq_export.runs.folder import RunFolder
+from shamanq_export.runs.record import RUN_VERSION
 from shamanq_formats.manifest import FORMAT_VERSION
 from shamanq_formats.reader import read
 from shamanq_runtime import load
@@ -19,9 +20,9 @@ from tests import tiny
 GOLDEN = Path(__file__).parents[1] / "golden"
 
 
-def error_of(path, version, key, backend="cpu"):
+def error_of(path, logits, key, backend="cpu"):
     """Against the logits that stock transformers gave when the files were made."""
-    recorded = np.load(GOLDEN / f"v{version}-logits.npz")
+    recorded = np.load(GOLDEN / f"{logits}.npz")
     ids = recorded["ids"].tolist()
     found = open_engine(read(path), backend, 1, 16).forward(ids, 0, len(ids))
     return tiny.relative_error(found, recorded[key])
@@ -32,7 +33,7 @@ def error_of(path, version, key, backend="cpu"):
 def test_a_file_of_each_version_gives_its_logits_and_chats(version, backend):
     path = GOLDEN / f"v{version}.sqpk"
     assert read(path).format_version == version
-    assert error_of(path, version, "packed", backend) < 2e-3
+    assert error_of(path, f"v{version}-logits", "packed", backend) < 2e-3
     reply = load(path, backend=backend).chat([{"role": "user", "content": "Hi"}], max_tokens=1)
     assert reply.prompt_tokens == 21
 
@@ -42,11 +43,12 @@ def test_a_run_folder_of_each_version_packs(tmp_path, version):
     run = shutil.copytree(GOLDEN / f"run-v{version}", tmp_path / "run")
     pack(run, tmp_path / "16.sqpk", table_bits=16)
     pack(run, tmp_path / "8.sqpk", table_bits=8)
-    assert error_of(tmp_path / "16.sqpk", version, "run") < 2e-3
-    assert error_of(tmp_path / "8.sqpk", version, "run") < 0.05
+    logits = "v1-logits" if version == 1 else f"run-v{version}-logits"
+    assert error_of(tmp_path / "16.sqpk", logits, "run") < 2e-3
+    assert error_of(tmp_path / "8.sqpk", logits, "run") < 0.05
 
 
 @pytest.mark.parametrize("version", range(1, RUN_VERSION + 1))
 def test_a_run_folder_of_each_version_states_every_setting(version):
     # One that it lacks counts as changed, and the run could not go on: a new one needs a migration.
-    assert asdict(Recipe()).keys() <= RunFolder(GOLDEN / f"run-v{version}").request().keys()
+    assert asdict(Recipe()).keys() == RunFolder(GOLDEN / f"run-v{version}").record().recipe.keys()

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from shamanq_export.planning import table_at
+from shamanq_export.plan.file_size import table_at
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import TABLE_BITS, Layer, Table

@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 pytest.importorskip("triton")
 
-from shamanq_export.planning import table_at
+from shamanq_export.plan.file_size import table_at
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import TABLE_BITS, Layer, Table
 from shamanq_formats.reader import read

@@ -1,5 +1,6 @@
 """What both commands share: safe printing, errors with no traceback, and common options."""
 
+import errno
 import io
 import json
 import logging
@@ -62,5 +63,11 @@ class Commands(click.Group):
             raise click.ClickException(printable(str(error))) from error
         except MemoryError as error:
             raise click.ClickException("Out of memory. Use a shorter context.") from error
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
+                raise
+            where = f" ({error.filename})" if error.filename else ""
+            way_out = "Check the free space and the permissions there and in TMPDIR."
+            raise click.ClickException(printable(f"{error.strerror}{where}. {way_out}")) from error
         finally:
             logger.removeHandler(_NOTICES)

@@ -15,7 +15,7 @@ from .native.architecture import UnsupportedError
 from .native.engine import NativeEngine
 from .protocol import Backend, Engine
 
-_DEFAULT_CONTEXT = 4096
+DEFAULT_CONTEXT = 4096
 
 
 def open_engine(
@@ -55,7 +55,7 @@ def trained_context(file: PackedFile) -> int:
 def _fit_context(file: PackedFile, wanted: int | None) -> int:
     limit = trained_context(file)
     if wanted is None:
-        return min(limit, _DEFAULT_CONTEXT)
+        return min(limit, DEFAULT_CONTEXT)
     if not 1 <= wanted <= limit:
         raise ShamanQError(f"The context must be from 1 to this model's {limit:,}, not {wanted:,}.")
     return wanted

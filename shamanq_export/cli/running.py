@@ -1,0 +1,179 @@
+"""What the `quantize` and `tune` commands share: their options, their progress and their report."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from shamanq_formats import ShamanQError
+from shamanq_runtime.cli.console import json_option, print_json, say
+
+from ..progress import Progress
+from ..sizes import format_duration, format_size, parse_count, parse_size
+from .preparation import trust_option
+
+if TYPE_CHECKING:
+    from ..commands.outline import QuantizeResult
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+RECIPE_FLAGS = ("samples", "seq_len", "seed", "tokens")
+
+_PLACEMENTS = {
+    "device": "all of the student stays on the device",
+    "recompute": "on the device, running each block twice to save memory",
+    "sharded": "the processes share the student",
+    "offload": "the latents and their optimizer rest on the host, which is slow",
+}
+
+
+class _Silent(Progress):
+    """The leader speaks for all processes."""
+
+    def warn(self, message: str) -> None:
+        pass
+
+
+def _settings(_context: object, _option: object, given: tuple[str, ...]) -> dict[str, str]:
+    if bad := [text for text in given if "=" not in text]:
+        raise click.BadParameter(f"{bad[0]!r} is not KEY=VALUE.")
+    return dict(text.split("=", 1) for text in given)
+
+
+def _parsed_by(parse: Callable[[str], int]) -> Callable[[object, object, str | None], int | None]:
+    def callback(_context: object, _option: object, given: str | None) -> int | None:
+        try:
+            return None if given is None else parse(given)
+        except ShamanQError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return callback
+
+
+_OPTIONS = (
+    click.option("-o", "--output", metavar="RUN", type=Path, help="The run folder to write."),
+    click.option(
+        "--tokens",
+        metavar="COUNT",
+        callback=_parsed_by(parse_count),
+        help="How many to train on, such as 20M.  [default: the recipe's]",
+    ),
+    click.option(
+        "--calibration",
+        "sources",
+        metavar="SOURCE",
+        multiple=True,
+        help="A file, a folder, a Hub data set (NAME[:CONFIG[:SPLIT]]) or `self`. Repeat to mix.",
+    ),
+    click.option("--encoding", help="Of calibration files that are not Unicode, such as cp1250."),
+    click.option("--samples", type=int, help="Calibration windows."),
+    click.option("--seq-len", type=click.IntRange(2), help="Tokens in a window."),
+    click.option("--seed", type=int, help="Seeds every random choice.  [default: 0]"),
+    click.option(
+        "--set",
+        "changes",
+        metavar="KEY=VALUE",
+        multiple=True,
+        callback=_settings,
+        help="Change a recipe setting.",
+    ),
+    click.option("--device", help="A torch device.  [default: cuda if there is one]"),
+    click.option(
+        "--precision",
+        type=click.Choice(["auto", "fp32", "bf16"]),
+        default="auto",
+        help="Of the passes through the model. auto takes bf16 where the device is good at it.",
+    ),
+    click.option(
+        "--max-memory",
+        metavar="SIZE",
+        callback=_parsed_by(parse_size),
+        help="Such as 6GB.  [default: most of what is free on the device]",
+    ),
+    trust_option,
+    click.option("--dry-run", is_flag=True, help="Show the plan, and do no work."),
+    click.option(
+        "--plan-for",
+        metavar="MACHINE",
+        help="With --dry-run, plan for another machine: gpu=24GB,gpus=1,host=64GB.",
+    ),
+    click.option("--ranks", "show_ranks", is_flag=True, help="Also list each layer's rank."),
+    json_option,
+)
+
+
+def run_options(command: _Command) -> _Command:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def require_output(given: dict[str, Any]) -> None:
+    if given["output"] is None and not given["dry_run"]:
+        raise click.UsageError("Missing option '-o' / '--output'.")
+
+
+def run_and_report(
+    run: Callable[[Progress], "QuantizeResult"],
+    output: Path | None,
+    *,
+    as_json: bool,
+    show_ranks: bool,
+) -> None:
+    """`output` is None in a dry run."""
+    from ..processes import launched_as_leader
+    from .display import print_table, terminal_progress
+
+    leads = launched_as_leader()
+    try:
+        with terminal_progress() if leads else nullcontext(_Silent()) as progress:
+            result = run(progress)
+    except KeyboardInterrupt:
+        raise ShamanQError("Stopped. Run the same command again to go on.") from None
+    if not leads:
+        return
+    if as_json:
+        print_json(result)
+        return
+    if output is None:
+        print_table(None, _plan_rows(result))
+    if show_ranks:
+        print_table(("layer", "rank"), result.ranks.items())
+    if output is not None:
+        _print_outcome(result, output)
+
+
+def _print_outcome(result: "QuantizeResult", output: Path) -> None:
+    from ..training.history import TOO_DAMAGED, in_plain_words
+
+    click.echo(f"{len(result.ranks)} layers at {result.bpw:.3f} bits a weight")
+    if (kl := result.held_out_kl) is not None:
+        trained = f"{result.trained_tokens:,} tokens"
+        click.echo(f"Held-out KL {kl:.3f} after {trained}: {in_plain_words(kl)}.")
+    if kl is None or kl < TOO_DAMAGED:
+        say(f"Next: shamanq-export pack {output} -o model.sqpk")
+
+
+def _plan_rows(plan: "QuantizeResult") -> list[tuple[str, str]]:
+    trained = "signs and scales" if plan.trains_signs else "scales alone"
+    teacher = "beside the student" if plan.teacher_placement == "beside" else "recorded ahead"
+    engine = "the native engine" if plan.native_engine else "the torch engine, which needs torch"
+    rows = [
+        ("device", f"{plan.device} ({plan.device_description}), in {plan.precision.upper()}"),
+        ("placement", f"{plan.placement}: {_PLACEMENTS[plan.placement]}"),
+        ("peak memory", f"about {format_size(plan.estimated_memory_bytes)} on the device"),
+        ("host memory", f"about {format_size(plan.estimated_host_memory_bytes)}"),
+        ("disk", f"about {format_size(plan.estimated_disk_bytes)} at the run folder's largest"),
+        ("time", f"about {format_duration(plan.estimated_seconds)}"),
+        ("file size", f"about {format_size(plan.estimated_file_bytes)}"),
+        ("to run the file", f"about {format_size(plan.estimated_run_memory_bytes)}, on {engine}"),
+        ("bits a weight", f"{plan.bpw:.3f} in the factorized layers"),
+        ("training", f"{plan.trained_tokens:,} tokens, {trained}; the teacher {teacher}"),
+    ]
+    if plan.calibration_tokens is not None:
+        rows.append(("calibration", f"{plan.calibration_tokens:,} tokens read"))
+    if not plan.ranks_final:
+        rows.append(("ranks", "uniform here; the run measures them, within the same bits"))
+    return rows

@@ -1,0 +1,236 @@
+"""`quantize`: plan a run, fit a student, and train it."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import stages
+from ..data.calibration import Calibration, default_sources, read_calibration, warn_if_thin
+from ..data.sources import HubError
+from ..data.windows import window_length
+from ..fitting.allocation import planned_ranks
+from ..fitting.fit import fit_student
+from ..fitting.reuse import adopt_earlier_work, check_earlier_work
+from ..fitting.statistics import StoredCurvature
+from ..fitting.windows import prepare_windows
+from ..models import teacher as teachers
+from ..models.fingerprints import fingerprints_of
+from ..models.placement import place
+from ..models.replay import capture_blocks, find_head
+from ..models.structure import Structure, find_structure
+from ..plan.machine import Precision, out_of_memory_explained
+from ..plan.planner import Plan
+from ..processes import ProcessGroup, joined
+from ..progress import Progress
+from ..recipe.presets import recipe_for
+from ..recipe.settings import Recipe
+from ..runs.folder import FIRST_CURVATURE, WINDOWS, RunFolder
+from ..runs.identity import fit_settings, text_identity, training_settings
+from ..runs.migration import settings_to_keep
+from ..runs.record import Record
+from ..runs.students import StoredStudent
+from ..runs.text import lasting_name, stored_corpora
+from .model_card import licence_of
+from .outline import (
+    WITH_LESS_MEMORY,
+    PathLike,
+    QuantizeResult,
+    checked_plan,
+    listed,
+    machine_for,
+    outline,
+)
+from .session import SecondHalf, agreed, concluded, folder_with_room, holding, pinned
+
+
+def quantize(
+    model: PathLike,
+    output: PathLike | None = None,
+    *,
+    preset: str = "default",
+    calibration: PathLike | Sequence[PathLike] = (),
+    encoding: str | None = None,
+    device: str | None = None,
+    precision: Precision = "auto",
+    max_memory: str | int | None = None,
+    reuse_statistics: PathLike | None = None,
+    trust_remote_code: bool = False,
+    dry_run: bool = False,
+    plan_for: str | None = None,
+    **settings: Any,
+) -> QuantizeResult:
+    """Quantize `model` into the run folder `output`, or go on with the run that is there.
+
+    `settings` change fields of the preset's recipe, such as bits=0.8 or tokens="20M".
+    """
+    return run_quantize(
+        os.fspath(model),
+        None if output is None else Path(output),
+        recipe_for(preset, settings),
+        Progress(),
+        sources=listed(calibration),
+        encoding=encoding,
+        device=device,
+        precision=precision,
+        max_memory=max_memory,
+        reuse_statistics=None if reuse_statistics is None else Path(reuse_statistics),
+        trust_remote_code=trust_remote_code,
+        dry_run=dry_run,
+        plan_for=plan_for,
+    )
+
+
+@out_of_memory_explained(WITH_LESS_MEMORY)
+def run_quantize(
+    model: str,
+    output: Path | None,
+    recipe: Recipe,
+    progress: Progress,
+    *,
+    sources: Sequence[str],
+    encoding: str | None,
+    device: str | None,
+    precision: Precision,
+    max_memory: str | int | None,
+    reuse_statistics: Path | None,
+    trust_remote_code: bool,
+    dry_run: bool,
+    plan_for: str | None,
+) -> QuantizeResult:
+    begun = RunFolder(output) if output and not dry_run and RunFolder(output).is_begun() else None
+    stored = begun.record() if begun else None
+    origin = pinned(teachers.Origin(model, trust_remote_code), stored)
+    config = teachers.load_config(origin)
+    recipe = replace(recipe, seq_len=window_length(recipe.seq_len, config, recipe.usual_seq_len))
+    kept = settings_to_keep(stored, recipe) if stored else {}
+    recipe = replace(recipe, **{name: value for name, (_, value) in kept.items()})
+    structure = find_structure(teachers.load_skeleton(config, origin.trusted))
+    ranks = planned_ranks(structure, recipe)
+    layers = {name: layer.record(ranks[name]) for name, layer in structure.layers.items()}
+    machine = machine_for(device, precision, max_memory, plan_for, dry_run, progress)
+    plan = checked_plan(
+        config, structure, layers, recipe, sources, machine, progress, fits=True, dry_run=dry_run
+    )
+    if not teachers.is_built_in(config):
+        progress.warn(
+            "A packed file holds no code, so `shamanq-run` cannot run this model. "
+            "`load_transformers` can, once your program has registered the model's classes."
+        )
+    planned = outline(config, structure, layers, recipe, None, plan)
+    if dry_run and not sources:
+        return replace(planned, ranks_final=recipe.ranks != "measured")
+
+    tokenizer = teachers.load_tokenizer(origin)
+    sources = [*map(lasting_name, sources or default_sources(recipe, tokenizer))]
+    calibration = _read(sources, recipe, tokenizer, config.vocab_size, encoding, begun, progress)
+    if dry_run:
+        planned = outline(config, structure, layers, recipe, calibration, plan)
+        return replace(planned, ranks_final=recipe.ranks != "measured")
+
+    folder, assets = folder_with_room(output, plan), teachers.tokenizer_assets(tokenizer)
+    origin = replace(origin, revision=teachers.revision_of(origin))
+    teacher = teachers.load_model(origin)
+    fingerprints = fingerprints_of(teacher, origin)
+    earlier = RunFolder(reuse_statistics) if reuse_statistics else None
+    model_sha256 = fingerprints.as_in(
+        *(r.record().fit["model_sha256"] for r in (begun, earlier) if r)
+    )
+    wanted = Record(
+        fit=text_identity(model_sha256, calibration) | fit_settings(recipe),
+        training=training_settings(recipe),
+        recipe=asdict(recipe),
+        kept=kept,
+        teacher=lasting_name(model),
+        revision=origin.revision,
+        sources=sources,
+        encoding=encoding,
+        licence=stored.licence if stored and stored.licence else licence_of(model),
+    )
+    if earlier:
+        check_earlier_work(earlier, wanted)
+    with joined(torch.device(machine.device)) as group:
+        plan = agreed(plan, group)
+        fit = _FirstHalf(teacher, structure, plan, recipe.seq_len)
+        del teacher
+        with holding(folder, wanted, plan, group, progress) as lost:
+            if lost or not group.led(folder.result.exists):
+                if earlier:
+                    group.led(lambda: adopt_earlier_work(earlier, folder, structure, progress))
+                fit.run(calibration, tokenizer, lost, folder, group, progress)
+                del fit
+                SecondHalf(
+                    origin=origin,
+                    tokenizer=tokenizer,
+                    assets=assets,
+                    teacher_sha256=fingerprints.weights,
+                    structure=structure,
+                    calibration=calibration,
+                ).run(plan, folder, group, progress)
+            kl, tokens = group.led(lambda: concluded(folder, progress))
+    layers = folder.read_result().manifest.layers
+    result = outline(config, structure, layers, recipe, calibration, plan)
+    return replace(result, held_out_kl=kl, trained_tokens=tokens)
+
+
+class _FirstHalf:
+    """Made before the folder is claimed, so that a model which cannot be replayed leaves none."""
+
+    def __init__(
+        self, teacher: teachers.Model, structure: Structure, plan: Plan, length: int
+    ) -> None:
+        self._teacher, self._structure, self._choice = teacher, structure, plan.fit
+        self._device, dtype = torch.device(plan.machine.device), plan.machine.dtype
+        offloaded, recompute = plan.fit.offload, plan.fit.recompute
+        place(
+            teacher, structure.blocks, self._device, dtype, offloaded=offloaded, recompute=recompute
+        )
+        ids = torch.arange(length) % teacher.config.vocab_size
+        self._blocks, self._head = capture_blocks(teacher, structure, ids), find_head(teacher)
+
+    def run(
+        self,
+        calibration: Calibration,
+        tokenizer: teachers.Tokenizer,
+        lost: list[Path],
+        folder: RunFolder,
+        group: ProcessGroup,
+        progress: Progress,
+    ) -> None:
+        teacher, structure, head = self._teacher, self._structure, self._head
+        with progress.stage(stages.TEXT):
+            samples = prepare_windows(
+                calibration, teacher, tokenizer, head, folder, group, progress
+            )
+        warn_if_thin(samples, max(shape.columns for shape in structure.shapes.values()), progress)
+        group.led(folder.update_record)
+        fitted = group.led(StoredStudent(folder, len(structure.blocks)).is_whole)
+        makes_curvature = any(path.parent == folder.path / FIRST_CURVATURE for path in lost)
+        if not fitted or makes_curvature or any("probe" in path.parts[-2:] for path in lost):
+            curvature = StoredCurvature(folder, structure, calibration.recipe, self._device)
+            budget = self._choice.statistics_budget
+            fit_student(teacher, self._blocks, head, samples, curvature, budget, group, progress)
+
+
+def _read(
+    sources: Sequence[str],
+    recipe: Recipe,
+    tokenizer: teachers.Tokenizer,
+    rows: int,
+    encoding: str | None,
+    begun: RunFolder | None,
+    progress: Progress,
+) -> Calibration:
+    stored = stored_corpora(begun) if begun else {}
+    try:
+        return read_calibration(sources, recipe, tokenizer, rows, encoding, progress, stored)
+    except HubError:
+        record = begun.record() if begun and begun.has(WINDOWS) else None
+        if not record or recipe.tokens or (record.version > 1 and record.sources != sources):
+            raise
+    progress.warn("The Hub does not serve the text, so the run goes on with the windows it has.")
+    from_teacher = record.fit["calibration_from_teacher"]
+    return Calibration(recipe, [], from_teacher, record.fit["calibration_sha256"])

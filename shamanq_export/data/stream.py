@@ -1,0 +1,144 @@
+"""The windows that training sees, in order, with no list of them: a budget can be of any size."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, count, islice
+
+import torch
+from torch import Tensor
+
+from ..method.tuning import shuffled
+from ..models.teacher import Model, Tokenizer
+from ..processes import ProcessGroup
+from ..progress import Progress
+from ..recipe.settings import Recipe
+from ..seeds import generator_for
+from .calibration import Calibration
+from .sampling import sample_windows, windows_in_a_batch
+from .sources import HubError, SourceReader, names_a_data_set
+from .windows import Corpus, share_out, tokenize
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    ids: Tensor
+    number: int  # its place in the stream
+    varied: bool  # text that is seen too often is varied first
+    sample: int | None = None  # which of the calibration samples it is, if any
+
+
+@dataclass(frozen=True, slots=True)
+class Supply:
+    """A source's windows without end, from any one of them on."""
+
+    windows: Callable[[int], Iterator[Tensor]]
+    size: int | None  # after so many they repeat; None if that is not known, or never
+
+
+def sample_stream(samples: Tensor, recipe: Recipe, start: int) -> Iterator[Window]:
+    """With no budget of tokens: the varied windows, and then the epochs."""
+    rounds = -(-recipe.varied_windows // len(samples))
+    varied = shuffled(len(samples), rounds, generator_for(recipe.seed, "sources"))
+    plain = shuffled(len(samples), recipe.distill_epochs, generator_for(recipe.seed, "order"))
+    order = enumerate(varied[: recipe.varied_windows] + plain)
+    for number, sample in islice(order, start, None):
+        yield Window(samples[sample], number, number < recipe.varied_windows, sample)
+
+
+def budget_stream(
+    supplies: Sequence[Supply], windows: int, epochs: int, start: int, earlier: int = 0
+) -> Iterator[Window]:
+    """Sources share the budget equally, and each gives its text as it is up to `epochs` times.
+
+    What none can fill is varied text, and comes first. An earlier run took `earlier` windows.
+    """
+    plain = share_out(windows, [windows if s.size is None else epochs * s.size for s in supplies])
+    varied = windows - sum(plain)
+    turns = chain(islice(_dealt(plain), varied), islice(_dealt(plain), sum(plain)))
+    taken = Counter(islice(turns, start))
+    skipped = [taken[index] + earlier * share // sum(plain) for index, share in enumerate(plain)]
+    sources = [supply.windows(skip) for supply, skip in zip(supplies, skipped, strict=True)]
+    for number, index in enumerate(turns, start):
+        yield Window(next(sources[index]), number, number < varied)
+
+
+def corpus_supplies(
+    calibration: Calibration, reader: SourceReader, tokenizer: Tokenizer, rows: int
+) -> list[Supply]:
+    """All of each source but what is held out. A data set goes on past the part that was read."""
+    recipe = calibration.recipe
+
+    def supply(index: int, corpus: Corpus, usable: Tensor) -> Supply:
+        def epoch(number: int) -> Iterator[Tensor]:
+            generator = generator_for(recipe.seed, "epoch", index, number)
+            order = usable[torch.randperm(len(usable), generator=generator)]
+            return (corpus.window(int(window), recipe.seq_len) for window in order)
+
+        def of_file(start: int) -> Iterator[Tensor]:
+            epochs = map(epoch, count(start // len(usable)))
+            return islice(chain.from_iterable(epochs), start % len(usable), None)
+
+        def of_data_set(start: int) -> Iterator[Tensor]:
+            def whole() -> Iterator[Tensor]:
+                for number in count():
+                    yield from epoch(number)
+                    yield from _rest_of(corpus, reader, tokenizer, rows, recipe)
+
+            done = start
+            try:
+                for window in islice(whole(), start, None):
+                    yield window
+                    done += 1
+            except HubError:
+                reader.warn(
+                    f"The Hub gives no more of {corpus.source}, so the {corpus.tokens:,} tokens "
+                    "that were read are used again."
+                )
+                yield from of_file(done)
+
+        if names_a_data_set(corpus.source):
+            return Supply(of_data_set, None)
+        return Supply(of_file, len(usable))
+
+    pairs = zip(calibration.corpora, calibration.partitions(), strict=True)
+    return [supply(index, corpus, usable) for index, (corpus, (usable, _)) in enumerate(pairs)]
+
+
+def teacher_supply(
+    teacher: Model, tokenizer: Tokenizer, recipe: Recipe, group: ProcessGroup
+) -> Supply:
+    """Each process samples a batch, and all get all. Even a short budget takes whole batches."""
+    batch = windows_in_a_batch(recipe.seq_len, recipe.self_length)
+    shape = min(batch, -(-recipe.training_windows // group.size)), recipe.seq_len
+
+    def batches(first: int) -> Iterator[Tensor]:
+        for number in count(first, group.size):
+            generator = generator_for(recipe.seed, "stream", shape, number + group.index)
+            own = sample_windows(
+                teacher, tokenizer, shape, recipe.self_length, generator, Progress()
+            )
+            yield from torch.cat(group.gather(own))
+
+    return Supply(lambda start: islice(batches(start // shape[0]), start % shape[0], None), None)
+
+
+def _rest_of(
+    corpus: Corpus, reader: SourceReader, tokenizer: Tokenizer, rows: int, recipe: Recipe
+) -> Iterator[Tensor]:
+    read = len(corpus.ids)
+    for number, documents in enumerate(reader.stretches(corpus.source)):
+        ids = tokenize(corpus.source, documents, tokenizer, rows).ids
+        ids, read = ids[read:], max(read - len(ids), 0)
+        windows = ids[: len(ids) // recipe.seq_len * recipe.seq_len].view(-1, recipe.seq_len)
+        generator = generator_for(recipe.seed, "stretch", number)
+        yield from windows[torch.randperm(len(windows), generator=generator)].long()
+
+
+def _dealt(shares: Sequence[int]) -> Iterator[int]:
+    """Indices without end, each spread evenly and as often as its share says."""
+    taken = {index: 0.5 for index, share in enumerate(shares) if share}
+    while True:
+        index = min(taken, key=lambda index: taken[index] / shares[index])
+        taken[index] += 1
+        yield index

@@ -1,0 +1,1 @@
+"""The first half of a run: curvature, ranks, and the fit of each block."""

@@ -1,0 +1,99 @@
+"""The paper's phases 1 and 2. Each finished step is saved, and skipped when a run goes on."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ..method.head import Head
+from ..models.placement import device_of, held
+from ..models.replay import Block, embed
+from ..models.student import ends_state, load_block, with_latents_as
+from ..models.teacher import Model
+from ..processes import ProcessGroup
+from ..progress import Progress
+from ..runs.activations import Activations
+from ..runs.folder import WORK
+from ..runs.students import StoredStudent
+from ..stages import BLOCKS, CURVATURE, RANKS
+from .allocation import measured_ranks, planned_ranks
+from .reconstruction import BlockReconstruction
+from .statistics import StoredCurvature, gather_curvature, refresh_points
+
+
+def fit_student(
+    model: Model,
+    blocks: list[Block],
+    head: Head,
+    samples: Tensor,
+    curvature: StoredCurvature,
+    budget: int,
+    group: ProcessGroup,
+    progress: Progress,
+) -> None:
+    """Write the fitted student into the run folder. `model` is the teacher, and is used up."""
+    folder, structure, recipe = curvature.folder, curvature.structure, curvature.recipe
+    student = StoredStudent(folder, len(blocks))
+    gather = partial(gather_curvature, model, head, samples, curvature, budget, group, progress)
+    with progress.stage(CURVATURE):
+        gather()
+    ranks = planned_ranks(structure, recipe)
+    if recipe.ranks == "measured":
+        with progress.stage(RANKS):
+            ranks = measured_ranks(model, curvature, group, progress)
+    group.led(partial(folder.save, student.ends, ends_state(model, structure)))
+
+    missing = group.led(lambda: [b.index for b in blocks if not folder.has(student.block(b.index))])
+    if not missing:
+        return
+    windows = samples[: recipe.block_samples or None]
+    targets, inputs = (
+        Activations(folder.path / WORK / name, len(windows), device_of(model))
+        for name in ("teacher", "student")
+    )
+    fill = partial(_fill, group=group, progress=progress)
+    refreshes = refresh_points(len(blocks), recipe.refreshes)
+
+    def take_through(block: Block) -> None:
+        if block.index in refreshes:
+            gather(block.index)
+        with held(block.module):
+            fill(targets, lambda window: block(targets[window]))
+            if block.index in missing:
+                state = BlockReconstruction(
+                    model, block, ranks, curvature, inputs, targets, group, progress
+                ).run()
+                state = with_latents_as(state, torch.bfloat16)
+                group.led(partial(student.save_block, block.index, state))
+            state, relative = student.load_block(block.index), recipe.rates == "relative"
+            load_block(model, block.name, state, inputs.device, relative=relative)
+            if block.index < missing[-1]:
+                fill(inputs, lambda window: block(inputs[window]))
+            if block.index >= max(refreshes, default=0):  # no later pass runs through it
+                for name in structure.layers_of(block.index):
+                    model.set_submodule(name, nn.Identity())
+
+    with progress.stage(BLOCKS):
+        for stream in (targets, inputs):
+            _fill(
+                stream, lambda window: embed(model, blocks[0], windows[window]), group, Progress()
+            )
+        # Finished blocks pass quickly, so they must not count towards the time left for the rest.
+        for block in progress.track(blocks[: missing[0]], "Replaying finished blocks"):
+            take_through(block)
+        with progress.task("Blocks", missing[-1] + 1, missing[0]) as advance:
+            for block in blocks[missing[0] : missing[-1] + 1]:
+                take_through(block)
+                advance()
+
+
+def _fill(
+    stream: Activations, compute: Callable[[int], Tensor], group: ProcessGroup, progress: Progress
+) -> None:
+    """Each process computes its share of the windows; afterwards any can read any."""
+    group.wait()
+    title = f"Advancing the {stream.folder.name}"
+    for window in progress.track(group.share(range(stream.windows)), title):
+        stream[window] = compute(window)
+    group.wait()

@@ -1,0 +1,198 @@
+"""Turn one block's linear layers into factors, and tune it towards the teacher's output."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from shamanq_formats import ShamanQError
+
+from ..descent import Descent
+from ..method import tuning
+from ..method.admm import factorize
+from ..method.curvature import TINY, InputMoments, shrink
+from ..method.factorized import FactorizedLinear
+from ..method.metric import Side, prepare_side, squared_norm
+from ..models.placement import dtype_of
+from ..models.replay import Block, input_of
+from ..models.roles import role_of
+from ..models.structure import Linear, weight_of
+from ..models.student import block_state, errors_in, load_block
+from ..models.teacher import Model
+from ..processes import ProcessGroup
+from ..progress import Progress
+from ..recipe.settings import Recipe
+from ..runs.activations import Activations
+from ..runs.folder import WORK
+from ..runs.tensor_files import Tensors
+from ..seeds import generator_for
+from .statistics import StoredCurvature
+
+_PLACE = "place:"  # a checkpoint's block, and how many of its steps are done
+_CHECKPOINT = f"{WORK}/unfinished-block"
+_CHECKPOINT_SECONDS = 120.0
+
+
+@dataclass(slots=True)
+class BlockReconstruction:
+    model: Model
+    block: Block
+    ranks: Mapping[str, int]
+    curvature: StoredCurvature
+    inputs: Activations  # from the quantized prefix
+    targets: Activations  # from the teacher's own stream, so that the block repairs earlier error
+    group: ProcessGroup
+    progress: Progress
+    _errors: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def _recipe(self) -> Recipe:
+        return self.curvature.recipe
+
+    @property
+    def _relative(self) -> bool:
+        return self._recipe.rates == "relative"
+
+    def run(self) -> Tensors:
+        """Return the block's state."""
+        steps, saved_at = list(self._steps()), time.monotonic()
+        for index in range(self._resume(), len(steps)):
+            steps[index]()
+            due = time.monotonic() - saved_at >= _CHECKPOINT_SECONDS
+            if self.group.leads and due and index + 1 < len(steps):
+                state = block_state(self.block.module, self._errors)
+                state[_PLACE] = torch.tensor([self.block.index, index + 1])
+                self.curvature.folder.save(_CHECKPOINT, state)
+                saved_at = time.monotonic()
+        return block_state(self.block.module, self._errors)
+
+    def _steps(self) -> Iterator[Callable[[], None]]:
+        recipe = self._recipe
+        if recipe.schedule == "joint":
+            yield partial(self._tune_full_precision, 1.0)
+            yield from (partial(self._factorize, layers) for layers in self.block.groups)
+            yield partial(self._tune_factors, self.block.name, 1.0)
+            return
+        in_order = (name for layers in self.block.groups for name in layers)
+        for name in sorted(in_order, key=lambda name: role_of(name).order):
+            share = role_of(name).epoch_share if recipe.layer_epochs == "by_role" else 1.0
+            yield partial(self._tune_full_precision, share)
+            yield partial(self._factorize, [name])
+            tuned = self.block.name if recipe.retune_layers else name
+            yield partial(self._tune_factors, tuned, share)
+
+    def _resume(self) -> int:
+        """Take up this block's checkpoint, if there is one, and return how many steps it holds."""
+        folder = self.curvature.folder
+        if not self.group.led(lambda: folder.has(_CHECKPOINT)):
+            return 0
+        state = folder.load(_CHECKPOINT)
+        self.group.wait()  # before the leader can write the next one
+        block, done = map(int, state.pop(_PLACE))
+        if block != self.block.index:
+            return 0
+        load_block(self.model, self.block.name, state, self.inputs.device, relative=self._relative)
+        self._errors = errors_in(state)
+        return done
+
+    def _factorize(self, layers: Sequence[str]) -> None:
+        """Layers that share an input share its fresh statistic and its eigensystem."""
+        own = self.group.share(layers)
+        fresh = self._fresh_input(layers) if self._recipe.fresh_input and own else None
+        for fits in self.group.gather({name: self._fit(name, fresh) for name in own}):
+            for name, (layer, self._errors[name]) in fits.items():
+                if not math.isfinite(self._errors[name]):
+                    raise ShamanQError(
+                        f"The fit of {name} is not finite, so the run stops here. "
+                        "Try more shrinkage or other calibration text."
+                    )
+                self.model.set_submodule(name, layer.to(self.inputs.device))
+
+    def _fit(
+        self, name: str, fresh: tuple[Side, Tensor | None] | None
+    ) -> tuple[FactorizedLinear, float]:
+        """The layer, on the host, and its relative error."""
+        recipe, layer = self._recipe, self.model.get_submodule(name)
+        in_side, center = fresh or (self.curvature.side(name, "a"), None)
+        out_side, weight = self.curvature.side(name, "g"), weight_of(layer)
+        metric = out_side.tempered(recipe.tempering), in_side.tempered(recipe.tempering)
+        generator, iterations = generator_for(recipe.seed, "admm", name), recipe.admm_iterations
+        rank, dtype = self.ranks[name], dtype_of(self.block.module)
+        with self.progress.task(f"Fitting {name}", iterations) as advance:
+            factors = factorize(
+                weight, *metric, rank, iterations, generator, advance, recipe.balance, dtype
+            )
+        error = squared_norm(weight - factors.dense(), in_side, out_side)
+        error /= max(squared_norm(weight, in_side, out_side), TINY)
+        bias = layer.bias if center is None else layer.bias + weight @ center
+        return FactorizedLinear(factors, bias, center, relative=self._relative).cpu(), error
+
+    def _fresh_input(self, layers: Sequence[str]) -> tuple[Side, Tensor | None]:
+        """The side of A behind the quantized prefix, and the mean input if a bias carries it."""
+        recipe, known = self._recipe, self.curvature.structure.layers
+        first, width = self.model.get_submodule(layers[0]), known[layers[0]].shape.columns
+        moments = InputMoments(width, self.inputs.device, dense=recipe.curvature != "diagonal")
+        for window in range(min(self.inputs.windows, recipe.first(recipe.fresh_samples))):
+            moments.add(input_of(first, partial(self.block, self.inputs[window])))
+        centered = recipe.center_inputs and all(known[name].bias for name in layers)
+        a = shrink(moments.second_moment(centered=centered), recipe.input_shrinkage)
+        side = prepare_side(a, recipe.eigenvalues, generator_for(recipe.seed, "input", layers[0]))
+        return side, moments.mean() if centered else None
+
+    def _tune_full_precision(self, share: float) -> None:
+        """TuneFP: the layers that are still dense make up for the error so far."""
+        recipe = self._recipe
+        dense = [layer for layer in self.block.module.modules() if isinstance(layer, Linear)]
+        parameters = [parameter for layer in dense for parameter in layer.parameters()]
+        rated = tuning.plain_rates(parameters, recipe.fp_rate, relative=self._relative)
+        self._tune("Tuning dense layers", rated, recipe.fp_epochs * share, recipe.fp_batch)
+
+    def _tune_factors(self, name: str, share: float) -> None:
+        """TuneLatentSTE, of one layer or of all that are factorized in the block."""
+        recipe = self._recipe
+        module: nn.Module = self.model.get_submodule(name)
+        biases = [m.bias for m in module.modules() if isinstance(m, FactorizedLinear)]
+        vectors = tuning.vectors_of(module) if recipe.tune_vectors else biases
+        rated = tuning.factor_rates(module, recipe.block_sign_rate, recipe.block_scale_rate)
+        rated += tuning.plain_rates(vectors, recipe.block_scale_rate, relative=self._relative)
+        self._tune("Tuning factors", rated, recipe.block_epochs * share, 1)
+
+    def _tune(self, title: str, rated: list[tuning.Rated], epochs: float, batch: int) -> None:
+        if not epochs or not any(item.rate for item in rated):
+            return
+        recipe, weights = self._recipe, self._loss_weights()
+        generator = generator_for(recipe.seed, title, self.block.name, len(self._errors))
+        order = tuning.shuffled(self.inputs.windows, math.ceil(epochs), generator)
+
+        def backward(windows: Sequence[int]) -> Tensor:
+            total = weights.new_zeros(())
+            for window in self.group.share(windows):
+                output, target = self.block(self.inputs[window]), self.targets[window]
+                loss = tuning.block_loss(output, target, weights, root=recipe.block_loss == "root")
+                torch.autograd.backward(loss)
+                total += loss.detach()
+            return total
+
+        descent = Descent(rated, len(order), recipe.momentum, self.group)
+        steps = descent.steps(batch)
+        with descent.tracking_gradients():
+            for start in self.progress.track(steps, title):
+                stop = start + steps.step
+                descent.step(range(start, stop), partial(backward, order[start:stop]))
+        if descent.skipped:
+            self.progress.warn(
+                f"{title} of {self.block.name}: {descent.skipped} of {len(steps)} steps were "
+                "skipped, as their loss or gradient was not finite."
+            )
+
+    def _loss_weights(self) -> Tensor:
+        """The last layer to run writes to the stream, so its G weighs the block's output."""
+        weights = self.curvature.output_diagonal(self.block.groups[-1][-1])
+        width = self.targets[0].shape[1]
+        if len(weights) != width or not weights.any():
+            return weights.new_ones(width)
+        return weights / weights.mean()

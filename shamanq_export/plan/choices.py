@@ -1,0 +1,19 @@
+"""What the planner can choose. None of it changes a run's identity."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FitChoice:
+    recompute: bool = False  # a backward pass runs each block a second time
+    offload: bool = False  # the teacher's blocks rest on the host, and visit one at a time
+    statistics_budget: int = 0  # bytes of curvature that may be gathered at once
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class TrainingChoice:
+    recompute: bool = False
+    offload: bool = False  # the latents and their optimizer rest on the host
+    teacher_rests: bool = False  # on the host; its states are recorded ahead of the steps
+    steps_ahead: int = 1
+    trains_signs: bool = True

@@ -1,0 +1,56 @@
+"""The few numbers of a model that its memory and time follow from."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from shamanq_formats.manifest import Layer
+
+from ..method.ranks import Shape
+from ..models.structure import Structure
+from ..models.teacher import Config, stored_bytes
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Dimensions:
+    shapes: list[Shape]
+    ranks: list[int]
+    blocks: int
+    width: int
+    vocabulary: int
+    heads: int
+    kv_heads: int
+    head_width: int
+    eager_attention: bool  # transformers has no fused attention for the family
+    other_parameters: int  # tables, norms and biases
+    stored_bytes: int  # of one weight in the checkpoint
+
+    @property
+    def weights(self) -> int:
+        return sum(shape.weights for shape in self.shapes)
+
+    @property
+    def signs(self) -> int:
+        return sum(r * (s.rows + s.columns) for s, r in zip(self.shapes, self.ranks, strict=True))
+
+    @property
+    def edges(self) -> int:
+        """The rows and columns of all layers."""
+        return sum(shape.rows + shape.columns for shape in self.shapes)
+
+
+def dimensions_of(config: Config, structure: Structure, layers: Collection[Layer]) -> Dimensions:
+    table = next(iter(structure.tables.values()))
+    heads = getattr(config, "num_attention_heads", None) or 1
+    return Dimensions(
+        shapes=[Shape(layer.rows, layer.columns) for layer in layers],
+        ranks=[layer.rank for layer in layers],
+        blocks=len(structure.blocks),
+        width=table.columns,
+        vocabulary=table.rows,
+        heads=heads,
+        kv_heads=getattr(config, "num_key_value_heads", None) or heads,
+        head_width=getattr(config, "head_dim", None) or table.columns // heads,
+        eager_attention=getattr(config, "_attn_implementation", None) == "eager",
+        other_parameters=structure.parameters - sum(n.rows * n.columns for n in layers),
+        stored_bytes=stored_bytes(config),
+    )

@@ -1,0 +1,153 @@
+"""The seconds that each stage takes, from counts of operations and the machine's rates."""
+
+import math
+from dataclasses import dataclass
+
+from .. import stages
+from ..fitting.statistics import gathering_bytes, stored_forms
+from ..method.ranks import Shape
+from ..recipe.settings import Recipe
+from .choices import FitChoice, TrainingChoice
+from .dimensions import Dimensions
+from .machine import Machine
+
+# Shares of a large product's rate. Those of a CPU were measured on distilgpt2 and SmolLM2.
+_IN_A_PASS = 0.55  # beside norms, attention and activations
+_IN_A_SOLVE = 0.75
+_EIGH_OPERATIONS = {"cpu": 12, "other": 400}  # times d³; a GPU does this far below its rate
+_TO_THE_DEVICE = 6e9  # bytes a second, through a pinned buffer
+_BETWEEN_DEVICES = 50e9
+_HOST_BANDWIDTH = 30e9
+_DISK = 500e6
+_OPTIMIZER_TRAFFIC = 60  # bytes for each sign in a step, the taking of its sign included
+_ADMM_TRAFFIC = 200  # likewise, in an iteration
+_LOGIT_TRAFFIC = 40
+
+
+@dataclass(frozen=True, slots=True)
+class DurationModel:
+    model: Dimensions
+    recipe: Recipe
+    machine: Machine
+    sampled_share: float  # of the windows, that the teacher writes
+
+    def text(self, choice: FitChoice) -> float:
+        recipe, visit = self.recipe, self._visit(choice.offload)
+        sampled = self.sampled_share * (recipe.samples + recipe.held_out_samples)
+        reading = recipe.samples * (self._pass(self.model.weights) + visit)
+        return self._sampling(sampled, visit) + reading / self.machine.processes
+
+    def fit(self, choice: FitChoice) -> dict[str, float]:
+        model, recipe, processes = self.model, self.recipe, self.machine.processes
+        passes, dense = recipe.curvature_passes, recipe.curvature != "diagonal"
+        size = sum(gathering_bytes(shape, recipe) for shape in model.shapes)
+        sets = math.ceil(size / processes / choice.statistics_budget)
+        through = (2 + (choice.recompute or choice.offload)) * self._pass(model.weights)
+        through += 2 * self._visit(choice.offload) + self._head(model.vocabulary, 2)
+        squares = sum(s.rows**2 + s.columns**2 for s in model.shapes) * dense / processes
+        products = 2 * passes - 1 - (0.5 if passes == 1 else 1) * ("a" not in stored_forms(recipe))
+        windows = recipe.first(recipe.curvature_samples)
+        gathering = self._solve(2 * recipe.seq_len * squares)
+        cubes = sum(s.rows**3 + s.columns**3 for s in model.shapes) * dense / processes
+        curvature = windows * (passes * sets * through + products * gathering)
+        refresh = windows * (sets * through + 2 * gathering) + self._solve(2 * cubes)
+        seconds = {stages.CURVATURE: curvature + self._solve(2 * (passes - 1) * cubes)}
+        if recipe.ranks == "measured":
+            seconds[stages.RANKS] = self._admm(3 * recipe.probe_iterations) / processes
+        return seconds | {stages.BLOCKS: self._blocks() + recipe.refreshes * refresh / 2}
+
+    def training(self, choice: TrainingChoice) -> float:
+        model, recipe, processes = self.model, self.recipe, self.machine.processes
+        rounds = recipe.training_windows / processes
+        visit = self._visit(choice.teacher_rests)
+        teacher = self._pass(model.weights) + visit / choice.steps_ahead / recipe.distill_batch
+        student = self._pass(model.signs)
+        rows = min(recipe.distill_vocabulary or model.vocabulary, model.vocabulary)
+        window = (2 + choice.trains_signs + (choice.recompute or choice.offload)) * student
+        window += self._head(rows, 3)
+        bandwidth = _HOST_BANDWIDTH if choice.offload else self.machine.rates.bandwidth
+        step = _OPTIMIZER_TRAFFIC * model.signs * choice.trains_signs / processes / bandwidth
+        step += 6 * model.signs / processes / _TO_THE_DEVICE * choice.offload
+        step += 6 * model.signs / _BETWEEN_DEVICES * (processes > 1)
+        taught = recipe.training_windows
+        if not recipe.tokens:
+            taught = recipe.varied_windows + recipe.first(recipe.distill_samples)
+        sampled = self.sampled_share * recipe.training_windows * bool(recipe.tokens) / processes
+        scored = (recipe.evaluations + 1) * math.ceil(recipe.held_out_samples / processes)
+        return (
+            rounds * (window + step / recipe.distill_batch)
+            + taught / processes * teacher
+            + self._sampling(sampled, visit)
+            + scored * (student + self._head(model.vocabulary, 2))
+            + recipe.evaluations * 2 * model.signs / _DISK
+        )
+
+    def result(self) -> float:
+        return (4 * self.model.signs + 6 * self.model.other_parameters) / _DISK
+
+    def _blocks(self) -> float:
+        model, recipe, processes = self.model, self.recipe, self.machine.processes
+        windows, per_block = recipe.first(recipe.block_samples), len(model.shapes) / model.blocks
+        rounds = per_block if recipe.schedule == "per_layer" else 1
+        epochs = rounds * (recipe.fp_epochs + recipe.block_epochs)
+        tuning = (3 if rounds == 1 else 2) * self._pass(model.weights)
+        tuning += _OPTIMIZER_TRAFFIC * model.signs / rounds / self.machine.rates.bandwidth
+        advancing = 2 * self._pass(model.weights)
+        squares = sum(shape.columns**2 for shape in model.shapes) * (recipe.curvature != "diagonal")
+        fresh = 2 * self._pass(model.weights) + self._solve(2 * recipe.seq_len * squares)
+        fresh *= min(windows, recipe.first(recipe.fresh_samples)) * recipe.fresh_input
+        together = min(processes, 1.5) if rounds == 1 else 1  # layers that share an input
+        fits = self._admm(recipe.admm_iterations) / together
+        return windows * (epochs * tuning + advancing) / processes + fresh + fits
+
+    def _admm(self, iterations: int) -> float:
+        dense = self.recipe.curvature != "diagonal"
+        eigh = _EIGH_OPERATIONS.get(self.machine.kind, _EIGH_OPERATIONS["other"]) * dense
+
+        def operations(shape: Shape, rank: int) -> float:
+            sizes = shape.rows, shape.columns
+            kept = [min(self.recipe.eigenvalues or size, size) * dense for size in sizes]
+            spectra = sum(size * count for size, count in zip(sizes, kept, strict=True))
+            rotations = (6 if self.recipe.eigenvalues else 4) * spectra
+            step = rank * (4 * shape.weights + 6 * rank * sum(sizes) + rotations)
+            step *= self.machine.rates.fp32 / self.machine.rates.bf16
+            step += (
+                _ADMM_TRAFFIC
+                * rank
+                * sum(sizes)
+                * self.machine.rates.fp32
+                / self.machine.rates.bandwidth
+            )
+            return iterations * (step + 2 * eigh * rank**3) + eigh * sum(k**3 for k in kept)
+
+        return self._solve(sum(map(operations, self.model.shapes, self.model.ranks)))
+
+    def _pass(self, weights: int) -> float:
+        """One window forwards through the blocks."""
+        model, tokens = self.model, self.recipe.seq_len
+        attention = model.blocks * tokens * model.heads * model.head_width
+        return 2 * tokens * (weights + attention) / (_IN_A_PASS * self.machine.rates.bf16)
+
+    def _head(self, rows: int, products: int) -> float:
+        logits = self.recipe.seq_len * rows
+        traffic = _LOGIT_TRAFFIC * logits / self.machine.rates.bandwidth
+        return self._solve(2 * products * logits * self.model.width) + traffic
+
+    def _solve(self, operations: float) -> float:
+        return operations / (_IN_A_SOLVE * self.machine.rates.fp32)
+
+    def _sampling(self, windows: float, visit: float) -> float:
+        """A batch holds about 16,000 tokens, and reads all weights for each of its steps."""
+        model, length = self.model, min(self.recipe.self_length, self.recipe.seq_len)
+        steps = math.ceil(windows * self.recipe.seq_len / 16384) * length
+        reading = 4 * (model.weights + model.other_parameters) / self.machine.rates.bandwidth
+        window = 2 * self._pass(model.weights) + self._head(model.vocabulary, 1)
+        return windows * window + steps * (reading + visit + 5e-4 * model.blocks)
+
+    def _visit(self, offloaded: bool) -> float:
+        """What it costs a pass that the teacher's blocks rest on the host."""
+        model = self.model
+        if self.machine.host_memory is not None:
+            return offloaded * model.stored_bytes * model.weights / _TO_THE_DEVICE
+        converted = offloaded and model.stored_bytes != self.machine.dtype.itemsize
+        return converted * 6 * model.weights / self.machine.rates.bandwidth

@@ -1,0 +1,112 @@
+"""Choose the fastest way to run that fits the machine."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+from .. import stages
+from ..recipe.settings import Recipe
+from ..sizes import format_size
+from .choices import FitChoice, TrainingChoice
+from .dimensions import Dimensions
+from .duration import DurationModel
+from .machine import Machine
+from .memory import MemoryModel, Need
+
+_WINDOWS_AHEAD = 8
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Plan:
+    machine: Machine
+    fit: FitChoice
+    training: TrainingChoice
+    need: Need  # at the peak, in each process
+    disk: int
+    seconds: dict[str, float]  # of each stage, in order
+
+    @property
+    def placement(self) -> str:
+        if self.training.offload:
+            return "offload"
+        if self.machine.processes > 1:
+            return "sharded"
+        return "recompute" if self.training.recompute else "device"
+
+    def shortfall(self) -> str | None:
+        """What is lacking, if even this plan does not fit."""
+        machine, need = self.machine, self.need
+        if need.device > machine.device_memory:
+            return (
+                f"The run needs about {format_size(need.device)} of memory on {machine.kind}, and "
+                f"may use {format_size(machine.device_memory)}. Lower --seq-len, free some "
+                "memory, or allow more with --max-memory."
+            )
+        if machine.host_memory is not None and need.host > machine.host_memory:
+            return (
+                f"Each process needs about {format_size(need.host)} of host memory, and may use "
+                f"{format_size(machine.host_memory)}. Free some, or use a larger machine."
+            )
+        return None
+
+
+def make_plan(
+    model: Dimensions, recipe: Recipe, machine: Machine, sampled_share: float, *, fits: bool
+) -> Plan:
+    """If nothing fits, the smallest plan. `fits` is false for a student that is fitted already."""
+    memory = MemoryModel(model, recipe, machine, samples_teacher=bool(sampled_share))
+    duration = DurationModel(model, recipe, machine, sampled_share)
+    fit = _fit_choice(memory, duration) if fits else _text_choice(memory)
+    training = _training_choice(memory, duration)
+    needs = [memory.training(training), *([memory.fit(fit)] if fits else [])]
+    seconds = {stages.TEXT: duration.text(fit), **(duration.fit(fit) if fits else {})}
+    seconds |= {stages.TRAINING: duration.training(training), stages.RESULT: duration.result()}
+    return Plan(
+        machine=machine,
+        fit=fit,
+        training=training,
+        need=Need(max(need.device for need in needs), max(need.host for need in needs)),
+        disk=memory.disk(fits=fits),
+        seconds=seconds,
+    )
+
+
+def _fit_choice(memory: MemoryModel, duration: DurationModel) -> FitChoice:
+    choices = [FitChoice(), FitChoice(recompute=True), FitChoice(offload=True)]
+    choices = [memory.with_budget(choice) for choice in choices]
+    if fitting := [choice for choice in choices if memory.fit(choice).fits(memory.machine)]:
+        return min(fitting, key=lambda c: duration.text(c) + sum(duration.fit(c).values()))
+    return min(choices, key=lambda choice: memory.fit(choice).device)
+
+
+def _text_choice(memory: MemoryModel) -> FitChoice:
+    """With nothing to fit, the teacher only reads the samples, alone in each process."""
+    alone = replace(memory, machine=replace(memory.machine, processes=1))
+    beside_frozen_signs = TrainingChoice(recompute=True, trains_signs=False)
+    return FitChoice(offload=not alone.training(beside_frozen_signs).fits(memory.machine))
+
+
+def _training_choice(memory: MemoryModel, duration: DurationModel) -> TrainingChoice:
+    """The signs are given up only when nothing else helps."""
+    wants_signs = bool(memory.recipe.distill_sign_rate and memory.recipe.training_windows)
+    for signs in (True, False) if wants_signs else (False,):
+        choices = list(_training_choices(memory, signs))
+        if fitting := [c for c in choices if memory.training(c).fits(memory.machine)]:
+            return min(fitting, key=duration.training)
+    return min(choices, key=lambda choice: memory.training(choice).device)
+
+
+def _training_choices(memory: MemoryModel, signs: bool) -> Iterator[TrainingChoice]:
+    """Of equally fast ones, the first wins."""
+    has_host = memory.machine.host_memory is not None
+    most_ahead = max(1, _WINDOWS_AHEAD // memory.recipe.distill_batch) if has_host else 1
+    students = [(False, False), (True, False), *([(True, True)] if has_host else [])]
+    teachers = [(False, 1), (True, most_ahead), (True, 1)]
+    for (recompute, offload), (rests, ahead) in product(students, teachers):
+        yield TrainingChoice(
+            recompute=recompute,
+            offload=offload,
+            teacher_rests=rests,
+            steps_ahead=ahead,
+            trains_signs=signs,
+        )

@@ -1,0 +1,184 @@
+"""Every setting of a run. Presets are values of Recipe; docs/recipes.md explains each field."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal, get_args
+
+from shamanq_formats import ShamanQError
+
+from ..sizes import parse_count
+
+
+class RecipeError(ShamanQError):
+    """A setting that does not exist, or a value that it cannot take."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Recipe:
+    bits: float = 1.0
+    seed: int = 0
+
+    samples: int = 128
+    seq_len: int = 0  # 0 takes usual_seq_len, or the model's context if that is shorter
+    usual_seq_len: int = 2048
+    default_text: Literal["mix", "wikitext", "self"] = "mix"  # when no source is named
+    self_length: int = 512  # of one text sampled from the teacher
+    join_rows: bool = False  # of a Hub data set, by blank lines
+    held_out_samples: int = 8
+
+    curvature: Literal["kl", "nkp", "diagonal"] = "kl"
+    curvature_passes: int = 2
+    curvature_samples: int = 16  # here and below, 0 takes every sample
+    input_shrinkage: float = 0.2
+    output_shrinkage: float = 0.6
+    tempering: float = 0.5
+    eigenvalues: int = 256  # 0 keeps them all
+    fresh_input: bool = True
+    fresh_samples: int = 32
+    center_inputs: bool = True  # where a bias can carry the mean
+    refreshes: int = 0
+
+    ranks: Literal["uniform", "table", "measured"] = "table"
+    depth_prior: float = -0.6
+    probe_iterations: int = 50
+    probe_spread: float = 0.5
+
+    admm_iterations: int = 40
+    balance: Literal["columns", "frobenius"] = "columns"
+
+    rates: Literal["relative", "absolute"] = "relative"
+    schedule: Literal["joint", "per_layer"] = "joint"
+    retune_layers: bool = True  # under per_layer, tune the earlier layers of the block again
+    layer_epochs: Literal["equal", "by_role"] = "equal"
+    momentum: float = 0.5  # Adam's β₁
+    block_loss: Literal["root", "squared"] = "root"
+    block_samples: int = 64
+    fp_epochs: int = 0
+    fp_rate: float = 3e-3
+    fp_batch: int = 4
+    block_epochs: int = 2
+    block_sign_rate: float = 3e-2
+    block_scale_rate: float = 1e-2
+
+    tokens: int = 0  # 0 trains on the samples alone, for as long as the next three settings say
+    distill_samples: int = 0
+    varied_windows: int = 896  # made from the samples, and distilled on before them
+    distill_epochs: int = 2
+    rename_chance: float = 0.5
+    distill_batch: int = 1  # windows in a step, for each process
+    distill_optimizer: Literal["lean", "adam"] = "lean"
+    distill_sign_rate: float = 4e-3  # 0 distils the scales alone
+    distill_scale_rate: float = 3e-3
+    distill_vocabulary: int = 4096  # rows of the head drawn for each step; 0 takes them all
+    tune_vectors: bool = True  # norms and biases, beside the scales
+    evaluations: int = 8  # of the held-out KL, during training
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            _check(setting.name, getattr(self, setting.name), setting.type)
+        if self.seq_len == 1:
+            raise RecipeError("seq_len must be at least 2, or 0 to fit the model.")
+
+    @property
+    def training_windows(self) -> int:
+        """With enough text for every sample, once seq_len is known."""
+        if not (self.distill_sign_rate or self.distill_scale_rate):
+            return 0
+        if self.tokens:
+            return -(-self.tokens // self.seq_len)
+        return self.varied_windows + self.distill_epochs * self.first(self.distill_samples)
+
+    def first(self, count: int) -> int:
+        """How many windows a stage takes that asks for `count`."""
+        return min(count or self.samples, self.samples)
+
+    def updated(self, settings: Mapping[str, Any]) -> "Recipe":
+        """A copy with some settings changed. Values may be text, as on a command line."""
+        kinds = {setting.name: setting.type for setting in fields(self)}
+        changes: dict[str, Any] = {}
+        for key, value in settings.items():
+            name = key.strip().lower().replace("-", "_")
+            if name not in kinds:
+                close = difflib.get_close_matches(name, kinds, n=1)
+                hint = f"Did you mean {close[0]}?" if close else f"There are: {', '.join(kinds)}."
+                raise RecipeError(f"There is no setting {key!r}. {hint}")
+            changes[name] = _count(value) if name == "tokens" else _convert(value, kinds[name])
+        return replace(self, **changes)
+
+
+# These leave the fit as it is.
+TRAINING_SETTINGS = (
+    "tokens",
+    "varied_windows",
+    "rename_chance",
+    "evaluations",
+    *(setting.name for setting in fields(Recipe) if setting.name.startswith("distill_")),
+)
+# These say which windows are cut from the text.
+TEXT_SETTINGS = ("seed", "samples", "seq_len", "self_length", "held_out_samples")
+# These only lead to the text and its length, which a run's identity holds itself.
+SOURCE_SETTINGS = ("usual_seq_len", "default_text", "join_rows")
+SHARED_SETTINGS = ("momentum", "tune_vectors")  # by the tuning of blocks and the training
+TUNABLE_SETTINGS = (*TRAINING_SETTINGS, *TEXT_SETTINGS, *SOURCE_SETTINGS, *SHARED_SETTINGS)
+
+_LOWEST = {
+    "bits": 0.001,
+    "samples": 1,
+    "usual_seq_len": 2,
+    "self_length": 2,
+    "curvature_passes": 1,
+    "probe_iterations": 2,
+    "admm_iterations": 2,
+    "fp_batch": 1,
+    "held_out_samples": 1,
+    "distill_batch": 1,
+    "evaluations": 1,
+    "depth_prior": -10,
+}
+_HIGHEST = {
+    "bits": 8,
+    "input_shrinkage": 1,
+    "output_shrinkage": 1,
+    "tempering": 1,
+    "rename_chance": 1,
+    "momentum": 0.999,
+    "probe_spread": 0.9,
+    "depth_prior": 10,
+}
+
+
+def _count(value: Any) -> int:
+    try:
+        return parse_count(value)
+    except ShamanQError as error:
+        raise RecipeError(f"tokens: {error}") from None
+
+
+def _convert(value: Any, kind: Any) -> Any:
+    if kind is float and type(value) is int:
+        return float(value)
+    if not isinstance(value, str):
+        return value
+    text = value.strip().lower()
+    if kind is bool:
+        return {"true": True, "false": False}.get(text, value)
+    try:
+        return kind(text) if kind in (int, float) else text
+    except ValueError:
+        return value
+
+
+def _check(name: str, value: Any, kind: Any) -> None:
+    if choices := get_args(kind):
+        valid, wanted = value in choices, f"one of {', '.join(choices)}"
+    elif kind is bool:
+        valid, wanted = isinstance(value, bool), "true or false"
+    else:
+        lowest, highest = _LOWEST.get(name, 0), _HIGHEST.get(name, math.inf)
+        valid = type(value) in (int, kind) and math.isfinite(value) and lowest <= value <= highest
+        span = f"of {lowest} or more" if highest == math.inf else f"from {lowest} to {highest}"
+        wanted = f"a {'whole ' if kind is int else ''}number {span}"
+    if not valid:
+        raise RecipeError(f"{name} must be {wanted}, not {value!r}.")

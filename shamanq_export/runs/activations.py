@@ -1,0 +1,23 @@
+"""Hidden states that are too many for memory. Every attempt at a run computes them anew."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, slots=True)
+class Activations:
+    folder: Path
+    windows: int
+    device: torch.device
+
+    def __getitem__(self, window: int) -> Tensor:
+        """[tokens, d]"""
+        return torch.from_numpy(np.load(self.folder / f"{window}.npy")).to(self.device)
+
+    def __setitem__(self, window: int, hidden: Tensor) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        np.save(self.folder / f"{window}.npy", hidden.cpu().numpy())

@@ -1,0 +1,74 @@
+"""Run folders of version 1, which had one identity for everything and kept no fit."""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..method.tuning import Rated
+from ..recipe.settings import Recipe
+from .identity import fit_settings, training_settings
+from .record import Record
+from .tensor_files import Tensors, load_json
+
+VERSION_1_CHECKPOINT = "training/version-1-checkpoint"
+
+# How version 1 behaved, where today there is a setting.
+_THEN: dict[str, Any] = {"balance": "columns", "retune_layers": True, "join_rows": False}
+
+
+def record_of_version_1(folder: Path, request: Mapping[str, Any]) -> Record:
+    names = {setting.name for setting in fields(Recipe)}
+    recipe = Recipe(**{key: value for key, value in request.items() if key in names} | _THEN)
+    hashes = {key: value for key, value in request.items() if key not in names}
+    return Record(
+        version=1,
+        fit=hashes | fit_settings(recipe),
+        training=training_settings(recipe),
+        recipe=asdict(recipe),
+        licence=load_json(folder / "licence.json", checked=False) or {},
+    )
+
+
+def settings_to_keep(record: Record, asked: Recipe) -> dict[str, list[Any]]:
+    """Where the run's old command gives another value today than the one that the run stored."""
+    if record.version > 1:
+        return {name: pair for name, pair in record.kept.items() if getattr(asked, name) == pair[0]}
+    names = [*_THEN, "held_out_samples", "evaluations"]
+    if record.recipe["distill_sign_rate"] == 0:
+        names.append("distill_sign_rate")  # the planner of version 1 put its choice in the recipe
+    pairs = {name: [getattr(asked, name), record.recipe[name]] for name in names}
+    return {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
+
+
+def move_files_of_version_1(folder: Path) -> None:
+    """A stop in the middle does no harm: the rest moves next time."""
+    work = folder / "work"
+    moves = {path: folder / "fit" / f"block-{path.name}" for path in work.glob("blocks/[0-9]*")}
+    moves[work / "probe"] = folder / "fit" / "probe"
+    moves[work / "distillation.safetensors"] = folder / f"{VERSION_1_CHECKPOINT}.safetensors"
+    for source, target in moves.items():
+        if source.exists():
+            target.parent.mkdir(exist_ok=True)
+            source.replace(target)
+    for activations in ("teacher", "student", "final-states", "varied"):
+        shutil.rmtree(work / activations, ignore_errors=True)
+
+
+def restore_training_of_version_1(state: Tensors, rated: Sequence[Rated]) -> int:
+    """Load the parameters, which it numbered in the order of `rated`; return the windows done.
+
+    Its moments had another form, and are learnt again in a few steps.
+    """
+    for index, item in enumerate(rated):
+        value, parameter = state[f"{index}.value"], item.parameter
+        if hasattr(parameter, "to_local"):
+            from torch.distributed.tensor import distribute_tensor
+
+            value = distribute_tensor(value, parameter.device_mesh, parameter.placements)  # type: ignore[attr-defined]
+        with torch.no_grad():
+            parameter.copy_(value)
+    return int(state["done"])

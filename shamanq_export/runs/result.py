@@ -1,0 +1,110 @@
+"""A stored student as the tensors of a .sqpk file with 16-bit tables, and back."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shamanq_formats import ShamanQError
+from shamanq_formats.dtypes import Array, to_float32
+from shamanq_formats.manifest import Layer
+from shamanq_formats.reader import PackedFile
+from shamanq_formats.signs import pack_bits, unpack_bits
+
+from ..method.factorized import FactorizedLinear
+from ..models.structure import Structure
+from ..models.student import ERROR, errors_in, split_block_state
+from ..models.teacher import Model
+from .students import StoredStudent
+from .tensor_files import Tensors
+
+_ROWS_AT_ONCE = 4096
+# Of a latent that is made from a bare sign. A fit's latents have a mean magnitude of one, but most
+# of them never come near a flip; these must all be within reach.
+_REVIVED_MAGNITUDE = 0.1
+
+
+def packed_student(
+    student: StoredStudent, teacher: Model, structure: Structure, *, relative: bool
+) -> tuple[dict[str, Layer], dict[str, Array]]:
+    """The teacher gives the tables. Only one block's latents are in memory at a time."""
+    plain, records = student.folder.load(student.ends), {}
+    tensors: dict[str, Array] = {}
+    for index, block in enumerate(structure.blocks):
+        state = student.load_block(index)
+        layers, rest = split_block_state(block, state, relative=relative)
+        plain |= {f"{block}.{name}": tensor.clone() for name, tensor in rest.items()}
+        for name, error in errors_in(state).items():
+            layer = layers[name.removeprefix(f"{block}.")]
+            known = error if math.isfinite(error) else None
+            records[name] = structure.layers[name].record(layer.u.shape[1], known)
+            tensors |= {f"{name}.{part}": array for part, array in _packed(layer).items()}
+    for name, tensor in plain.items():
+        tensors[name] = _sixteen_bits(tensor) if tensor.ndim > 1 else tensor.float().numpy()
+    for name, array in tensors.items():
+        if array.dtype != np.uint8 and not np.isfinite(to_float32(array)).all():
+            raise ShamanQError(f"Tuning drove {name} out of range. Run again with lower rates.")
+    for name in structure.tables:
+        tensors[f"{name}.weight"] = _sixteen_bits(teacher.get_submodule(name).weight)
+    return {name: records[name] for name in structure.layers}, dict(sorted(tensors.items()))
+
+
+def revived_block(
+    file: PackedFile, structure: Structure, index: int, centers: Tensors, *, relative: bool
+) -> Tensors:
+    """A block's state from a packed file. A layer in `centers` is centred on that input."""
+    block = f"{structure.blocks[index]}."
+    plain = plain_tensors(file)
+    state = {name.removeprefix(block): t for name, t in plain.items() if name.startswith(block)}
+    for name in structure.layers_of(index):
+        record, parts = file.manifest.layers[name], file.parts(name)
+        u = _signs(parts["u"], record.rows, record.rank)
+        v = _signs(parts["vt"], record.rank, record.columns).T
+        own = {"s1_start": _widened(parts["s1"]), "s2_start": _widened(parts["s2"])}
+        s1, s2 = own.values()
+        own |= {"s1_shift": torch.zeros_like(s1), "s2_shift": torch.zeros_like(s2)}
+        for part, signs, scale in ("u", u, s1), ("v", v, s2):
+            size = _REVIVED_MAGNITUDE * (1 if relative else scale.abs()[:, None])
+            own[part] = (signs * size).bfloat16()
+        if record.bias:
+            own["bias"] = _widened(parts["bias"])
+        if name in centers:
+            own["center"] = centers[name]
+            own["bias"] += s1 * (u @ ((centers[name] * s2) @ v))
+        state |= {f"{name.removeprefix(block)}.{part}": tensor for part, tensor in own.items()}
+        state[ERROR + name] = torch.tensor(math.nan if record.error is None else record.error)
+    return state
+
+
+def plain_tensors(file: PackedFile) -> Tensors:
+    return {name: _widened(array) for name, array in file.plain_tensors().items()}
+
+
+def _widened(array: Array) -> Tensor:
+    return torch.tensor(to_float32(array))
+
+
+def _signs(packed: Array, rows: int, columns: int) -> Tensor:
+    return torch.from_numpy(unpack_bits(packed, rows, columns)).float() * 2 - 1
+
+
+def _packed(layer: FactorizedLinear) -> dict[str, Array]:
+    factors, bias = layer.deployed()
+    parts = {
+        "u": pack_bits((factors.u > 0).numpy()),
+        "vt": pack_bits((factors.v.T > 0).numpy()),
+        "s1": factors.s1.numpy(),
+        "s2": factors.s2.numpy(),
+    }
+    return parts if bias is None else {**parts, "bias": bias.numpy()}
+
+
+def _sixteen_bits(tensor: Tensor) -> Array:
+    """BF16 where that is exact or FP16 would overflow; FP16 otherwise."""
+    tensor = tensor.cpu()
+    parts = tensor.split(_ROWS_AT_ONCE)
+    exact = all(torch.equal(part.bfloat16().float(), part.float()) for part in parts)
+    if exact or not all(part.half().isfinite().all() for part in parts):
+        return tensor.bfloat16().view(torch.uint16).numpy()
+    return tensor.half().numpy()

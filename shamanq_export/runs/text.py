@@ -1,0 +1,36 @@
+"""A run's text in its folder, so that it goes on with no network."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from ..data.sources import SELF
+from ..data.windows import Corpus
+from .folder import RunFolder
+from .tensor_files import load_tensors
+
+
+def lasting_name(source: str) -> str:
+    """One that still holds in another working directory."""
+    return str(Path(source).resolve()) if source != SELF and Path(source).exists() else source
+
+
+def save_corpora(folder: RunFolder, corpora: Sequence[Corpus]) -> None:
+    for index, corpus in enumerate(corpora):
+        if not folder.has(_file(index)):
+            folder.save(_file(index), {"ids": corpus.ids, "tokens": torch.tensor(corpus.tokens)})
+
+
+def stored_corpora(folder: RunFolder) -> dict[str, Corpus]:
+    """Of the sources that are no file here. A file is read again, in case it has changed."""
+    sources = [s for s in folder.record().sources if s != SELF] if folder.is_begun() else []
+    return {
+        source: Corpus(source, saved["ids"], int(saved["tokens"]))
+        for index, source in enumerate(sources)
+        if not Path(source).exists() and (saved := load_tensors(folder.file(_file(index))))
+    }
+
+
+def _file(index: int) -> str:
+    return f"text/source-{index}"

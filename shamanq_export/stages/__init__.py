@@ -1,1 +1,0 @@
-"""The stages that pipeline.py calls: they join the maths to the model and the run folder."""

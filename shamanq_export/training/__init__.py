@@ -1,0 +1,1 @@
+"""The second half of a run: distil a fitted student from its teacher."""

@@ -1,0 +1,63 @@
+"""Score the student on text that it never learns from, and keep the best one."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..method.distill import mean_kl
+from ..method.head import Head
+from ..models.structure import Structure
+from ..models.student import block_state, ends_state, errors_in
+from ..processes import ProcessGroup
+from ..runs.activations import Activations
+from ..runs.folder import TRAINING
+from ..runs.students import StoredStudent
+from .sharding import Trunk, gathered
+
+
+@torch.no_grad()
+def held_out_kl(
+    student: Trunk, head: Head, windows: Tensor, teacher: Activations, group: ProcessGroup
+) -> float | None:
+    """None if it is not finite."""
+    total = head.weight.new_zeros(())
+    for window, counts in group.rounds(len(windows)):
+        hidden = student(windows[window, None])[0]
+        if counts:
+            total += mean_kl(head, hidden, teacher[window])
+    kl = float(group.sum(total)) / len(windows)
+    return kl if math.isfinite(kl) else None
+
+
+@dataclass(frozen=True, slots=True)
+class Keeper:
+    fitted: StoredStudent
+    structure: Structure
+    group: ProcessGroup
+
+    def at(self, windows: int) -> StoredStudent:
+        return replace(self.fitted, trained_windows=windows)
+
+    def save(self, student: Trunk, windows: int) -> None:
+        stored = self.at(windows)
+        for index, name in enumerate(self.structure.blocks):
+            errors = errors_in(self.fitted.load_block(index)) if self.group.leads else {}
+            state = block_state(student.model.get_submodule(name), errors)
+            state = {key: gathered(tensor) for key, tensor in state.items()}
+            self.group.led(partial(stored.save_block, index, state))
+        ends = ends_state(student.model, self.structure)
+        self.group.led(partial(stored.folder.save, stored.ends, ends))
+
+    def keep_only(self, windows: Iterable[int]) -> None:
+        folder, kept = self.fitted.folder, {self.at(count).part for count in windows}
+
+        def discard() -> None:
+            for path in (folder.path / TRAINING).glob("student-*"):
+                if (part := f"{TRAINING}/{path.name}") not in kept:
+                    folder.discard(part)
+
+        self.group.led(discard)

@@ -1,0 +1,97 @@
+"""The distillation loop."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+
+from torch import Tensor
+
+from ..descent import Descent
+from ..method import distill
+from ..method.head import Head
+from ..progress import Progress
+from ..recipe.settings import Recipe
+from ..seeds import generator_for
+from .checkpoints import Checkpoints
+from .evaluation import Keeper
+from .history import History
+from .sharding import Trunk
+from .targets import Batch
+
+_LOSS_POINTS = 100  # however long the run
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Loop:
+    student: Trunk
+    head: Head
+    chances: Tensor | None  # of each row of the head to take part in a step; None takes them all
+    descent: Descent
+    recipe: Recipe
+    evaluate: Callable[[], float | None]
+    keeper: Keeper
+    checkpoints: Checkpoints
+    state: dict[str, Tensor]  # what a checkpoint holds
+    metrics: Path | None  # None in all processes but the leader
+    progress: Progress
+
+    def run(self, batches: Iterator[Batch], history: History) -> None:
+        """Train from where `history` stands, and add to it."""
+        descent, total = self.descent, self.descent.windows
+        descent.optimizer.steps, descent.skipped = history.steps, history.skipped_steps
+        left = descent.steps(self.recipe.distill_batch, history.windows)
+        done, best_at_checkpoint = history.windows // left.step, history.best_windows
+        started = time.monotonic() - history.seconds
+        with self.progress.task("Training", done + len(left), done) as advance:
+            for batch in batches:
+                backward = partial(self._backward, batch)
+                loss = descent.step(batch.windows, backward, self.recipe.distill_batch)
+                history.losses += [] if loss is None else [loss]
+                history.windows, history.seconds = batch.windows.stop, time.monotonic() - started
+                history.steps, history.skipped_steps = descent.optimizer.steps, descent.skipped
+                if _passes_a_mark(batch.windows, total, _LOSS_POINTS) and history.losses:
+                    self._add_point(history, loss=fmean(history.losses))
+                    history.losses.clear()
+                if _passes_a_mark(batch.windows, total, self.recipe.evaluations):
+                    self.score(history)
+                    self.keeper.keep_only([history.best_windows, best_at_checkpoint])
+                if history.windows < total and self.checkpoints.is_due():
+                    self.checkpoints.save(self.state, history)
+                    best_at_checkpoint = history.best_windows
+                advance()
+
+    def score(self, history: History) -> None:
+        kl = self.evaluate()
+        self._add_point(history, held_out_kl=kl)
+        when = f"{history.points[-1]['tokens']:,} tokens" if history.windows else "the fit"
+        self.progress.note(
+            f"Held-out KL after {when}: {'not finite' if kl is None else f'{kl:.3f}'}"
+        )
+        if kl is not None and (history.best_kl is None or kl < history.best_kl):
+            if history.windows:
+                self.keeper.save(self.student, history.windows)
+            history.best_windows, history.best_kl = history.windows, kl
+
+    def _backward(self, batch: Batch) -> Tensor:
+        head, group = self.head, self.keeper.group
+        if self.chances is not None:
+            first = batch.windows.start + group.index
+            generator = generator_for(self.recipe.seed, "vocabulary", first)
+            head = distill.sample_vocabulary(head, self.chances, batch.ids.flatten(), generator)
+        hidden = self.student(batch.ids).flatten(0, 1)
+        return distill.kl_backward(
+            head, hidden, batch.hidden.flatten(0, 1), batch.share * group.size
+        )
+
+    def _add_point(self, history: History, **figures: float | None) -> None:
+        history.add_point(self.metrics, history.windows * self.recipe.seq_len, **figures)
+        latest = {"loss": history.last("loss"), "held-out KL": history.last("held_out_kl")}
+        self.progress.status(", ".join(f"{k} {v:.3f}" for k, v in latest.items() if v is not None))
+
+
+def _passes_a_mark(windows: range, total: int, marks: int) -> bool:
+    """The marks are evenly spaced, and the last is at the end."""
+    return windows.stop * marks // total > windows.start * marks // total

@@ -1,0 +1,42 @@
+"""What `verify` is asked, and what it finds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from shamanq_runtime.engines.protocol import Backend
+
+TaskScores = dict[str, dict[str, dict[str, float | None]]]  # task → metric → figure
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class VerifyResult:
+    perplexity: float
+    teacher_perplexity: float
+    kl: float  # from the teacher, in nats a token
+    top1_agreement: float
+    tokens: int
+    windows: int
+    seq_len: int
+    text: str  # the source, or "self"
+    backend: str
+    tasks: TaskScores = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Check:
+    file: Path
+    teacher: str | None
+    text: str | None
+    seq_len: int | None
+    windows: int | None
+    encoding: str | None
+    join_rows: bool
+    backend: Backend
+    device: str | None
+    tasks: Sequence[str]
+    task_folder: Path | None
+    limit: int | None
+    report: Path | None
+    trust_remote_code: bool
+    max_ppl_ratio: float | None = None

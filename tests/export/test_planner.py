@@ -1,0 +1,161 @@
+import json
+import os
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from transformers import AutoConfig
+
+from shamanq_export import quantize
+from shamanq_export.method.admm import Factors
+from shamanq_export.method.factorized import FactorizedLinear
+from shamanq_export.models.replay import capture_blocks
+from shamanq_export.models.structure import find_structure
+from shamanq_export.plan import machine as machines
+from shamanq_export.plan.dimensions import dimensions_of
+from shamanq_export.plan.memory import MemoryModel
+from shamanq_export.recipe.settings import Recipe
+from tests import tiny
+
+# width, feed-forward width, blocks, heads, tied tables
+QWEN3 = {
+    "0.6B": (1024, 3072, 28, 16, True),
+    "1.7B": (2048, 6144, 28, 16, True),
+    "4B": (2560, 9728, 36, 32, True),
+    "8B": (4096, 12288, 36, 32, False),
+    "32B": (5120, 25600, 64, 64, False),
+}
+
+
+def qwen3(folder, size):
+    keys = "hidden_size intermediate_size num_hidden_layers num_attention_heads tie_word_embeddings"
+    shape = dict(zip(keys.split(), QWEN3[size], strict=True))
+    AutoConfig.for_model("qwen3", num_key_value_heads=8, dtype="bfloat16", **shape).save_pretrained(
+        folder
+    )
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("size", "gpu", "gpus", "host"),
+    [("1.7B", 24, 1, 32), ("4B", 80, 1, 64), ("8B", 80, 1, 64), ("32B", 80, 8, 256)],
+)
+def test_large_models_train_their_signs_with_nothing_offloaded(
+    export, tmp_path, size, gpu, gpus, host
+):
+    machine = f"gpu={gpu}GB,gpus={gpus},host={host}GB"
+    done = export("quantize", qwen3(tmp_path, size), "--dry-run", "--plan-for", machine, "--json")
+    plan = json.loads(done.stdout)
+    assert plan["placement"] in (("sharded",) if gpus > 1 else ("device", "recompute"))
+    assert (plan["device"], plan["trains_signs"], plan["teacher_placement"]) == (
+        "cuda",
+        True,
+        "beside",
+    )
+    assert 6 * float(size[:-1]) / gpus < plan["estimated_memory_bytes"] / 1e9 <= 0.9 * gpu
+    assert plan["estimated_host_memory_bytes"] <= 0.9e9 * host and not done.stderr
+    assert (
+        plan["native_engine"] and plan["estimated_run_memory_bytes"] > plan["estimated_file_bytes"]
+    )
+
+
+def test_a_smaller_gpu_gets_a_slower_plan_and_a_small_host_loses_the_signs(tmp_path, caplog):
+    qwen3(tmp_path, "4B")
+    plans = [
+        quantize(tmp_path, dry_run=True, plan_for=f"gpu={gpu}GB,host=64GB")
+        for gpu in (80, 44, 36, 16)
+    ]
+    assert [(plan.placement, plan.teacher_placement) for plan in plans] == [
+        ("device", "beside"),
+        ("recompute", "beside"),
+        ("recompute", "recorded"),
+        ("offload", "recorded"),
+    ]
+    assert all(plan.trains_signs for plan in plans) and not caplog.text
+    assert plans[1].estimated_seconds < plans[2].estimated_seconds < plans[3].estimated_seconds
+    assert not quantize(tmp_path, dry_run=True, plan_for="gpu=24GB,host=16GB").trains_signs
+
+
+def test_the_budget_moves_the_time_and_neither_memory_nor_disk(tmp_path):
+    qwen3(tmp_path, "1.7B")
+    short, long = (
+        quantize(tmp_path, dry_run=True, plan_for="gpu=24GB", tokens=n) for n in ("0.1B", 1e9)
+    )
+    assert 8 < long.estimated_seconds / short.estimated_seconds <= 10
+    assert long.estimated_memory_bytes == short.estimated_memory_bytes
+    assert long.estimated_disk_bytes == short.estimated_disk_bytes
+
+
+def test_the_plan_shrinks_to_the_cap_and_then_refuses(export, tmp_path, caplog):
+    qwen3(tmp_path, "0.6B")
+    roomy, tight = (
+        quantize(tmp_path, dry_run=True, max_memory=cap, precision="fp32")
+        for cap in ("80GB", "5.5GB")
+    )
+    assert tight.estimated_memory_bytes <= 5.5e9 < roomy.estimated_memory_bytes <= 80e9
+    assert roomy.recipe["distill_sign_rate"] > 0 == tight.recipe["distill_sign_rate"]
+    assert "only the scales" in caplog.text
+    refusal = export("quantize", tmp_path, "-o", tmp_path / "run", "--max-memory", "1GB", status=1)
+    assert "may use 1.0 GB" in refusal.stderr and not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("kernel", [SDPBackend.MATH, SDPBackend.FLASH_ATTENTION])
+def test_the_plan_counts_what_autograd_keeps_of_a_block(kernel):
+    model, tokens = tiny.model_of("qwen3", max_position_embeddings=1024), 1024
+    structure = find_structure(model)
+    block = capture_blocks(model, structure, torch.zeros(tokens, dtype=torch.long))[0]
+    for name, (rows, columns) in ((n, (s.rows, s.columns)) for n, s in structure.shapes.items()):
+        factors = Factors(
+            torch.ones(rows, 32), torch.ones(columns, 32), torch.ones(rows), torch.ones(columns)
+        )
+        model.set_submodule(name, FactorizedLinear(factors, None, relative=True))
+    kept = {}
+
+    def note(tensor):
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with sdpa_kernel(kernel), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        model.requires_grad_()
+        block(torch.randn(tokens, 96, requires_grad=True))
+    # FP32 with grouped queries is what sends CUDA to the math kernel.
+    gpu = machines.described_machine("gpu=80GB", "fp32", None)
+    machine = gpu if kernel == SDPBackend.MATH else replace(gpu, device="cpu")
+    dimensions = dimensions_of(
+        model.config, structure, [n.record(32) for n in structure.layers.values()]
+    )
+    planned = MemoryModel(dimensions, Recipe(seq_len=tokens), machine, False).saved_by_a_block()
+    assert 0.95 < planned / sum(kept.values()) < 1.25
+
+
+def test_the_plan_is_for_free_memory_with_a_margin_and_within_a_container(tmp_path, monkeypatch):
+    memory = machines.psutil.virtual_memory()._replace(available=20 * 10**9)
+    monkeypatch.setattr(machines.psutil, "virtual_memory", lambda: memory)
+    own = machines.psutil.Process().memory_info().rss
+    assert machines._free_host_memory(1, tmp_path) == pytest.approx(20e9 + own, rel=0.01)
+    for name, text in (
+        ("max", "9000000000\n"),
+        ("current", "5000000000\n"),
+        ("stat", "file 1000000000\n"),
+    ):
+        (tmp_path / f"memory.{name}").write_text(text)
+    assert machines._free_host_memory(1, tmp_path) == pytest.approx(5e9 + own, rel=0.01)
+    monkeypatch.setattr(machines, "_free_host_memory", lambda _: 10**10)
+    assert machines.this_machine(torch.device("cpu"), "fp32", None, 2, 2).device_memory == 4.5e9
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="this torch can use the GPU")
+def test_a_gpu_that_torch_cannot_use_gets_a_warning(teacher, tmp_path, monkeypatch, caplog):
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho NVIDIA L4\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    quantize(teacher, dry_run=True, device="cpu")
+    assert not caplog.text
+    assert quantize(teacher, dry_run=True).device == "cpu" and "has NVIDIA L4, which" in caplog.text
+
+
+def test_a_family_outside_the_native_engine_is_planned_so(tmp_path):
+    tiny.config_of("opt").save_pretrained(tmp_path)
+    assert not quantize(tmp_path, dry_run=True, bits=2).native_engine
