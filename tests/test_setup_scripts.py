@@ -24,7 +24,8 @@ def test_the_torch_that_is_installed(tmp_path, pytestconfig, own_torch, gpu, tak
         (torch / "__init__.py").write_text("print('own torch')")
     python = tmp_path / "python"  # pip is slow to set up, and is not run here
     python.write_text(
-        f'#!/bin/sh\n[ "$2" = venv ] && set -- "$@" --without-pip\nexec {tmp_path}/own/bin/python "$@"'
+        f'#!/bin/sh\n[ "$2" = venv ] && set -- "$@" --without-pip\n'
+        f'exec {tmp_path}/own/bin/python "$@"'
     )
     python.chmod(0o755)
     script = f"""pip() {{ echo "$@"; }}; nvidia-smi() {{ return {int(not gpu)}; }}

@@ -87,12 +87,12 @@ def _text_choice(memory: MemoryModel) -> FitChoice:
 
 
 def _training_choice(memory: MemoryModel, duration: DurationModel) -> TrainingChoice:
-    """The signs are given up only when nothing else helps."""
+    """The latents leave the device only if they must, and the signs are given up last of all."""
     wants_signs = bool(memory.recipe.distill_sign_rate and memory.recipe.training_windows)
     for signs in (True, False) if wants_signs else (False,):
         choices = list(_training_choices(memory, signs))
         if fitting := [c for c in choices if memory.training(c).fits(memory.machine)]:
-            return min(fitting, key=duration.training)
+            return min(fitting, key=lambda c: (c.offload, duration.training(c)))
     return min(choices, key=lambda choice: memory.training(choice).device)
 
 

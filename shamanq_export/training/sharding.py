@@ -48,7 +48,10 @@ class Placer:
             move_block(block, device, self.dtype)
             route_block(block, device, self.dtype, recompute=False)
             self._shard(block, lambda _, parameter: parameter.dtype == self.dtype, offload=False)
-        return self._rooted(model)
+        trunk = self._rooted(model)
+        # FSDP sets itself up in a first pass through the root; sampling goes around the root.
+        trunk(torch.zeros(1, 2, dtype=torch.long))
+        return trunk
 
     def student(
         self, shell: Model, stored: StoredStudent, latents: torch.dtype, *, relative: bool

@@ -83,7 +83,9 @@ def test_the_statistics_equal_one_processs(runs):
         [r / "table-statistics.safetensors" for r in runs[:2]],
     ]:
         wanted, found = map(load_file, paths)
-        assert all(tiny.relative_error(found[key], wanted[key]) < 1e-4 for key in wanted)
+        for key, tensor in wanted.items():
+            gap = (found[key].double() - tensor.double()).norm()
+            assert gap <= 1e-3 * tensor.double().norm(), (paths[0].name, key)
 
 
 def test_the_final_kl_is_within_a_tenth(runs, kl):

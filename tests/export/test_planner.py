@@ -64,7 +64,7 @@ def test_a_smaller_gpu_gets_a_slower_plan_and_a_small_host_loses_the_signs(tmp_p
     qwen3(tmp_path, "4B")
     plans = [
         quantize(tmp_path, dry_run=True, plan_for=f"gpu={gpu}GB,host=64GB")
-        for gpu in (80, 44, 36, 16)
+        for gpu in (80, 44, 36, 12)
     ]
     assert [(plan.placement, plan.teacher_placement) for plan in plans] == [
         ("device", "beside"),

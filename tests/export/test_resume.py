@@ -212,8 +212,9 @@ def test_a_changed_request_is_refused_and_the_folder_stays_whole(
 
 
 def test_a_folder_in_use_or_of_other_files_is_refused(teacher, tmp_path):
+    record = Record(fit={"model_sha256": ""}, training={}, recipe={})
     with (
-        claimed(RunFolder(tmp_path / "busy"), Record(fit={}, training={}, recipe={}), Progress()),
+        claimed(RunFolder(tmp_path / "busy"), record, Progress()),
         pytest.raises(ShamanQError, match="Another process"),
     ):
         quantize(teacher, tmp_path / "busy", **tiny.FAST)
