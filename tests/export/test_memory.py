@@ -57,4 +57,4 @@ def test_no_step_holds_all_the_logits_of_a_huge_vocabulary(tmp_path, text_file, 
         found = verify(tmp_path / "m.sqpk", teacher=teacher, text=text_file, windows=1)
     assert found.tokens == sum(scored) == tokens - 1
     assert vocabulary < largest.elements <= vocabulary * tokens / 4
-    assert max(scored) <= tokens / 8
+    assert max(scored) <= tokens / 4

@@ -57,7 +57,7 @@ def test_each_stage_brings_the_student_closer(teacher, text_file, tmp_path):
     "settings",
     [
         dict(preset="paper", fp_epochs=1, probe_iterations=3, layer_epochs="by_role"),
-        dict(preset="nanoquant", fp_epochs=1),
+        dict(preset="nanoquant", block_epochs=8),
         dict(preset="default", distill_vocabulary=64, varied_windows=8),
         dict(curvature="nkp", curvature_passes=2, tempering=1.0, fresh_input=False),
     ],
