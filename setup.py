@@ -30,6 +30,7 @@ setup(
                 "-O3",
                 "-g0",
                 "-ffp-contract=fast",
+                "-fno-wrapv",  # Python's -fwrapv keeps loops from being vectorized
                 "-fvisibility=hidden",
                 "-pthread",
             ],

@@ -1,5 +1,7 @@
 """A model that says what a test tells it to."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from shamanq_formats.reader import read
@@ -7,19 +9,38 @@ from shamanq_runtime import Model
 from tests import tiny
 
 
+@dataclass
+class CountingCache:
+    length: int = 0
+
+    def reusable(self, length):
+        return min(length, self.length)
+
+    def prefix(self, length):
+        return CountingCache(self.reusable(length))
+
+
 class ScriptedEngine:
-    backend, target, threads = "scripted", "", 1
+    backend, target, threads, chunk = "scripted", "", 1, 256
 
     def __init__(self, reply, context):
         self.reply, self.context = reply, context
-        self.calls = []
+        self.calls, self.batches = [], []
 
-    def forward(self, ids, start, scored=1):
+    def new_cache(self):
+        return CountingCache()
+
+    def run(self, spans):
+        self.batches.append([len(span.ids) for span in spans])
+        return [self._run(span) for span in spans]
+
+    def _run(self, span):
         token = self.reply[len(self.calls) % len(self.reply)]
-        self.calls.append((list(ids), start))
+        self.calls.append((list(span.ids), span.cache.length))
         if not isinstance(token, int):
             token = token()
-        return 100 * np.eye(1, tiny.VOCABULARY, token, np.float32)
+        span.cache.length += len(span.ids)
+        return 100 * np.eye(span.scored, tiny.VOCABULARY, token, np.float32)
 
 
 def ids_of(text):

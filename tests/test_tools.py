@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from shamanq_export.recipe.presets import PRESETS
 from tests import tiny
-from tools import compare_recipes, measured
+from tools import check_shortcuts, compare_recipes, count_work, measured
 
 
 def test_a_synthetic_file_runs(run, tmp_path, pytestconfig):
@@ -77,3 +77,18 @@ def test_an_interrupted_row_counts_the_time_of_every_attempt(tmp_path, monkeypat
         compare_recipes.export(record, 500, "interrupted")
     assert compare_recipes.export(record, 100, "finished") == {"bpw": 1, "seconds": 600}
     assert list(tmp_path.iterdir()) == [record]
+
+
+def test_the_work_of_many_threads_is_counted_by_phase(tmp_path):
+    path = tiny.packed_file(tmp_path / "m.sqpk", max_position_embeddings=1024)
+    output = CliRunner().invoke(count_work.main, [str(path), "--threads=16", "--depth=1000"]).output
+    # For each of two blocks: extend two KV heads, attend to their four segments, and fold those.
+    assert "| attention | 6 | 4.0 |" in output and "| all |" in output
+
+
+def test_the_shortcuts_of_a_file_are_measured(chat_file, tmp_path):
+    (text := tmp_path / "text.txt").write_text(tiny.prose())
+    arguments = [str(chat_file), str(text), "--seq-len=140", "--windows=1"]
+    rows = CliRunner().invoke(check_shortcuts.main, arguments).output.splitlines()[2:]
+    narrow, wide = (float(row.split("|")[3]) for row in rows[:2])
+    assert 0 <= wide <= narrow < 1e-3

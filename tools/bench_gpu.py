@@ -90,7 +90,10 @@ def main(config_path: Path, prompt_tokens: int, gen_tokens: int, rounds: int) ->
     for name, model in ("BF16", dense), ("packed", build_model(file, kernels)):
         engine = StaticEngine(model, kernels.target, context)
         runs = [
-            (time_prefill(engine, [0] * prompt_tokens), time_decode(engine, 0, gen_tokens))
+            (
+                time_prefill(engine, [0] * prompt_tokens),
+                time_decode(engine, [engine.new_cache()], gen_tokens, config.vocab_size),
+            )
             for _ in range(rounds + 1)
         ]
         del runs[0]  # it compiles

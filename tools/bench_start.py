@@ -7,7 +7,8 @@ import click
 from tokenizers import Tokenizer
 
 from shamanq_formats.reader import read
-from shamanq_runtime.engines.native.families import FAMILIES
+from shamanq_runtime.engines.native.cache import bytes_of_context
+from shamanq_runtime.engines.native.engine import DEFAULT_KV_BITS, architecture_of
 from tools.measured import Measured, run_measured
 
 
@@ -26,9 +27,8 @@ def main(file: Path, rounds: int) -> None:
     peak = generate(file, prompt, 64).peak_bytes
     # Opened last: a child's peak starts from its parent's size.
     packed = read(file)
-    plan = FAMILIES[packed.manifest.config["model_type"]](packed.manifest.config)
     tokens = len(Tokenizer.from_str(packed.assets["tokenizer.json"]).encode(prompt)) + 64
-    cache = 4 * tokens * len(plan.blocks) * plan.kv_heads * plan.head_size
+    cache = bytes_of_context(architecture_of(packed), tokens, DEFAULT_KV_BITS)
     click.echo(
         f"peak resident memory at {tokens} tokens: {peak / 1e6:.0f} MB = "
         f"file {packed.size / 1e6:.0f} + KV cache {cache / 1e6:.0f} + "

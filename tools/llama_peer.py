@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import llama_cpp
 import numpy as np
 
 from shamanq_export.models.teacher import load_skeleton
-from shamanq_runtime.engines.protocol import Logits
+from shamanq_runtime.engines.protocol import Logits, Span
 
 _BATCH = 512
 
@@ -63,8 +64,21 @@ def quantize(source: Path, target: Path, kind: str) -> None:
         raise RuntimeError(f"llama.cpp could not make {kind}")
 
 
+@dataclass(slots=True)
+class _Length:
+    """All caches are the same one, so only the text that ran last can be gone on with."""
+
+    length: int = 0
+
+    def reusable(self, length: int) -> int:
+        return min(length, self.length)
+
+    def prefix(self, length: int) -> "_Length":
+        return _Length(self.reusable(length))
+
+
 class LlamaEngine:
-    backend, target = "llama.cpp", "native"
+    backend, target, chunk = "llama.cpp", "native", _BATCH
 
     def __init__(self, path: Path, threads: int, context: int, *, flash_attention: bool) -> None:
         self.threads, self.context = threads, context
@@ -78,7 +92,13 @@ class LlamaEngine:
         self._state = llama_cpp.llama_init_from_model(model, settings)
         self._vocabulary = llama_cpp.llama_vocab_n_tokens(llama_cpp.llama_model_get_vocab(model))
 
-    def forward(self, ids: Sequence[int], start: int, scored: int = 1) -> Logits:
+    def new_cache(self) -> _Length:
+        return _Length()
+
+    def run(self, spans: Sequence[Span]) -> list[Logits]:
+        (span,) = spans
+        ids, start = span.ids, span.cache.length
+        span.cache.length += len(ids)
         llama_cpp.llama_memory_seq_rm(llama_cpp.llama_get_memory(self._state), 0, start, -1)
         for begin in range(0, len(ids), _BATCH):
             chunk = ids[begin : begin + _BATCH]
@@ -87,6 +107,5 @@ class LlamaEngine:
                 self._state, llama_cpp.llama_batch_get_one(tokens, len(chunk))
             ):
                 raise RuntimeError("llama_decode failed")
-        return np.ctypeslib.as_array(
-            llama_cpp.llama_get_logits_ith(self._state, -1), (scored, self._vocabulary)
-        )
+        logits = llama_cpp.llama_get_logits_ith(self._state, -1)
+        return [np.ctypeslib.as_array(logits, (1, self._vocabulary))[: span.scored]]

@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,15 +10,15 @@ import numpy as np
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import PackedFile
 
-from .engines.protocol import Engine
-from .sampling import Sampler, Sampling
+from .engines.protocol import Cache, Engine, Span
+from .generation.sampling import Rows, Sampler, Sampling
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Speeds:
-    decode_tokens_per_s: float
+    decode_tokens_per_s: float  # of all sequences together
     prefill_tokens_per_s: float
-    decode_gb_per_s: float  # of weights; the cache is not counted
+    decode_gb_per_s: float  # as if each step read every weight; the cache is not counted
     backend: str
     threads: int
 
@@ -30,41 +31,55 @@ def measure(
     gen_tokens: int,
     depth: int,
     repeats: int,
+    parallel: int,
 ) -> Speeds:
     if (needed := max(prompt_tokens, depth + gen_tokens)) > engine.context:
         raise ShamanQError(
             f"The benchmark needs {needed:,} tokens, and the context holds {engine.context:,}. "
             "Lower --prompt-tokens, --gen-tokens or --depth."
         )
-    ids = np.random.default_rng(0).integers(file.manifest.vocabulary, size=needed).tolist()
-    engine.forward(ids[:2], 0)  # the first calls fault pages in, or compile
-    engine.forward(ids[:1], 0)
-    prefill = statistics.median(time_prefill(engine, ids[:prompt_tokens]) for _ in range(repeats))
-    if depth > prompt_tokens:
-        engine.forward(ids[:depth], 0)
-    decode = statistics.median(time_decode(engine, depth, gen_tokens) for _ in range(repeats))
+    rows = file.manifest.vocabulary
+    texts = np.random.default_rng(0).integers(rows, size=(parallel, needed)).tolist()
+    for length in (2, 1):  # the first calls fault pages in, or compile
+        time_prefill(engine, texts[0][:length])
+    prefill = [time_prefill(engine, texts[0][:prompt_tokens]) for _ in range(repeats)]
+    caches = [filled_cache(engine, ids[:depth]) for ids in texts]
+    decode = statistics.median(
+        time_decode(engine, caches, gen_tokens, rows) for _ in range(repeats)
+    )
     return Speeds(
         decode_tokens_per_s=decode,
-        prefill_tokens_per_s=prefill,
-        decode_gb_per_s=decode * bytes_per_token(file) / 1e9,
+        prefill_tokens_per_s=statistics.median(prefill),
+        decode_gb_per_s=decode / parallel * bytes_per_token(file) / 1e9,
         backend=f"{engine.backend}-{engine.target}",
         threads=engine.threads,
     )
 
 
+def filled_cache(engine: Engine, ids: list[int]) -> Cache:
+    cache = engine.new_cache()
+    if ids:
+        engine.run([Span(cache, ids, 0)])
+    return cache
+
+
 def time_prefill(engine: Engine, ids: list[int]) -> float:
     started = time.perf_counter()
-    engine.forward(ids, 0)
+    engine.run([Span(engine.new_cache(), ids)])
     return len(ids) / (time.perf_counter() - started)
 
 
-def time_decode(engine: Engine, depth: int, tokens: int) -> float:
-    """Tokens a second, sampling included, after `depth` tokens that the cache holds."""
-    sampler, token = Sampler(Sampling(), 0, ()), 0
+def time_decode(engine: Engine, prefixes: Sequence[Cache], steps: int, rows: int) -> float:
+    """Tokens a second, sampling included, of one sequence after each of `prefixes`."""
+    caches = [prefix.prefix(prefix.length) for prefix in prefixes]
+    samplers = [Sampler(Sampling(), seed, (), Rows(rows)) for seed in range(len(caches))]
+    tokens = [seed % rows for seed in range(len(caches))]
     started = time.perf_counter()
-    for position in range(depth, depth + tokens):
-        token = sampler(engine.forward([token], position)[0])
-    return tokens / (time.perf_counter() - started)
+    for _ in range(steps):
+        states = zip(caches, tokens, samplers, strict=True)
+        found = engine.run([Span(c, [token], 1, s.shortlist()) for c, token, s in states])
+        tokens = [sampler(logits[0]) for sampler, logits in zip(samplers, found, strict=True)]
+    return steps * len(caches) / (time.perf_counter() - started)
 
 
 def bytes_per_token(file: PackedFile) -> int:

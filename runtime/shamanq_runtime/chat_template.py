@@ -14,7 +14,7 @@ from jinja2.ext import Extension
 from jinja2.parser import Parser
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
-from .sampling import RequestError
+from .generation.sampling import RequestError
 
 Message = Mapping[str, str]
 

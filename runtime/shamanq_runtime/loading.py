@@ -24,10 +24,11 @@ def load(
     backend: Backend = "auto",
     threads: int | None = None,
     context: int | None = None,
+    kv_bits: int | None = None,
 ) -> Model:
     """`path` is a .sqpk file, or `org/repo` or `org/repo/file.sqpk` on the Hub."""
     file = open_file(path)
-    return Model(file, open_engine(file, backend, threads, context))
+    return Model(file, open_engine(file, backend, threads, context, kv_bits))
 
 
 def load_transformers(

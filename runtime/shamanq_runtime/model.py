@@ -4,17 +4,18 @@ import logging
 import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
 
-import numpy as np
-
 from shamanq_formats.reader import PackedFile
 
-from .engines.protocol import Engine, Logits
-from .sampling import RequestError, Sampler, Sampling
-from .text_stream import TextStream
+from .engines.protocol import Engine
+from .generation import sequence
+from .generation.sampling import RequestError, Sampler, Sampling
+from .generation.scheduler import Scheduler
+from .generation.text_stream import TextStream
 from .vocabulary import Vocabulary
 
 if TYPE_CHECKING:
@@ -70,15 +71,14 @@ def gather(stream: Iterable[Piece]) -> Completion:
 
 
 class Model:
-    """Made by `load`. Calls may come from several threads; they take turns token by token."""
+    """Made by `load`. Calls may come from several threads, and are decoded together."""
 
     def __init__(self, file: PackedFile, engine: Engine) -> None:
         self._engine = engine
         self._vocabulary = Vocabulary(file)
         self._template_source = file.assets.get("chat_template.jinja")
         self._sampling = Sampling.of_model(file.manifest.generation_config)
-        self._cached: list[int] = []  # the tokens that the engine's cache holds
-        self._lock = threading.Lock()
+        self._scheduler = Scheduler(engine)
 
     @property
     def backend(self) -> str:
@@ -102,6 +102,12 @@ class Model:
 
     def stream(self, prompt: str | Messages, **options: Unpack[Options]) -> Iterator[Piece]:
         """As `generate` for a string and `chat` for messages. A bad request fails at once."""
+        return self._stream(prompt, options, threading.Event())
+
+    def _stream(
+        self, prompt: str | Messages, options: Options, cancelled: threading.Event
+    ) -> Iterator[Piece]:
+        """Setting `cancelled`, from any thread, ends the work within one step."""
         if unknown := options.keys() - Options.__optional_keys__:
             raise TypeError(f"unknown option {min(unknown)!r}")
         wanted, stop = options.get("max_tokens"), options.get("stop") or ()
@@ -117,47 +123,39 @@ class Model:
                 f"The prompt has {len(ids):,} tokens, and the context holds {self.context:,}. "
                 "Shorten the prompt, or raise --context if the model allows it."
             )
-        sampler = Sampler(self._sampling.updated(options), options.get("seed"), ids)
+        settings, rows = self._sampling.updated(options), self._vocabulary.token_rows
+        sampler = Sampler(settings, options.get("seed"), ids, rows)
         continues = isinstance(prompt, str) or not self.has_chat_template
         stops = [text for text in ([stop] if isinstance(stop, str) else stop) if text]
         text = TextStream(self._vocabulary.decode, ids if continues else [], stops)
         room = self.context - len(ids) + 1  # the last token is never fed back
-        return self._pieces(ids, min(wanted or room, room), sampler, text)
+        started = sequence.Sequence(
+            ids=ids,
+            sampler=sampler,
+            tokens_left=min(wanted or room, room),
+            end_ids=self._vocabulary.end_ids,
+            cancelled=cancelled,
+        )
+        return self._pieces(started, text)
 
-    def _pieces(
-        self, ids: list[int], most: int, sampler: Sampler, text: TextStream
-    ) -> Iterator[Piece]:
-        prompt_tokens, started = len(ids), 0.0
-        for count in range(1, most + 1):
-            logits = self._logits_after(ids)
-            logits[self._vocabulary.tokenless_rows] = -np.inf
-            token = sampler(logits)
-            ids.append(token)
-            now = time.perf_counter()
-            started = started or now
-            ended = token in self._vocabulary.end_ids
-            new_text = text.push(None if ended else token, last=ended or count == most)
-            stopped = ended or text.stopped
-            yield Piece(
-                text=new_text,
-                token_id=token,
-                finish_reason="stop" if stopped else "length" if count == most else None,
-                prompt_tokens=prompt_tokens,
-                tokens_per_s=(count - 1) / (now - started) if now > started else 0.0,
-            )
-            if stopped:
-                return
-
-    def _logits_after(self, ids: list[int]) -> Logits:
-        """Runs only what the cache does not hold already."""
-        with self._lock:
-            kept = min(len(self._cached), len(ids) - 1)
-            if self._cached[:kept] != ids[:kept]:
-                kept = next(i for i in range(kept) if self._cached[i] != ids[i])
-            del self._cached[kept:]  # first, so that an interrupted call leaves no false claim
-            logits: Logits = self._engine.forward(ids[kept:], kept)[0]
-            self._cached += ids[kept:]
-            return logits
+    def _pieces(self, running: sequence.Sequence, text: TextStream) -> Iterator[Piece]:
+        prompt_tokens, most, started = len(running.ids), running.tokens_left, 0.0
+        with closing(self._scheduler.tokens(running)) as tokens:
+            for count, token in enumerate(tokens, 1):
+                now = time.perf_counter()
+                started = started or now
+                ended = token in running.end_ids
+                new_text = text.push(None if ended else token, last=ended or count == most)
+                stopped = ended or text.stopped
+                if stopped:
+                    running.cancelled.set()
+                yield Piece(
+                    text=new_text,
+                    token_id=token,
+                    finish_reason="stop" if stopped else "length" if count == most else None,
+                    prompt_tokens=prompt_tokens,
+                    tokens_per_s=(count - 1) / (now - started) if now > started else 0.0,
+                )
 
     @cached_property
     def _template(self) -> "ChatTemplate":

@@ -3,13 +3,12 @@
 import json
 from collections.abc import Sequence
 
-import numpy as np
 from tokenizers import Tokenizer
 
 from shamanq_formats import ManifestError
 from shamanq_formats.reader import PackedFile
 
-from .sampling import RequestError
+from .generation.sampling import RequestError, Rows
 
 _SPECIAL_NAMES = ("bos_token", "eos_token", "pad_token", "unk_token", "sep_token", "cls_token")
 
@@ -28,7 +27,10 @@ class Vocabulary:
         self._tokenizer.no_padding()
         self.rows = file.manifest.vocabulary
         has_token = map(self._tokenizer.id_to_token, range(self.rows))
-        self.tokenless_rows = np.flatnonzero([token is None for token in has_token])
+        gaps, count = [row for row, token in enumerate(has_token) if token is None], self.rows
+        while gaps and gaps[-1] == count - 1:
+            count = gaps.pop()
+        self.token_rows = Rows(count, gaps)
         ends = self._ids_of(file, "eos_token")
         self.end_ids = frozenset(ends)
         self.start_id = next(iter(self._ids_of(file, "bos_token") + ends), 0)

@@ -9,7 +9,7 @@ import click
 
 from shamanq_formats import ShamanQError
 from shamanq_runtime.extras import require_export
-from shamanq_runtime.threads import usable_threads
+from shamanq_runtime.machine import usable_threads
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 

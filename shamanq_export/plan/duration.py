@@ -11,7 +11,7 @@ from .choices import FitChoice, TrainingChoice
 from .dimensions import Dimensions
 from .machine import Machine
 
-# Shares of a large product's rate. Those of a CPU were measured on distilgpt2 and SmolLM2.
+# Shares of a large product's rate. Those of a CPU were measured on distilgpt2.
 _IN_A_PASS = 0.55  # beside norms, attention and activations
 _IN_A_SOLVE = 0.75
 _EIGH_OPERATIONS = {"cpu": 12, "other": 400}  # times d³; a GPU does this far below its rate
@@ -109,7 +109,7 @@ class DurationModel:
             kept = [min(self.recipe.eigenvalues or size, size) * dense for size in sizes]
             spectra = sum(size * count for size, count in zip(sizes, kept, strict=True))
             rotations = (6 if self.recipe.eigenvalues else 4) * spectra
-            step = rank * (4 * shape.weights + 6 * rank * sum(sizes) + rotations)
+            step: float = rank * (4 * shape.weights + 6 * rank * sum(sizes) + rotations)
             step *= self.machine.rates.fp32 / self.machine.rates.bf16
             step += (
                 _ADMM_TRAFFIC

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from shamanq_formats.atomic import written_aside
 from shamanq_formats.reader import PackedFile
+from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.protocol import Engine
 
 from ..commands.inspect import summarize
@@ -35,7 +36,7 @@ def continuations(
 ) -> list[Sample]:
     """Both models continue the openings of the scored windows, greedily."""
     given = min(_PROMPT_TOKENS, windows.shape[1] // 2)
-    samples = []
+    samples, cursor = [], Cursor(engine)
     for prompt in windows[:_SAMPLES, :given].tolist():
         taught, learnt, cache = list(prompt), list(prompt), None
         for length in range(given, min(given + _NEW_TOKENS, windows.shape[1])):
@@ -44,7 +45,7 @@ def continuations(
             output = teacher(input_ids=ids, cache=cache, use_cache=True)
             cache = output.cache
             taught.append(int(output.logits[0, -1, : len(tokenizer)].argmax()))
-            learnt.append(int(engine.forward(learnt[start:], start)[0, : len(tokenizer)].argmax()))
+            learnt.append(int(cursor.forward(learnt[start:], start)[0, : len(tokenizer)].argmax()))
         texts = map(tokenizer.decode, (prompt, taught[given:], learnt[given:]))
         # Greedy text can be all line breaks, which would look like no text.
         samples.append(Sample(*(text.replace("\n", "↵") for text in texts)))

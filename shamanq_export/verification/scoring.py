@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.protocol import Engine
 
 from ..method.head import Head
@@ -26,10 +27,10 @@ def score_window(engine: Engine, teacher: Model, head: Head, ids: Tensor) -> Ten
     """ids [tokens] → [4, tokens - 1], in the order of TokenScores"""
     inputs, targets = ids[:-1], ids[1:, None].to(head.weight.device)
     hidden = final_hidden(teacher, inputs)
-    chunks = []
+    chunks, cursor = [], Cursor(engine)
     for tokens in head.chunks(len(inputs)):
         part = inputs[tokens].tolist()
-        logits = torch.from_numpy(engine.forward(part, tokens.start, len(part)))
+        logits = torch.from_numpy(cursor.forward(part, tokens.start, len(part)))
         student = logits.to(head.weight.device).log_softmax(1)
         wanted = head(hidden[tokens]).log_softmax(1)
         losses = [-side.gather(1, targets[tokens])[:, 0] for side in (student, wanted)]

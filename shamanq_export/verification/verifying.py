@@ -89,7 +89,7 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
             f"{file.manifest.vocabulary:,}. Give --teacher the model that the file was made from."
         )
     windows = _windows(check, teacher, tokenizer, progress)
-    engine = open_engine(file, check.backend, None, windows.shape[1])
+    engine = open_engine(file, check.backend, None, windows.shape[1], exact=True)
     tasks: TaskScores = {}
     if check.tasks:
         from .tasks import score_tasks

@@ -3,7 +3,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from shamanq_export import pack, quantize, verify
-from shamanq_runtime.engines.native.engine import NativeEngine
+from shamanq_runtime.engines.cursor import Cursor
 from tests import tiny
 from tests.export.steering import force_plan
 
@@ -47,9 +47,9 @@ def test_no_step_holds_all_the_logits_of_a_huge_vocabulary(tmp_path, text_file, 
     shape = dict(vocab_size=vocabulary, n_positions=tokens, n_embd=32, n_layer=1, n_head=1)
     teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of("gpt2", **shape))
     settings = dict(bits=3, samples=1, seq_len=tokens, block_epochs=0, distill_vocabulary=0)
-    scored, forward = [], NativeEngine.forward
+    scored, forward = [], Cursor.forward
     monkeypatch.setattr(
-        NativeEngine, "forward", lambda *given: (scored.append(given[3]), forward(*given))[1]
+        Cursor, "forward", lambda *given: (scored.append(given[3]), forward(*given))[1]
     )
     with LargestTensor() as largest:
         quantize(teacher, tmp_path / "run", calibration=text_file, **tiny.FAST | settings)

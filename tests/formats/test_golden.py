@@ -14,6 +14,7 @@ from shamanq_export.runs.record import RUN_VERSION
 from shamanq_formats.manifest import FORMAT_VERSION
 from shamanq_formats.reader import read
 from shamanq_runtime import load
+from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.selection import open_engine
 from tests import tiny
 
@@ -24,7 +25,7 @@ def error_of(path, logits, key, backend="cpu"):
     """Against the logits that stock transformers gave when the files were made."""
     recorded = np.load(GOLDEN / f"{logits}.npz")
     ids = recorded["ids"].tolist()
-    found = open_engine(read(path), backend, 1, 16).forward(ids, 0, len(ids))
+    found = Cursor(open_engine(read(path), backend, 1, 16)).forward(ids, 0, len(ids))
     return tiny.relative_error(found, recorded[key])
 
 

@@ -1,5 +1,5 @@
 /* Runs a model that test_native_builds.py wrote out, for builds that Python cannot load.
- * Each array gets its own allocation, so that AddressSanitizer knows its exact bounds.
+ * Each array and page gets its own allocation, so that AddressSanitizer knows its exact bounds.
  *
  * usage: native_driver IMAGE LOGITS; prints the name of each instruction set that it ran. */
 #include <stdio.h>
@@ -8,7 +8,7 @@
 
 #include "shamanq.h"
 
-enum { CHUNK = 77 };
+enum { CHUNK = 77, THREADS = 5, LAST_ALONE = 4, BEST = 8 };
 
 static void take(FILE *image, void *into, size_t size) {
     if (fread(into, 1, size, image) != size) exit(2);
@@ -20,17 +20,40 @@ static size_t number(FILE *image) {
     return value;
 }
 
+static uint8_t **new_pages(const sq_session *session, int kind, int count) {
+    uint8_t **pages = malloc(count * sizeof *pages);
+    for (int i = 0; i < count; i++) pages[i] = calloc(1, sq_page_bytes(session, kind));
+    return pages;
+}
+
+static void free_pages(uint8_t **pages, int count) {
+    for (int i = 0; i < count; i++) free(pages[i]);
+    free(pages);
+}
+
+/* The text runs in chunks and then token by token; the last token gets a shortlist. A second
+ * sequence decodes beside the chunks. */
 static void run(int set, const sq_model *model, const int32_t *ids, int tokens, FILE *out) {
-    size_t vocabulary = model->head.rows;
-    sq_runner *runner = sq_runner_new(set, 3);
-    sq_session *session = sq_session_new(runner, model, tokens, CHUNK);
-    for (int start = 0, count; start < tokens; start += count) {
-        count = start == 0 ? CHUNK : start == CHUNK ? 3 : 1;
-        float *logits = malloc(count * vocabulary * sizeof *logits);
-        if (sq_forward(session, ids + start, count, start, count, logits)) exit(3);
-        fwrite(logits, sizeof *logits, count * vocabulary, out);
+    int rows = model->head.rows, pages = tokens / SQ_PAGE;
+    sq_runner *runner = sq_runner_new(set, THREADS);
+    sq_session *session = sq_session_new(runner, model, &(sq_settings){CHUNK + 1, 8, 0});
+    uint8_t **open = new_pages(session, SQ_OPEN_PAGE, 2);
+    uint8_t **full = new_pages(session, SQ_FULL_PAGE, pages);
+    uint8_t **sliding = new_pages(session, SQ_SLIDING_PAGE, pages);
+    for (int start = 0, step = 0, count; start < tokens; start += count, step++) {
+        int left = tokens - LAST_ALONE - start;
+        count = left <= 0 ? 1 : left < CHUNK ? left : CHUNK;
+        int scored = count < 3 ? count : 3, best = start == tokens - 1 ? BEST : 0;
+        sq_span spans[2] = {{count, start, scored, best, rows, open[0], {full, sliding}},
+                            {1, step, 0, 0, 0, open[1], {NULL, NULL}}};
+        float *logits = malloc(scored * rows * sizeof *logits);
+        if (sq_forward(session, spans, left > 0 ? 2 : 1, ids + start, logits)) exit(3);
+        if (left <= CHUNK) fwrite(logits, sizeof *logits, scored * rows, out);
         free(logits);
     }
+    free_pages(open, 2);
+    free_pages(full, pages);
+    free_pages(sliding, pages);
     sq_session_free(session);
     sq_runner_free(runner);
 }

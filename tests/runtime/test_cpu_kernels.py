@@ -11,7 +11,7 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import TABLE_BITS, Layer, Table
 from shamanq_runtime.kernels.cpu.runner import Runner, bind_linear, bind_table, lookup
-from shamanq_runtime.threads import container_quota, usable_threads
+from shamanq_runtime.machine import container_quota, fast_cores, total_memory, usable_threads
 from tests.tiny import relative_error
 from tools.synthetic_model import random_parts
 
@@ -133,10 +133,41 @@ def test_threads_follow_affinity():
     ],
 )
 def test_container_quota(tmp_path, member, files, quota):
-    for name, text in {**files, "member": member}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
+    write_files(tmp_path, {**files, "member": member})
     assert container_quota(tmp_path, tmp_path / "member") == quota
+
+
+def write_files(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(f"{text}\n")
+
+
+def test_a_containers_memory_limit_counts(tmp_path):
+    write_files(tmp_path, {"member": "0::/a/b", "a/memory.max": 1 << 20, "a/b/memory.max": "max"})
+    assert total_memory(tmp_path, tmp_path / "member") == 1 << 20
+
+
+def of_cpus(name, values):
+    return {f"system/cpu/cpu{cpu}/{name}": value for cpu, value in enumerate(values)}
+
+
+HYBRID = of_cpus("topology/thread_siblings_list", ["0-1", "0-1", "2-3", "2-3", 4, 5, 6, 7])
+
+
+@pytest.mark.parametrize(
+    ("files", "cpus", "cores"),
+    [
+        ({}, range(8), 8),
+        (HYBRID, range(8), 6),
+        (HYBRID | {"cpu_core/cpus": "0-3"}, range(8), 2),
+        (HYBRID | {"cpu_core/cpus": "0-3"}, range(5, 8), 3),
+        (of_cpus("cpu_capacity", [400] * 4 + [870] * 3 + [1024]), range(8), 4),
+    ],
+)
+def test_the_default_threads_are_the_fast_physical_cores(tmp_path, files, cpus, cores):
+    write_files(tmp_path, files)
+    assert fast_cores(set(cpus), tmp_path) == cores
 
 
 @pytest.mark.skipif(

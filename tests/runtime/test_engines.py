@@ -8,6 +8,7 @@ from transformers import PreTrainedModel, pipeline
 from shamanq_formats import ManifestError, ShamanQError
 from shamanq_formats.reader import read
 from shamanq_runtime import load, load_transformers
+from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.native.engine import NativeEngine
 from shamanq_runtime.engines.selection import open_engine
 from tests import tiny
@@ -21,6 +22,7 @@ def stock_logits(path, ids=IDS):
 
 def in_pieces(engine, ids=IDS):
     """A prompt of more than one chunk, a detour that is rewound, then single tokens."""
+    engine = Cursor(engine)
     logits = [engine.forward(ids[:5], 0, 5), engine.forward(ids[5:140], 5, 135)]
     engine.forward([1, 2, 3], 140, 0)
     return np.concatenate(logits + [engine.forward([ids[i]], i) for i in range(140, len(ids))])
@@ -38,7 +40,7 @@ def family_case(request, tmp_path_factory):
 
 def test_cpu_logits_equal_stock_transformers(family_case, instruction_set, caplog):
     family, path, wanted = family_case
-    engine = open_engine(read(path), "cpu", None, None)
+    engine = open_engine(read(path), "cpu", None, None, exact=True)
     assert isinstance(engine, NativeEngine) == (family in tiny.NATIVE_FAMILIES)
     assert ("torch engine takes over" in caplog.text) == (family not in tiny.NATIVE_FAMILIES)
     assert worst_error(in_pieces(engine), wanted) < tiny.CPU_ERROR
@@ -59,7 +61,7 @@ def test_greedy_tokens_equal_the_reference(chat_file, instruction_set):
 
 @pytest.mark.parametrize("tokens", [1, 3, 5, 17, 129])
 def test_logits_do_not_depend_on_how_the_prompt_is_cut(chat_file, instruction_set, tokens):
-    engine = open_engine(read(chat_file), "cpu", None, None)
+    engine = Cursor(open_engine(read(chat_file), "cpu", None, None))
     one_by_one = [engine.forward([token], at)[0] for at, token in enumerate(IDS[:tokens])]
     np.testing.assert_array_equal(engine.forward(IDS[:tokens], 0, tokens), one_by_one)
 
@@ -86,7 +88,7 @@ def test_rope_settings(tmp_path, kind):
         return replace(manifest, config=config | ROPES[kind])
 
     path = tiny.packed_file(tmp_path / "m.sqpk", "llama", edit=edit)
-    engine = open_engine(read(path), "cpu", None, None)
+    engine = open_engine(read(path), "cpu", None, None, exact=True)
     assert isinstance(engine, NativeEngine) == (kind != "dynamic")
     assert worst_error(in_pieces(engine), stock_logits(path)) < tiny.CPU_ERROR
 
@@ -103,7 +105,9 @@ def test_rope_settings(tmp_path, kind):
 def test_shapes_biases_and_tables(tmp_path, changes):
     path = tiny.packed_file(tmp_path / "m.sqpk", "llama", **changes)
     assert (
-        worst_error(in_pieces(open_engine(read(path), "cpu", None, None)), stock_logits(path))
+        worst_error(
+            in_pieces(open_engine(read(path), "cpu", None, None, exact=True)), stock_logits(path)
+        )
         < tiny.CPU_ERROR
     )
 
@@ -115,7 +119,7 @@ def test_activations_beyond_fp16_give_finite_logits(tmp_path, backend):
             tensors[f"model.layers.0.{name}.weight"] *= 2e5
 
     path = tiny.packed_file(tmp_path / "m.sqpk", "llama", edit=edit, num_hidden_layers=1)
-    engine = open_engine(read(path), backend, None, None)
+    engine = Cursor(open_engine(read(path), backend, None, None))
     logits = np.concatenate([engine.forward(IDS[:3], 0, 3), engine.forward(IDS[3:4], 3)])
     assert np.isfinite(logits).all() and logits.std() > 0.1
 
@@ -142,11 +146,11 @@ def test_a_config_that_contradicts_the_tensors_is_refused(tmp_path, backend, cha
 
 
 def test_tokens_outside_the_table_or_context_never_reach_c(chat_file):
-    engine = open_engine(read(chat_file), "cpu", None, 8)
+    engine = Cursor(open_engine(read(chat_file), "cpu", None, 8))
     with pytest.raises(ShamanQError, match="outside"):
         engine.forward([tiny.VOCABULARY], 0)
     with pytest.raises(ValueError, match="context"):
-        engine.forward([1, 2], 7)
+        engine.forward([1] * 9, 0)
     with pytest.raises(ShamanQError, match="256"):
         load(chat_file, context=257)
 

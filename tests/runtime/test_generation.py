@@ -15,8 +15,8 @@ from transformers import (
 from shamanq_formats import ShamanQError
 from shamanq_runtime import chat_template, load
 from shamanq_runtime.chat_template import ChatTemplate
-from shamanq_runtime.sampling import Sampler, Sampling, candidates
-from shamanq_runtime.text_stream import TextStream
+from shamanq_runtime.generation.sampling import Rows, Sampler, Sampling, candidates
+from shamanq_runtime.generation.text_stream import TextStream
 from tests import tiny
 from tests.scripted import ids_of, scripted
 
@@ -43,14 +43,14 @@ def test_candidates_equal_transformers(top_k, top_p, min_p):
 
 
 def test_draws_follow_the_chances_and_the_penalty_equals_transformers():
-    chances, sampler = np.float32([0.6, 0.3, 0.1]), Sampler(Sampling(1.0), 0, ())
+    chances, sampler = np.float32([0.6, 0.3, 0.1]), Sampler(Sampling(1.0), 0, (), Rows(3))
     counts = np.bincount([sampler(np.log(chances)) for _ in range(4000)])
     np.testing.assert_allclose(counts / 4000, chances, atol=0.025)
     logits = np.float32([2, -1, 1.8])
     wanted = RepetitionPenaltyLogitsProcessor(1.3)(
         torch.tensor([[0, 1]]), torch.tensor(logits[None])
     )
-    assert Sampler(Sampling(0, repetition_penalty=1.3), 0, [0, 1])(logits) == 2
+    assert Sampler(Sampling(0, repetition_penalty=1.3), 0, [0, 1], Rows(3))(logits) == 2
     np.testing.assert_allclose(logits, wanted[0], rtol=1e-6)
 
 

@@ -12,13 +12,14 @@ import pytest
 import torch
 
 from shamanq_formats.reader import read
-from shamanq_runtime.engines.native.engine import _bind
+from shamanq_runtime.engines.native.binding import BoundModel
+from shamanq_runtime.engines.native.engine import architecture_of
 from shamanq_runtime.kernels.cpu import abi
 from shamanq_runtime.kernels.cpu.runner import instruction_sets
 from tests import tiny
 
 SOURCES = Path(abi.__file__).parent
-IDS = np.array(tiny.some_ids(84), np.int32)
+SCORED = 7  # the driver writes the logits of the last tokens
 FLAGS = ["-std=gnu11", "-Wall", "-Wextra", "-Wshadow", "-Werror", "-ffp-contract=fast", "-pthread"]
 
 
@@ -55,15 +56,15 @@ def pointers_in(kind, at=0):
     return [at] if issubclass(kind, ctypes.c_void_p | ctypes._Pointer) else []
 
 
-def image_of(path):
+def image_of(path, ids):
     file = read(path)
-    bound = _bind(file, len(IDS))
+    bound = BoundModel(file, architecture_of(file), len(ids))
     blocks = (abi.Block * bound.struct.block_count).from_address(
         ctypes.addressof(bound.struct.blocks.contents)
     )
     structs = [bound.struct, blocks]
     arrays = [
-        IDS,
+        ids,
         *(np.frombuffer(s, np.uint8) for s in structs),
         *file.tensors.values(),
         *bound._arrays,
@@ -75,7 +76,7 @@ def image_of(path):
         for offset in pointers_in(type(struct))
         if (target := int.from_bytes(bytes(struct)[offset : offset + 8], "little"))
     ]
-    parts = [np.uint64([len(IDS), len(arrays)])]
+    parts = [np.uint64([len(ids), len(arrays)])]
     parts += [part for array in arrays for part in (np.uint64([array.nbytes]), array)]
     return b"".join(part.tobytes() for part in [*parts, np.uint64([len(links)]), np.uint64(links)])
 
@@ -86,22 +87,41 @@ def cases(tmp_path_factory):
     odd = dict(
         hidden_size=330, intermediate_size=301, head_dim=22, num_hidden_layers=1, table_bits=16
     )
-    for index, (family, changes) in enumerate(
-        [*((f, {}) for f in tiny.NATIVE_FAMILIES), ("llama", odd)]
-    ):
+    long = dict(vocab_size=5000, max_position_embeddings=512, num_hidden_layers=1)
+    shapes = [
+        ("llama", odd, 84),
+        ("qwen3", long, 300),
+        *((f, {}, 84) for f in tiny.NATIVE_FAMILIES),
+    ]
+    for index, (family, changes, tokens) in enumerate(shapes):
         path = tiny.packed_file(folder / f"{index}.sqpk", family, **changes)
-        path.with_suffix(".image").write_bytes(image_of(path))
-        logits = tiny.stock_model(path)(torch.tensor(IDS[None]).long()).logits[0].numpy()
-        found.append((path.with_suffix(".image"), logits))
+        ids = np.array(tiny.some_ids(tokens), np.int32)
+        path.with_suffix(".image").write_bytes(image_of(path, ids))
+        logits = tiny.stock_model(path)(torch.tensor(ids[None]).long()).logits[0].numpy()
+        tolerance = (
+            0.02 if changes is odd else 0.01
+        )  # only its layers are large enough for shortcuts
+        found.append((path.with_suffix(".image"), logits[-SCORED:], tolerance))
     return found
 
 
 def check(command, cases, wanted_sets):
-    for image, wanted in cases:
+    for image, wanted, tolerance in cases:
         output = image.with_suffix(".logits")
         assert subprocess.check_output([*command, image, output], text=True).split() == wanted_sets
         for found in np.fromfile(output, np.float32).reshape(len(wanted_sets), *wanted.shape):
-            assert max(map(tiny.relative_error, found, wanted)) < tiny.CPU_ERROR
+            listed = np.isfinite(found[-1])
+            assert tiny.relative_error(found[:-1], wanted[:-1]) < tolerance
+            assert tiny.relative_error(found[-1, listed], wanted[-1, listed]) < 2 * tolerance
+            assert listed[wanted[-1].argsort()[-4:]].all() and listed.all() == (len(listed) < 5000)
+
+
+def test_under_the_thread_sanitizer(tmp_path, cases):
+    driver = build(tmp_path, "cc", "-O1", "-fsanitize=thread")
+    # Older sanitizers cannot start where a newer kernel spreads the addresses widely.
+    fixed_addresses = ["setarch", "-R"]
+    works = shutil.which("setarch") and not subprocess.call([*fixed_addresses, "true"])
+    check([*(fixed_addresses if works else []), driver], cases[:2], instruction_sets())
 
 
 def test_under_address_and_undefined_behaviour_sanitizers(tmp_path, cases):
@@ -113,12 +133,13 @@ def test_under_address_and_undefined_behaviour_sanitizers(tmp_path, cases):
 def test_neon(tmp_path, cases):
     need("qemu-aarch64")
     driver = build(tmp_path, "aarch64-linux-gnu-gcc", "-O3", "-static")
-    check(["qemu-aarch64", driver], cases, ["neon", "portable"])
+    check(["qemu-aarch64", driver], cases[:4], ["neon-dotprod", "neon", "portable"])
+    check(["qemu-aarch64", "-cpu", "cortex-a72", driver], cases[-1:], ["neon", "portable"])
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler")
 def test_older_processors_get_the_best_path_that_they_have(tmp_path, cases):
     need("qemu-x86_64")
     driver = build(tmp_path, "cc", "-O3")
-    check(["qemu-x86_64", "-cpu", "Nehalem", driver], cases[:1], ["portable"])
-    check(["qemu-x86_64", "-cpu", "max,-avx512f", driver], cases[:1], ["avx2", "portable"])
+    check(["qemu-x86_64", "-cpu", "Nehalem", driver], cases[2:3], ["portable"])
+    check(["qemu-x86_64", "-cpu", "max,-avx512f", driver], cases[2:3], ["avx2", "portable"])

@@ -147,6 +147,8 @@ def test_bench(run, chat_file):
     found = json.loads(run("bench", chat_file, *sizes, "--threads", 1, "--json").stdout)
     assert (found["backend"], found["threads"]) == (f"cpu-{instruction_sets()[0]}", 1)
     assert found["decode_tokens_per_s"] > 0 and found["prefill_tokens_per_s"] > 0
+    together = run("bench", chat_file, *sizes, "--parallel", 3, "--kv-bits", 16, "--json")
+    assert json.loads(together.stdout).keys() == found.keys()
     assert "context holds 256" in run("bench", chat_file, status=1).stderr
 
 
@@ -158,12 +160,29 @@ def _templated(source):
     return lambda path: tiny.packed_file(path, template=source)
 
 
+def chat_under_a_memory_cap(path, context):
+    capped = ["sh", "-c", 'ulimit -v 1500000 && exec "$@"', "sh"]
+    return subprocess.run(
+        capped + plain_install("chat", path, "--threads", 1, "--context", context),
+        input="Hi\n",
+        capture_output=True,
+        text=True,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+def test_a_huge_context_takes_no_memory_until_it_is_used(tmp_path):
+    path = _claiming(max_position_embeddings=1 << 24)(tmp_path / "x.sqpk")
+    result = chat_under_a_memory_cap(path, 1 << 24)
+    assert result.returncode == 0 and result.stdout, result.stderr
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
         (lambda path: path.write_bytes((1 << 42).to_bytes(8, "little") + b"{}"), "header claims"),
-        (_claiming(max_position_embeddings=1 << 24), "No memory for a context"),
         (_claiming(num_attention_heads=1 << 40), "Cannot run this file"),
         (_templated("{{ ''.__class__.__mro__ }}"), "Python attribute"),
         (_templated("{{ 'x' | center(1099511627776) }}"), "chat template failed"),
@@ -171,13 +190,5 @@ def _templated(source):
 )
 def test_terabyte_claims_are_refused_under_a_memory_cap(tmp_path, make, cause):
     make(path := tmp_path / "x.sqpk")
-    context = 1 << 24 if "context" in cause else 64
-    capped = ["sh", "-c", 'ulimit -v 1500000 && exec "$@"', "sh"]
-    result = subprocess.run(
-        capped + plain_install("chat", path, "--threads", 1, "--context", context),
-        input="Hi\n",
-        capture_output=True,
-        text=True,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-    )
+    result = chat_under_a_memory_cap(path, 64)
     assert result.returncode == 1 and cause in result.stderr and "Traceback" not in result.stderr

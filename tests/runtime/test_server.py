@@ -46,10 +46,10 @@ def model(chat_file):
 
 
 @contextlib.contextmanager
-def served(model, max_queue):
+def served(model, max_queue, parallel=1):
     with socket.create_server(("127.0.0.1", 0)) as bound:
         server = uvicorn.Server(
-            uvicorn.Config(make_app(model, "m", None, max_queue), log_level="error")
+            uvicorn.Config(make_app(model, "m", None, max_queue, parallel), log_level="error")
         )
         thread = threading.Thread(target=server.run, args=([bound],))
         thread.start()
@@ -208,3 +208,18 @@ def test_a_full_queue_gives_429_and_a_client_that_leaves_frees_the_model(chat_fi
             == 2
         )
     assert len(engine.calls) == 1 + 2
+
+
+def test_parallel_requests_decode_in_one_batch(chat_file):
+    def once_all_have_come():
+        deadline = time.monotonic() + 60
+        while len(model._scheduler._running) < 3 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return 40
+
+    model, engine = scripted(chat_file, [once_all_have_come, *[40] * 100])
+    with served(model, max_queue=0, parallel=3) as port, ThreadPoolExecutor(3) as clients:
+        create = client_at(f"http://127.0.0.1:{port}/v1").completions.create
+        answers = list(clients.map(lambda p: create(model="m", prompt=p, max_tokens=9), "abc"))
+    assert [answer.usage.completion_tokens for answer in answers] == [9] * 3
+    assert [1, 1, 1] in engine.batches

@@ -19,6 +19,8 @@ from shamanq_export.plan.file_size import table_at
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import TABLE_BITS, Layer, Table
 from shamanq_formats.reader import read
+from shamanq_runtime.engines.cursor import Cursor
+from shamanq_runtime.engines.protocol import Span
 from shamanq_runtime.engines.selection import open_engine
 from shamanq_runtime.engines.torch import static_engine
 from shamanq_runtime.engines.torch.triton_modules import TritonKernels
@@ -159,10 +161,14 @@ def test_the_static_cache_follows_stock_transformers(monkeypatch, family):
     monkeypatch.setattr(static_engine, "_SHORTEST_VIEW", 8)
     monkeypatch.setattr(static_engine, "_PREFILL_CHUNK", 5)
     model, ids = tiny.model_of(family).to(KERNELS.device), tiny.some_ids(24)
-    engine = static_engine.StaticEngine(model, "", 24)
+    engine = Cursor(static_engine.StaticEngine(model, "", 24))
+    other = Cursor(engine.engine)
     logits = [engine.forward(ids[:14], 0, 12)]
     engine.forward([1, 2, 3], 14, 0)
-    logits += [engine.forward([ids[at]], at) for at in range(14, 24)]
+    for at in range(14, 24):
+        logits.append(engine.forward([ids[at]], at))
+        if at % 3 == 0:
+            other.forward([7] * at, 0)
     wanted = model(torch.tensor([ids], device=KERNELS.device)).logits[0, 2:].cpu()
     assert tiny.relative_error(np.concatenate(logits), wanted) < 1e-4
 
@@ -177,7 +183,7 @@ def small_qwen3(tmp_path_factory):
 @pytest.fixture
 def warm_engine(small_qwen3):
     engine = open_engine(read(small_qwen3), "triton", None, 16)
-    engine.forward([1, 2], 0)
+    engine.run([Span(engine.new_cache(), [1, 2])])
     return engine
 
 
@@ -212,8 +218,9 @@ def test_the_step_traces_whole(warm_engine):
     values = [node.meta.get("example_value") for node in graph.graph.nodes]
     assert all(type(size) is int for v in values if torch.is_tensor(v) for size in v.shape)
     assert sum("sign_product" in str(node.target) for node in graph.graph.nodes) == 17
-    warm_engine._seek(2)
-    eager = [warm_engine.forward([0], at) for at in (2, 3)]
+    cursor = Cursor(warm_engine)
+    cursor.forward([1, 2], 0)
+    eager = [cursor.forward([0], at) for at in (2, 3)]
     # Traced attention differs in the last bit, which can tip the kernel's rounding to 16 bits.
     assert tiny.relative_error(traced, eager) < TOLERANCE[torch.float32]
     assert tiny.relative_error(*eager) > 0.1, "a position stuck in the trace would not show"

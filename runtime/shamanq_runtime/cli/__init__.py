@@ -34,12 +34,13 @@ def generate(
     backend: Backend,
     threads: int | None,
     context: int | None,
+    kv_bits: int | None,
     prompt: str,
     as_json: bool,
     **options: Any,
 ) -> None:
     """Continue a raw prompt."""
-    model = load(file, backend=backend, threads=threads, context=context)
+    model = load(file, backend=backend, threads=threads, context=context, kv_bits=kv_bits)
     if prompt == "-":
         prompt = piped_input().read()
     if as_json:
@@ -65,13 +66,18 @@ def chat(
     backend: Backend,
     threads: int | None,
     context: int | None,
+    kv_bits: int | None,
     system: str | None,
     **options: Any,
 ) -> None:
     """Talk with the model. /help lists the commands."""
     from .chat import Chat
 
-    Chat(load(file, backend=backend, threads=threads, context=context), system, options).run()
+    Chat(
+        load(file, backend=backend, threads=threads, context=context, kv_bits=kv_bits),
+        system,
+        options,
+    ).run()
 
 
 @main.command()
@@ -80,6 +86,13 @@ def chat(
 @click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)
 @click.option("--api-key", envvar="SHAMANQ_API_KEY", show_envvar=True, help="Clients must send it.")
 @click.option(
+    "--parallel",
+    type=click.IntRange(1),
+    default=4,
+    show_default=True,
+    help="Requests that run together.",
+)
+@click.option(
     "--max-queue",
     type=click.IntRange(0),
     default=32,
@@ -87,13 +100,23 @@ def chat(
     help="Requests that may wait.",
 )
 def serve(
-    file: str, backend: Backend, threads: int | None, context: int | None, **options: Any
+    file: str,
+    backend: Backend,
+    threads: int | None,
+    context: int | None,
+    kv_bits: int | None,
+    **options: Any,
 ) -> None:
     """Serve the OpenAI completion and chat routes."""
     require_extra("serve", "`serve`", "starlette", "uvicorn", "pydantic")
     from ..server.listening import listen
 
-    listen(load(file, backend=backend, threads=threads, context=context), file, say, **options)
+    listen(
+        load(file, backend=backend, threads=threads, context=context, kv_bits=kv_bits),
+        file,
+        say,
+        **options,
+    )
 
 
 @main.command()
@@ -107,6 +130,13 @@ def serve(
     show_default=True,
     help="Tokens in the cache before decoding.",
 )
+@click.option(
+    "--parallel",
+    type=click.IntRange(1),
+    default=1,
+    show_default=True,
+    help="Sequences that decode together.",
+)
 @click.option("--repeats", type=click.IntRange(1), default=3, show_default=True)
 @json_option
 def bench(
@@ -114,12 +144,13 @@ def bench(
     backend: Backend,
     threads: int | None,
     context: int | None,
+    kv_bits: int | None,
     as_json: bool,
     **work: int,
 ) -> None:
     """Time prefill and decode."""
     packed = open_file(file)
-    speeds = measure(packed, open_engine(packed, backend, threads, context), **work)
+    speeds = measure(packed, open_engine(packed, backend, threads, context, kv_bits), **work)
     if as_json:
         print_json(speeds)
         return

@@ -18,8 +18,17 @@ def _together(*decorators: _Decorator) -> _Decorator:
 model_options = _together(
     click.argument("file"),
     backend_option,
-    click.option("--threads", type=click.IntRange(1), help="[default: the CPUs that we may use]"),
-    click.option("--context", type=click.IntRange(1), help="In tokens.  [default: up to 4096]"),
+    click.option("--threads", type=click.IntRange(1), help="[default: the fast physical cores]"),
+    click.option(
+        "--context",
+        type=click.IntRange(1),
+        help="In tokens.  [default: up to 32768, as memory allows]",
+    ),
+    click.option(
+        "--kv-bits",
+        type=click.Choice([16, 8]),
+        help="Of the cache.  [default: 8 on the native engine]",
+    ),
 )
 
 sampling_options = _together(

@@ -1,7 +1,8 @@
-"""What every engine offers."""
+"""What every engine offers: it runs a batch of sequences, each on its own cache."""
 
 from collections.abc import Sequence
-from typing import Literal, Protocol
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,15 +11,50 @@ Backend = Literal["auto", "cpu", "triton", "reference"]
 Logits = NDArray[np.float32]
 
 
+class Cache(Protocol):
+    length: int  # tokens. It stays true if a run is interrupted, and may then be lower than before
+
+    def reusable(self, length: int) -> int:
+        """How many of the first `length` tokens are left when it is cut back that far."""
+        ...
+
+    def prefix(self, length: int) -> "Cache":
+        """A cache of the first reusable(length) tokens. This one stays as it is."""
+        ...
+
+
+@dataclass(frozen=True, slots=True)
+class Shortlist:
+    """Only the `best` highest logits of the first `among` rows are needed."""
+
+    best: int
+    among: int
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """Tokens that follow those in the cache, which no other span of the batch may have."""
+
+    cache: Any  # from the same engine
+    ids: Sequence[int]
+    scored: int = 1  # so many of the last ids get logits
+    shortlist: Shortlist | None = None  # lets the engine give -inf for the rows outside it
+
+
 class Engine(Protocol):
     backend: str
     target: str  # the instruction set or the device
     threads: int
     context: int
+    chunk: int  # prompt tokens that are worth running between two decode steps
 
-    def forward(self, ids: Sequence[int], start: int, scored: int = 1) -> Logits:
-        """Keep the first `start` cached tokens, and run `ids` after them.
+    def new_cache(self) -> Cache: ...
 
-        Returns [scored, vocabulary], for the last `scored` of the ids.
-        """
+    def run(self, spans: Sequence[Span]) -> list[Logits]:
+        """Extend each span's cache, and return its [scored, vocabulary]. One caller at a time."""
         ...
+
+
+def check_fit(span: Span, context: int) -> None:
+    if not (0 <= span.scored <= len(span.ids) and 0 < len(span.ids) <= context - span.cache.length):
+        raise ValueError("the tokens do not fit the context")

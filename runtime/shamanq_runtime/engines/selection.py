@@ -11,32 +11,53 @@ from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import MAX_CONTEXT
 
 from ..extras import require_extra
-from .native.architecture import UnsupportedError
-from .native.engine import NativeEngine
+from ..families.architecture import Architecture, UnsupportedError
+from ..machine import total_memory
+from .native.cache import bytes_of_context
+from .native.engine import DEFAULT_KV_BITS, NativeEngine, architecture_of
 from .protocol import Backend, Engine
 
-DEFAULT_CONTEXT = 4096
+USUAL_CONTEXT = 4096
+_LONGEST_DEFAULT = 32768
+_SHARE_OF_MEMORY = 0.25  # that the default context's cache may take
 
 
 def open_engine(
-    file: PackedFile, backend: Backend, threads: int | None, context: int | None
+    file: PackedFile,
+    backend: Backend,
+    threads: int | None,
+    context: int | None,
+    kv_bits: int | None = None,
+    *,
+    exact: bool = False,
 ) -> Engine:
+    """`exact` turns off every shortcut of the native engine, the 8-bit cache included."""
     backend = resolve_backend(backend)
     if threads is not None and threads < 1:
         raise ShamanQError("threads must be at least 1.")
-    context = _fit_context(file, context)
-    purpose = f"--backend {backend}"
+    if kv_bits not in (None, 8, 16):
+        raise ShamanQError(f"kv_bits must be 8 or 16, not {kv_bits!r}.")
+    limit = trained_context(file)
+    if context is not None and not 1 <= context <= limit:
+        raise ShamanQError(
+            f"The context must be from 1 to this model's {limit:,}, not {context:,}."
+        )
+    purpose, log = f"--backend {backend}", logging.getLogger("shamanq")
     if backend == "cpu":
         try:
-            return NativeEngine(file, threads, context)
+            bits = kv_bits or (16 if exact else DEFAULT_KV_BITS)
+            length = context or _default_context(architecture_of(file), limit, bits)
+            return NativeEngine(file, threads, length, bits, exact=exact)
         except UnsupportedError as reason:
             purpose = f"The native engine lacks {reason}, and the torch engine"
             require_extra("export", purpose, "torch", "transformers")
-            logging.getLogger("shamanq").warning("%s takes over, with the same kernels.", purpose)
+            log.warning("%s takes over, with the same kernels.", purpose)
     require_extra("gpu" if backend == "triton" else "export", purpose, "torch", "transformers")
     from .torch.engine import open_torch_engine
 
-    return open_torch_engine(file, backend, threads, context)
+    if kv_bits == 8:
+        log.warning("Only the native engine has an 8-bit cache; this one keeps its full width.")
+    return open_torch_engine(file, backend, threads, context or min(limit, USUAL_CONTEXT))
 
 
 def resolve_backend(backend: Backend) -> Backend:
@@ -52,13 +73,14 @@ def trained_context(file: PackedFile) -> int:
     return int(config.get("max_position_embeddings") or config.get("n_positions") or MAX_CONTEXT)
 
 
-def _fit_context(file: PackedFile, wanted: int | None) -> int:
-    limit = trained_context(file)
-    if wanted is None:
-        return min(limit, DEFAULT_CONTEXT)
-    if not 1 <= wanted <= limit:
-        raise ShamanQError(f"The context must be from 1 to this model's {limit:,}, not {wanted:,}.")
-    return wanted
+def _default_context(plan: Architecture, limit: int, kv_bits: int) -> int:
+    context, allowed = _LONGEST_DEFAULT, _SHARE_OF_MEMORY * total_memory()
+    sizes = plan.kv_heads, plan.head_size, *(block.window for block in plan.blocks)
+    if not all(isinstance(size, int) for size in sizes):  # binding refuses it
+        return 1
+    while context > USUAL_CONTEXT and bytes_of_context(plan, context, kv_bits) > allowed:
+        context //= 2
+    return min(context, limit)
 
 
 def _has_gpu() -> bool:

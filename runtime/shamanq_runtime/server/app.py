@@ -16,8 +16,8 @@ from starlette.types import Receive, Scope, Send
 
 from shamanq_formats import ShamanQError
 
+from ..generation.sampling import RequestError
 from ..model import Model, Piece, gather
-from ..sampling import RequestError
 from .replies import Json, Reply
 from .requests import ApiError, ChatBody, CompletionBody, parse
 from .worker import Worker
@@ -25,8 +25,10 @@ from .worker import Worker
 MAX_BODY_BYTES = 4 << 20
 
 
-def make_app(model: Model, name: str, api_key: str | None, max_queue: int) -> Starlette:
-    worker = Worker(model, max_queue)
+def make_app(
+    model: Model, name: str, api_key: str | None, max_queue: int, parallel: int
+) -> Starlette:
+    worker = Worker(model, max_queue, parallel)
     card = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "shamanq"}
 
     def authorize(request: Request) -> None:

@@ -23,6 +23,7 @@ def listen(
     port: int,
     api_key: str | None,
     max_queue: int,
+    parallel: int,
 ) -> None:
     if api_key == "":
         raise ShamanQError("The API key is empty. Give one, or leave --api-key out.")
@@ -39,7 +40,7 @@ def listen(
         say("Warning: with no --api-key, anyone who reaches this address can use the model.")
     name = Path(file).name.removesuffix(".sqpk")
     say(f"Serving {name} at http://{f'[{host}]' if ':' in host else host}:{port}/v1")
-    app = make_app(model, name, api_key, max_queue)
+    app = make_app(model, name, api_key, max_queue, parallel)
     config = uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=2)
     with bound, contextlib.suppress(KeyboardInterrupt):
         uvicorn.Server(config).run([bound])

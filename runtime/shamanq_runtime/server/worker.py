@@ -1,4 +1,4 @@
-"""One thread owns the model and answers requests in turn, however slowly their clients read."""
+"""A thread for each running request takes its tokens, however slowly the client reads them."""
 
 import asyncio
 import threading
@@ -11,26 +11,24 @@ from .requests import ApiError
 
 
 class Worker:
-    def __init__(self, model: Model, max_queue: int) -> None:
-        self._model, self._max_queue = model, max_queue
-        self._thread = ThreadPoolExecutor(1, "shamanq-generate")
+    def __init__(self, model: Model, max_queue: int, parallel: int) -> None:
+        self._model, self._most_requests = model, parallel + max_queue
+        self._threads = ThreadPoolExecutor(parallel, "shamanq-generate")
         self.requests = 0  # running or waiting; only the event loop changes it
 
     @contextmanager
     def generating(
         self, prompt: str | Messages, options: Options
     ) -> Iterator[AsyncIterator[Piece]]:
-        """Leaving the block stops the generation at its next token."""
-        if self.requests > self._max_queue:
+        """Leaving the block stops the generation within one step."""
+        if self.requests >= self._most_requests:
             raise ApiError(429, "The queue is full. Try again shortly.", "rate_limit_exceeded")
         loop, abandoned = asyncio.get_running_loop(), threading.Event()
         results: asyncio.Queue[Piece | Exception] = asyncio.Queue()
 
         def produce() -> None:
             try:
-                for piece in self._model.stream(prompt, **options):
-                    if abandoned.is_set():
-                        return
+                for piece in self._model._stream(prompt, options, abandoned):
                     loop.call_soon_threadsafe(results.put_nowait, piece)
             except Exception as error:
                 loop.call_soon_threadsafe(results.put_nowait, error)
@@ -45,7 +43,7 @@ class Worker:
                     return
 
         self.requests += 1
-        job = self._thread.submit(produce)
+        job = self._threads.submit(produce)
         try:
             yield pieces()
         finally:

@@ -6,11 +6,12 @@ from shamanq_formats.dtypes import Array, to_float32
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import is_count, require
 
+from ...families.architecture import Architecture, BlockPlan, UnsupportedError
 from ...kernels.cpu import abi
 from ...kernels.cpu.runner import address, bind_linear, bind_table
-from .architecture import ACTIVATIONS, Architecture, BlockPlan, UnsupportedError
 
 _MOST_HEADS = 1 << 12
+_ACTIVATIONS = {"silu": 0, "swish": 0, "gelu_new": 1, "gelu_pytorch_tanh": 1}
 
 
 class BoundModel:
@@ -30,7 +31,7 @@ class BoundModel:
 
     def _check_sizes(self) -> None:
         plan = self._plan
-        if plan.activation not in ACTIVATIONS:
+        if plan.activation not in _ACTIVATIONS:
             raise UnsupportedError(f"the activation {plan.activation}")
         if len(self._ropes) > abi.ROPES:
             raise UnsupportedError("room for so many kinds of RoPE")
@@ -50,7 +51,7 @@ class BoundModel:
             kv_heads=plan.kv_heads,
             head_size=plan.head_size,
             block_count=len(blocks),
-            activation=ACTIVATIONS[plan.activation],
+            activation=_ACTIVATIONS[plan.activation],
             gated=plan.gated,
             centered_norm=plan.centered_norm,
             norm_epsilon=plan.norm_epsilon,

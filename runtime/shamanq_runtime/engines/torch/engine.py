@@ -1,20 +1,22 @@
 """The torch engine: the model's own transformers code, over packed layers."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from transformers.cache_utils import DynamicCache
+from transformers.cache_utils import DynamicCache, DynamicLayer
 
 from shamanq_formats.reader import PackedFile
 
 from ...kernels.cpu.runner import checked_ids
-from ...threads import usable_threads
-from ..protocol import Backend, Engine, Logits
+from ...machine import usable_threads
+from ..protocol import Backend, Engine, Logits, Span, check_fit
 from .building import build_model, kernels_for
 from .static_engine import StaticEngine
 
 _ATTENTION_KINDS = {"full_attention", "sliding_attention"}
+_CHUNK = 512
 
 
 def open_torch_engine(
@@ -24,52 +26,65 @@ def open_torch_engine(
     model = build_model(file, kernels)
     if threads:
         torch.set_num_threads(usable_threads(threads))
-    # Recurrent and hybrid models need their own kind of cache.
-    kinds = set(getattr(model.config, "layer_types", None) or ())
-    if backend == "triton" and model._can_compile_fullgraph and kinds <= _ATTENTION_KINDS:
+    if backend == "triton" and model._can_compile_fullgraph and _only_attends(model):
         return StaticEngine(model, kernels.target, context)
     return TorchEngine(model, backend, kernels.target, usable_threads(threads), context)
 
 
+def _only_attends(model: Any) -> bool:
+    """Recurrent and hybrid models need their own kind of cache."""
+    return set(getattr(model.config, "layer_types", None) or ()) <= _ATTENTION_KINDS
+
+
+class TorchCache:
+    def __init__(self) -> None:
+        self.length = 0
+        self.state: Any = None  # as the model returned it
+
+    def reusable(self, length: int) -> int:
+        """Sliding and recurrent layers have forgotten what a cut would bring back."""
+        if length >= self.length:
+            return self.length
+        is_plain = type(self.state) is DynamicCache and all(
+            type(layer) is DynamicLayer for layer in self.state.layers
+        )
+        return length if is_plain else 0
+
+    @torch.inference_mode()
+    def prefix(self, length: int) -> "TorchCache":
+        cut = TorchCache()
+        if length := self.reusable(length):
+            cut.state, cut.length = copy.deepcopy(self.state), length
+            if length < self.length:
+                cut.state.crop(length - self.length)
+        return cut
+
+
 class TorchEngine:
+    """The sequences of a batch take turns."""
+
     def __init__(self, model: Any, backend: str, target: str, threads: int, context: int) -> None:
         self.model, self.backend, self.target = model, backend, target
         self.threads, self.context = threads, context
-        self._cache: Any = None
-        self._ids: list[int] = []  # what the cache was made from
-        self._is_sound = False  # false after a call that was cut off between two blocks
+        self.chunk = _CHUNK if _only_attends(model) else context
+
+    def new_cache(self) -> TorchCache:
+        return TorchCache()
+
+    def run(self, spans: Sequence[Span]) -> list[Logits]:
+        return [self._run(span) for span in spans]
 
     @torch.inference_mode()
-    def forward(self, ids: Sequence[int], start: int, scored: int = 1) -> Logits:
-        checked_ids(ids, self.model.config.vocab_size)
-        whole = [*self._ids[:start], *ids]
-        kept = self._rewind(start)
-        self._ids, self._is_sound = whole, False
-        tokens = torch.tensor([whole[kept:]], device=self.model.device)
+    def _run(self, span: Span) -> Logits:
+        checked_ids(span.ids, self.model.config.vocab_size)
+        check_fit(span, self.context)
+        cache, scored = span.cache, span.scored
+        state, length = cache.state, cache.length + len(span.ids)
+        cache.state, cache.length = None, 0  # a call that is cut off leaves some layers longer
+        tokens = torch.tensor([span.ids], device=self.model.device)
         output = self.model(
-            input_ids=tokens, cache=self._cache, use_cache=True, logits_to_keep=max(scored, 1)
+            input_ids=tokens, cache=state, use_cache=True, logits_to_keep=max(scored, 1)
         )
-        self._cache, self._is_sound = output.cache, True
+        cache.state, cache.length = output.cache, length
         logits: Logits = output.logits[0, output.logits.shape[1] - scored :].float().cpu().numpy()
         return logits
-
-    def _rewind(self, start: int) -> int:
-        """Cut the cache to `start` tokens, or to none where it cannot be cut; return which."""
-        surplus = len(self._ids) - start
-        if self._is_sound and start and not surplus:
-            return start
-        if (
-            self._is_sound
-            and start
-            and type(self._cache) is DynamicCache
-            and _is_plain(self._cache)
-        ):
-            self._cache.crop(-surplus)
-            return start
-        self._cache = None
-        return 0
-
-
-def _is_plain(cache: DynamicCache) -> bool:
-    """Sliding and recurrent layers have forgotten what a cut would bring back."""
-    return all(type(layer).__name__ == "DynamicLayer" for layer in cache.layers)

@@ -1,6 +1,7 @@
 """The GPU engine: a cache of fixed shape, and each decode step replayed as one CUDA graph."""
 
 import os
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from transformers.cache_utils import Cache, StaticLayer
 
 from ...kernels.cpu.runner import checked_ids
-from ..protocol import Logits
+from ..protocol import Logits, Span, check_fit
 
 _SHORTEST_VIEW = 256
 _PREFILL_CHUNK = 1024
@@ -29,11 +30,31 @@ class _ViewedLayer(StaticLayer):
         return self.view, 0
 
 
+class SwappedCache:
+    """The engine has room for one sequence. The others keep their keys and values here."""
+
+    def __init__(self, engine: "StaticEngine") -> None:
+        self.length = 0
+        self.saved: list[Tensor] = []
+        self._engine = engine
+
+    def reusable(self, length: int) -> int:
+        return min(length, self.length)
+
+    def prefix(self, length: int) -> "SwappedCache":
+        cut = SwappedCache(self._engine)
+        if length := self.reusable(length):
+            tensors = self.saved or self._engine.cached_tensors()
+            cut.saved, cut.length = [tensor[:, :, :length].clone() for tensor in tensors], length
+        return cut
+
+
 class StaticEngine:
     """Takes any transformers decoder, packed or dense. SHAMANQ_COMPILE=1 adds torch.compile."""
 
     backend = "triton"
     threads = 1
+    chunk = _PREFILL_CHUNK
 
     def __init__(self, model: Any, target: str, context: int) -> None:
         self.model, self.target, self.context = model, target, context
@@ -42,20 +63,42 @@ class StaticEngine:
         self.token = torch.zeros((1, 1), dtype=torch.long, device=model.device)
         self._steps: dict[int, Callable[[], Tensor]] = {}  # by the length of the view
         self._length = -1  # of the cache, as the device counts it; -1 when in doubt
+        self._resident: Callable[[], SwappedCache | None] = lambda: None
         self._step = self.step
         if os.environ.get("SHAMANQ_COMPILE") == "1":
             self._step = torch.compile(self.step, fullgraph=True, dynamic=False)
 
+    def new_cache(self) -> SwappedCache:
+        return SwappedCache(self)
+
+    def cached_tensors(self) -> list[Tensor]:
+        pairs = [(layer.keys, layer.values) for layer in self._layers]
+        return [tensor for pair in pairs for tensor in pair if tensor is not None]
+
+    def run(self, spans: Sequence[Span]) -> list[Logits]:
+        return [self._run_span(span) for span in spans]
+
+    def _make_resident(self, cache: SwappedCache) -> None:
+        if (before := self._resident()) is cache:
+            return
+        if before and before.length:
+            before.saved = before.prefix(before.length).saved
+        self._resident = lambda: None
+        for into, saved in zip(self.cached_tensors(), cache.saved, strict=False):
+            into[:, :, : cache.length] = saved
+        self._resident, cache.saved = weakref.ref(cache), []
+
     @torch.no_grad()
-    def forward(self, ids: Sequence[int], start: int, scored: int = 1) -> Logits:
+    def _run_span(self, span: Span) -> Logits:
+        ids, start, scored = span.ids, span.cache.length, span.scored
         checked_ids(ids, self.model.config.vocab_size)
-        if start + len(ids) > self.context:
-            raise ValueError("the tokens do not fit the context")
+        check_fit(span, self.context)
+        self._make_resident(span.cache)
         if start != self._length:
             self._seek(start)
         self._length = -1
         logits = self._decode(ids[0], start) if len(ids) == 1 else self._prefill(ids, start, scored)
-        self._length = start + len(ids)
+        self._length = span.cache.length = start + len(ids)
         result: Logits = logits[len(logits) - scored :].to("cpu", torch.float32, copy=True).numpy()
         return result
 

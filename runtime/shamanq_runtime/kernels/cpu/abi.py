@@ -2,7 +2,7 @@
 
 import ctypes
 import os
-from ctypes import Structure, c_char_p, c_float, c_int32, c_void_p
+from ctypes import Structure, c_char_p, c_float, c_int32, c_int64, c_size_t, c_void_p
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -10,6 +10,9 @@ from typing import Any
 from shamanq_formats import ShamanQError
 
 ROPES = 2
+PAGE = 64
+FULL_PAGE, SLIDING_PAGE, OPEN_PAGE = range(3)
+PHASES = ("norms", "qkv", "attention", "out", "up", "activation", "down", "head")
 
 
 def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -66,6 +69,22 @@ class Model(Structure):
     )
 
 
+class Span(Structure):
+    _fields_ = (
+        *_fields(c_int32, "tokens start scored best among"),
+        ("open_page", c_void_p),
+        ("closed_pages", c_void_p * 2),
+    )
+
+
+class Settings(Structure):
+    _fields_ = _fields(c_int32, "most_tokens cache_bits exact")
+
+
+class Tally(Structure):
+    _fields_ = _fields(c_int64, "jobs tasks signs columns tabulated")
+
+
 _APPLY = (c_int32, c_void_p, c_void_p, c_void_p, c_int32, c_void_p)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_instruction_set": (c_char_p, c_int32),
@@ -74,9 +93,11 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_linear_apply": _APPLY,
     "sq_table_apply": _APPLY,
     "sq_table_lookup": (None, c_void_p, c_void_p, c_int32, c_void_p),
-    "sq_session_new": (c_void_p, c_void_p, c_void_p, c_int32, c_int32),
+    "sq_session_new": (c_void_p, c_void_p, c_void_p, c_void_p),
     "sq_session_free": (None, c_void_p),
-    "sq_forward": (c_int32, c_void_p, c_void_p, c_int32, c_int32, c_int32, c_void_p),
+    "sq_page_bytes": (c_size_t, c_void_p, c_int32),
+    "sq_session_count": (None, c_void_p, c_void_p),
+    "sq_forward": (c_int32, c_void_p, c_void_p, c_int32, c_void_p, c_void_p),
 }
 
 

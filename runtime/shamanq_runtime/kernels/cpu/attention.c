@@ -1,129 +1,243 @@
-/* Causal attention over an FP16 cache. Keys are stored transposed in blocks, so that scores and
- * outputs are the same kind of product, with no sum across the lanes of a vector. */
-#include "session.h"
+/* Causal attention over pages. The positions are cut into fixed segments, whose results are folded
+ * together in order, so it makes no difference whether one task takes them all or each takes one.
+ */
+#include "cache.h"
 
-static size_t cache_head(const sq_session *s, int kv_head) {
-    return ((size_t)s->block * s->model->kv_heads + kv_head) * s->capacity;
+enum {
+    SEGMENT = 4 * SQ_PAGE,
+    TASK_QUERIES = 4 * QUERY_BLOCK,
+    ENOUGH_TASKS = 2, /* for each thread; with fewer, the segments become tasks */
+};
+
+/* A partial result is these two, then at OUTPUTS the weighted sum of the values. */
+enum { PEAK, TOTAL, OUTPUTS = 16 };
+
+typedef struct {
+    sq_session *session;
+    int visits;
+    int extends;  /* the attending tasks also extend the cache */
+    int segments; /* the most that a task has, if each is a task of its own; or else 0 */
+} attention_job;
+
+/* Some of the queries of one KV head, counted token by token. */
+typedef struct {
+    const page_visit *visit;
+    int kv_head, first, count;
+    int first_segment, last_segment;
+} query_group;
+
+static int heads_per_kv(const sq_session *s) { return s->model->heads / s->model->kv_heads; }
+static size_t partial_size(const sq_session *s) { return OUTPUTS + (size_t)s->value_size; }
+
+static int groups_of(const sq_session *s, const page_visit *visit) {
+    return ceil_div(visit->tokens * heads_per_kv(s), TASK_QUERIES);
 }
 
-static sq_half *keys_at(const sq_session *s, int kv_head, int block_start) {
-    return s->keys + (cache_head(s, kv_head) + block_start) * s->model->head_size;
+static int position_of(const sq_session *s, const query_group *g, int query) {
+    return g->visit->position + (g->first + query) / heads_per_kv(s);
 }
 
-static sq_half *values_at(const sq_session *s, int kv_head, int position) {
-    return s->values + (cache_head(s, kv_head) + position) * s->value_size;
-}
-
-static float *head_at(const sq_session *s, int token, int head) {
-    return s->qkv + token * s->qkv_size + (size_t)head * s->model->head_size;
-}
-
-/* Norm and rotate one head of a query or key, in place. */
-static void place(const sq_session *s, float *restrict x, sq_norm norm, int token) {
-    const sq_model *m = s->model;
-    int rope = m->blocks[s->block].rope, half = m->head_size / 2;
-    if (norm.weight)
-        s->runner->kernels->normalize(x, x, norm, m->centered_norm, m->norm_epsilon, m->head_size);
-    if (!m->ropes[rope].frequencies) return;
-    const float *cosine = s->turns + ((size_t)token * SQ_ROPES + rope) * m->head_size;
-    const float *sine = cosine + half;
-    for (int i = 0; i < half; i++) {
-        float first = x[i], second = x[half + i];
-        x[i] = first * cosine[i] - second * sine[i];
-        x[half + i] = second * cosine[i] + first * sine[i];
-    }
-}
-
-static void extend_cache(void *argument, int kv_head, int thread) {
-    const sq_session *s = argument;
-    const sq_model *m = s->model;
-    const kernels *k = s->runner->kernels;
-    sq_half *halves = scratch_of(s->runner, thread);
-    for (int token = 0; token < s->tokens; token++) {
-        int position = s->start + token, slot = position % CACHE_BLOCK;
-        float *key = head_at(s, token, m->heads + kv_head);
-        place(s, key, m->blocks[s->block].k_norm, token);
-        k->to_halves(halves, key, m->head_size);
-        sq_half *column = keys_at(s, kv_head, position - slot) + slot;
-        for (int i = 0; i < m->head_size; i++) column[i * CACHE_BLOCK] = halves[i];
-        float *value = head_at(s, token, m->heads + m->kv_heads + kv_head);
-        k->to_halves(values_at(s, kv_head, position), value, m->head_size);
-    }
-}
-
-static int first_visible(const sq_session *s, int token) {
+static int first_visible(const sq_session *s, int position) {
     int window = s->model->blocks[s->block].window;
-    return window ? max_int(0, s->start + token + 1 - window) : 0;
+    return window ? max_int(0, position + 1 - window) : 0;
 }
 
-static int query_blocks(const sq_session *s) {
-    return ceil_div(s->tokens * (s->model->heads / s->model->kv_heads), QUERY_BLOCK);
+static query_group group_of(const attention_job *job, int task) {
+    const sq_session *s = job->session;
+    const page_visit *visit = s->visits + job->visits - 1;
+    while (visit->first_task > task) visit--;
+    task -= visit->first_task;
+    query_group g = {.visit = visit,
+                     .kv_head = task / groups_of(s, visit),
+                     .first = task % groups_of(s, visit) * TASK_QUERIES};
+    g.count = min_int(TASK_QUERIES, visit->tokens * heads_per_kv(s) - g.first);
+    g.first_segment = first_visible(s, position_of(s, &g, 0)) / SEGMENT;
+    g.last_segment = visit->position / SEGMENT;
+    return g;
 }
 
-/* The queries of one KV head, token by token, are cut into blocks; a task takes one block. */
-static void attend_block(void *argument, int task, int thread) {
-    const sq_session *s = argument;
-    const sq_model *m = s->model;
-    const sq_block *block = &m->blocks[s->block];
+static int token_of(const sq_session *s, const query_group *g, int query) {
+    return g->visit->first_token + (g->first + query) / heads_per_kv(s);
+}
+
+static int head_of(const sq_session *s, const query_group *g, int query) {
+    return g->kv_head * heads_per_kv(s) + (g->first + query) % heads_per_kv(s);
+}
+
+static void gather_queries(const sq_session *s, const query_group *g, float *queries) {
+    const sq_block *block = &s->model->blocks[s->block];
+    int size = s->model->head_size;
+    memset(queries, 0, (size_t)round_up(g->count, QUERY_BLOCK) * s->key_size * sizeof *queries);
+    for (int q = 0; q < g->count; q++, queries += s->key_size) {
+        memcpy(queries, head_at(s, token_of(s, g, q), head_of(s, g, q)), size * sizeof *queries);
+        place(s, queries, block->q_norm, token_of(s, g, q));
+        s->runner->kernels->blend(queries, block->attention_scale, queries, 0, size);
+    }
+}
+
+static void multiply_page(const kernels *k, page_head page, page_product *product) {
+    (page.is_bytes ? k->byte_multiply : k->half_multiply)(product);
+}
+
+/* Up to QUERY_BLOCK queries, from `query` on, against one segment. */
+static void attend_block(const sq_session *s, const query_group *g, int query, int segment,
+                         const float *queries, float *partials) {
     const kernels *k = s->runner->kernels;
-    int group = m->heads / m->kv_heads, size = m->head_size;
-    int kv_head = task / query_blocks(s), query = task % query_blocks(s) * QUERY_BLOCK;
-    int count = min_int(QUERY_BLOCK, s->tokens * group - query), rows = count == 3 ? 4 : count;
-    int begin = first_visible(s, query / group) / CACHE_BLOCK * CACHE_BLOCK;
-    int end = s->start + (query + count - 1) / group + 1, span = round_up(end - begin, CACHE_BLOCK);
+    int count = min_int(QUERY_BLOCK, g->count - query), rows = count == 3 ? 4 : count;
+    int origin = segment * SEGMENT,
+        end = min_int(SEGMENT, position_of(s, g, query + count - 1) + 1 - origin);
+    int first_page = max_int(0, first_visible(s, position_of(s, g, query)) - origin) / SQ_PAGE;
+    int last_page = (end - 1) / SQ_PAGE;
+    _Alignas(64) float scores[QUERY_BLOCK][SEGMENT];
+    page_head pages[SEGMENT / SQ_PAGE + 1]; /* and the one after, to be fetched */
+    memset(scores, 0, rows * sizeof *scores);
+    memset(partials, 0, rows * partial_size(s) * sizeof *partials);
+    for (int i = first_page; i <= last_page + 1; i++)
+        pages[i] = page_seen_by(s, g->visit, g->kv_head, origin / SQ_PAGE + i);
 
-    float *scores = scratch_of(s->runner, thread);   /* [rows][span] */
-    float *outputs = scores + (size_t)rows * span;   /* [rows][value_size] */
-    float *queries = outputs + rows * s->value_size; /* [rows][size] */
-    memset(scores, 0, (size_t)rows * (span + s->value_size + size) * sizeof *scores);
+    for (int i = first_page; i <= last_page; i++)
+        multiply_page(k, pages[i],
+                      &(page_product){queries, pages[i].keys,
+                                      i < last_page ? pages[i + 1].keys : pages[first_page].values,
+                                      scores[0] + i * SQ_PAGE, s->key_size, SEGMENT, rows,
+                                      s->key_size, SQ_PAGE});
     for (int r = 0; r < count; r++) {
-        int token = (query + r) / group;
-        const float *source = head_at(s, token, kv_head * group + (query + r) % group);
-        float *own = memcpy(queries + r * size, source, size * sizeof *source);
-        place(s, own, block->q_norm, token);
-        for (int i = 0; i < size; i++) own[i] *= block->attention_scale;
+        int position = position_of(s, g, query + r), to = min_int(SEGMENT, position + 1 - origin);
+        int from = min_int(to, max_int(0, first_visible(s, position) - origin));
+        float *partial = partials + r * partial_size(s);
+        if (from < to)
+            partial[TOTAL] = k->exponentiate(scores[r] + from, to - from, &partial[PEAK]);
+        if (from) memset(scores[r], 0, from * sizeof(float));
+        if (to < end) memset(scores[r] + to, 0, (end - to) * sizeof(float));
     }
+    for (int i = first_page; i <= last_page; i++)
+        multiply_page(k, pages[i],
+                      &(page_product){scores[0] + i * SQ_PAGE, pages[i].values,
+                                      i < last_page ? pages[i + 1].values : pages[i + 1].keys,
+                                      partials + OUTPUTS, SEGMENT, partial_size(s), rows,
+                                      min_int(SQ_PAGE, end - i * SQ_PAGE), s->value_size});
+}
 
-    for (int at = begin; at < end; at += CACHE_BLOCK)
-        k->half_multiply(&(half_product){queries, keys_at(s, kv_head, at), scores + (at - begin),
-                                         size, span, rows, size, CACHE_BLOCK});
-    float totals[QUERY_BLOCK];
-    for (int r = 0; r < count; r++) {
-        int token = (query + r) / group;
-        int from = first_visible(s, token) - begin, to = s->start + token + 1 - begin;
-        float *row = scores + (size_t)r * span;
-        totals[r] = k->exponentiate(row + from, to - from);
-        memset(row, 0, from * sizeof *row);
-        memset(row + to, 0, (span - to) * sizeof *row);
-    }
-    for (int at = begin; at < end; at += CACHE_BLOCK)
-        k->half_multiply(&(half_product){scores + (at - begin), values_at(s, kv_head, at), outputs,
-                                         span, s->value_size, rows, min_int(CACHE_BLOCK, end - at),
-                                         s->value_size});
+static void attend_segment(const sq_session *s, const query_group *g, int segment,
+                           const float *queries, float *partials) {
+    for (int q = 0; q < g->count; q += QUERY_BLOCK)
+        attend_block(s, g, q, segment, queries + q * s->key_size, partials + q * partial_size(s));
+}
 
-    for (int r = 0; r < count; r++) {
-        size_t head =
-            (size_t)((query + r) / group) * m->heads + kv_head * group + (query + r) % group;
-        float *y = s->attended + head * size, share = 1 / totals[r];
-        for (int i = 0; i < size; i++) y[i] = outputs[r * s->value_size + i] * share;
+/* A total of 0 marks a result with no position in it. */
+static void fold(const sq_session *s, int count, float *wholes, const float *parts) {
+    for (int q = 0; q < count; q++) {
+        float *whole = wholes + q * partial_size(s);
+        const float *part = parts + q * partial_size(s);
+        if (whole[TOTAL] == 0) {
+            memcpy(whole, part, partial_size(s) * sizeof *part);
+        } else if (part[TOTAL] != 0) {
+            int rises = part[PEAK] > whole[PEAK];
+            float faded = expf(fmaxf(-50, -fabsf(part[PEAK] - whole[PEAK])));
+            float of_whole = rises ? faded : 1, of_part = rises ? 1 : faded;
+            s->runner->kernels->blend(whole + OUTPUTS, of_whole, part + OUTPUTS, of_part,
+                                      s->value_size);
+            s->runner->kernels->blend(whole + TOTAL, of_whole, part + TOTAL, of_part, 1);
+            if (rises) whole[PEAK] = part[PEAK];
+        }
     }
 }
 
-/* In decode a KV head has one block of queries, so one task can do both steps. */
-static void extend_and_attend(void *session, int kv_head, int thread) {
-    extend_cache(session, kv_head, thread);
-    attend_block(session, kv_head, thread);
+static void write_outputs(const sq_session *s, const query_group *g, const float *wholes) {
+    int size = s->model->head_size;
+    for (int q = 0; q < g->count; q++, wholes += partial_size(s)) {
+        float *y =
+            s->attended + ((size_t)token_of(s, g, q) * s->model->heads + head_of(s, g, q)) * size;
+        float share = 1 / wholes[TOTAL];
+        for (int i = 0; i < size; i++) y[i] = wholes[OUTPUTS + i] * share;
+    }
 }
 
-int attend(sq_session *s) {
-    int kv_heads = s->model->kv_heads;
-    size_t row = (size_t)round_up(s->start + s->tokens, CACHE_BLOCK) + 2 * s->value_size;
-    if (reserve_scratch(s->runner, QUERY_BLOCK * row * sizeof(float))) return -1;
-    if (query_blocks(s) == 1) {
-        pool_run(s->runner->pool, kv_heads, extend_and_attend, s);
-    } else {
-        pool_run(s->runner->pool, kv_heads, extend_cache, s);
-        pool_run(s->runner->pool, kv_heads * query_blocks(s), attend_block, s);
+static void extend_task(void *argument, int task, int thread) {
+    const sq_session *s = ((const attention_job *)argument)->session;
+    extend_cache(s, s->visits + task / s->model->kv_heads, task % s->model->kv_heads);
+    (void)thread;
+}
+
+static void attend_task(void *argument, int task, int thread) {
+    const attention_job *job = argument;
+    const sq_session *s = job->session;
+    query_group g = group_of(job, task);
+    float *queries = scratch_of(s->runner, thread), *wholes = queries + TASK_QUERIES * s->key_size;
+    float *parts = wholes + TASK_QUERIES * partial_size(s);
+    if (job->extends) extend_cache(s, g.visit, g.kv_head);
+    gather_queries(s, &g, queries);
+    attend_segment(s, &g, g.first_segment, queries, wholes);
+    for (int segment = g.first_segment + 1; segment <= g.last_segment; segment++) {
+        attend_segment(s, &g, segment, queries, parts);
+        fold(s, g.count, wholes, parts);
     }
+    write_outputs(s, &g, wholes);
+}
+
+static float *stored_partials(const attention_job *job, int task, int index) {
+    size_t slot = (size_t)task * job->segments + index;
+    return (float *)job->session->runner->intermediate.data +
+           slot * TASK_QUERIES * partial_size(job->session);
+}
+
+static void segment_task(void *argument, int task, int thread) {
+    const attention_job *job = argument;
+    const sq_session *s = job->session;
+    query_group g = group_of(job, task / job->segments);
+    int index = task % job->segments;
+    if (g.first_segment + index > g.last_segment) return;
+    float *queries = scratch_of(s->runner, thread);
+    gather_queries(s, &g, queries);
+    attend_segment(s, &g, g.first_segment + index, queries,
+                   stored_partials(job, task / job->segments, index));
+}
+
+static void fold_task(void *argument, int task, int thread) {
+    const attention_job *job = argument;
+    query_group g = group_of(job, task);
+    for (int index = 1; index <= g.last_segment - g.first_segment; index++)
+        fold(job->session, g.count, stored_partials(job, task, 0),
+             stored_partials(job, task, index));
+    write_outputs(job->session, &g, stored_partials(job, task, 0));
+    (void)thread;
+}
+
+static int attend_visits(sq_session *s, int visits) {
+    sq_runner *runner = s->runner;
+    int kv_heads = s->model->kv_heads, tasks = 0, segments = 0;
+    for (page_visit *visit = s->visits; visit < s->visits + visits; visit++) {
+        visit->first_task = tasks;
+        tasks += kv_heads * groups_of(s, visit);
+        segments = max_int(segments, 1 + visit->position / SEGMENT -
+                                         first_visible(s, visit->position) / SEGMENT);
+    }
+    int splits = runner->threads > 1 && segments > 1 && tasks < ENOUGH_TASKS * runner->threads;
+    attention_job job = {s, visits, !splits && tasks == visits * kv_heads, splits ? segments : 0};
+    size_t partials = TASK_QUERIES * partial_size(s) * sizeof(float);
+    if (reserve_scratch(runner, TASK_QUERIES * s->key_size * sizeof(float) + 2 * partials) ||
+        reserve(&runner->intermediate, partials * tasks * job.segments))
+        return -1;
+    if (!job.extends) run_job(runner, visits * kv_heads, extend_task, &job);
+    if (splits) run_job(runner, tasks * segments, segment_task, &job);
+    run_job(runner, tasks, splits ? fold_task : attend_task, &job);
     return 0;
+}
+
+/* A sequence has one open page, so the spans go through their pages in rounds. */
+int attend(sq_session *s) {
+    for (int round = 0;; round++) {
+        int visits = 0, token = 0;
+        for (const sq_span *span = s->spans; span < s->spans + s->span_count;
+             token += span++->tokens) {
+            int page_start = (span->start / SQ_PAGE + round) * SQ_PAGE;
+            int first = max_int(span->start, page_start),
+                last = min_int(span->start + span->tokens, page_start + SQ_PAGE);
+            if (first < last)
+                s->visits[visits++] =
+                    (page_visit){span, token + first - span->start, last - first, first, 0};
+        }
+        if (!visits) return 0;
+        if (attend_visits(s, visits)) return -1;
+    }
 }

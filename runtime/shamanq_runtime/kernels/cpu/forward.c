@@ -1,41 +1,11 @@
 /* The forward pass of a pre-norm decoder, for any model that an sq_model describes. */
-#include <stdlib.h>
-
-#include "product.h"
 #include "session.h"
+#include "table.h"
 
-static float *floats(size_t tokens, size_t each) { return calloc(tokens * each, sizeof(float)); }
+enum { ACTIVATION_TASK = 2048 }; /* values */
 
-sq_session *sq_session_new(sq_runner *runner, const sq_model *m, int32_t context,
-                           int32_t most_tokens) {
-    sq_session *s = calloc(1, sizeof *s);
-    if (!s) return NULL;
-    s->runner = runner;
-    s->model = m;
-    s->capacity = round_up(context, CACHE_BLOCK);
-    s->value_size = round_up(m->head_size, 64);
-    s->qkv_size = (size_t)(m->heads + 2 * m->kv_heads) * m->head_size;
-    s->up_size = (size_t)m->inner * (m->gated ? 2 : 1);
-    size_t slots = (size_t)m->block_count * m->kv_heads * s->capacity;
-    /* calloc maps large blocks lazily, so the cache takes memory only as the context fills. */
-    if ((s->stream = floats(most_tokens, m->hidden)) &&
-        (s->normed = floats(most_tokens, m->hidden)) &&
-        (s->update = floats(most_tokens, m->hidden)) &&
-        (s->qkv = floats(most_tokens, s->qkv_size)) &&
-        (s->attended = floats(most_tokens, (size_t)m->heads * m->head_size)) &&
-        (s->up = floats(most_tokens, s->up_size)) &&
-        (s->turns = floats(most_tokens, (size_t)SQ_ROPES * m->head_size)) &&
-        (s->keys = calloc(slots, m->head_size * sizeof(sq_half))) &&
-        (s->values = calloc(slots, s->value_size * sizeof(sq_half))))
-        return s;
-    sq_session_free(s);
-    return NULL;
-}
-
-void sq_session_free(sq_session *s) {
-    void *owned[] = {s->stream, s->normed, s->update, s->qkv,    s->attended,
-                     s->up,     s->turns,  s->keys,   s->values, s};
-    for (size_t i = 0; i < sizeof owned / sizeof *owned; i++) free(owned[i]);
+static void begin_phase(sq_session *s, int phase) {
+    s->runner->tally = s->tallies ? s->tallies + phase : NULL;
 }
 
 typedef struct {
@@ -48,7 +18,7 @@ static void embed_token(void *argument, int token, int thread) {
     const token_job *job = argument;
     const sq_session *s = job->session;
     const sq_model *m = s->model;
-    size_t hidden = m->hidden, position = s->start + token;
+    size_t hidden = m->hidden, position = s->positions[token];
     float *stream = s->stream + token * hidden, *update = s->update + token * hidden;
     sq_table_lookup(&m->embedding, job->ids + token, 1, update);
     for (size_t i = 0; i < hidden; i++) {
@@ -76,7 +46,7 @@ static void settle_token(void *argument, int token, int thread) {
     float *stream = s->stream + at, *update = s->update + at;
     if (job->of_update.weight)
         k->normalize(update, update, job->of_update, m->centered_norm, m->norm_epsilon, m->hidden);
-    for (int i = 0; i < m->hidden; i++) stream[i] += update[i];
+    k->blend(stream, 1, update, 1, m->hidden);
     k->normalize(s->normed + at, stream, job->of_stream, m->centered_norm, m->norm_epsilon,
                  m->hidden);
     (void)thread;
@@ -85,36 +55,80 @@ static void settle_token(void *argument, int token, int thread) {
 /* Add the waiting update to the stream, and norm the stream for the next layers. */
 static void settle(sq_session *s, sq_norm of_update, sq_norm of_stream) {
     token_job job = {.session = s, .of_update = of_update, .of_stream = of_stream};
-    pool_run(s->runner->pool, s->tokens, settle_token, &job);
+    begin_phase(s, SQ_NORMS);
+    run_job(s->runner, s->tokens, settle_token, &job);
 }
 
-static void activate_token(void *argument, int token, int thread) {
+static int activation_parts(const sq_session *s) {
+    return ceil_div(s->model->inner, ACTIVATION_TASK);
+}
+
+static void activate_part(void *argument, int task, int thread) {
     const sq_session *s = argument;
     const sq_model *m = s->model;
-    float *x = s->up + token * s->up_size;
-    s->runner->kernels->activate(x, m->gated ? x + m->inner : NULL, m->activation, m->inner);
+    int parts = activation_parts(s), each = round_up(ceil_div(m->inner, parts), PAIR);
+    int first = task % parts * each;
+    float *x = s->up + task / parts * s->up_size + first;
+    s->runner->kernels->activate(x, m->gated ? x + m->inner : NULL, m->activation,
+                                 min_int(each, m->inner - first));
     (void)thread;
 }
 
-static int run_block(sq_session *s, const sq_block *b) {
-    sq_runner *runner = s->runner;
-    size_t hidden = s->model->hidden;
-    if (run_linears(runner, b->qkv, b->qkv_count, s->normed, hidden, s->tokens, s->qkv) ||
-        attend(s) ||
-        run_linears(runner, &b->out, 1, s->attended, b->out.columns, s->tokens, s->update))
-        return -1;
-    settle(s, b->attention_out_norm, b->mlp_norm);
-    if (run_linears(runner, b->up, b->up_count, s->normed, hidden, s->tokens, s->up)) return -1;
-    pool_run(runner->pool, s->tokens, activate_token, s);
-    return run_linears(runner, &b->down, 1, s->up, s->up_size, s->tokens, s->update);
+static int run_layers(sq_session *s, int phase, const sq_linear *layers, int count, const float *x,
+                      size_t x_stride, float *y) {
+    begin_phase(s, phase);
+    return run_linears(s->runner, layers, count, x, x_stride, s->tokens, s->settings.exact, y);
 }
 
-int32_t sq_forward(sq_session *s, const int32_t *ids, int32_t tokens, int32_t start, int32_t scored,
+static int run_block(sq_session *s, const sq_block *b) {
+    size_t hidden = s->model->hidden;
+    if (run_layers(s, SQ_QKV, b->qkv, b->qkv_count, s->normed, hidden, s->qkv)) return -1;
+    begin_phase(s, SQ_ATTENTION);
+    if (attend(s) || run_layers(s, SQ_OUT, &b->out, 1, s->attended, b->out.columns, s->update))
+        return -1;
+    settle(s, b->attention_out_norm, b->mlp_norm);
+    if (run_layers(s, SQ_UP, b->up, b->up_count, s->normed, hidden, s->up)) return -1;
+    begin_phase(s, SQ_ACTIVATION);
+    run_job(s->runner, s->tokens * activation_parts(s), activate_part, s);
+    return run_layers(s, SQ_DOWN, &b->down, 1, s->up, s->up_size, s->update);
+}
+
+/* Neighbouring spans that ask the same of the head go through it together. */
+static int run_head(sq_session *s, float *logits) {
+    const sq_table *head = &s->model->head;
+    const sq_span *end = s->spans + s->span_count;
+    size_t hidden = s->model->hidden, token = 0;
+    int waiting = 0;
+    begin_phase(s, SQ_HEAD);
+    for (const sq_span *span = s->spans; span < end; span++) {
+        token += span->tokens;
+        memcpy(s->update + waiting * hidden, s->normed + (token - span->scored) * hidden,
+               span->scored * hidden * sizeof(float));
+        waiting += span->scored;
+        if (!waiting ||
+            (span + 1 < end && span[1].best == span->best && span[1].among == span->among))
+            continue;
+        if (is_worth_a_shortlist(head, span->best)
+                ? shortlist(s->runner, head, s->own_rows, s->update, waiting, span->best,
+                            span->among, logits)
+                : sq_table_apply(s->runner, head, s->update, waiting, logits))
+            return -1;
+        logits += (size_t)waiting * head->rows;
+        waiting = 0;
+    }
+    return 0;
+}
+
+int32_t sq_forward(sq_session *s, const sq_span *spans, int32_t count, const int32_t *ids,
                    float *logits) {
     const sq_model *m = s->model;
-    s->tokens = tokens;
-    s->start = start;
-    pool_run(s->runner->pool, tokens, embed_token, &(token_job){.session = s, .ids = ids});
+    s->spans = spans;
+    s->span_count = count;
+    s->tokens = 0;
+    for (const sq_span *span = spans; span < spans + count; span++)
+        for (int i = 0; i < span->tokens; i++) s->positions[s->tokens++] = span->start + i;
+    begin_phase(s, SQ_NORMS);
+    run_job(s->runner, s->tokens, embed_token, &(token_job){.session = s, .ids = ids});
     sq_norm of_update = {NULL, NULL};
     for (s->block = 0; s->block < m->block_count; s->block++) {
         const sq_block *block = &m->blocks[s->block];
@@ -122,8 +136,6 @@ int32_t sq_forward(sq_session *s, const int32_t *ids, int32_t tokens, int32_t st
         if (run_block(s, block)) return -1;
         of_update = block->mlp_out_norm;
     }
-    if (!scored) return 0;
     settle(s, of_update, m->final_norm);
-    const float *last = s->normed + (size_t)(tokens - scored) * m->hidden;
-    return sq_table_apply(s->runner, &m->head, last, scored, logits);
+    return run_head(s, logits);
 }

@@ -11,6 +11,8 @@
 #endif
 
 typedef __m256 vec;
+typedef uint8_t bvec __attribute__((vector_size(32)));
+typedef uint16_t wvec __attribute__((vector_size(32)));
 enum { LANES = 8, ACCUMULATORS = 8 };
 
 SQ_INLINE vec splat(float x) { return _mm256_set1_ps(x); }
@@ -27,106 +29,93 @@ SQ_INLINE void store_halves(sq_half *y, vec v) {
 
 #include "vector_ops.h"
 
-static float tabulate(const float *x, int column_bytes, uint8_t *entries) {
-    float inverse, step = step_for(x, column_bytes, &inverse);
-    const vec plus = splat(inverse), minus = -plus;
-    const vec signs[3] = {_mm256_blend_ps(minus, plus, 0xaa), _mm256_blend_ps(minus, plus, 0xcc),
-                          _mm256_blend_ps(minus, plus, 0xf0)};
-    const __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
-    for (int nibble = 0; nibble < 2 * column_bytes; nibble++, x += 4, entries += ENTRY_BYTES / 2) {
-        vec three = splat(SUM_OFFSET), last = splat(x[3]);
-        UNROLLED_FOR (int k = 0; k < 3; k++) three += signs[k] * splat(x[k]);
-        __m256i sums = _mm256_packus_epi32(_mm256_cvtps_epi32(_mm256_fmadd_ps(minus, last, three)),
-                                           _mm256_cvtps_epi32(_mm256_fmadd_ps(plus, last, three)));
-        __m256i planes =
-            _mm256_packus_epi16(sums & _mm256_set1_epi16(127), _mm256_srli_epi16(sums, 7));
-        _mm256_storeu_si256((void *)entries, _mm256_permutevar8x32_epi32(planes, order));
-    }
-    return step;
+SQ_INLINE __m256i each_4_bytes(const void *at) {
+    return _mm256_broadcastd_epi32(_mm_loadu_si32(at));
+}
+SQ_INLINE bvec each_16_bytes(const void *at) {
+    return (bvec)_mm256_broadcastsi128_si256(load_16_bytes(at));
+}
+SQ_INLINE bvec shuffle_bytes(bvec table, bvec indices) {
+    return (bvec)_mm256_shuffle_epi8((__m256i)table, (__m256i)indices);
 }
 
-/* As in isa_avx512.c: `odd` sums the upper bytes alone, which separates them from `words` later. */
+enum { INTERLEAVE = 2, CODE_ACCUMULATORS = 8 };
+typedef __m256i code_lanes;
+typedef ivec code_sums;
+
+SQ_INLINE code_lanes load_codes(const int8_t *at) {
+    return _mm256_cvtepi8_epi16(load_16_bytes(at));
+}
+SQ_INLINE void store_weights(int16_t *weights, uvec words) {
+    __m256i low = (__m256i)(words & 0xffff);
+    _mm_storeu_si128((void *)weights, _mm_packus_epi32(_mm256_castsi256_si128(low),
+                                                       _mm256_extracti128_si256(low, 1)));
+}
+SQ_INLINE code_sums add_codes(code_sums sums, code_lanes codes, const int16_t *weights) {
+    sums += (ivec)_mm256_madd_epi16(codes, each_4_bytes(weights));
+    __asm__("" : "+x"(sums));
+    return sums;
+}
+SQ_INLINE ivec total_of(code_sums sums) { return sums; }
+
+#include "page_ops.h"
+
+/* A multiplier is stored as m 0 m 0, which picks the even rows, and as 0 m 0 m for the odd ones. */
+enum { UNIT_COLUMNS = 8, PART_COLUMNS = 256, MULTIPLIER_BYTES = 8, MOST_MULTIPLIER = 255 };
+
+SQ_INLINE vec unit_magnitudes(const float *x, int column) {
+    vec sizes = magnitude(load(x + column));
+    return sizes + _mm256_permute2f128_ps(sizes, sizes, 1);
+}
+SQ_INLINE void store_multipliers(uint8_t *to, bvec lanes) {
+    __m128i order = _mm_set1_epi64x(0x0080008080008000);
+    _mm_storel_epi64((void *)to, _mm_shuffle_epi8(_mm256_castsi256_si128((__m256i)lanes), order));
+}
+
+#include "sum_tables.h"
+
+enum { STEP_BYTES = 1, INDICES = 4, MOST_LOOKUPS = 2 };
+
 typedef struct {
-    __m256i words, odd;
-} byte_sums;
+    wvec even[2], odd[2];
+} pair_totals;
 
-SQ_INLINE void add_plane(byte_sums *sums, const uint8_t *entries, __m256i first, __m256i second) {
-    __m256i of_first = _mm256_broadcastsi128_si256(load_16_bytes(entries));
-    __m256i of_second = _mm256_broadcastsi128_si256(load_16_bytes(entries + 32));
-    __m256i bytes = _mm256_add_epi8(_mm256_shuffle_epi8(of_first, first),
-                                    _mm256_shuffle_epi8(of_second, second));
-    sums->words = _mm256_add_epi16(sums->words, bytes);
-    sums->odd = _mm256_add_epi16(sums->odd, _mm256_srli_epi16(bytes, 8));
-    __asm__("" : "+x"(sums->words), "+x"(sums->odd));
-}
-
-SQ_INLINE void add_group(float *sums, byte_sums low, byte_sums high, int bytes, float step) {
-    const __m256i offset = _mm256_set1_epi16((short)(2 * bytes * (SUM_OFFSET >> 7)));
-    const __m256i weights = _mm256_set1_epi32(128 << 16 | 1);
-    __m256i low_even = _mm256_sub_epi16(low.words, _mm256_slli_epi16(low.odd, 8));
-    __m256i high_even = _mm256_sub_epi16(high.words, _mm256_slli_epi16(high.odd, 8));
-    high_even = _mm256_sub_epi16(high_even, offset);
-    __m256i high_odd = _mm256_sub_epi16(high.odd, offset);
-    __m256i pairs[4] = {
-        _mm256_unpacklo_epi16(low_even, high_even), _mm256_unpackhi_epi16(low_even, high_even),
-        _mm256_unpacklo_epi16(low.odd, high_odd), _mm256_unpackhi_epi16(low.odd, high_odd)};
-    UNROLLED_FOR (int part = 0; part < 4; part++, sums += LANES)
-        store(sums,
-              load(sums) + step * _mm256_cvtepi32_ps(_mm256_madd_epi16(pairs[part], weights)));
-}
-
-/* In each 128-bit lane, totals hold rows 0 2 4 6, 8 10 12 14, 1 3 5 7 and 9 11 13 15. */
-SQ_INLINE void add_in_row_order(float *sums, const float *totals) {
-    UNROLLED_FOR (int half = 0; half < 2; half++, sums += 8, totals += 8) {
-        vec early = _mm256_unpacklo_ps(load(totals), load(totals + 16));
-        vec late = _mm256_unpackhi_ps(load(totals), load(totals + 16));
-        store(sums, load(sums) + _mm256_permute2f128_ps(early, late, 0x20));
-        store(sums + 16, load(sums + 16) + _mm256_permute2f128_ps(early, late, 0x31));
+SQ_INLINE void unpack_indices(bvec *indices, const uint8_t *a, const uint8_t *b) {
+    UNROLLED_FOR (int tile = 0; tile < 2; tile++) {
+        wvec signs = (wvec)_mm256_loadu_si256((const void *)(tile ? b : a));
+        indices[2 * tile] = (bvec)(signs & 0x0f0f);
+        indices[2 * tile + 1] = (bvec)(signs >> 4 & 0x0f0f);
     }
 }
 
-/* Two jobs at once: two tiles against one token's tables, or one tile against two tokens'. */
-SQ_INLINE void multiply_two(const uint8_t *a, const uint8_t *b, const sum_tables *tables, int token,
-                            const int two_tokens, float weight, float *sums_a, float *sums_b) {
-    const size_t stride = (size_t)tables->column_bytes * ENTRY_BYTES;
-    const uint8_t *entries = tables->entries + token * stride;
-    const float *steps = tables->steps + token * tables->groups;
-    const __m256i nibble = _mm256_set1_epi8(15);
-    float totals[2][TILE] = {0};
-    for (int group = 0; group < tables->groups; group++) {
-        int bytes = min_int(GROUP_BYTES, tables->column_bytes - group * GROUP_BYTES);
-        byte_sums low[2], high[2];
-        low[0] = low[1] = high[0] = high[1] =
-            (byte_sums){_mm256_setzero_si256(), _mm256_setzero_si256()};
-        for (int byte = 0; byte < bytes; byte += 2) {
-            prefetch(a, PREFETCH_BYTES);
-            if (!two_tokens) prefetch(b, PREFETCH_BYTES);
-            UNROLLED_FOR (int k = 0; k < 2; k++, a += TILE, b += TILE, entries += ENTRY_BYTES)
-                UNROLLED_FOR (int job = 0; job < 2; job++) {
-                    __m256i signs = _mm256_loadu_si256((const void *)(job && !two_tokens ? b : a));
-                    __m256i first = signs & nibble, second = _mm256_srli_epi16(signs, 4) & nibble;
-                    const uint8_t *own = entries + (job && two_tokens ? stride : 0);
-                    add_plane(&low[job], own, first, second);
-                    add_plane(&high[job], own + 16, first, second);
-                }
-        }
-        UNROLLED_FOR (int job = 0; job < 2; job++)
-            add_group(totals[job], low[job], high[job], bytes,
-                      weight * steps[group + (job && two_tokens ? tables->groups : 0)]);
+SQ_INLINE void add_step(pair_totals *totals, const sum_table *table, size_t byte,
+                        const bvec *indices) {
+    bvec first = each_16_bytes(table->entries[2 * byte]),
+         second = each_16_bytes(table->entries[2 * byte + 1]);
+    __m256i for_even = each_4_bytes(table->multipliers[byte]);
+    __m256i for_odd = each_4_bytes(table->multipliers[byte] + 4);
+    UNROLLED_FOR (int tile = 0; tile < 2; tile++) {
+        __m256i both = (__m256i)(shuffle_bytes(first, indices[2 * tile]) +
+                                 shuffle_bytes(second, indices[2 * tile + 1]));
+        totals->even[tile] += (wvec)_mm256_maddubs_epi16(for_even, both);
+        totals->odd[tile] += (wvec)_mm256_maddubs_epi16(for_odd, both);
+        /* Without this, GCC copies each sum to another register in every turn of the loop. */
+        __asm__("" : "+x"(totals->even[tile]), "+x"(totals->odd[tile]));
     }
-    add_in_row_order(sums_a, totals[0]);
-    add_in_row_order(sums_b, totals[1]);
 }
 
-static void multiply(const uint8_t *a, const uint8_t *b, const sum_tables *tables, float weight,
-                     float (*sums)[2 * TILE]) {
-    int t = 0;
-    for (; t + 2 <= tables->tokens; t += 2) {
-        multiply_two(a, a, tables, t, 1, weight, sums[t], sums[t + 1]);
-        multiply_two(b, b, tables, t, 1, weight, sums[t] + TILE, sums[t + 1] + TILE);
+SQ_INLINE void add_totals(float *sums, const pair_totals *totals, float step) {
+    UNROLLED_FOR (int tile = 0; tile < 2; tile++) {
+        __m256i even = (__m256i)totals->even[tile], odd = (__m256i)totals->odd[tile];
+        __m256i early = _mm256_unpacklo_epi16(even, odd), late = _mm256_unpackhi_epi16(even, odd);
+        __m128i rows[4] = {_mm256_castsi256_si128(early), _mm256_castsi256_si128(late),
+                           _mm256_extracti128_si256(early, 1), _mm256_extracti128_si256(late, 1)};
+        UNROLLED_FOR (int part = 0; part < 4; part++, sums += LANES)
+            store(sums, load(sums) + step * _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(rows[part])));
     }
-    if (t < tables->tokens) multiply_two(a, b, tables, t, 0, weight, sums[t], sums[t] + TILE);
 }
+
+#include "sign_lookups.h"
 
 const kernels sq_avx2 = KERNELS("avx2");
 

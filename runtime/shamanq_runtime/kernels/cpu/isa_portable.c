@@ -5,7 +5,7 @@ typedef float vec __attribute__((vector_size(16)));
 enum { LANES = 4, ACCUMULATORS = 8 };
 
 #define EACH_LANE(value)                                                                           \
-    vec result;                                                                                    \
+    vec result = {0};                                                                              \
     UNROLLED_FOR (int i = 0; i < LANES; i++) result[i] = value;                                    \
     return result
 
@@ -20,41 +20,69 @@ SQ_INLINE void store_halves(sq_half *y, vec v) {
 
 #include "vector_ops.h"
 
-static float tabulate(const float *x, int column_bytes, uint8_t *entries) {
-    float inverse, step = step_for(x, column_bytes, &inverse);
-    int16_t *sums = (int16_t *)(void *)entries;
-    if (inverse == 0) { /* also where an input is NaN, which no integer can hold */
-        memset(entries, 0, (size_t)column_bytes * ENTRY_BYTES);
-        return step;
+enum { INTERLEAVE = 2, CODE_ACCUMULATORS = 4 };
+typedef const int8_t *code_lanes;
+typedef ivec code_sums;
+
+SQ_INLINE code_lanes load_codes(const int8_t *at) { return at; }
+SQ_INLINE void store_weights(int16_t *weights, uvec words) {
+    for (int i = 0; i < LANES; i++) weights[i] = (int16_t)words[i];
+}
+SQ_INLINE code_sums add_codes(code_sums sums, code_lanes codes, const int16_t *weights) {
+    UNROLLED_FOR (int i = 0; i < LANES; i++)
+        sums[i] += codes[2 * i] * weights[0] + codes[2 * i + 1] * weights[1];
+    return sums;
+}
+SQ_INLINE ivec total_of(code_sums sums) { return sums; }
+
+#include "page_ops.h"
+
+enum { SUM_LIMIT = 32000 };
+
+typedef struct {
+    _Alignas(64) int16_t entries[GROUP_COLUMNS / 4][16];
+    float step;
+} sum_table;
+
+static int tabulate(const float *x, int columns, int fine, void *to, void *remainder) {
+    sum_table *table = to;
+    float peak = 0, poison = 0;
+    for (int i = 0; i < columns; i += 4) {
+        float size = sum_of(magnitude(load(x + i)));
+        peak = greater(peak, size);
+        poison += size * 0.0f;
     }
-    for (int nibble = 0; nibble < 2 * column_bytes; nibble++, x += 4, sums += 16)
+    table->step = peak / SUM_LIMIT + poison; /* NaN if any input is not finite */
+    if (!(table->step > 1e-36f)) {
+        memset(table->entries, 0, sizeof table->entries);
+        return 0;
+    }
+    const float inverse = 1 / table->step;
+    for (int nibble = 0; nibble < columns / 4; nibble++, x += 4)
         UNROLLED_FOR (int signs = 0; signs < 16; signs++) {
             float sum = 0;
             UNROLLED_FOR (int k = 0; k < 4; k++) sum += signs >> k & 1 ? x[k] : -x[k];
-            sums[signs] = (int16_t)((int)(sum * inverse + (SUM_OFFSET + 0.5f)) - SUM_OFFSET);
+            table->entries[nibble][signs] = (int16_t)((int)(sum * inverse + 32768.5f) - 32768);
         }
-    return step;
+    (void)fine;
+    (void)remainder;
+    return 0;
 }
 
-static void multiply(const uint8_t *a, const uint8_t *b, const sum_tables *tables, float weight,
-                     float (*sums)[2 * TILE]) {
-    const int16_t *entries = (const int16_t *)(const void *)tables->entries;
-    for (int t = 0; t < tables->tokens; t++)
-        for (int group = 0; group < tables->groups; group++) {
-            int bytes = min_int(GROUP_BYTES, tables->column_bytes - group * GROUP_BYTES);
-            float step = weight * tables->steps[t * tables->groups + group];
-            for (int row = 0; row < 2 * TILE; row += 8) {
-                const uint8_t *signs =
-                    (row < TILE ? a : b) + group * GROUP_BYTES * TILE + row % TILE;
-                int32_t totals[8] = {0};
-                for (int byte = 0; byte < bytes; byte++, signs += TILE)
-                    UNROLLED_FOR (int k = 0; k < 8; k++)
-                        totals[k] += entries[32 * byte + (signs[k] & 15)] +
-                                     entries[32 * byte + 16 + (signs[k] >> 4)];
-                for (int k = 0; k < 8; k++) sums[t][row + k] += step * (float)totals[k];
-            }
-            entries += 32 * bytes;
+static void multiply(const pair_product *p) {
+    for (const lookup *each = p->lookups; each < p->lookups + p->count; each++) {
+        const sum_table *table = each->table;
+        for (int row = 0; row < PAIR; row += 8) {
+            const uint8_t *signs = (row < TILE ? p->a : p->b) + row % TILE;
+            int32_t totals[8] = {0};
+            for (int byte = 0; byte < p->column_bytes; byte++, signs += TILE)
+                UNROLLED_FOR (int k = 0; k < 8; k++)
+                    totals[k] += table->entries[2 * byte][signs[k] & 15] +
+                                 table->entries[2 * byte + 1][signs[k] >> 4];
+            for (int k = 0; k < 8; k++)
+                each->sums[p->first_sum + row + k] += p->weight * table->step * (float)totals[k];
         }
+    }
 }
 
 const kernels sq_portable = KERNELS("portable");

@@ -1,9 +1,8 @@
 /* What each instruction set provides.
  *
  * The sign product never expands a weight. Four columns of signs pick one of 16 signed sums of
- * four inputs, so each half byte of weights is an index into a table built from the input. The
- * sums are rounded to 14 bits, with one step size per group of columns. The SIMD paths keep them
- * as two planes of 7 bits, which a byte shuffle looks up for a whole tile of rows at once. */
+ * four inputs, so each half byte of weights is an index into a table built from the input, and one
+ * byte shuffle looks up a whole vector of them. sum_tables.h says how the sums are rounded. */
 #ifndef SQ_KERNELS_H
 #define SQ_KERNELS_H
 
@@ -17,55 +16,84 @@
 
 enum {
     TILE = 32,
-    GROUP_BYTES = 32, /* column bytes that share a step size */
+    PAIR = 2 * TILE,  /* rows that the sign product takes together */
+    GROUP_BYTES = 64, /* column bytes that one table serves */
     GROUP_COLUMNS = 8 * GROUP_BYTES,
-    SUM_LIMIT = 8191,
-    SUM_OFFSET = 8192, /* makes a sum unsigned */
-    ENTRY_BYTES = 64,  /* of tables, for one column byte */
-    TOKEN_BLOCK = 4,   /* tokens that share one pass over the weights */
-    QUERY_BLOCK = 4,   /* queries that share one pass over the cache */
-    CACHE_BLOCK = 64,  /* positions whose keys are stored together, transposed */
+    QUERY_BLOCK = 4, /* queries that share one pass over the cache */
+    MOST_HEAD_SIZE = 4096,
     PREFETCH_BYTES = 2048,
 };
 
-/* The tables of up to TOKEN_BLOCK inputs. */
 typedef struct {
-    uint8_t *entries; /* [tokens][column_bytes][ENTRY_BYTES] */
-    float *steps;     /* [tokens][groups] */
-    int column_bytes, groups, tokens;
-} sum_tables;
+    const void *table;
+    float *sums;
+} lookup;
+
+/* For each lookup in turn: sums[first_sum + row] += weight * (row of tile a, then b) . input */
+typedef struct {
+    const uint8_t *a, *b;       /* one group of columns */
+    uintptr_t ahead_a, ahead_b; /* as many bytes from here are fetched for a later call */
+    const lookup *lookups;
+    int count, column_bytes, first_sum;
+    float weight;
+} pair_product;
 
 /* c[r][0..width) += sum over k < depth of a[r][k] * b[k][0..width), for 1, 2 or 4 rows. */
 typedef struct {
     const float *a;
-    const sq_half *b; /* [depth][width] */
+    const void *b;     /* halves [depth][width], or what `to_bytes` made of them */
+    const void *ahead; /* the next b, to be fetched meanwhile */
     float *c;
     size_t a_stride, c_stride;
-    int rows, depth, width; /* width is a multiple of 64 */
-} half_product;
+    int rows, depth, width; /* width is a multiple of 64; for bytes, depth is one of 16 */
+} page_product;
+
+typedef struct {
+    float estimate, hope;
+} tile_rating;
 
 typedef struct {
     const char *name;
-    /* One group's tables from x, which is zero up to a multiple of 32. Returns the step. */
-    float (*tabulate)(const float *x, int column_bytes, uint8_t *entries);
-    /* sums[token] += weight * (rows of tile a, then rows of tile b) . input */
-    void (*multiply)(const uint8_t *a, const uint8_t *b, const sum_tables *tables, float weight,
-                     float (*sums)[2 * TILE]);
+    size_t table_bytes; /* a multiple of 64 */
+    /* One group's table from x, whose size is a multiple of 32. If `fine` is set, or x has an
+     * outlier, a second table may hold what rounding took from the first; the result says so. */
+    int (*tabulate)(const float *x, int columns, int fine, void *table, void *remainder);
+    void (*multiply)(const pair_product *product);
     /* y = x * scale + bias; bias may be NULL */
     void (*scale)(float *y, const float *x, const sq_half *scale, const float *bias, int size);
+    /* The highest of x * scale, and of (x + margin) * scale, over the rows whose bit is set. */
+    tile_rating (*rate_tile)(const float *x, const sq_half *scale, float margin, uint32_t rows);
     void (*dense_rows)(const sq_table *table, int first, int last, const float *x, int tokens,
                        float *y);
-    void (*half_multiply)(const half_product *product);
     void (*to_halves)(sq_half *y, const float *x, int size);
-    /* x = exp(x - max); returns the sum */
-    float (*exponentiate)(float *x, int size);
+    void (*to_bytes)(void *y, const sq_half *x, int depth, int width, int scale_columns);
+    void (*half_multiply)(const page_product *product);
+    void (*byte_multiply)(const page_product *product);
+    /* x = exp(x - peak); returns the sum */
+    float (*exponentiate)(float *x, int size, float *peak);
+    /* y = y * of_y + x * of_x */
+    void (*blend)(float *y, float of_y, const float *x, float of_x, int size);
+    /* Turn each pair (x[i], x[half + i]); `turns` holds the cosines, then the sines. */
+    void (*rotate)(float *x, const float *turns, int half);
     void (*normalize)(float *y, const float *x, sq_norm norm, int centered, float epsilon,
                       int size);
     /* x = activation(x) * gate; gate may be NULL */
     void (*activate)(float *x, const float *gate, int activation, int size);
 } kernels;
 
-extern const kernels sq_portable, sq_avx2, sq_avx512, sq_neon;
+#define KERNELS(name)                                                                              \
+    {                                                                                              \
+        name, sizeof(sum_table), tabulate, multiply, scale, rate_tile, dense_rows, to_halves,      \
+            to_bytes, half_multiply, byte_multiply, exponentiate, blend, rotate, normalize,        \
+            activate                                                                               \
+    }
+
+extern const kernels sq_portable, sq_avx2, sq_avx512, sq_avx512_vnni, sq_neon, sq_neon_dotprod;
+
+/* What `to_bytes` writes: two halves for each row, one for each column, and the codes. */
+SQ_INLINE size_t byte_matrix_size(size_t depth, size_t width) {
+    return (2 * depth + width) * sizeof(sq_half) + depth * width;
+}
 
 SQ_INLINE int min_int(int a, int b) { return a < b ? a : b; }
 SQ_INLINE int max_int(int a, int b) { return a > b ? a : b; }
@@ -94,6 +122,7 @@ SQ_INLINE float from_half(sq_half bits) {
 }
 
 #define HALF_MAX 65504.0f
+#define HALF_NAN 0x7e00
 
 /* Rounds to nearest even, and saturates. */
 SQ_INLINE sq_half to_half(float value) {

@@ -4,155 +4,248 @@ enum {
     SMALLEST_TASK = 16 << 10, /* bytes of signs; below this a thread costs more than it saves */
     USUAL_TASK = 512 << 10,   /* above this, more tasks even out threads of unequal speed */
     TASKS_PER_THREAD = 4,
-    SPARE_COLUMNS = 16, /* step_for reads a little past the group */
+    TABLE_ROWS = 100,        /* making a table costs as much as looking up so many rows in it */
+    MOST_REPEATED = 10,      /* percent of a job, beyond which its threads share their tables */
+    SMALLEST_TABLE_TASK = 2, /* groups */
+    STREAMED_TOKENS = 12, /* up to here, reading the weights matters more than reading the tables */
+    MOST_PAIRS = 4,
+    SMALL_LAYER = 1 << 16, /* weights; too few to be worth a shortcut */
 };
 
 typedef struct {
-    const sq_runner *runner;
+    sq_runner *runner;
     const sign_product *products;
-    int count, tokens, tasks;
-    int64_t work; /* bytes of signs, counted once for each block of tokens */
+    int count, tokens, blocks, tasks;
+    int64_t work;                       /* bytes of signs, counted once for each block of tokens */
+    input_tables shared[MOST_PRODUCTS]; /* if they are */
+    int tables, table_tasks;
 } product_job;
 
-static int column_bytes_of(const sign_product *p) { return round_up(p->columns, TILE) / 8; }
-static int pairs_of(const sign_product *p) { return ceil_div(p->rows, 2 * TILE); }
-static int64_t tile_bytes_of(const sign_product *p) { return (int64_t)column_bytes_of(p) * TILE; }
-static int64_t pair_bytes_of(const sign_product *p) { return 2 * p->planes * tile_bytes_of(p); }
-
-static sum_tables tabulate_inputs(const kernels *k, const sign_product *p, int token, int tokens,
-                                  uint8_t *scratch) {
-    int bytes = column_bytes_of(p);
-    float *steps = (float *)(void *)(scratch + (size_t)tokens * bytes * ENTRY_BYTES);
-    sum_tables tables = {scratch, steps, bytes, ceil_div(bytes, GROUP_BYTES), tokens};
-    _Alignas(64) float scaled[GROUP_COLUMNS + SPARE_COLUMNS];
-    for (int t = 0; t < tokens; t++)
-        for (int column = 0; column < p->columns; column += GROUP_COLUMNS) {
-            const float *x = p->x + (token + t) * p->x_stride + column;
-            int size = min_int(GROUP_COLUMNS, p->columns - column), whole = round_up(size, TILE);
-            if (p->in_scale) k->scale(scaled, x, p->in_scale + column, NULL, size);
-            else memcpy(scaled, x, size * sizeof *x);
-            memset(scaled + size, 0, (whole - size + SPARE_COLUMNS) * sizeof *x);
-            *steps++ = k->tabulate(scaled, whole / 8, scratch);
-            scratch += whole / 8 * ENTRY_BYTES;
-        }
-    return tables;
+static int pairs_of(const sign_product *p) { return ceil_div(p->matrix.rows, PAIR); }
+static int64_t pair_bytes_of(const sign_product *p) {
+    return 2 * (int64_t)tile_bytes_of(&p->matrix);
+}
+static int first_token_of(const product_job *job, int block) {
+    return (int)((int64_t)job->tokens * block / job->blocks);
 }
 
-static void write_tile(const kernels *k, const sign_product *p, int token, int tile,
+static void tabulate(const product_job *job, const sign_product *p, const input_tables *inputs,
+                     int group, int slot, int token) {
+    int fine = p->fine || (p->fine_tokens && p->fine_tokens[token]);
+    tabulate_group(inputs, group, slot, p->x + token * p->x_stride, p->in_scale, fine);
+    if (job->runner->tally)
+        __atomic_fetch_add(&job->runner->tally->tabulated,
+                           min_int(GROUP_COLUMNS, inputs->columns - group * GROUP_COLUMNS),
+                           __ATOMIC_RELAXED);
+}
+
+static void tabulate_shared(void *argument, int task, int thread) {
+    const product_job *job = argument;
+    int first = (int)((int64_t)job->tables * task / job->table_tasks);
+    int last = (int)((int64_t)job->tables * (task + 1) / job->table_tasks);
+    for (int i = 0; i < job->count; i++) {
+        int own = job->shared[i].groups * job->tokens;
+        for (int table = max_int(first, 0); table < min_int(last, own); table++)
+            tabulate(job, &job->products[i], &job->shared[i], table / job->tokens,
+                     table % job->tokens, table % job->tokens);
+        first -= own;
+        last -= own;
+    }
+    (void)thread;
+}
+
+static void write_rows(const kernels *k, const sign_product *p, int token, int tile, int tiles,
                        const float *sums) {
-    int row = tile * TILE, size = min_int(TILE, p->rows - row);
+    int row = tile * TILE, size = min_int(tiles * TILE, p->matrix.rows - row);
     float *y = p->y + token * p->y_stride + row;
     if (p->out_scale) k->scale(y, sums, p->out_scale + row, p->bias ? p->bias + row : NULL, size);
     else memcpy(y, sums, size * sizeof *y);
 }
 
-static void prefetch_outputs(const sign_product *p, int token, int tile) {
-    const float *y = p->y + token * p->y_stride + tile * TILE;
-    prefetch(y, 0);
-    prefetch(y, 64);
-    if (p->out_scale) prefetch(p->out_scale + tile * TILE, 0);
+static void prefetch_outputs(const sign_product *p, int token, int tile, int tiles) {
+    for (int row = tile * TILE; row < (tile + tiles) * TILE; row += 16)
+        prefetch(p->y + token * p->y_stride, row * sizeof(float));
+    if (p->out_scale) prefetch(p->out_scale, tile * TILE * sizeof *p->out_scale);
 }
 
-/* Each task builds its own tables: that is cheaper than meeting the other threads to share them. */
-static void run_tiles(const kernels *k, const sign_product *p, int token, int tokens, int first,
-                      int last, uint8_t *scratch) {
-    /* Pairing each tile with one from the second half reads two unbroken streams. */
+/* For few tokens. Pairing each tile with one from the second half reads two unbroken streams. */
+static void stream_tiles(const kernels *k, const sign_product *p, tile_pairs pairs, int token,
+                         int first, int last, float *sums) {
     int half = ceil_div(last - first, 2);
-    int64_t plane_bytes = tile_bytes_of(p), tile_bytes = plane_bytes * p->planes;
-    for (size_t ahead = 0; ahead < PREFETCH_BYTES; ahead += 64) {
-        prefetch(p->signs, first * tile_bytes + ahead);
-        prefetch(p->signs, (first + half) * tile_bytes + ahead);
-    }
-    for (int column = 0; p->in_scale && column < p->columns; column += TILE)
-        prefetch(p->in_scale + column, 0);
-    sum_tables tables = tabulate_inputs(k, p, token, tokens, scratch);
-    for (int a = first; a < first + half; a++) {
-        int b = a + half < last ? a + half : a;
-        prefetch_outputs(p, token, a);
-        prefetch_outputs(p, token, b);
-        _Alignas(64) float sums[TOKEN_BLOCK][2 * TILE];
-        memset(sums, 0, tokens * sizeof *sums);
-        for (int plane = 0; plane < p->planes; plane++) {
-            const uint8_t *signs = p->signs + plane * plane_bytes;
-            k->multiply(signs + a * tile_bytes, signs + b * tile_bytes, &tables,
-                        (float)(1 << plane), sums);
+    pairs.pairs = 1;
+    for (pairs.a = first; pairs.a < first + half; pairs.a++) {
+        pairs.b = pairs.a + half;
+        pairs.next_a = pairs.a + 1;
+        pairs.next_b = pairs.b + 1;
+        for (int t = 0; t < pairs.tokens; t++) {
+            prefetch_outputs(p, token + t, pairs.a, 1);
+            prefetch_outputs(p, token + t, pairs.b, 1);
         }
-        for (int t = 0; t < tokens; t++) {
-            write_tile(k, p, token + t, a, sums[t]);
-            write_tile(k, p, token + t, b, sums[t] + TILE);
+        multiply_tiles(&pairs, sums);
+        for (int t = 0; t < pairs.tokens; t++) {
+            write_rows(k, p, token + t, pairs.a, 1, sums + t * PAIR);
+            if (pairs.b < last) write_rows(k, p, token + t, pairs.b, 1, sums + t * PAIR + TILE);
         }
     }
 }
 
-/* The pairs of tiles of every product and token block lie in a line; a task takes a stretch. */
+/* For many tokens: several neighbouring pairs go through a group's tables while those are at hand.
+ */
+static void block_tiles(const kernels *k, const sign_product *p, tile_pairs pairs, int token,
+                        int first, int last, float *sums) {
+    for (pairs.a = first; pairs.a < last; pairs.a += 2 * MOST_PAIRS) {
+        int tiles = min_int(2 * MOST_PAIRS, last - pairs.a);
+        pairs.b = pairs.a + 1;
+        pairs.pairs = ceil_div(tiles, 2);
+        pairs.next_a = pairs.a + tiles;
+        pairs.next_b = pairs.b + tiles;
+        multiply_tiles(&pairs, sums);
+        for (int t = 0; t < pairs.tokens; t++) {
+            if (t + 2 < pairs.tokens) prefetch_outputs(p, token + t + 2, pairs.a, tiles);
+            write_rows(k, p, token + t, pairs.a, tiles, sums + t * pairs.pairs * PAIR);
+        }
+    }
+}
+
+static void run_tiles(const product_job *job, const sign_product *p, int block, int first, int last,
+                      int thread) {
+    const kernels *k = job->runner->kernels;
+    int token = first_token_of(job, block), tokens = first_token_of(job, block + 1) - token;
+    for (size_t ahead = 0; ahead < PREFETCH_BYTES; ahead += 64) {
+        prefetch(p->matrix.signs, first * tile_bytes_of(&p->matrix) + ahead);
+        prefetch(p->matrix.signs, ceil_div(first + last, 2) * tile_bytes_of(&p->matrix) + ahead);
+    }
+    float *sums = scratch_of(job->runner, thread);
+    input_tables inputs = job->shared[p - job->products];
+    tile_pairs pairs = {.matrix = &p->matrix,
+                        .inputs = &inputs,
+                        .first_token = token,
+                        .tokens = tokens,
+                        .last_plane = p->matrix.planes};
+    if (!job->table_tasks) {
+        for (int column = 0; p->in_scale && column < p->matrix.columns; column += TILE)
+            prefetch(p->in_scale + column, 0);
+        inputs = input_tables_in(sums + tokens * MOST_PAIRS * PAIR, k, p->matrix.columns, tokens);
+        pairs.first_token = 0;
+        for (int t = 0; t < tokens; t++)
+            for (int group = 0; group < inputs.groups; group++)
+                tabulate(job, p, &inputs, group, t, token + t);
+    }
+    for (int t = 0; first == 0 && p->found_outliers && t < tokens; t++)
+        p->found_outliers[token + t] = (uint8_t)has_remainders(&inputs, pairs.first_token + t);
+    (tokens > STREAMED_TOKENS ? block_tiles : stream_tiles)(k, p, pairs, token, first, last, sums);
+}
+
+/* The pairs of tiles of every token block and product lie in a line; a task takes a stretch. */
 static void run_task(void *argument, int task, int thread) {
     const product_job *job = argument;
     int64_t begin = job->work * task / job->tasks, end = job->work * (task + 1) / job->tasks;
-    for (const sign_product *p = job->products; p < job->products + job->count; p++) {
-        int64_t each = pair_bytes_of(p), all = each * pairs_of(p);
-        for (int token = 0; token < job->tokens; token += TOKEN_BLOCK, begin -= all, end -= all) {
-            if (end <= 0) return;
-            if (begin >= all) continue;
-            int first = begin > 0 ? (int)((begin + each / 2) / each) : 0;
-            int last = end < all ? (int)((end + each / 2) / each) : pairs_of(p);
-            if (first < last)
-                run_tiles(job->runner->kernels, p, token, min_int(TOKEN_BLOCK, job->tokens - token),
-                          2 * first, min_int(2 * last, ceil_div(p->rows, TILE)),
-                          scratch_of(job->runner, thread));
+    for (int block = 0; block < job->blocks && end > 0; block++)
+        for (const sign_product *p = job->products; p < job->products + job->count; p++) {
+            int64_t each = pair_bytes_of(p), all = each * pairs_of(p);
+            if (begin < all && end > 0) {
+                int first = begin > 0 ? (int)((begin + each / 2) / each) : 0;
+                int last = end < all ? (int)((end + each / 2) / each) : pairs_of(p);
+                if (first < last)
+                    run_tiles(job, p, block, 2 * first, min_int(2 * last, tiles_of(&p->matrix)),
+                              thread);
+            }
+            begin -= all;
+            end -= all;
         }
-    }
 }
 
-static int tasks_for(int64_t work, int threads) {
-    if (work < (int64_t)threads * SMALLEST_TASK) return max_int(1, (int)(work / SMALLEST_TASK));
-    int64_t each = work / threads / USUAL_TASK;
+int tasks_for(int64_t bytes, int threads) {
+    if (bytes < (int64_t)threads * SMALLEST_TASK) return max_int(1, (int)(bytes / SMALLEST_TASK));
+    int64_t each = bytes / threads / USUAL_TASK;
     if (threads == 1 || each < 1) return threads;
     return threads * (each > TASKS_PER_THREAD ? TASKS_PER_THREAD : (int)each);
 }
 
+/* Every cut between two tasks makes one input's tables a second time. Sharing them instead costs
+ * a meeting of the threads and a trip between their caches, which two threads never win back. */
+static int should_share(const product_job *job, int64_t rows) {
+    int64_t repeated = (int64_t)(job->tasks - 1) * TABLE_ROWS;
+    return job->runner->threads > 2 && 100 * repeated > MOST_REPEATED * rows * job->blocks;
+}
+
+static int share_tables(product_job *job) {
+    sq_runner *runner = job->runner;
+    size_t offsets[MOST_PRODUCTS + 1] = {0};
+    for (int i = 0; i < job->count; i++)
+        offsets[i + 1] =
+            offsets[i] +
+            input_tables_size(runner->kernels, job->products[i].matrix.columns, job->tokens);
+    if (reserve(&runner->tables, offsets[job->count])) return -1;
+    for (int i = 0; i < job->count; i++) {
+        job->shared[i] =
+            input_tables_in((uint8_t *)runner->tables.data + offsets[i], runner->kernels,
+                            job->products[i].matrix.columns, job->tokens);
+        job->tables += job->shared[i].groups * job->tokens;
+    }
+    job->table_tasks = min_int(runner->threads, ceil_div(job->tables, SMALLEST_TABLE_TASK));
+    run_job(runner, job->table_tasks, tabulate_shared, job);
+    return 0;
+}
+
 int run_products(sq_runner *runner, const sign_product *products, int count, int tokens) {
-    product_job job = {runner, products, count, tokens, 0, 0};
+    product_job job = {.runner = runner,
+                       .products = products,
+                       .count = count,
+                       .tokens = tokens,
+                       .blocks = ceil_div(tokens, TOKEN_BLOCK)};
+    int64_t rows = 0;
+    int widest = 0, block_tokens = ceil_div(tokens, job.blocks);
     for (const sign_product *p = products; p < products + count; p++) {
-        job.work += pair_bytes_of(p) * pairs_of(p) * ceil_div(tokens, TOKEN_BLOCK);
-        size_t tables = (size_t)TOKEN_BLOCK * column_bytes_of(p) * (ENTRY_BYTES + sizeof(float));
-        if (reserve_scratch(runner, tables)) return -1;
+        job.work += pair_bytes_of(p) * pairs_of(p) * job.blocks;
+        rows += (int64_t)p->matrix.rows * p->matrix.planes;
+        widest = max_int(widest, p->matrix.columns);
+        if (!runner->tally) continue;
+        runner->tally->signs +=
+            (int64_t)tokens * p->matrix.rows * p->matrix.planes * p->matrix.columns;
+        runner->tally->columns += (int64_t)tokens * p->matrix.columns;
     }
     job.tasks = tasks_for(job.work, runner->threads);
-    pool_run(runner->pool, job.tasks, run_task, &job);
+    size_t scratch = (size_t)block_tokens * MOST_PAIRS * PAIR * sizeof(float);
+    int shares = should_share(&job, rows);
+    if (!shares) scratch += input_tables_size(runner->kernels, widest, block_tokens);
+    if (reserve_scratch(runner, scratch) || (shares && share_tables(&job))) return -1;
+    run_job(runner, job.tasks, run_task, &job);
     return 0;
 }
 
 int run_linears(sq_runner *runner, const sq_linear *layers, int count, const float *x,
-                size_t x_stride, int tokens, float *y) {
+                size_t x_stride, int tokens, int exact, float *y) {
     size_t ranks = 0, rows = 0;
     for (int i = 0; i < count; i++) {
         ranks += layers[i].rank;
         rows += layers[i].rows;
     }
-    if (reserve(&runner->intermediate, tokens * ranks * sizeof *x)) return -1;
+    if (reserve(&runner->intermediate, tokens * (ranks * sizeof *x + count))) return -1;
     float *middle = runner->intermediate.data;
+    uint8_t *outliers = (uint8_t *)(middle + tokens * ranks);
     sign_product down[MOST_PRODUCTS], up[MOST_PRODUCTS];
-    for (int i = 0; i < count; i++) {
+    for (int i = 0; i < count; i++, outliers += tokens) {
         const sq_linear *l = &layers[i];
-        down[i] = (sign_product){.signs = l->vt,
-                                 .rows = l->rank,
-                                 .columns = l->columns,
-                                 .planes = 1,
+        int fine = exact || (int64_t)l->rows * l->columns <= SMALL_LAYER;
+        down[i] = (sign_product){.matrix = {l->vt, l->rank, l->columns, 1},
                                  .in_scale = l->s2,
                                  .x = x,
                                  .x_stride = x_stride,
                                  .y = middle,
-                                 .y_stride = ranks};
-        up[i] = (sign_product){.signs = l->u,
-                               .rows = l->rows,
-                               .columns = l->rank,
-                               .planes = 1,
+                                 .y_stride = ranks,
+                                 .fine = fine,
+                                 .found_outliers = outliers};
+        /* The first product spreads an outlier over all of the second's input, where it no longer
+         * shows. */
+        up[i] = (sign_product){.matrix = {l->u, l->rows, l->rank, 1},
                                .out_scale = l->s1,
                                .bias = l->bias,
                                .x = middle,
                                .x_stride = ranks,
                                .y = y,
-                               .y_stride = rows};
+                               .y_stride = rows,
+                               .fine_tokens = outliers};
         middle += l->rank;
         y += l->rows;
     }
@@ -162,5 +255,5 @@ int run_linears(sq_runner *runner, const sq_linear *layers, int count, const flo
 
 int32_t sq_linear_apply(sq_runner *runner, const sq_linear *layer, const float *x, int32_t tokens,
                         float *y) {
-    return run_linears(runner, layer, 1, x, layer->columns, tokens, y);
+    return tokens ? run_linears(runner, layer, 1, x, layer->columns, tokens, 1, y) : 0;
 }

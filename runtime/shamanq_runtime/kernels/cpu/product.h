@@ -2,19 +2,21 @@
 #ifndef SQ_PRODUCT_H
 #define SQ_PRODUCT_H
 
-#include "runner.h"
+#include "tiles.h"
 
 enum { MOST_PRODUCTS = 3 };
 
 /* y = out_scale * (sum over planes p of 2^p S_p (in_scale * x)) + bias */
 typedef struct {
-    const uint8_t *signs; /* [rows / 32][planes][columns / 8][32] */
-    int rows, columns, planes;
+    sign_matrix matrix;
     const sq_half *in_scale, *out_scale; /* either may be NULL */
     const float *bias;                   /* may be NULL; needs out_scale */
     const float *x;
     float *y;
     size_t x_stride, y_stride;
+    int fine;                   /* keep the remainders of all sums */
+    const uint8_t *fine_tokens; /* [tokens] or NULL: keep those of these tokens */
+    uint8_t *found_outliers;    /* [tokens] or NULL: is set to which tokens had remainders */
 } sign_product;
 
 /* Independent products run as one job, so the threads meet once for all of them. */
@@ -22,6 +24,9 @@ int run_products(sq_runner *runner, const sign_product *products, int count, int
 
 /* Layers that share the input x. Their outputs lie side by side in each row of y. */
 int run_linears(sq_runner *runner, const sq_linear *layers, int count, const float *x,
-                size_t x_stride, int tokens, float *y);
+                size_t x_stride, int tokens, int exact, float *y);
+
+/* How many tasks should share the reading of so many bytes of signs. */
+int tasks_for(int64_t bytes, int threads);
 
 #endif

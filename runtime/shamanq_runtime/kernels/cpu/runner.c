@@ -9,17 +9,28 @@ static int has_f16c(void) {
     unsigned a, b, c, d;
     return __get_cpuid(1, &a, &b, &c, &d) && (c & bit_F16C);
 }
+#elif defined(__aarch64__) && defined(__linux__)
+#include <sys/auxv.h>
+
+static int has_dotprod(void) { return (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0; }
+#elif defined(__ARM_FEATURE_DOTPROD)
+static int has_dotprod(void) { return 1; }
+#elif defined(__aarch64__)
+static int has_dotprod(void) { return 0; }
 #endif
 
 static const kernels *supported(int index) {
-    const kernels *found[3];
+    const kernels *found[4];
     int count = 0;
 #if defined(__x86_64__)
     int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && has_f16c();
-    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw"))
-        found[count++] = &sq_avx512;
+    int avx512 = avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw");
+    if (avx512 && __builtin_cpu_supports("avx512vbmi") && __builtin_cpu_supports("avx512vnni"))
+        found[count++] = &sq_avx512_vnni;
+    if (avx512) found[count++] = &sq_avx512;
     if (avx2) found[count++] = &sq_avx2;
 #elif defined(__aarch64__)
+    if (has_dotprod()) found[count++] = &sq_neon_dotprod;
     found[count++] = &sq_neon;
 #endif
     found[count++] = &sq_portable;
@@ -45,7 +56,16 @@ void sq_runner_free(sq_runner *runner) {
     pool_free(runner->pool);
     free(runner->scratch.data);
     free(runner->intermediate.data);
+    free(runner->tables.data);
     free(runner);
+}
+
+void run_job(sq_runner *runner, int tasks, pool_task run, void *job) {
+    if (runner->tally) {
+        runner->tally->jobs++;
+        runner->tally->tasks += tasks;
+    }
+    pool_run(runner->pool, tasks, run, job);
 }
 
 static size_t whole_lines(size_t size) { return (size + 63) / 64 * 64; }

@@ -15,7 +15,7 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import Array, dtype_name
 from shamanq_formats.manifest import FREQUENT_BITS, Layer, Table
 
-from ...threads import usable_threads
+from ...machine import usable_threads
 from . import abi
 
 Floats = NDArray[np.float32]
@@ -86,7 +86,7 @@ def own(owner: object, handle: int | None, free: Callable[[int], None]) -> int:
 class Runner:
     """An instruction set and a thread pool. SHAMANQ_ISA forces the set."""
 
-    def __init__(self, threads: int | None = None) -> None:
+    def __init__(self, threads: int | None = None, *, oversubscribe: bool = False) -> None:
         available = instruction_sets()
         self.instruction_set = os.environ.get("SHAMANQ_ISA", "").lower() or available[0]
         if self.instruction_set not in available:
@@ -94,7 +94,7 @@ class Runner:
                 f"SHAMANQ_ISA is {self.instruction_set!r}, but this processor runs only "
                 f"{', '.join(available)}. Choose one of these, or unset it."
             )
-        self.threads = usable_threads(threads)
+        self.threads = threads if threads and oversubscribe else usable_threads(threads)
         library = abi.library()
         handle = library.sq_runner_new(available.index(self.instruction_set), self.threads)
         self.handle = own(self, handle, library.sq_runner_free)

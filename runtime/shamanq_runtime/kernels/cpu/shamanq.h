@@ -69,8 +69,39 @@ typedef struct {
     sq_table embedding, head;
 } sq_model;
 
+/* A cache is made of pages of SQ_PAGE positions, which the caller owns. The open page is FP16, and
+ * holds every block. When it fills, it is copied to two closed pages, which never change again:
+ * one for the blocks that attend to everything, and one for those with a window. */
+enum { SQ_PAGE = 64 };
+enum { SQ_FULL_PAGE, SQ_SLIDING_PAGE, SQ_OPEN_PAGE };
+
+/* Consecutive tokens of one sequence. */
+typedef struct {
+    int32_t tokens, start;
+    int32_t scored; /* so many of the last tokens get logits */
+    int32_t best;   /* if not 0, only so many of the highest logits are needed... */
+    int32_t among;  /* ...among the rows below this one; the others may be minus infinity */
+    uint8_t *open_page;
+    /* By kind and position / SQ_PAGE: those that the tokens can see, and those that they fill. */
+    uint8_t *const *closed_pages[2];
+} sq_span;
+
+typedef struct {
+    int32_t most_tokens; /* in one call */
+    int32_t cache_bits;  /* of closed pages: 8 or 16 */
+    int32_t exact;       /* keep 14 bits of every sum, whatever the input */
+} sq_settings;
+
+enum { SQ_NORMS, SQ_QKV, SQ_ATTENTION, SQ_OUT, SQ_UP, SQ_ACTIVATION, SQ_DOWN, SQ_HEAD, SQ_PHASES };
+
+typedef struct {
+    int64_t jobs, tasks;
+    int64_t signs;              /* read, for each token */
+    int64_t columns, tabulated; /* of inputs: that need a table, and that got one in some task */
+} sq_tally;
+
 typedef struct sq_runner sq_runner;   /* kernels, threads and scratch; one caller at a time */
-typedef struct sq_session sq_session; /* activations and the KV cache */
+typedef struct sq_session sq_session; /* the activations of one model */
 
 /* The instruction sets that this processor runs, best first; NULL past the last. */
 SQ_API const char *sq_instruction_set(int32_t index);
@@ -79,7 +110,7 @@ SQ_API const char *sq_instruction_set(int32_t index);
 SQ_API sq_runner *sq_runner_new(int32_t instruction_set, int32_t threads);
 SQ_API void sq_runner_free(sq_runner *runner);
 
-/* x [tokens][columns], y [tokens][rows] */
+/* x [tokens][columns], y [tokens][rows]. Both keep 14 bits of every sum. */
 SQ_API int32_t sq_linear_apply(sq_runner *runner, const sq_linear *layer, const float *x,
                                int32_t tokens, float *y);
 SQ_API int32_t sq_table_apply(sq_runner *runner, const sq_table *table, const float *x,
@@ -87,11 +118,14 @@ SQ_API int32_t sq_table_apply(sq_runner *runner, const sq_table *table, const fl
 /* y [tokens][columns] */
 SQ_API void sq_table_lookup(const sq_table *table, const int32_t *ids, int32_t tokens, float *y);
 
-SQ_API sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t context,
-                                  int32_t most_tokens);
+SQ_API sq_session *sq_session_new(sq_runner *runner, const sq_model *model,
+                                  const sq_settings *settings);
 SQ_API void sq_session_free(sq_session *session);
-/* Run `tokens` ids at positions from `start`, and write the logits of the last `scored`. */
-SQ_API int32_t sq_forward(sq_session *session, const int32_t *ids, int32_t tokens, int32_t start,
-                          int32_t scored, float *logits);
+SQ_API size_t sq_page_bytes(const sq_session *session, int32_t kind);
+/* From now on, add each phase's work to tallies[SQ_PHASES]. */
+SQ_API void sq_session_count(sq_session *session, sq_tally *tallies);
+/* The spans' ids follow each other, as do their logits. A new open page must be all zeros. */
+SQ_API int32_t sq_forward(sq_session *session, const sq_span *spans, int32_t count,
+                          const int32_t *ids, float *logits);
 
 #endif

@@ -1,7 +1,7 @@
 /* A token table as embedding and as head. A low-bit table is a stack of sign matrices. */
-#include <stdlib.h>
+#include "table.h"
 
-#include "product.h"
+#include <stdlib.h>
 
 enum { DENSE_TASK_BYTES = 256 << 10 };
 
@@ -55,43 +55,52 @@ static void run_dense_task(void *argument, int task, int thread) {
     (void)thread;
 }
 
-static sign_product grid_product(const sq_grid *grid, int columns, const float *x, float *y) {
-    return (sign_product){.signs = grid->planes,
-                          .rows = grid->rows,
-                          .columns = columns,
-                          .planes = grid->bits,
+float prepare_head_input(const sq_table *table, const float *x, float *scaled) {
+    double shared = 0;
+    for (int i = 0; i < table->columns; i++) {
+        scaled[i] = x[i] * table->column_scale[i];
+        shared += (double)x[i] * table->mean[i];
+    }
+    return (float)shared;
+}
+
+static sign_product grid_product(const sq_table *table, const sq_grid *grid, const float *x,
+                                 float *y) {
+    return (sign_product){.matrix = matrix_of(table, grid),
                           .out_scale = grid->scale,
                           .x = x,
-                          .x_stride = columns,
+                          .x_stride = table->columns,
                           .y = y,
-                          .y_stride = grid->rows};
+                          .y_stride = grid->rows,
+                          .fine = 1};
 }
 
 static int apply_low_bit(sq_runner *runner, const sq_table *table, const float *x, int tokens,
                          float *y) {
     size_t columns = table->columns, frequent_rows = table->frequent.rows;
-    if (reserve(&runner->intermediate, tokens * (columns + frequent_rows) * sizeof *x)) return -1;
-    float *scaled = runner->intermediate.data, *frequent = scaled + tokens * columns;
+    if (reserve(&runner->intermediate, tokens * (columns + frequent_rows + 1) * sizeof *x))
+        return -1;
+    float *scaled = runner->intermediate.data, *shared = scaled + tokens * columns,
+          *frequent = shared + tokens;
     for (int t = 0; t < tokens; t++)
-        for (size_t i = 0; i < columns; i++)
-            scaled[t * columns + i] = x[t * columns + i] * table->column_scale[i];
-    sign_product products[2] = {grid_product(&table->all, table->columns, scaled, y),
-                                grid_product(&table->frequent, table->columns, scaled, frequent)};
+        shared[t] = prepare_head_input(table, x + t * columns, scaled + t * columns);
+    sign_product products[2] = {grid_product(table, &table->all, scaled, y),
+                                grid_product(table, &table->frequent, scaled, frequent)};
     if (run_products(runner, products, frequent_rows ? 2 : 1, tokens)) return -1;
-    for (int t = 0; t < tokens; t++, x += columns, y += table->rows, frequent += frequent_rows) {
+    for (int t = 0; t < tokens; t++, y += table->rows, frequent += frequent_rows) {
         for (size_t i = 0; i < frequent_rows; i++) y[table->frequent_ids[i]] = frequent[i];
-        double shared = 0;
-        for (size_t i = 0; i < columns; i++) shared += (double)x[i] * table->mean[i];
-        for (int row = 0; row < table->rows; row++) y[row] += (float)shared;
+        const float added = shared[t];
+        for (int row = 0; row < table->rows; row++) y[row] += added;
     }
     return 0;
 }
 
 int32_t sq_table_apply(sq_runner *runner, const sq_table *table, const float *x, int32_t tokens,
                        float *y) {
+    if (!tokens) return 0;
     if (!table->dense) return apply_low_bit(runner, table, x, tokens, y);
     int rows_each = round_up(ceil_div(DENSE_TASK_BYTES / 2, table->columns), 16);
     dense_job job = {runner->kernels, table, x, y, tokens, rows_each};
-    pool_run(runner->pool, ceil_div(table->rows, rows_each), run_dense_task, &job);
+    run_job(runner, ceil_div(table->rows, rows_each), run_dense_task, &job);
     return 0;
 }

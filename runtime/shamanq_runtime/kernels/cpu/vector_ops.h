@@ -4,6 +4,10 @@
  * splat, larger, smaller, load_halves, load_bfloats and store_halves. */
 
 typedef int32_t ivec __attribute__((vector_size(sizeof(vec))));
+typedef uint32_t uvec __attribute__((vector_size(sizeof(vec))));
+
+/* Added to a small float, this leaves the nearest integer in its low bits. */
+#define ROUNDER 0x1.8p23f
 
 SQ_INLINE vec load(const float *x) {
     vec v;
@@ -12,6 +16,8 @@ SQ_INLINE vec load(const float *x) {
 }
 
 SQ_INLINE void store(float *y, vec v) { memcpy(y, &v, sizeof v); }
+
+SQ_INLINE vec magnitude(vec v) { return (vec)((ivec)v & INT32_MAX); }
 
 /* Folding by halves keeps the chain of dependent additions short. */
 #define FOLD(v, combine)                                                                           \
@@ -30,29 +36,12 @@ SQ_INLINE float max_of(vec v) { FOLD(v, greater); }
 
 /* 2^n times a Taylor polynomial of the remainder; the relative error is below 3e-7. */
 SQ_INLINE vec exponential(vec x) {
-    const float rounder = 0x1.8p23f;
     x = smaller(splat(88.0f), larger(splat(-87.0f), x));
-    vec shifted = x * 1.44269504f + rounder, n = shifted - rounder;
+    vec shifted = x * 1.44269504f + ROUNDER, n = shifted - ROUNDER;
     vec r = x - n * 0.693359375f + n * 2.12194440e-4f;
     vec p = r * (1 / 720.0f) + 1 / 120.0f;
     p = ((((p * r + 1 / 24.0f) * r + 1 / 6.0f) * r + 0.5f) * r + 1.0f) * r + 1.0f;
     return p * (vec)((((ivec)shifted + 127) & 255) << 23);
-}
-
-/* The step that fits every signed sum of four neighbours into SUM_LIMIT; `inverse` is 1 / step.
- * Taking every run of four, not only the aligned ones, needs no shuffle. x has three spare
- * zeros at its end. */
-SQ_INLINE float step_for(const float *x, int column_bytes, float *inverse) {
-    vec peak = splat(0), poison = splat(0);
-    for (int i = 0; i < 8 * column_bytes; i += LANES) {
-        vec run = splat(0);
-        UNROLLED_FOR (int k = 0; k < 4; k++) run += (vec)((ivec)load(x + i + k) & INT32_MAX);
-        peak = larger(peak, run);
-        poison += run * 0.0f;
-    }
-    float step = max_of(peak) / SUM_LIMIT + sum_of(poison); /* NaN if any input is not finite */
-    *inverse = step > 1e-36f ? 1 / step : 0;
-    return step;
 }
 
 static void scale(float *y, const float *x, const sq_half *by, const float *bias, int size) {
@@ -62,6 +51,19 @@ static void scale(float *y, const float *x, const sq_half *by, const float *bias
     for (; i < size; i++) y[i] = x[i] * from_half(by[i]) + (bias ? bias[i] : 0);
 }
 
+static tile_rating rate_tile(const float *x, const sq_half *by, float margin, uint32_t rows) {
+    vec estimate = splat(-INFINITY), hope = estimate;
+    uvec bits;
+    UNROLLED_FOR (int lane = 0; lane < LANES; lane++) bits[lane] = 1u << lane;
+    UNROLLED_FOR (int i = 0; i < TILE; i += LANES) {
+        vec barred = (vec)((ivec)((bits & rows >> i) == 0) & (ivec)splat(-INFINITY));
+        vec size = load_halves(by + i), scaled = load(x + i) * size + barred;
+        estimate = larger(estimate, scaled);
+        hope = larger(hope, scaled + margin * magnitude(size));
+    }
+    return (tile_rating){max_of(estimate), max_of(hope)};
+}
+
 static void to_halves(sq_half *y, const float *x, int size) {
     int i = 0;
     for (; i + LANES <= size; i += LANES)
@@ -69,12 +71,13 @@ static void to_halves(sq_half *y, const float *x, int size) {
     for (; i < size; i++) y[i] = to_half(x[i]);
 }
 
-static float exponentiate(float *x, int size) {
+static float exponentiate(float *x, int size, float *found_peak) {
     int whole = size / LANES * LANES;
     vec peaks = splat(x[0]), sums = splat(0);
     for (int i = 0; i < whole; i += LANES) peaks = larger(peaks, load(x + i));
     float peak = max_of(peaks);
     for (int i = whole; i < size; i++) peak = greater(peak, x[i]);
+    *found_peak = peak;
     /* The floor keeps later products away from subnormal numbers, which are slow. */
     const vec floor = splat(-50.0f);
     for (int i = 0; i < whole; i += LANES) {
@@ -82,11 +85,27 @@ static float exponentiate(float *x, int size) {
         store(x + i, e);
         sums += e;
     }
-    float sum = sum_of(sums), tail[LANES] = {0};
+    float sum = sum_of(sums);
+    if (whole == size) return sum;
+    float tail[LANES] = {0};
     memcpy(tail, x + whole, (size_t)(size - whole) * sizeof *x);
     store(tail, exponential(larger(floor, load(tail) - peak)));
     for (int i = whole; i < size; i++) sum += x[i] = tail[i - whole];
     return sum;
+}
+
+static void blend(float *y, float of_y, const float *x, float of_x, int size) {
+    int i = 0;
+    for (; i + LANES <= size; i += LANES) store(y + i, load(y + i) * of_y + load(x + i) * of_x);
+    for (; i < size; i++) y[i] = y[i] * of_y + x[i] * of_x;
+}
+
+static void rotate(float *restrict x, const float *restrict turns, int half) {
+    for (int i = 0; i < half; i++) {
+        float first = x[i], second = x[half + i];
+        x[i] = first * turns[i] - second * turns[half + i];
+        x[half + i] = second * turns[i] + first * turns[half + i];
+    }
 }
 
 static void normalize(float *y, const float *x, sq_norm norm, int centered, float epsilon,
@@ -126,44 +145,13 @@ static void activate(float *x, const float *gate, int activation, int size) {
     for (; i < size; i++) x[i] = activated(splat(x[i]), activation)[0] * (gate ? gate[i] : 1);
 }
 
-SQ_INLINE void half_multiply_rows(const half_product *p, const int rows) {
-    const int span = min_int(ACCUMULATORS / rows, 64 / LANES);
-    const size_t block_bytes = (size_t)p->depth * (size_t)p->width * sizeof *p->b;
-    size_t ahead = block_bytes; /* the next block follows this one; fetch it in order */
-    for (int column = 0; column < p->width; column += span * LANES) {
-        vec sums[QUERY_BLOCK][16];
-        float *c = p->c + column;
-        UNROLLED_FOR (int r = 0; r < rows; r++)
-            UNROLLED_FOR (int j = 0; j < span; j++)
-                sums[r][j] = load(c + r * p->c_stride + j * LANES);
-        for (int k = 0; k < p->depth; k++) {
-            const sq_half *b = p->b + (size_t)k * p->width + column;
-            prefetch(p->b, ahead);
-            if (span * LANES > 32) prefetch(p->b, ahead + 64);
-            ahead += (size_t)span * LANES * sizeof *b;
-            UNROLLED_FOR (int j = 0; j < span; j++) {
-                vec values = load_halves(b + j * LANES);
-                UNROLLED_FOR (int r = 0; r < rows; r++)
-                    sums[r][j] += values * splat(p->a[r * p->a_stride + k]);
-            }
-        }
-        UNROLLED_FOR (int r = 0; r < rows; r++)
-            UNROLLED_FOR (int j = 0; j < span; j++)
-                store(c + r * p->c_stride + j * LANES, sums[r][j]);
-    }
-}
-
-static void half_multiply(const half_product *product) {
-    if (product->rows == 1) half_multiply_rows(product, 1);
-    else if (product->rows == 2) half_multiply_rows(product, 2);
-    else half_multiply_rows(product, QUERY_BLOCK);
-}
+enum { DENSE_TOKENS = 4 }; /* that share one pass over the weights */
 
 SQ_INLINE void dense_block(const sq_table *table, int row, const int rows, const float *x,
                            const int tokens, float *y, const int is_bfloat) {
     const size_t columns = (size_t)table->columns;
     const uint16_t *weights = table->dense + row * columns;
-    vec sums[4][TOKEN_BLOCK] = {0};
+    vec sums[4][DENSE_TOKENS] = {0};
     size_t i = 0;
     for (; i + LANES <= columns; i += LANES)
         UNROLLED_FOR (int r = 0; r < rows; r++) {
@@ -185,7 +173,7 @@ SQ_INLINE void dense_block(const sq_table *table, int row, const int rows, const
 
 SQ_INLINE void dense_tokens(const sq_table *table, int row, int last, const float *x,
                             const int tokens, float *y, const int is_bfloat) {
-    const int rows = ACCUMULATORS / TOKEN_BLOCK;
+    const int rows = ACCUMULATORS / DENSE_TOKENS;
     for (; row + rows <= last; row += rows) dense_block(table, row, rows, x, tokens, y, is_bfloat);
     for (; row < last; row++) dense_block(table, row, 1, x, tokens, y, is_bfloat);
 }
@@ -193,9 +181,9 @@ SQ_INLINE void dense_tokens(const sq_table *table, int row, int last, const floa
 static void dense_rows(const sq_table *table, int first, int last, const float *x, int tokens,
                        float *y) {
     while (tokens) {
-        int count = tokens >= TOKEN_BLOCK ? TOKEN_BLOCK : 1;
-        if (count > 1 && table->is_bfloat) dense_tokens(table, first, last, x, TOKEN_BLOCK, y, 1);
-        else if (count > 1) dense_tokens(table, first, last, x, TOKEN_BLOCK, y, 0);
+        int count = tokens >= DENSE_TOKENS ? DENSE_TOKENS : 1;
+        if (count > 1 && table->is_bfloat) dense_tokens(table, first, last, x, DENSE_TOKENS, y, 1);
+        else if (count > 1) dense_tokens(table, first, last, x, DENSE_TOKENS, y, 0);
         else if (table->is_bfloat) dense_tokens(table, first, last, x, 1, y, 1);
         else dense_tokens(table, first, last, x, 1, y, 0);
         tokens -= count;
@@ -203,9 +191,3 @@ static void dense_rows(const sq_table *table, int first, int last, const float *
         y += (size_t)count * table->rows;
     }
 }
-
-#define KERNELS(name)                                                                              \
-    {                                                                                              \
-        name, tabulate, multiply, scale, dense_rows, half_multiply, to_halves, exponentiate,       \
-            normalize, activate                                                                    \
-    }

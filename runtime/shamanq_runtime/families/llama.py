@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from ..architecture import Architecture, BlockPlan, Config, UnsupportedError
-from ..rope import rope_of
+from .architecture import Architecture, BlockPlan, Config, UnsupportedError
+from .rope import rope_of
 
 
 def describe(config: Config, activation_key: str = "hidden_act", **of_blocks: Any) -> Architecture:

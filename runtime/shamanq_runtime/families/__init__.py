@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from ..architecture import Architecture, Config
 from . import gemma3, gpt2, llama
+from .architecture import Architecture, Config, UnsupportedError
 
 FAMILIES: dict[str, Callable[[Config], Architecture]] = {
     "gemma3_text": gemma3.describe,
@@ -14,3 +14,9 @@ FAMILIES: dict[str, Callable[[Config], Architecture]] = {
     "qwen2": llama.describe,
     "qwen3": llama.describe_qwen3,
 }
+
+
+def describe(config: Config) -> Architecture:
+    if config["model_type"] not in FAMILIES:
+        raise UnsupportedError(f"the family {config['model_type']}")
+    return FAMILIES[config["model_type"]](config)

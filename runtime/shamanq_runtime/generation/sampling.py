@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 
 from shamanq_formats import ShamanQError
 
-from .engines.protocol import Logits
+from ..engines.protocol import Logits, Shortlist
+
+_GREEDY = 1e-6  # temperature
+_CLASSES = 1024  # of rows, whose peaks bound the k-th highest logit from below
 
 
 class RequestError(ShamanQError):
@@ -55,14 +58,36 @@ class Sampling:
         return cls().updated(generation_config)
 
 
+@dataclass(frozen=True, slots=True)
+class Rows:
+    """The rows of the head that have a token: those below `count`, but for the gaps."""
+
+    count: int
+    gaps: Sequence[int] = ()
+
+
 class Sampler:
-    def __init__(self, settings: Sampling, seed: int | None, history: Sequence[int]) -> None:
-        self._settings = settings
+    def __init__(
+        self, settings: Sampling, seed: int | None, history: Sequence[int], rows: Rows
+    ) -> None:
+        self._settings, self._rows = settings, rows
         self._random = np.random.default_rng(None if seed is None else seed % 2**64)
         self._seen = set(history)
 
+    def shortlist(self) -> Shortlist | None:
+        """The logits that can matter to the next token, if they are few."""
+        settings = self._settings
+        best = settings.top_k if settings.temperature > _GREEDY else 1
+        if not best or settings.repetition_penalty < 1:
+            return None
+        best += len(self._rows.gaps) + (len(self._seen) if settings.repetition_penalty > 1 else 0)
+        return Shortlist(min(best, self._rows.count), self._rows.count)
+
     def __call__(self, logits: Logits) -> int:
         """Changes `logits` in place."""
+        logits[self._rows.count :] = -np.inf
+        if self._rows.gaps:
+            logits[self._rows.gaps] = -np.inf
         penalty = self._settings.repetition_penalty
         if penalty != 1:
             seen = np.fromiter(self._seen, np.intp)
@@ -70,7 +95,7 @@ class Sampler:
         token = int(logits.argmax())
         if not math.isfinite(logits[token]):
             raise ShamanQError("The model's logits are not finite. Check the file with `verify`.")
-        if self._settings.temperature > 1e-6:
+        if self._settings.temperature > _GREEDY:
             ids, weights = candidates(logits, logits[token], self._settings)
             cumulative = weights.cumsum(dtype=np.float64)
             token = int(
@@ -83,7 +108,7 @@ class Sampler:
 def candidates(logits: Logits, peak: float, settings: Sampling) -> tuple[NDArray[np.intp], Logits]:
     """The ids that pass top-k, top-p and min-p in that order, and their relative chances."""
     if 0 < settings.top_k < len(logits):
-        ids = np.flatnonzero(logits >= np.partition(logits, -settings.top_k)[-settings.top_k])
+        ids = _highest(logits, settings.top_k)
         logits = logits[ids]
     else:
         ids = np.arange(len(logits))
@@ -100,3 +125,16 @@ def candidates(logits: Logits, peak: float, settings: Sampling) -> tuple[NDArray
         return ids, weights
     kept = np.flatnonzero(weights >= floor)
     return ids[kept], weights[kept]
+
+
+def _highest(logits: Logits, count: int) -> NDArray[np.intp]:
+    """With all that tie for the last place. Partitioning all rows is several times slower."""
+    bound = np.finfo(np.float32).min
+    if 2 * count <= _CLASSES <= len(logits):
+        peaks = logits[: len(logits) // _CLASSES * _CLASSES].reshape(-1, _CLASSES).max(0)
+        bound = max(bound, np.partition(peaks, -count)[-count])
+    ids = np.flatnonzero(logits >= bound)
+    if len(ids) > count:
+        values = logits[ids]
+        ids = ids[values >= np.partition(values, -count)[-count]]
+    return ids

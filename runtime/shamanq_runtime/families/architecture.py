@@ -9,8 +9,6 @@ from .rope import Rope
 
 Config = dict[str, Any]
 
-ACTIVATIONS = {"silu": 0, "swish": 0, "gelu_new": 1, "gelu_pytorch_tanh": 1}
-
 
 class UnsupportedError(ShamanQError):
     """The message names what the native engine lacks."""

@@ -1,6 +1,6 @@
 """GPT-2: learned positions, LayerNorm and no gate."""
 
-from ..architecture import Architecture, BlockPlan, Config
+from .architecture import Architecture, BlockPlan, Config
 
 
 def describe(config: Config) -> Architecture:

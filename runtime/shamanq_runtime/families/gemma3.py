@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from ..architecture import Architecture, Config, UnsupportedError
 from . import llama
+from .architecture import Architecture, Config, UnsupportedError
 
 
 def describe(config: Config) -> Architecture:

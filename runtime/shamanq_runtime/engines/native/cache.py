@@ -1,0 +1,87 @@
+"""A sequence's keys and values, in pages. Closed pages never change, so sequences share them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...families.architecture import Architecture
+from ...kernels.cpu import abi
+from ...kernels.cpu.abi import FULL_PAGE, OPEN_PAGE, PAGE, SLIDING_PAGE
+
+_Page = NDArray[np.uint8]
+_LINE = 64
+_SPARE = 256  # positions kept behind a sliding window, so that a chat can be cut back a little
+
+
+@dataclass(frozen=True, slots=True)
+class PageLayout:
+    sizes: tuple[int, ...]  # in bytes, by the kind of page
+    window: int  # the longest of the sliding layers
+    context: int
+
+    def new_page(self, kind: int) -> _Page:
+        size = self.sizes[kind]
+        memory = (np.zeros if kind == OPEN_PAGE else np.empty)(size + _LINE, np.uint8)
+        return memory[-memory.ctypes.data % _LINE :][:size]
+
+
+def bytes_of_context(plan: Architecture, context: int, bits: int) -> int:
+    """About what one sequence takes; at 8 bits, the scales add half a bit."""
+    kept = sum(min(context, (block.window or context) + _SPARE) for block in plan.blocks)
+    values = 2 * plan.kv_heads * plan.head_size
+    return values * (2 * PAGE * len(plan.blocks) + int(kept * (2 if bits == 16 else 1.0625)))
+
+
+class PagedCache:
+    def __init__(self, layout: PageLayout) -> None:
+        self.length = 0
+        self._layout = layout
+        self._open = layout.new_page(OPEN_PAGE)
+        self._closed: tuple[dict[int, _Page], ...] = {}, {}  # by kind, and then by number
+        self._first_sliding = 0  # the pages before it have slid out of the window
+        self._addresses = np.zeros((2, layout.context // PAGE + 1), np.uintp)
+        self._pointers = self._open.ctypes.data, tuple(row.ctypes.data for row in self._addresses)
+
+    def pages(self) -> list[_Page]:
+        return [self._open, *self._closed[FULL_PAGE].values(), *self._closed[SLIDING_PAGE].values()]
+
+    def reusable(self, length: int) -> int:
+        """Only the open page can be cut anywhere."""
+        length = min(length, self.length)
+        if length // PAGE < self.length // PAGE:
+            length -= length % PAGE
+        first_seen = max(0, length + 1 - self._layout.window)
+        return length if first_seen // PAGE >= self._first_sliding else 0
+
+    def prefix(self, length: int) -> "PagedCache":
+        copy = PagedCache(self._layout)
+        if length := self.reusable(length):
+            for kind, pages in enumerate(self._closed):
+                for number, page in pages.items():
+                    if number < length // PAGE:
+                        copy._add(kind, number, page)
+            if length % PAGE:
+                copy._open[:] = self._open
+            copy.length, copy._first_sliding = length, self._first_sliding
+        return copy
+
+    def begin_span(self, tokens: int) -> abi.Span:
+        """Make room for so many more. `end_span` must follow, once C has run them."""
+        start = self.length
+        for number in range(start // PAGE, (start + tokens) // PAGE):
+            for kind in (FULL_PAGE, SLIDING_PAGE):
+                self._add(kind, number, self._layout.new_page(kind))
+            self.length = start - start % PAGE  # the open page is about to be written over
+        return abi.Span(tokens, start, 0, 0, 0, *self._pointers)
+
+    def end_span(self, span: abi.Span) -> None:
+        self.length = span.start + span.tokens
+        first_kept = (self.length - self._layout.window - _SPARE) // PAGE
+        while self._layout.window and self._first_sliding < first_kept:
+            self._first_sliding += 1
+            del self._closed[SLIDING_PAGE][self._first_sliding - 1]
+
+    def _add(self, kind: int, number: int, page: _Page) -> None:
+        self._closed[kind][number] = page
+        self._addresses[kind, number] = page.ctypes.data

@@ -1,0 +1,1 @@
+"""From prompts to tokens: sequences, their scheduler, sampling, and text out."""

@@ -1,0 +1,111 @@
+"""Batches the steps of all sequences on one engine.
+
+It has no thread of its own. A reader that needs a token runs the next step for everyone, unless
+another is doing so already.
+"""
+
+import os
+import threading
+from collections.abc import Generator
+
+from ..engines.protocol import Engine, Span
+from .prefixes import Prefixes
+from .sequence import Sequence
+
+_LOOKAHEAD = 4  # tokens made for a reader that is not asking
+
+
+class Scheduler:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._start_afresh()
+
+    def tokens(self, sequence: Sequence) -> Generator[int, None, None]:
+        """It joins at the first token that is asked for, and leaves when the iterator is closed."""
+        try:
+            while (token := self._next_token(sequence)) is not None:
+                yield token
+        finally:
+            # No lock here: the garbage collector may close an iterator in the middle of a step.
+            sequence.cancelled.set()
+
+    def _start_afresh(self) -> None:
+        self._process = os.getpid()
+        self._stepped = threading.Condition()
+        self._is_stepping = False
+        self._running: list[Sequence] = []  # in the order that they came
+        self._prefixes = Prefixes(self._engine)
+
+    def _next_token(self, sequence: Sequence) -> int | None:
+        if self._process != os.getpid():  # the thread that held the engine is not in a fork
+            self._start_afresh()
+        while not sequence.cancelled.is_set():
+            with self._stepped:
+                if sequence.unread:
+                    return sequence.unread.popleft()
+                if self._is_stepping:
+                    self._join(sequence)
+                    self._stepped.wait()
+                    continue
+                if sequence.error:
+                    raise sequence.error
+                if sequence.is_over:
+                    return None
+                self._join(sequence)
+                try:
+                    self._is_stepping = True
+                    self._step()
+                finally:
+                    self._is_stepping = False
+                    self._stepped.notify_all()
+        return None
+
+    def _join(self, sequence: Sequence) -> None:
+        if sequence not in self._running and not sequence.is_over:
+            sequence.cache = None  # in a fork, it may be half written
+            self._running.append(sequence)
+
+    def _step(self) -> None:
+        """The lock is held, but for the time that the engine runs."""
+        for sequence in [sequence for sequence in self._running if sequence.is_over]:
+            self._running.remove(sequence)
+            if sequence.cache:
+                self._prefixes.keep(sequence.ids, sequence.cache)
+        batch = self._next_batch()
+        self._stepped.release()
+        try:
+            results = self._engine.run(list(batch.values()))
+        except Exception as error:
+            for sequence in batch:
+                sequence.error = error
+            return
+        finally:
+            self._stepped.acquire()
+        for sequence, logits in zip(batch, results, strict=True):
+            if len(logits):
+                sequence.take(logits[0])
+
+    def _next_batch(self) -> dict[Sequence, Span]:
+        """A token of each sequence that decodes, and up to a chunk of the prompts that came first.
+
+        A prompt is cut at the same places whatever runs beside it.
+        """
+        batch, room = {}, self._engine.chunk
+        for sequence in self._running:
+            ids, cache = sequence.ids, sequence.cache
+            if len(sequence.unread) >= _LOOKAHEAD or (cache is None and room <= 0):
+                continue
+            if cache is None:
+                others = [(other.ids, other.cache) for other in self._running if other.cache]
+                cache = self._prefixes.longest(ids[:-1], others)
+            elif cache.length == len(ids):  # an interrupt came between the run and the sampling
+                cache = cache.prefix(len(ids) - 1)
+            sequence.cache = cache
+            part = ids[cache.length : cache.length + self._engine.chunk]
+            if len(part) > 1:
+                room -= len(part)
+                if room < 0:
+                    continue
+            is_last = cache.length + len(part) == len(ids)
+            batch[sequence] = Span(cache, part, int(is_last), sequence.sampler.shortlist())
+        return batch

@@ -1,0 +1,85 @@
+"""The cores and the memory that this process can really use."""
+
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_FAST_ENOUGH = 0.6  # of the fastest core's capacity; a slower one makes the others wait
+
+
+def usable_threads(wanted: int | None = None) -> int:
+    """Threads beyond the limit would only take turns, and spin while they wait."""
+    cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    if not wanted:
+        wanted = fast_cores(cpus) if cpus else _fast_cores_of_a_mac()
+    limit = len(cpus) if cpus else os.cpu_count() or 1
+    return min(count for count in (wanted, limit, container_quota()) if count)
+
+
+def fast_cores(cpus: set[int], devices: Path = Path("/sys/devices")) -> int:
+    """The physical cores among `cpus`, without the efficiency cores if there are others."""
+
+    def fact(cpu: int, name: str) -> str:
+        return _read(devices / f"system/cpu/cpu{cpu}" / name).strip()
+
+    cpus = cpus & _cpu_list(_read(devices / "cpu_core/cpus")) or cpus  # Intel names them
+    capacities = {cpu: int(fact(cpu, "cpu_capacity") or 1) for cpu in cpus}
+    fast = [cpu for cpu in cpus if capacities[cpu] >= _FAST_ENOUGH * max(capacities.values())]
+    return len({fact(cpu, "topology/thread_siblings_list") or cpu for cpu in fast})
+
+
+def _cpu_list(text: str) -> set[int]:
+    """Such as 0-3,8"""
+    ranges = [part.split("-") for part in text.replace(",", " ").split()]
+    return {cpu for ends in ranges for cpu in range(int(ends[0]), int(ends[-1]) + 1)}
+
+
+def _fast_cores_of_a_mac() -> int | None:
+    if sys.platform != "darwin":
+        return None
+    command = ["/usr/sbin/sysctl", "-n", "hw.perflevel0.physicalcpu"]
+    answer = subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+    return int(answer) if answer.isdigit() else None
+
+
+def total_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
+    """The machine's, or the container's if that is less."""
+    limits = [
+        _read(folder / name).strip()
+        for folder in _control_groups("memory", root, membership)
+        for name in ("memory.max", "memory.limit_in_bytes")
+    ]
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([physical, *(int(limit) for limit in limits if limit.isdigit())])
+
+
+def _control_groups(controller: str, root: Path, membership: Path) -> set[Path]:
+    """This process's, and those above it."""
+    folders = {root, root / controller}
+    for line in _read(membership).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            base, group = root / controller if controllers else root, Path(path.lstrip("/"))
+            folders |= {base / part for part in (group, *group.parents)}
+    return folders
+
+
+def container_quota(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int | None:
+    """The tightest CPU quota, in whole CPUs."""
+    quotas = []
+    for folder in _control_groups("cpu", root, membership):
+        version_1 = f"{_read(folder / 'cpu.cfs_quota_us')} {_read(folder / 'cpu.cfs_period_us')}"
+        match (_read(folder / "cpu.max") or version_1).split():
+            case [quota, period] if quota.isdigit() and period.isdigit():
+                quotas.append(max(1, math.floor(int(quota) / int(period))))
+    return min(quotas, default=None)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
