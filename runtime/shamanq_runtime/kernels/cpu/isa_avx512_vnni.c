@@ -50,11 +50,13 @@ SQ_INLINE void unpack_indices(bvec *indices, const uint8_t *a, const uint8_t *b)
     const __m512i order = (__m512i)(row * 0x01010101 + 0x30102000);
     const __m512i nibbles[2] = {_mm512_set1_epi64(0x2c2824200c080400),
                                 _mm512_set1_epi64(0x3c3834301c181410)};
+    const __m512i low_bits = _mm512_set1_epi8(15), tables = _mm512_set1_epi32(0x30201000);
+    enum { AND_THEN_OR = 0xea };
     UNROLLED_FOR (int tile = 0; tile < 2; tile++) {
         __m512i rows = _mm512_permutexvar_epi8(order, _mm512_loadu_si512(tile ? b : a));
         UNROLLED_FOR (int half = 0; half < 2; half++) {
-            ivec spread = (ivec)_mm512_multishift_epi64_epi8(nibbles[half], rows);
-            indices[2 * tile + half] = (bvec)((spread & 0x0f0f0f0f) | 0x30201000);
+            __m512i spread = _mm512_multishift_epi64_epi8(nibbles[half], rows);
+            indices[2 * tile + half] = (bvec)_mm512_ternarylogic_epi32(spread, low_bits, tables, AND_THEN_OR);
         }
     }
 }
