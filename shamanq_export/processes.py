@@ -119,8 +119,20 @@ def joined(device: torch.device) -> Iterator[ProcessGroup]:
     else:
         # What lies on the host goes through gloo even on GPUs.
         backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, timeout=_PATIENCE)
+        with _output_as_errors():  # torch 2.9's gloo prints a greeting where our results go
+            dist.init_process_group(backend, timeout=_PATIENCE)
         try:
             yield ProcessGroup(dist.get_rank(), dist.get_world_size())
         finally:
             dist.destroy_process_group()
+
+
+@contextmanager
+def _output_as_errors() -> Iterator[None]:
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(output, 1)
+        os.close(output)

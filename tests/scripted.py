@@ -6,6 +6,7 @@ import numpy as np
 
 from shamanq_formats.reader import read
 from shamanq_runtime import Model
+from shamanq_runtime.engines.protocol import Scores
 from tests import tiny
 
 
@@ -32,7 +33,7 @@ class ScriptedEngine:
 
     def run(self, spans):
         self.batches.append([len(span.ids) for span in spans])
-        return [self._run(span) for span in spans]
+        return [Scores(self._run(span)) for span in spans]
 
     def _run(self, span):
         token = self.reply[len(self.calls) % len(self.reply)]

@@ -27,15 +27,18 @@ _BEST = Sampling().top_k
 
 
 def decoded(
-    engine: NativeEngine, ids: list[int], shortlist: Shortlist | None
+    engine: NativeEngine, ids: list[int], vocabulary: int, shortlist: Shortlist | None
 ) -> tuple[Tensor, float, int]:
     """The logits of the second half, its seconds, and the signs that the head read for it."""
     cache, half = engine.new_cache(), len(ids) // 2
     engine.run([Span(cache, ids[:half], 0)])
     head, started = engine.count_work()["head"], time.perf_counter()
-    rows = [engine.run([Span(cache, [token], 1, shortlist)])[0] for token in ids[half:-1]]
+    found = [engine.run([Span(cache, [token], 1, shortlist)])[0] for token in ids[half:-1]]
     seconds = time.perf_counter() - started
-    return torch.from_numpy(np.concatenate(rows)), seconds, head.signs
+    logits = np.full((len(found), vocabulary), -np.inf, np.float32)
+    for row, scores in zip(logits, found, strict=True):
+        row[slice(None) if scores.rows is None else scores.rows] = scores.logits[0]
+    return torch.from_numpy(logits), seconds, head.signs
 
 
 def sampled(logits: Tensor) -> Tensor:
@@ -45,8 +48,8 @@ def sampled(logits: Tensor) -> Tensor:
 
 
 def compare(engine: NativeEngine, ids: list[int], wanted: Tensor, rows: int) -> list[float]:
-    whole, slow, all_signs = decoded(engine, ids, None)
-    short, fast, signs = decoded(engine, ids, Shortlist(_BEST, rows))
+    whole, slow, all_signs = decoded(engine, ids, wanted.shape[1], None)
+    short, fast, signs = decoded(engine, ids, wanted.shape[1], Shortlist(_BEST, rows))
     targets = torch.tensor(ids[-len(whole) :])[:, None]
     ours, theirs = whole.log_softmax(1), wanted.log_softmax(1)
     figures = [

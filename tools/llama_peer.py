@@ -11,7 +11,7 @@ import llama_cpp
 import numpy as np
 
 from shamanq_export.models.teacher import load_skeleton
-from shamanq_runtime.engines.protocol import Logits, Span
+from shamanq_runtime.engines.protocol import Scores, Span
 
 _BATCH = 512
 
@@ -95,7 +95,7 @@ class LlamaEngine:
     def new_cache(self) -> _Length:
         return _Length()
 
-    def run(self, spans: Sequence[Span]) -> list[Logits]:
+    def run(self, spans: Sequence[Span]) -> list[Scores]:
         (span,) = spans
         ids, start = span.ids, span.cache.length
         span.cache.length += len(ids)
@@ -108,4 +108,4 @@ class LlamaEngine:
             ):
                 raise RuntimeError("llama_decode failed")
         logits = llama_cpp.llama_get_logits_ith(self._state, -1)
-        return [np.ctypeslib.as_array(logits, (1, self._vocabulary))[: span.scored]]
+        return [Scores(np.ctypeslib.as_array(logits, (1, self._vocabulary))[: span.scored])]

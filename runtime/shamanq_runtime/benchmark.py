@@ -78,7 +78,7 @@ def time_decode(engine: Engine, prefixes: Sequence[Cache], steps: int, rows: int
     for _ in range(steps):
         states = zip(caches, tokens, samplers, strict=True)
         found = engine.run([Span(c, [token], 1, s.shortlist()) for c, token, s in states])
-        tokens = [sampler(logits[0]) for sampler, logits in zip(samplers, found, strict=True)]
+        tokens = [sampler(scores) for sampler, scores in zip(samplers, found, strict=True)]
     return steps * len(caches) / (time.perf_counter() - started)
 
 

@@ -2,6 +2,7 @@
  * Each array and page gets its own allocation, so that AddressSanitizer knows its exact bounds.
  *
  * usage: native_driver IMAGE LOGITS; prints the name of each instruction set that it ran. */
+#include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -31,6 +32,13 @@ static void free_pages(uint8_t **pages, int count) {
     free(pages);
 }
 
+static void spread(float *logits, const int32_t *listed, int rows) {
+    float best[BEST];
+    memcpy(best, logits, sizeof best);
+    for (int row = 0; row < rows; row++) logits[row] = -INFINITY;
+    for (int i = 0; i < BEST; i++) logits[listed[i]] = best[i];
+}
+
 /* The text runs in chunks and then token by token; the last token gets a shortlist. A second
  * sequence decodes beside the chunks. */
 static void run(int set, const sq_model *model, const int32_t *ids, int tokens, FILE *out) {
@@ -44,10 +52,12 @@ static void run(int set, const sq_model *model, const int32_t *ids, int tokens, 
         int left = tokens - LAST_ALONE - start;
         count = left <= 0 ? 1 : left < CHUNK ? left : CHUNK;
         int scored = count < 3 ? count : 3, best = start == tokens - 1 ? BEST : 0;
-        sq_span spans[2] = {{count, start, scored, best, rows, open[0], {full, sliding}},
-                            {1, step, 0, 0, 0, open[1], {NULL, NULL}}};
+        int32_t listed[BEST] = {-1};
+        sq_span spans[2] = {{count, start, scored, best, rows, listed, open[0], {full, sliding}},
+                            {1, step, 0, 0, 0, NULL, open[1], {NULL, NULL}}};
         float *logits = malloc(scored * rows * sizeof *logits);
         if (sq_forward(session, spans, left > 0 ? 2 : 1, ids + start, logits)) exit(3);
+        if (listed[0] >= 0) spread(logits, listed, rows);
         if (left <= CHUNK) fwrite(logits, sizeof *logits, scored * rows, out);
         free(logits);
     }

@@ -52,7 +52,7 @@ def test_logits_do_not_depend_on_cuts_neighbours_or_threads(long_case, instructi
     while cache.length < len(IDS):
         ids = IDS[cache.length :][: random.choice([1, 1, 1, 2, 7, 64, 150])]
         beside = [Span(other, [5] * int(random.integers(1, 9)), 0)] * int(random.integers(2))
-        found.append(engine.run([*beside, Span(cache, ids, len(ids))])[-1])
+        found.append(engine.run([*beside, Span(cache, ids, len(ids))])[-1].logits)
     np.testing.assert_array_equal(np.concatenate(found), wanted)
 
 
@@ -77,8 +77,8 @@ def test_a_prefix_goes_its_own_way_and_leaves_its_source_whole(long_case, length
     cut, text = source.prefix(length), IDS[:length] + IDS[:90]
     assert cut.length == source.reusable(length) == (690 if length == 690 else length // 64 * 64)
     found = engine.run([Span(cut, text[cut.length :]), Span(source, [1])])
-    np.testing.assert_array_equal(found[0], Cursor(engine).forward(text, 0))
-    np.testing.assert_array_equal(found[1], Cursor(engine).forward([*IDS, 1], 0))
+    np.testing.assert_array_equal(found[0].logits, Cursor(engine).forward(text, 0))
+    np.testing.assert_array_equal(found[1].logits, Cursor(engine).forward([*IDS, 1], 0))
 
 
 def test_memory_follows_the_positions_in_use_and_closed_pages_are_shared(tmp_path):

@@ -15,6 +15,7 @@ from transformers import (
 from shamanq_formats import ShamanQError
 from shamanq_runtime import chat_template, load
 from shamanq_runtime.chat_template import ChatTemplate
+from shamanq_runtime.engines.protocol import Scores
 from shamanq_runtime.generation.sampling import Rows, Sampler, Sampling, candidates
 from shamanq_runtime.generation.text_stream import TextStream
 from tests import tiny
@@ -44,13 +45,15 @@ def test_candidates_equal_transformers(top_k, top_p, min_p):
 
 def test_draws_follow_the_chances_and_the_penalty_equals_transformers():
     chances, sampler = np.float32([0.6, 0.3, 0.1]), Sampler(Sampling(1.0), 0, (), Rows(3))
-    counts = np.bincount([sampler(np.log(chances)) for _ in range(4000)])
+    counts = np.bincount([sampler(Scores(np.log(chances)[None])) for _ in range(4000)])
     np.testing.assert_allclose(counts / 4000, chances, atol=0.025)
     logits = np.float32([2, -1, 1.8])
     wanted = RepetitionPenaltyLogitsProcessor(1.3)(
         torch.tensor([[0, 1]]), torch.tensor(logits[None])
     )
-    assert Sampler(Sampling(0, repetition_penalty=1.3), 0, [0, 1], Rows(3))(logits) == 2
+    assert (
+        Sampler(Sampling(0, repetition_penalty=1.3), 0, [0, 1], Rows(3))(Scores(logits[None])) == 2
+    )
     np.testing.assert_allclose(logits, wanted[0], rtol=1e-6)
 
 

@@ -72,11 +72,14 @@ def test_a_shortlist_has_the_best_logits_exactly(tmp_path, instruction_set, bits
     head, among = engine.count_work()["head"], ROWS - 5000
     wanted, all_signs = logits_of(engine)[-14:], head.signs * 14 / len(IDS)
     head.signs = 0
-    (found,) = engine.run([Span(engine.new_cache(), IDS, 14, Shortlist(10, among))])
-    listed = np.isfinite(found)
-    np.testing.assert_array_equal(found[listed], wanted[listed])
-    assert np.take_along_axis(listed, wanted[:, :among].argsort()[:, -10:], 1).all()
-    assert not listed[:, among:].any() and listed.mean() < 0.1
+    spans = [
+        Span(engine.new_cache(), IDS[: len(IDS) - 13 + i], 1, Shortlist(1 + i, among))
+        for i in range(14)
+    ]
+    for span, found, logits in zip(spans, engine.run(spans), wanted, strict=True):
+        best = np.sort(logits[:among].argsort()[-span.shortlist.best :])
+        np.testing.assert_array_equal(found.rows, best)
+        np.testing.assert_array_equal(found.logits[0], logits[best])
     assert head.signs < {8: 0.5, 4: 0.7, 3: 0.8, 2: 1.0}[bits] * all_signs
 
 

@@ -16,4 +16,5 @@ class Cursor:
         if start < self._cache.length:
             self._cache = self._cache.prefix(start)
         self._ids[start:] = ids
-        return self.engine.run([Span(self._cache, self._ids[self._cache.length :], scored)])[0]
+        (scores,) = self.engine.run([Span(self._cache, self._ids[self._cache.length :], scored)])
+        return scores.logits

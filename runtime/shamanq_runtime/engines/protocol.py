@@ -38,7 +38,13 @@ class Span:
     cache: Any  # from the same engine
     ids: Sequence[int]
     scored: int = 1  # so many of the last ids get logits
-    shortlist: Shortlist | None = None  # lets the engine give -inf for the rows outside it
+    shortlist: Shortlist | None = None  # if one token is scored
+
+
+@dataclass(frozen=True, slots=True)
+class Scores:
+    logits: Logits  # [scored, vocabulary], or one for each of `rows`
+    rows: NDArray[np.int32] | None = None  # ascending, if the engine took up the shortlist
 
 
 class Engine(Protocol):
@@ -50,8 +56,8 @@ class Engine(Protocol):
 
     def new_cache(self) -> Cache: ...
 
-    def run(self, spans: Sequence[Span]) -> list[Logits]:
-        """Extend each span's cache, and return its [scored, vocabulary]. One caller at a time."""
+    def run(self, spans: Sequence[Span]) -> list[Scores]:
+        """Extend each span's cache, and score its last tokens. One caller at a time."""
         ...
 
 

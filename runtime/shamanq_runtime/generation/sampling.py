@@ -1,7 +1,7 @@
 """Choose the next token. Only the few candidates that can win are ever sorted."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from shamanq_formats import ShamanQError
 
-from ..engines.protocol import Logits, Shortlist
+from ..engines.protocol import Logits, Scores, Shortlist
 
 _GREEDY = 1e-6  # temperature
 _CLASSES = 1024  # of rows, whose peaks bound the k-th highest logit from below
@@ -83,24 +83,28 @@ class Sampler:
         best += len(self._rows.gaps) + (len(self._seen) if settings.repetition_penalty > 1 else 0)
         return Shortlist(min(best, self._rows.count), self._rows.count)
 
-    def __call__(self, logits: Logits) -> int:
-        """Changes `logits` in place."""
+    def __call__(self, scores: Scores) -> int:
+        """Changes the logits of the first scored token in place."""
+        logits, rows = scores.logits[0], scores.rows
+
+        def places(tokens: Iterable[int]) -> NDArray[Any]:
+            ids = np.fromiter(tokens, np.intp)
+            return ids if rows is None else np.isin(rows, ids)
+
         logits[self._rows.count :] = -np.inf
         if self._rows.gaps:
-            logits[self._rows.gaps] = -np.inf
-        penalty = self._settings.repetition_penalty
-        if penalty != 1:
-            seen = np.fromiter(self._seen, np.intp)
+            logits[places(self._rows.gaps)] = -np.inf
+        if (penalty := self._settings.repetition_penalty) != 1:
+            seen = places(self._seen)
             logits[seen] *= np.where(logits[seen] > 0, 1 / penalty, penalty)
-        token = int(logits.argmax())
-        if not math.isfinite(logits[token]):
+        place = logits.argmax()
+        if not math.isfinite(logits[place]):
             raise ShamanQError("The model's logits are not finite. Check the file with `verify`.")
         if self._settings.temperature > _GREEDY:
-            ids, weights = candidates(logits, logits[token], self._settings)
+            ids, weights = candidates(logits, logits[place], self._settings)
             cumulative = weights.cumsum(dtype=np.float64)
-            token = int(
-                ids[cumulative.searchsorted(self._random.random() * cumulative[-1], "right")]
-            )
+            place = ids[cumulative.searchsorted(self._random.random() * cumulative[-1], "right")]
+        token = int(place if rows is None else rows[place])
         self._seen.add(token)
         return token
 

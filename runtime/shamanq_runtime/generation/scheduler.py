@@ -81,9 +81,9 @@ class Scheduler:
             return
         finally:
             self._stepped.acquire()
-        for sequence, logits in zip(batch, results, strict=True):
-            if len(logits):
-                sequence.take(logits[0])
+        for sequence, scores in zip(batch, results, strict=True):
+            if len(scores.logits):
+                sequence.take(scores)
 
     def _next_batch(self) -> dict[Sequence, Span]:
         """A token of each sequence that decodes, and up to a chunk of the prompts that came first.

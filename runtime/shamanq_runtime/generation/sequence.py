@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from dataclasses import dataclass, field
 
-from ..engines.protocol import Cache, Logits
+from ..engines.protocol import Cache, Scores
 from .sampling import Sampler
 
 
@@ -23,9 +23,9 @@ class Sequence:
     def is_over(self) -> bool:
         return not self.tokens_left or self.error is not None or self.cancelled.is_set()
 
-    def take(self, logits: Logits) -> None:
+    def take(self, scores: Scores) -> None:
         try:
-            token = self.sampler(logits)
+            token = self.sampler(scores)
         except Exception as error:  # it belongs to this sequence's reader, not to this thread
             self.error = error
             return

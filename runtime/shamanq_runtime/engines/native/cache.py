@@ -73,7 +73,7 @@ class PagedCache:
             for kind in (FULL_PAGE, SLIDING_PAGE):
                 self._add(kind, number, self._layout.new_page(kind))
             self.length = start - start % PAGE  # the open page is about to be written over
-        return abi.Span(tokens, start, 0, 0, 0, *self._pointers)
+        return abi.Span(tokens, start, 0, 0, 0, None, *self._pointers)
 
     def end_span(self, span: abi.Span) -> None:
         self.length = span.start + span.tokens

@@ -4,6 +4,8 @@ import ctypes
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +15,14 @@ from shamanq_formats.reader import PackedFile
 from ...families import describe
 from ...families.architecture import Architecture
 from ...kernels.cpu import abi
-from ...kernels.cpu.runner import Runner, address, checked_ids, own
-from ..protocol import Logits, Shortlist, Span, check_fit
+from ...kernels.cpu.runner import Runner, check_ids, own
+from ..protocol import Logits, Scores, Span, check_fit
 from .binding import BoundModel
 from .cache import PagedCache, PageLayout
 
 DEFAULT_KV_BITS = 8
+
+_NO_MEMORY = "No memory is left for the text. Lower --context, or run fewer texts at once."
 
 
 class NativeEngine:
@@ -39,7 +43,7 @@ class NativeEngine:
         plan = architecture_of(file)
         with _blaming_the_file():
             self._model = BoundModel(file, plan, context)
-        self.context = context
+        self.context, self._vocabulary = context, self._model.struct.head.rows
         self._settings = abi.Settings(self.chunk, kv_bits, exact)
         self.use(Runner(threads))
         sizes = tuple(abi.library().sq_page_bytes(self._session, kind) for kind in range(3))
@@ -59,50 +63,71 @@ class NativeEngine:
         return dict(zip(abi.PHASES, self._tallies, strict=True))
 
     def new_cache(self) -> PagedCache:
-        with _out_of_memory_explained():
+        try:
             return PagedCache(self._layout)
+        except MemoryError as error:
+            raise ShamanQError(_NO_MEMORY) from error
 
-    def run(self, spans: Sequence[Span]) -> list[Logits]:
+    def run(self, spans: Sequence[Span]) -> list[Scores]:
         if self._process != os.getpid():  # a forked child has none of the pool's threads
             self.use(Runner(self.threads))
         for span in spans:
             check_fit(span, self.context)
-        vocabulary = self._model.struct.head.rows
-        ids = checked_ids([token for span in spans for token in span.ids], vocabulary)
-        with _out_of_memory_explained():
-            logits = np.empty((sum(span.scored for span in spans), vocabulary), np.float32)
-            token = row = 0
-            for call in self._calls(spans):
-                self._forward(call, ids[token:].ctypes.data, address(logits[row:]))
-                token += sum(tokens for _, tokens, _ in call)
-                row += sum(scored for *_, scored in call)
+            check_ids(min(span.ids), max(span.ids), self._vocabulary)
+        try:
+            parts = [_Progress(span, len(span.ids)) for span in spans]
+            logits = np.empty((sum(span.scored for span in spans), self._vocabulary), np.float32)
+            self._run_in_chunks(parts, logits.ctypes.data)
+        except MemoryError as error:
+            raise ShamanQError(_NO_MEMORY) from error
         row = 0
-        return [logits[row : (row := row + span.scored)] for span in spans]
+        return [part.scores(logits[row : (row := row + part.span.scored)]) for part in parts]
 
-    def _calls(self, spans: Sequence[Span]) -> Iterator[list[tuple[Span, int, int]]]:
-        """Parts of spans, with their tokens and how many of those are scored."""
-        call: list[tuple[Span, int, int]] = []
-        room = self.chunk
-        for span in spans:
-            left = len(span.ids)
-            while left:
-                tokens = min(left, room)
-                left, room = left - tokens, room - tokens
-                call.append((span, tokens, min(tokens, max(0, span.scored - left))))
-                if not room:
-                    yield call
-                    call, room = [], self.chunk
-        if call:
-            yield call
+    def _run_in_chunks(self, parts: list["_Progress"], logits: int) -> None:
+        call: list[tuple[PagedCache, abi.Span]] = []
+        ids: list[int] = []
+        for part in parts:
+            while part.left:
+                struct = part.take(self.chunk - len(ids), ids, lists=not self._settings.exact)
+                call.append((part.span.cache, struct))
+                if len(ids) == self.chunk or (part is parts[-1] and not part.left):
+                    logits += self._forward(call, ids, logits)
+                    call, ids = [], []
 
-    def _forward(self, call: list[tuple[Span, int, int]], ids: int, logits: int | None) -> None:
-        structs = (abi.Span * len(call))(*(s.cache.begin_span(tokens) for s, tokens, _ in call))
-        for struct, (span, _, scored) in zip(structs, call, strict=True):
-            wanted = (not self._settings.exact and span.shortlist) or Shortlist(0, 0)
-            struct.scored, struct.best, struct.among = scored, wanted.best, wanted.among
-        self._runner.call(abi.library().sq_forward, self._session, structs, len(call), ids, logits)
-        for struct, (span, _, _) in zip(structs, call, strict=True):
-            span.cache.end_span(struct)
+    def _forward(self, call: list[tuple[PagedCache, abi.Span]], ids: list[int], logits: int) -> int:
+        """Returns the bytes of logits that it wrote."""
+        structs = (abi.Span * len(call))(*[struct for _, struct in call])
+        arguments = structs, len(call), (ctypes.c_int32 * len(ids))(*ids), logits
+        self._runner.call(abi.library().sq_forward, self._session, *arguments)
+        for cache, struct in call:
+            cache.end_span(struct)
+        return int(4 * self._vocabulary * sum(struct.scored for _, struct in call))
+
+
+@dataclass(slots=True)
+class _Progress:
+    """Of one span, through the calls that it takes."""
+
+    span: Span
+    left: int
+    listed: Any = None
+
+    def take(self, room: int, ids: list[int], *, lists: bool) -> abi.Span:
+        span, tokens = self.span, min(self.left, room)
+        ids += span.ids[len(span.ids) - self.left :][:tokens]
+        self.left -= tokens
+        struct: abi.Span = span.cache.begin_span(tokens)
+        struct.scored = min(tokens, max(0, span.scored - self.left))
+        if lists and span.shortlist and span.scored == struct.scored == 1:
+            struct.best, struct.among = span.shortlist.best, span.shortlist.among
+            self.listed = (ctypes.c_int32 * struct.best)(-1)
+            struct.listed = ctypes.addressof(self.listed)
+        return struct
+
+    def scores(self, logits: Logits) -> Scores:
+        if self.listed is None or self.listed[0] < 0:
+            return Scores(logits)
+        return Scores(logits[:, : len(self.listed)], np.frombuffer(self.listed, np.int32))
 
 
 def architecture_of(file: PackedFile) -> Architecture:
@@ -124,13 +149,3 @@ def _blaming_the_file() -> Iterator[None]:
     ) as e:
         cause = e if isinstance(e, ManifestError) else f"its config and tensors disagree ({e!r})"
         raise ManifestError(f"Cannot run this file: {cause}. Pack it again.") from e
-
-
-@contextmanager
-def _out_of_memory_explained() -> Iterator[None]:
-    try:
-        yield
-    except MemoryError as error:
-        raise ShamanQError(
-            "No memory is left for the text. Lower --context, or run fewer texts at once."
-        ) from error

@@ -11,7 +11,7 @@ from shamanq_formats.reader import PackedFile
 
 from ...kernels.cpu.runner import checked_ids
 from ...machine import usable_threads
-from ..protocol import Backend, Engine, Logits, Span, check_fit
+from ..protocol import Backend, Engine, Logits, Scores, Span, check_fit
 from .building import build_model, kernels_for
 from .static_engine import StaticEngine
 
@@ -71,8 +71,8 @@ class TorchEngine:
     def new_cache(self) -> TorchCache:
         return TorchCache()
 
-    def run(self, spans: Sequence[Span]) -> list[Logits]:
-        return [self._run(span) for span in spans]
+    def run(self, spans: Sequence[Span]) -> list[Scores]:
+        return [Scores(self._run(span)) for span in spans]
 
     @torch.inference_mode()
     def _run(self, span: Span) -> Logits:

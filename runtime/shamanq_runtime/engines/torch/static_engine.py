@@ -10,7 +10,7 @@ from torch import Tensor
 from transformers.cache_utils import Cache, StaticLayer
 
 from ...kernels.cpu.runner import checked_ids
-from ..protocol import Logits, Span, check_fit
+from ..protocol import Logits, Scores, Span, check_fit
 
 _SHORTEST_VIEW = 256
 _PREFILL_CHUNK = 1024
@@ -75,8 +75,8 @@ class StaticEngine:
         pairs = [(layer.keys, layer.values) for layer in self._layers]
         return [tensor for pair in pairs for tensor in pair if tensor is not None]
 
-    def run(self, spans: Sequence[Span]) -> list[Logits]:
-        return [self._run_span(span) for span in spans]
+    def run(self, spans: Sequence[Span]) -> list[Scores]:
+        return [Scores(self._run_span(span)) for span in spans]
 
     def _make_resident(self, cache: SwappedCache) -> None:
         if (before := self._resident()) is cache:

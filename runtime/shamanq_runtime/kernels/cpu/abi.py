@@ -72,7 +72,7 @@ class Model(Structure):
 class Span(Structure):
     _fields_ = (
         *_fields(c_int32, "tokens start scored best among"),
-        ("open_page", c_void_p),
+        *_fields(c_void_p, "listed open_page"),
         ("closed_pages", c_void_p * 2),
     )
 

@@ -92,8 +92,13 @@ static void attend_block(const sq_session *s, const query_group *g, int query, i
     page_head pages[SEGMENT / SQ_PAGE + 1]; /* and the one after, to be fetched */
     memset(scores, 0, rows * sizeof *scores);
     memset(partials, 0, rows * partial_size(s) * sizeof *partials);
-    for (int i = first_page; i <= last_page + 1; i++)
-        pages[i] = page_seen_by(s, g->visit, g->kv_head, origin / SQ_PAGE + i);
+    for (int i = first_page; i <= last_page + 1; i++) {
+        /* After this head's last page, the thread's next task begins with the next head's first. */
+        int page = origin / SQ_PAGE + i, is_past = page > g->visit->position / SQ_PAGE;
+        int kv_head = min_int(g->kv_head + is_past, s->model->kv_heads - 1);
+        if (is_past) page = first_visible(s, g->visit->position) / SQ_PAGE;
+        pages[i] = page_seen_by(s, g->visit, kv_head, page);
+    }
 
     for (int i = first_page; i <= last_page; i++)
         multiply_page(k, pages[i],
@@ -165,8 +170,8 @@ static void attend_task(void *argument, int task, int thread) {
     query_group g = group_of(job, task);
     float *queries = scratch_of(s->runner, thread), *wholes = queries + TASK_QUERIES * s->key_size;
     float *parts = wholes + TASK_QUERIES * partial_size(s);
-    if (job->extends) extend_cache(s, g.visit, g.kv_head);
     gather_queries(s, &g, queries);
+    if (job->extends) extend_cache(s, g.visit, g.kv_head);
     attend_segment(s, &g, g.first_segment, queries, wholes);
     for (int segment = g.first_segment + 1; segment <= g.last_segment; segment++) {
         attend_segment(s, &g, segment, queries, parts);

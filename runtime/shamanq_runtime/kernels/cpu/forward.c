@@ -93,25 +93,25 @@ static int run_block(sq_session *s, const sq_block *b) {
     return run_layers(s, SQ_DOWN, &b->down, 1, s->up, s->up_size, s->update);
 }
 
-/* Neighbouring spans that ask the same of the head go through it together. */
+/* Neighbouring spans go through the head together, if all or none get a shortlist. */
 static int run_head(sq_session *s, float *logits) {
     const sq_table *head = &s->model->head;
     const sq_span *end = s->spans + s->span_count;
     size_t hidden = s->model->hidden, token = 0;
+    const sq_span *listed[SHORTLISTS_AT_ONCE];
     int waiting = 0;
     begin_phase(s, SQ_HEAD);
     for (const sq_span *span = s->spans; span < end; span++) {
         token += span->tokens;
         memcpy(s->update + waiting * hidden, s->normed + (token - span->scored) * hidden,
                span->scored * hidden * sizeof(float));
+        int lists = is_worth_a_shortlist(head, span->best);
+        if (lists) listed[waiting] = span;
         waiting += span->scored;
-        if (!waiting ||
-            (span + 1 < end && span[1].best == span->best && span[1].among == span->among))
-            continue;
-        if (is_worth_a_shortlist(head, span->best)
-                ? shortlist(s->runner, head, s->own_rows, s->update, waiting, span->best,
-                            span->among, logits)
-                : sq_table_apply(s->runner, head, s->update, waiting, logits))
+        int goes_on = span + 1 < end && is_worth_a_shortlist(head, span[1].best) == lists;
+        if (!waiting || (goes_on && !(lists && waiting == SHORTLISTS_AT_ONCE))) continue;
+        if (lists ? shortlist(s->runner, head, s->own_rows, s->update, listed, waiting, logits)
+                  : sq_table_apply(s->runner, head, s->update, waiting, logits))
             return -1;
         logits += (size_t)waiting * head->rows;
         waiting = 0;

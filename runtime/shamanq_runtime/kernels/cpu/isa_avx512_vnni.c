@@ -56,7 +56,8 @@ SQ_INLINE void unpack_indices(bvec *indices, const uint8_t *a, const uint8_t *b)
         __m512i rows = _mm512_permutexvar_epi8(order, _mm512_loadu_si512(tile ? b : a));
         UNROLLED_FOR (int half = 0; half < 2; half++) {
             __m512i spread = _mm512_multishift_epi64_epi8(nibbles[half], rows);
-            indices[2 * tile + half] = (bvec)_mm512_ternarylogic_epi32(spread, low_bits, tables, AND_THEN_OR);
+            indices[2 * tile + half] =
+                (bvec)_mm512_ternarylogic_epi32(spread, low_bits, tables, AND_THEN_OR);
         }
     }
 }

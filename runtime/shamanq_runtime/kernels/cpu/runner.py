@@ -58,10 +58,14 @@ def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
     return bound
 
 
+def check_ids(lowest: int, highest: int, rows: int) -> None:
+    if lowest < 0 or highest >= rows:
+        raise ShamanQError(f"A token id is outside the model's table of {rows:,} rows.")
+
+
 def checked_ids(ids: Any, rows: int) -> NDArray[np.int32]:
     given = np.asarray(ids, np.int64)
-    if given.size and not 0 <= given.min() <= given.max() < rows:
-        raise ShamanQError(f"A token id is outside the model's table of {rows:,} rows.")
+    check_ids(given.min(initial=0), given.max(initial=0), rows)
     return np.ascontiguousarray(given, np.int32)
 
 

@@ -79,8 +79,11 @@ enum { SQ_FULL_PAGE, SQ_SLIDING_PAGE, SQ_OPEN_PAGE };
 typedef struct {
     int32_t tokens, start;
     int32_t scored; /* so many of the last tokens get logits */
-    int32_t best;   /* if not 0, only so many of the highest logits are needed... */
-    int32_t among;  /* ...among the rows below this one; the others may be minus infinity */
+    /* If not 0, one token is scored, and only so many of its highest logits among the first rows
+     * are needed. Then `listed` [best] may get their rows, ascending, and the logits begin with
+     * theirs; where there are too few, row 0 fills up at minus infinity. Else it stays as it is. */
+    int32_t best, among;
+    int32_t *listed;
     uint8_t *open_page;
     /* By kind and position / SQ_PAGE: those that the tokens can see, and those that they fill. */
     uint8_t *const *closed_pages[2];

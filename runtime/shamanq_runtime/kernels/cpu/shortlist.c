@@ -10,7 +10,6 @@
 enum { ROUGH, CLOSER, EXACT }; /* a tile's stages */
 enum { FREQUENT, ALL, GRIDS };
 enum {
-    TOKENS_AT_ONCE = 12,
     FEWEST_BEST = 8, /* so that the very best has more than the margin to spare */
     MOST_BEST = 1024,
     TILES_PER_BEST = 4, /* with fewer, most tiles would be finished anyway */
@@ -24,6 +23,8 @@ typedef struct {
     int *due; /* tiles to take one stage further */
     uint8_t *stages;
     int due_count;
+    float threshold;
+    const sq_span *span;
     float size, shared; /* of the input; what the mean row adds */
     float *y;
 } token_state;
@@ -37,8 +38,8 @@ typedef struct {
     sign_matrix matrices[GRIDS];
     int first_tiles[GRIDS + 1];
     input_tables inputs;
-    token_state states[TOKENS_AT_ONCE];
-    int tokens, best, among, slices;
+    token_state states[SHORTLISTS_AT_ONCE];
+    int tokens, slices;
 } shortlist_job;
 
 uint32_t *find_own_rows(const sq_table *table) {
@@ -70,14 +71,14 @@ static uint32_t rows_below(int limit, int tile) {
     return rows >= TILE ? UINT32_MAX : rows > 0 ? (1u << rows) - 1 : 0;
 }
 
-static uint32_t rows_that_count(const shortlist_job *job, int tile) {
+static uint32_t rows_that_count(const shortlist_job *job, const token_state *state, int tile) {
     if (grid_of(job, tile) == ALL) {
         tile -= job->first_tiles[ALL];
-        return job->own_rows[tile] & rows_below(job->among, tile);
+        return job->own_rows[tile] & rows_below(state->span->among, tile);
     }
     uint32_t rows = rows_below(job->table->frequent.rows, tile);
     for (int row = 31 - __builtin_clz(rows);
-         row >= 0 && job->table->frequent_ids[tile * TILE + row] >= job->among; row--)
+         row >= 0 && job->table->frequent_ids[tile * TILE + row] >= state->span->among; row--)
         rows ^= 1u << row;
     return rows;
 }
@@ -112,12 +113,12 @@ static void settle_tile(const shortlist_job *job, const token_state *state, int 
     else memcpy(own, sums, TILE * sizeof *sums);
     state->stages[tile] = (uint8_t)stage;
     state->ratings[tile] = job->runner->kernels->rate_tile(
-        own, scales_of(job, tile, spare), margin * state->size, rows_that_count(job, tile));
+        own, scales_of(job, tile, spare), margin * state->size, rows_that_count(job, state, tile));
 }
 
 static void estimate_task(void *argument, int task, int thread) {
     const shortlist_job *job = argument;
-    _Alignas(64) float sums[TOKENS_AT_ONCE][PAIR];
+    _Alignas(64) float sums[SHORTLISTS_AT_ONCE][PAIR];
     for (int grid = 0; grid < GRIDS; grid++) {
         int64_t tiles = tiles_of(&job->matrices[grid]);
         int first = (int)(tiles * task / job->slices),
@@ -198,17 +199,16 @@ static void replace_least(float *heap, int size, float value) {
 }
 
 /* The least of the best rows, as far as they are known. */
-static float find_threshold(const shortlist_job *job, const token_state *state) {
+static float find_threshold(const shortlist_job *job, const token_state *state, int best) {
     float heap[MOST_BEST], logits[TILE];
     heap[0] = -INFINITY;
-    for (int i = 1; i < job->best; i++) heap[i] = -INFINITY;
+    for (int i = 1; i < best; i++) heap[i] = -INFINITY;
     for (int tile = 0; tile < job->first_tiles[GRIDS]; tile++) {
         if (!(state->ratings[tile].estimate > heap[0])) continue;
-        uint32_t rows = rows_that_count(job, tile);
+        uint32_t rows = rows_that_count(job, state, tile);
         scale_tile(job, state, tile, logits);
         for (int row = 0; row < TILE; row++)
-            if (logits[row] > heap[0] && rows >> row & 1)
-                replace_least(heap, job->best, logits[row]);
+            if (logits[row] > heap[0] && rows >> row & 1) replace_least(heap, best, logits[row]);
     }
     return heap[0];
 }
@@ -217,7 +217,8 @@ static void choose_task(void *argument, int token, int thread) {
     shortlist_job *job = argument;
     token_state *state = &job->states[token];
     if (!state->due_count) return;
-    float threshold = find_threshold(job, state);
+    float threshold = state->threshold =
+        find_threshold(job, state, max_int(state->span->best, FEWEST_BEST));
     int count = 0;
     for (int stage = ROUGH; stage < EXACT; stage++) /* tiles that can be paired lie together */
         for (int tile = 0; tile < job->first_tiles[GRIDS]; tile++) {
@@ -228,20 +229,48 @@ static void choose_task(void *argument, int token, int thread) {
     (void)thread;
 }
 
+typedef struct {
+    int32_t row;
+    float logit;
+} finalist;
+
+static int by_row(const void *a, const void *b) {
+    return ((const finalist *)a)->row - ((const finalist *)b)->row;
+}
+
+/* Keeps the list in falling order, with the lower row first in a tie. */
+static void enter(finalist *list, int size, finalist new) {
+    int at = size;
+    while (at && (new.logit > list[at - 1].logit ||
+                  (new.logit == list[at - 1].logit &&new.row < list[at - 1].row)))
+        at--;
+    if (at == size) return;
+    memmove(list + at + 1, list + at, (size - 1 - at) * sizeof *list);
+    list[at] = new;
+}
+
 static void write_task(void *argument, int token, int thread) {
     const shortlist_job *job = argument;
     const token_state *state = &job->states[token];
+    int best = state->span->best;
+    finalist list[MOST_BEST];
     float logits[TILE];
-    for (int row = 0; row < job->table->rows; row++) state->y[row] = -INFINITY;
+    for (int i = 0; i < best; i++) list[i] = (finalist){0, -INFINITY};
     for (int tile = 0; tile < job->first_tiles[GRIDS]; tile++) {
         if (state->stages[tile] != EXACT) continue;
         int grid = grid_of(job, tile), first = (tile - job->first_tiles[grid]) * TILE;
+        uint32_t rows = rows_that_count(job, state, tile);
         scale_tile(job, state, tile, logits);
-        for (uint32_t rows = rows_that_count(job, tile); rows; rows &= rows - 1) {
-            int row = __builtin_ctz(rows);
-            state->y[grid == ALL ? first + row : job->table->frequent_ids[first + row]] =
-                logits[row] + state->shared;
-        }
+        for (int row = 0; row < TILE; row++)
+            if (logits[row] >= state->threshold && rows >> row & 1)
+                enter(list, best,
+                      (finalist){grid == ALL ? first + row : job->table->frequent_ids[first + row],
+                                 logits[row] + state->shared});
+    }
+    qsort(list, best, sizeof *list, by_row);
+    for (int i = 0; i < best; i++) {
+        state->span->listed[i] = list[i].row;
+        state->y[i] = list[i].logit;
     }
     (void)thread;
 }
@@ -252,7 +281,7 @@ static void count_signs(const shortlist_job *job, int tile, int stage) {
     job->runner->tally->signs += (int64_t)planes * TILE * job->table->columns;
 }
 
-static int prepare(shortlist_job *job, const float *x, float *y) {
+static int prepare(shortlist_job *job, const float *x, const sq_span *const *spans, float *y) {
     sq_runner *runner = job->runner;
     size_t tiles = job->first_tiles[GRIDS], columns = job->table->columns;
     size_t each = (tiles * (TILE * sizeof(float) + sizeof(tile_rating) + sizeof(int) + 1) +
@@ -268,6 +297,7 @@ static int prepare(shortlist_job *job, const float *x, float *y) {
         token_state *state = &job->states[t];
         *state = (token_state){.sums = (void *)(memory + each * t),
                                .due_count = (int)tiles,
+                               .span = spans[t],
                                .y = y + (size_t)t * job->table->rows};
         state->ratings = (void *)(state->sums + tiles);
         state->due = (void *)(state->ratings + tiles);
@@ -304,22 +334,17 @@ static void narrow_down(shortlist_job *job) {
 }
 
 int shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own_rows, const float *x,
-              int tokens, int best, int among, float *y) {
+              const sq_span *const *spans, int tokens, float *y) {
     shortlist_job job = {.runner = runner,
                          .table = table,
                          .own_rows = own_rows,
                          .grids = {&table->frequent, &table->all},
-                         .best = max_int(best, FEWEST_BEST),
-                         .among = among};
+                         .tokens = tokens};
     for (int grid = 0; grid < GRIDS; grid++) {
         job.matrices[grid] = matrix_of(table, job.grids[grid]);
         job.first_tiles[grid + 1] = job.first_tiles[grid] + tiles_of(&job.matrices[grid]);
     }
-    for (int done = 0; done < tokens; done += job.tokens) {
-        job.tokens = min_int(TOKENS_AT_ONCE, tokens - done);
-        if (prepare(&job, x + (size_t)done * table->columns, y + (size_t)done * table->rows))
-            return -1;
-        narrow_down(&job);
-    }
+    if (prepare(&job, x, spans, y)) return -1;
+    narrow_down(&job);
     return 0;
 }

@@ -10,7 +10,8 @@ SQ_INLINE void fetch_ahead(const pair_product *p, int byte) {
     __builtin_prefetch((const void *)(p->ahead_b + (uintptr_t)byte * TILE));
 }
 
-SQ_INLINE void look_up(const pair_product *restrict p, const bvec *panel, const lookup *lookups, const int count) {
+SQ_INLINE void look_up(const pair_product *restrict p, const bvec *panel, const lookup *lookups,
+                       const int count) {
     const sum_table *tables[MOST_LOOKUPS];
     UNROLLED_FOR (int i = 0; i < count; i++) tables[i] = lookups[i].table;
     for (int first = 0; first < p->column_bytes; first += PART_COLUMNS / 8) {

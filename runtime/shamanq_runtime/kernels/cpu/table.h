@@ -14,11 +14,12 @@ float prepare_head_input(const sq_table *table, const float *x, float *scaled);
 /* For each tile of `all`, a bit for each row that is not stored again as a frequent one. */
 uint32_t *find_own_rows(const sq_table *table);
 
+enum { SHORTLISTS_AT_ONCE = 12 };
+
 int is_worth_a_shortlist(const sq_table *table, int best);
 
-/* As sq_table_apply, for the `best` highest logits among the first `among` rows, and for some
- * others. The rest are minus infinity. */
+/* The shortlists of one token of each span; x and y are as in sq_table_apply. */
 int shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own_rows, const float *x,
-              int tokens, int best, int among, float *y);
+              const sq_span *const *spans, int tokens, float *y);
 
 #endif
