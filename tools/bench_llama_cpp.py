@@ -14,13 +14,14 @@ import click
 import numpy as np
 from transformers import AutoConfig
 
-from shamanq_formats.reader import PackedFile, read
+from shamanq_formats.reader import PackedFile
 from shamanq_formats.writer import write
 from shamanq_runtime.benchmark import filled_cache, time_decode, time_prefill
 from shamanq_runtime.engines.native.engine import NativeEngine
 from shamanq_runtime.engines.protocol import Engine, Span
 from shamanq_runtime.engines.selection import open_engine
 from shamanq_runtime.kernels.cpu.runner import instruction_sets
+from shamanq_runtime.loading import open_file
 from tools import llama_peer
 from tools.memory_rate import read_rate
 from tools.synthetic_model import synthesize
@@ -115,7 +116,7 @@ def main(
     click.echo(
         ", ".join(f"{kind} {path.stat().st_size / 1e6:,.0f} MB" for kind, path in files.items())
     )
-    file, context = read(files["ours"]), max(_PROMPT, depth + _DECODED_DEEP)
+    file, context = open_file(files["ours"], "cpu"), max(_PROMPT, depth + _DECODED_DEEP)
     main_engines = our_engines(file, threads, context)
     for name, flash in ("Q4_0", False), ("Q4_0, flash attention", True):
         main_engines[name] = llama_peer.LlamaEngine(

@@ -3,6 +3,9 @@
 import json
 import math
 import mmap
+import os
+from contextlib import suppress
+from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +16,30 @@ from .errors import FormatError, ManifestError, NotSqpkError, ShamanQError, Trun
 from .schema import MAX_HEADER_BYTES, is_count, mapping, require
 
 
-def map_file(path: Path) -> mmap.mmap:
+def map_file(path: Path, copy_below: int) -> mmap.mmap:
+    """A file of fewer bytes than `copy_below` is read into memory instead."""
     try:
         with path.open("rb") as file:
             if not file.read(1):
                 raise NotSqpkError("the file is empty")
+            if 0 < (size := os.fstat(file.fileno()).st_size) < copy_below:
+                return _copied(file, size)
             # torch wants writable arrays, and copy on write costs nothing until a write.
             return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
     except PermissionError as error:
         raise ShamanQError(f"No permission to read {path}. Ask its owner for it.") from error
     except OSError as error:
         raise FormatError(error.strerror or str(error)) from error
+
+
+def _copied(file: BufferedReader, size: int) -> mmap.mmap:
+    memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    with suppress(AttributeError, OSError):  # not every system has huge pages
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    file.seek(0)
+    if file.readinto(memory) != size:
+        raise TruncatedError("the file shrank while it was read")
+    return memory
 
 
 def parse_json(text: str | bytes, what: str) -> dict[str, Any]:

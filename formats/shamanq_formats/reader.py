@@ -1,6 +1,7 @@
 """Open a .sqpk file. Nothing is handed out until every check has passed."""
 
 import hashlib
+import mmap
 import os
 import zlib
 from dataclasses import dataclass
@@ -43,16 +44,15 @@ class PackedFile:
         return {name: array for name, array in self.tensors.items() if name not in packed}
 
 
-def read(path: str | os.PathLike[str]) -> PackedFile:
+def read(path: str | os.PathLike[str], copy_below: int = 0) -> PackedFile:
     try:
-        return _read(Path(path))
+        return _read(map_file(Path(path), copy_below))
     except FormatError as error:
         way_out = _WAYS_OUT.get(type(error), _DAMAGED)
         raise type(error)(f"Cannot open {path}: {error}. {way_out}") from None
 
 
-def _read(path: Path) -> PackedFile:
-    data = map_file(path)
+def _read(data: mmap.mmap) -> PackedFile:
     header, start = read_header(data)
     metadata = mapping(header.pop("__metadata__", {}), "the metadata")
     version = _version(metadata)

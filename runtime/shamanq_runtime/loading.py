@@ -10,11 +10,13 @@ from shamanq_formats.reader import PackedFile, read
 from .engines.protocol import Backend
 from .engines.selection import open_engine, resolve_backend
 from .extras import require_extra
+from .machine import total_memory
 from .model import Model
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
+_COPIED_SHARE = 4  # a file above a quarter of the memory is mapped, so that it can be paged out
 _HUB_NAME = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?<!\.sqpk)(?:/(.+\.sqpk))?")
 
 
@@ -27,7 +29,7 @@ def load(
     kv_bits: int | None = None,
 ) -> Model:
     """`path` is a .sqpk file, or `org/repo` or `org/repo/file.sqpk` on the Hub."""
-    file = open_file(path)
+    file = open_file(path, backend)
     return Model(file, open_engine(file, backend, threads, context, kv_bits))
 
 
@@ -39,16 +41,18 @@ def load_transformers(
     from .engines.torch.building import build_model, kernels_for
 
     model: PreTrainedModel = build_model(
-        open_file(path), kernels_for(resolve_backend(backend), threads)
+        open_file(path, backend), kernels_for(resolve_backend(backend), threads)
     )
     return model
 
 
-def open_file(path: str | os.PathLike[str]) -> PackedFile:
+def open_file(path: str | os.PathLike[str], backend: Backend) -> PackedFile:
+    # A copy lies in huge pages, which the CPU reads faster, and outlives changes to the file.
+    copy_below = total_memory() // _COPIED_SHARE if resolve_backend(backend) == "cpu" else 0
     name = _HUB_NAME.fullmatch(path) if isinstance(path, str) else None
     # A mistyped path under a folder that exists is not sent to the Hub.
     if name is None or Path(Path(path).parts[0]).exists():
-        return read(path)
+        return read(path, copy_below)
     from .hub import download
 
-    return read(download(name[1], name[2]))
+    return read(download(name[1], name[2]), copy_below)

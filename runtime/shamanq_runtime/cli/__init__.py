@@ -149,7 +149,7 @@ def bench(
     **work: int,
 ) -> None:
     """Time prefill and decode."""
-    packed = open_file(file)
+    packed = open_file(file, backend)
     speeds = measure(packed, open_engine(packed, backend, threads, context, kv_bits), **work)
     if as_json:
         print_json(speeds)

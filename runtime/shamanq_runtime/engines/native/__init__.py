@@ -1,1 +1,1 @@
-"""The whole forward pass in C, over the mapped file, with no torch."""
+"""The whole forward pass in C, over the file's own bytes, with no torch."""

@@ -3,7 +3,7 @@
 enum {
     SMALLEST_TASK = 16 << 10, /* bytes of signs; below this a thread costs more than it saves */
     USUAL_TASK = 512 << 10,   /* above this, more tasks even out threads of unequal speed */
-    TASKS_PER_THREAD = 4,
+    TASKS_PER_THREAD = 16,
     TABLE_ROWS = 100,        /* making a table costs as much as looking up so many rows in it */
     MOST_REPEATED = 10,      /* percent of a job, beyond which its threads share their tables */
     SMALLEST_TABLE_TASK = 2, /* groups */
@@ -75,8 +75,8 @@ static void stream_tiles(const kernels *k, const sign_product *p, tile_pairs pai
     pairs.pairs = 1;
     for (pairs.a = first; pairs.a < first + half; pairs.a++) {
         pairs.b = pairs.a + half;
-        pairs.next_a = pairs.a + 1;
-        pairs.next_b = pairs.b + 1;
+        pairs.next_a = min_int(pairs.a + 1, first + half - 1); /* no further than this task reads */
+        pairs.next_b = pairs.next_a + half;
         for (int t = 0; t < pairs.tokens; t++) {
             prefetch_outputs(p, token + t, pairs.a, 1);
             prefetch_outputs(p, token + t, pairs.b, 1);

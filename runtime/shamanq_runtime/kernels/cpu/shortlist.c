@@ -116,6 +116,15 @@ static void settle_tile(const shortlist_job *job, const token_state *state, int 
         own, scales_of(job, tile, spare), margin * state->size, rows_that_count(job, state, tile));
 }
 
+/* What settle_tile touches. */
+static void prefetch_tile(const shortlist_job *job, int grid, size_t tile) {
+    prefetch(job->grids[grid]->scale, (tile + 1) * TILE * sizeof(sq_half));
+    for (int t = 0; t < job->tokens; t++)
+        for (size_t line = 0; line < TILE * sizeof(float); line += 64)
+            prefetch(job->states[t].sums,
+                     (job->first_tiles[grid] + tile) * TILE * sizeof(float) + line);
+}
+
 static void estimate_task(void *argument, int task, int thread) {
     const shortlist_job *job = argument;
     _Alignas(64) float sums[SHORTLISTS_AT_ONCE][PAIR];
@@ -136,6 +145,8 @@ static void estimate_task(void *argument, int task, int thread) {
             pairs.b = pairs.a + half;
             pairs.next_a = pairs.a + 1;
             pairs.next_b = pairs.b + 1;
+            prefetch_tile(job, grid, pairs.a);
+            prefetch_tile(job, grid, pairs.b);
             multiply_tiles(&pairs, sums[0]);
             for (int t = 0; t < job->tokens; t++) {
                 settle_tile(job, &job->states[t], offset + pairs.a, ROUGH, margin, sums[t]);
