@@ -61,8 +61,8 @@ def add_set_bits(
             if bit == 4:
                 evens, odds = evens >> 4, odds >> 4
             pair = pairs[bit][:, None, None]
-            of_even = tl.mul(evens & 1 << bit % 4, pair << 16 >> 16, sanitize_overflow=False)
-            of_odd = tl.mul(odds & 1 << bit % 4, pair >> 16, sanitize_overflow=False)
+            of_even = (evens & 1 << bit % 4) * (pair << 16 >> 16)
+            of_odd = (odds & 1 << bit % 4) * (pair >> 16)
             both = tl.add(of_even, of_odd, sanitize_overflow=False)
             rows = tl.add(rows, both, sanitize_overflow=False)
         left, right = tl.split(rows)
