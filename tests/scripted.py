@@ -28,7 +28,7 @@ class ScriptedEngine:
         self.reply, self.context = reply, context
         self.calls, self.batches = [], []
 
-    def new_cache(self):
+    def new_cache(self, exact=False):
         return CountingCache()
 
     def run(self, spans):

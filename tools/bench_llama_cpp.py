@@ -6,6 +6,7 @@ run through the same timing code and sampler, and llama.cpp gets the better of i
 
 import os
 import statistics
+import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from unittest import mock
@@ -61,7 +62,12 @@ def alternate(
     title: str, engines: Mapping[str, Engine], rounds: int, timed: Callable[[Engine], float]
 ) -> float:
     """Print each engine's median, and return that of the first."""
-    runs = [[timed(engine) for engine in engines.values()] for _ in range(rounds)]
+
+    def after_a_pause(engine: Engine) -> float:
+        time.sleep(0.2)  # the last engine's threads may still be spinning
+        return timed(engine)
+
+    runs = [[after_a_pause(engine) for engine in engines.values()] for _ in range(rounds)]
     speeds = dict(zip(engines, map(statistics.median, zip(*runs, strict=True)), strict=True))
     peer = max(speed for name, speed in speeds.items() if name.startswith("Q4_0"))
     click.echo(title)

@@ -92,7 +92,7 @@ class LlamaEngine:
         self._state = llama_cpp.llama_init_from_model(model, settings)
         self._vocabulary = llama_cpp.llama_vocab_n_tokens(llama_cpp.llama_model_get_vocab(model))
 
-    def new_cache(self) -> _Length:
+    def new_cache(self, *, exact: bool = False) -> _Length:
         return _Length()
 
     def run(self, spans: Sequence[Span]) -> list[Scores]:

@@ -6,11 +6,11 @@ from typing import Any
 import click
 import numpy as np
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
-from transformers import AutoConfig
+from transformers import AutoConfig, AutoTokenizer
 
 from shamanq_export.method.ranks import uniform_ranks
 from shamanq_export.models.structure import find_structure, plain_parameters
-from shamanq_export.models.teacher import load_skeleton, portable
+from shamanq_export.models.teacher import load_skeleton, portable, tokenizer_assets
 from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS, table_at
 from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import DTYPES, Array
@@ -83,9 +83,13 @@ def synthesize(
 @click.option("-o", "--output", type=Path, required=True)
 @click.option("--bits", default=1.0, show_default=True)
 @click.option("--table-bits", type=click.Choice(TABLE_BITS), default=DEFAULT_TABLE_BITS)
-def main(config: Path, output: Path, bits: float, table_bits: int) -> None:
+@click.option("--tokenizer", metavar="MODEL", help="Take this one, in place of a made-up one.")
+def main(config: Path, output: Path, bits: float, table_bits: int, tokenizer: str | None) -> None:
     try:
-        write(output, *synthesize(AutoConfig.from_pretrained(config), bits, table_bits))
+        manifest, tensors, assets = synthesize(AutoConfig.from_pretrained(config), bits, table_bits)
+        if tokenizer:
+            assets = tokenizer_assets(AutoTokenizer.from_pretrained(tokenizer))
+        write(output, manifest, tensors, assets)
     except (ShamanQError, OSError, ValueError) as error:
         raise click.ClickException(str(error)) from error
     click.echo(f"{output}: {output.stat().st_size:,} bytes")

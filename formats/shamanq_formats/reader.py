@@ -4,6 +4,8 @@ import hashlib
 import mmap
 import os
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,7 +32,11 @@ class PackedFile:
     tensors: dict[str, Array]  # views of the mapped file
     assets: dict[str, str]
     format_version: int
-    size: int
+    data: mmap.mmap  # all of it
+
+    @property
+    def size(self) -> int:
+        return len(self.data)
 
     def parts(self, module: str) -> dict[str, Array]:
         """The tensors of one layer or table, by their short names."""
@@ -45,8 +51,21 @@ class PackedFile:
 
 
 def read(path: str | os.PathLike[str], copy_below: int = 0) -> PackedFile:
-    try:
+    with _named(path):
         return _read(map_file(Path(path), copy_below))
+
+
+def read_bytes(data: memoryview, name: str) -> PackedFile:
+    memory = mmap.mmap(-1, max(1, data.nbytes), access=mmap.ACCESS_COPY)
+    memory.write(data)
+    with _named(name):
+        return _read(memory)
+
+
+@contextmanager
+def _named(path: object) -> Iterator[None]:
+    try:
+        yield
     except FormatError as error:
         way_out = _WAYS_OUT.get(type(error), _DAMAGED)
         raise type(error)(f"Cannot open {path}: {error}. {way_out}") from None
@@ -67,7 +86,7 @@ def _read(data: mmap.mmap) -> PackedFile:
         if ASSET_PREFIX + name in tensors
     }
     require("tokenizer.json" in assets, "it holds no tokenizer")
-    return PackedFile(manifest, tensors, assets, version, len(data))
+    return PackedFile(manifest, tensors, assets, version, data)
 
 
 def _version(metadata: dict[str, Any]) -> int:

@@ -1,6 +1,32 @@
 """Run .sqpk models. The names here are public; the modules behind them are not."""
 
-from .loading import load, load_transformers
-from .model import Completion, Model, Piece
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-__all__ = ["Completion", "Model", "Piece", "load", "load_transformers"]
+from .loading import load, load_tokenizer
+from .model import Model
+from .results import Completion, Logprob, Piece, ToolCall
+
+if TYPE_CHECKING:
+    from .loading import load_transformers
+
+__all__ = [
+    "Completion",
+    "Logprob",
+    "Model",
+    "Piece",
+    "ToolCall",
+    "load",
+    "load_tokenizer",
+    "load_transformers",
+]
+
+
+def __getattr__(name: str) -> object:
+    """Importing `load_transformers` registers our quantizer. Nothing else pays for torch."""
+    if name != "load_transformers":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if find_spec("torch") and find_spec("transformers"):
+        import_module(".transformers_quantizer", __name__)
+    return import_module(".loading", __name__).load_transformers

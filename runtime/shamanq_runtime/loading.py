@@ -2,6 +2,7 @@
 
 import os
 import re
+import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ from .machine import total_memory
 from .model import Model
 
 if TYPE_CHECKING:
-    from transformers import PreTrainedModel
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 _COPIED_SHARE = 4  # a file above a quarter of the memory is mapped, so that it can be paged out
 _HUB_NAME = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?<!\.sqpk)(?:/(.+\.sqpk))?")
@@ -39,11 +40,26 @@ def load_transformers(
     """The model's own transformers class, with packed layers. It is for inference only."""
     require_extra("export", "load_transformers", "torch", "transformers")
     from .engines.torch.building import build_model, kernels_for
+    from .transformers_quantizer import make_savable
 
-    model: PreTrainedModel = build_model(
-        open_file(path, backend), kernels_for(resolve_backend(backend), threads)
-    )
+    file = open_file(path, backend)
+    model: PreTrainedModel = build_model(file, kernels_for(resolve_backend(backend), threads))
+    make_savable(model, file)
     return model
+
+
+def load_tokenizer(path: str | os.PathLike[str]) -> "PreTrainedTokenizerBase":
+    """The file's own tokenizer and chat template, as transformers has them."""
+    require_extra("export", "load_tokenizer", "transformers")
+    from transformers import AutoTokenizer
+
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in open_file(path, "reference").assets.items():
+            Path(folder, name).write_text(text, "utf-8")
+        tokenizer: PreTrainedTokenizerBase = AutoTokenizer.from_pretrained(
+            folder, trust_remote_code=False
+        )
+    return tokenizer
 
 
 def open_file(path: str | os.PathLike[str], backend: Backend) -> PackedFile:

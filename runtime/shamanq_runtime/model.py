@@ -1,73 +1,30 @@
 """A loaded model: one stream of records, behind `generate` and `chat` alike."""
 
-import logging
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
+from numbers import Integral
+from typing import Unpack, cast
 
 from shamanq_formats.reader import PackedFile
 
+from .chat.grammar import grammar_of
+from .chat.prompts import ChatPrompt, Prompter
+from .chat.reader import REASONING, ReplyReader
+from .chat.tool_forms import MARKERS
 from .engines.protocol import Engine
 from .generation import sequence
-from .generation.sampling import RequestError, Sampler, Sampling
+from .generation.sampling import Sampler, Sampling
 from .generation.scheduler import Scheduler
 from .generation.text_stream import TextStream
+from .options import Messages, Options, RequestError, check
+from .results import Completion, FinishReason, Piece, gather
 from .vocabulary import Vocabulary
 
-if TYPE_CHECKING:
-    from .chat_template import ChatTemplate
+Prompt = str | Sequence[int]
 
-Messages = Sequence[Mapping[str, str]]
-FinishReason = Literal["stop", "length"]
-
-
-class Options(TypedDict, total=False):
-    """None, like an option left out, takes the model's default."""
-
-    max_tokens: int | None  # by default, until the model stops or the context is full
-    temperature: float | None
-    top_k: int | None
-    top_p: float | None
-    min_p: float | None
-    repetition_penalty: float | None
-    seed: int | None
-    stop: str | Sequence[str] | None
-    thinking: bool | None  # for chat templates that have the switch
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Piece:
-    """One new token, and the text that it made certain, which may be none."""
-
-    text: str
-    token_id: int
-    finish_reason: FinishReason | None  # set on the last piece
-    prompt_tokens: int
-    tokens_per_s: float  # since the first token; 0 until the second
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Completion:
-    text: str
-    token_ids: list[int]  # the new ones, with the end token if one came
-    finish_reason: FinishReason
-    prompt_tokens: int
-    tokens_per_s: float
-
-
-def gather(stream: Iterable[Piece]) -> Completion:
-    pieces = list(stream)
-    return Completion(
-        text="".join(piece.text for piece in pieces),
-        token_ids=[piece.token_id for piece in pieces],
-        finish_reason=pieces[-1].finish_reason or "length",
-        prompt_tokens=pieces[-1].prompt_tokens,
-        tokens_per_s=pieces[-1].tokens_per_s,
-    )
+_MEANINGFUL = (*MARKERS, *REASONING, *REASONING.values())
 
 
 class Model:
@@ -76,7 +33,8 @@ class Model:
     def __init__(self, file: PackedFile, engine: Engine) -> None:
         self._engine = engine
         self._vocabulary = Vocabulary(file)
-        self._template_source = file.assets.get("chat_template.jinja")
+        self._has_chat_template = "chat_template.jinja" in file.assets
+        self._prompter = Prompter(file.assets.get("chat_template.jinja"), self._vocabulary)
         self._sampling = Sampling.of_model(file.manifest.generation_config)
         self._scheduler = Scheduler(engine)
 
@@ -90,111 +48,100 @@ class Model:
 
     @property
     def has_chat_template(self) -> bool:
-        return self._template_source is not None
+        return self._has_chat_template
 
-    def generate(self, prompt: str, **options: Unpack[Options]) -> Completion:
-        """Continue the raw prompt."""
+    def generate(self, prompt: Prompt, **options: Unpack[Options]) -> Completion:
+        """Continue the raw prompt, given as text or as token ids."""
         return gather(self.stream(prompt, **options))
 
     def chat(self, messages: Messages, **options: Unpack[Options]) -> Completion:
         """Answer a list of {"role": ..., "content": ...}."""
         return gather(self.stream(messages, **options))
 
-    def stream(self, prompt: str | Messages, **options: Unpack[Options]) -> Iterator[Piece]:
-        """As `generate` for a string and `chat` for messages. A bad request fails at once."""
+    def stream(self, prompt: Prompt | Messages, **options: Unpack[Options]) -> Iterator[Piece]:
+        """As `generate` for a prompt and `chat` for messages. A bad request fails at once."""
         return self._stream(prompt, options, threading.Event())
 
     def _stream(
-        self, prompt: str | Messages, options: Options, cancelled: threading.Event
+        self, prompt: Prompt | Messages, options: Options, cancelled: threading.Event
     ) -> Iterator[Piece]:
         """Setting `cancelled`, from any thread, ends the work within one step."""
-        if unknown := options.keys() - Options.__optional_keys__:
-            raise TypeError(f"unknown option {min(unknown)!r}")
-        wanted, stop = options.get("max_tokens"), options.get("stop") or ()
-        if wanted is not None and wanted < 1:
-            raise RequestError("max_tokens must be at least 1.")
-        if isinstance(prompt, str):
-            ids = self._vocabulary.encode(prompt)
+        check(options)
+        is_chat = not (isinstance(prompt, str) or (len(prompt) and isinstance(prompt[0], Integral)))
+        if is_chat:
+            reply = min(options.get("max_tokens") or self.context, self.context // 4)
+            begun = self._prompter.prompt(cast(Messages, prompt), options, self.context - reply)
+        elif options.get("tools"):
+            raise RequestError("tools need messages, not a raw prompt.")
         else:
-            ids = self._fit_chat(prompt, options.get("thinking"), wanted)
-        ids = ids or [self._vocabulary.start_id]
+            begun = ChatPrompt(self._vocabulary.ids_of(cast(Prompt, prompt)), None, None)
+        running = self._sequence(begun, options, cancelled)
+        stop = options.get("stop") or ()
+        stops = [text for text in ([stop] if isinstance(stop, str) else stop) if text]
+        is_reply = is_chat and self.has_chat_template and not options.get("continue_final_message")
+        decode = self._vocabulary.decoder([*_MEANINGFUL, *stops])
+        text = TextStream(decode, [] if is_reply else running.ids, stops)
+        reader = ReplyReader(begun.reasoning_closer, begun.use, may_reason=is_reply)
+        return self._pieces(
+            running, text, reader, one_call=options.get("parallel_tool_calls") is False
+        )
+
+    def _sequence(
+        self, begun: ChatPrompt, options: Options, cancelled: threading.Event
+    ) -> sequence.Sequence:
+        vocabulary = self._vocabulary
+        ids = begun.ids or [vocabulary.start_id]
         if len(ids) > self.context:
             raise RequestError(
                 f"The prompt has {len(ids):,} tokens, and the context holds {self.context:,}. "
                 "Shorten the prompt, or raise --context if the model allows it."
             )
-        settings, rows = self._sampling.updated(options), self._vocabulary.token_rows
-        sampler = Sampler(settings, options.get("seed"), ids, rows)
-        continues = isinstance(prompt, str) or not self.has_chat_template
-        stops = [text for text in ([stop] if isinstance(stop, str) else stop) if text]
-        text = TextStream(self._vocabulary.decode, ids if continues else [], stops)
+        settings, seed = self._sampling.updated(options), options.get("seed")
         room = self.context - len(ids) + 1  # the last token is never fed back
-        started = sequence.Sequence(
+        running = sequence.Sequence(
             ids=ids,
-            sampler=sampler,
-            tokens_left=min(wanted or room, room),
-            end_ids=self._vocabulary.end_ids,
+            sampler=Sampler(settings, seed, ids, vocabulary.token_rows, options.get("logit_bias")),
+            tokens_left=min(options.get("max_tokens") or room, room),
+            end_ids=vocabulary.end_ids,
             cancelled=cancelled,
+            logprobs=options.get("logprobs"),
         )
-        return self._pieces(started, text)
+        if options.get("prompt_logprobs"):
+            running.unscored, running.is_exact = len(ids) - 1, True
+        closer, schema = begun.reasoning_closer, options.get("json_schema")
+        if grammar := grammar_of(schema, begun.use, vocabulary.id_of, after_reasoning=bool(closer)):
+            from .generation.constraint import Constraint
 
-    def _pieces(self, running: sequence.Sequence, text: TextStream) -> Iterator[Piece]:
-        prompt_tokens, most, started = len(running.ids), running.tokens_left, 0.0
+            running.constraint = Constraint(vocabulary.for_grammars, grammar, closer)
+            running.end_ids = frozenset(vocabulary.for_grammars.eos_tokens)
+        return running
+
+    def _pieces(
+        self, running: sequence.Sequence, text: TextStream, reader: ReplyReader, *, one_call: bool
+    ) -> Iterator[Piece]:
+        prompt_tokens, most, started, calls = len(running.ids), running.tokens_left, 0.0, 0
         with closing(self._scheduler.tokens(running)) as tokens:
             for count, token in enumerate(tokens, 1):
                 now = time.perf_counter()
                 started = started or now
-                ended = token in running.end_ids
-                new_text = text.push(None if ended else token, last=ended or count == most)
-                stopped = ended or text.stopped
-                if stopped:
+                ended = token.id in running.end_ids
+                new_text = text.push(None if ended else token.id, last=ended or count == most)
+                parts = reader.push(new_text, last=ended or text.stopped or count == most)
+                calls += len(parts.calls)
+                reason: FinishReason | None = "length" if count == most else None
+                if ended or text.stopped or (calls and one_call):
                     running.cancelled.set()
+                    reason = "tool_calls" if calls else "stop"
+                if reason and running.constraint and running.constraint.was_cut_short:
+                    reason = "length"
                 yield Piece(
-                    text=new_text,
-                    token_id=token,
-                    finish_reason="stop" if stopped else "length" if count == most else None,
+                    text=parts.text,
+                    token_id=token.id,
+                    finish_reason=reason,
                     prompt_tokens=prompt_tokens,
                     tokens_per_s=(count - 1) / (now - started) if now > started else 0.0,
+                    reasoning_content=parts.reasoning,
+                    tool_calls=tuple(parts.calls[: 1 if one_call else None]),
+                    logprob=token.logprob,
+                    prompt_logprobs=tuple(running.prompt_logprobs) if count == 1 else (),
                 )
-
-    @cached_property
-    def _template(self) -> "ChatTemplate":
-        from .chat_template import ChatTemplate
-
-        return ChatTemplate(self._template_source or "", self._vocabulary.special)
-
-    def _encode_chat(self, messages: Messages, thinking: bool | None) -> list[int]:
-        if not self.has_chat_template:
-            return self._vocabulary.encode(_as_plain_text(messages))
-        # The template writes its own start token.
-        return self._vocabulary.encode(self._template.render(messages, thinking), add_special=False)
-
-    def _fit_chat(self, messages: Messages, thinking: bool | None, reply: int | None) -> list[int]:
-        """Drop the oldest turns, but never the system's, until a reply has room."""
-        if not messages or not all(
-            isinstance(message, Mapping) and isinstance(message.get(key), str)
-            for message in messages
-            for key in ("role", "content")
-        ):
-            raise RequestError("Give at least one message, each with a role and a content as text.")
-        room = self.context - min(reply or self.context, self.context // 4)
-        system = list(messages[:1]) if messages[0]["role"] == "system" else []
-        turns = [i for i, message in enumerate(messages) if message["role"] == "user"]
-        ids, first = self._encode_chat(messages, thinking), len(system)
-        later = turns[1:]
-        while len(ids) > room and later:
-            # Far too long a chat loses several turns a round, so that it is rendered few times.
-            skipped = len(later) // 4 if len(ids) > 4 * room else 0
-            first, *later = later[skipped:]
-            ids = self._encode_chat([*system, *messages[first:]], thinking)
-        if dropped := first - len(system):
-            logging.getLogger("shamanq").warning(
-                "The chat outgrew the context: its %d oldest messages were dropped.", dropped
-            )
-        return ids
-
-
-def _as_plain_text(messages: Messages) -> str:
-    """For a base model: each turn starts a line, and the replies run on from it."""
-    parts = [("" if m["role"] == "assistant" else "\n") + m["content"] for m in messages]
-    return "".join(parts).removeprefix("\n")

@@ -1,14 +1,23 @@
 """Text to token ids, and back."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING
 
 from tokenizers import Tokenizer
 
 from shamanq_formats import ManifestError
 from shamanq_formats.reader import PackedFile
 
-from .generation.sampling import RequestError, Rows
+from .generation.sampling import Rows
+from .options import RequestError
+
+if TYPE_CHECKING:
+    from llguidance import LLTokenizer
+
+_LONG_TEXT = 1 << 14  # characters
 
 _SPECIAL_NAMES = ("bos_token", "eos_token", "pad_token", "unk_token", "sep_token", "cls_token")
 
@@ -31,6 +40,8 @@ class Vocabulary:
         while gaps and gaps[-1] == count - 1:
             count = gaps.pop()
         self.token_rows = Rows(count, gaps)
+        added = self._tokenizer.get_added_tokens_decoder().items()
+        self._special_texts = {row: token.content for row, token in added if token.special}
         ends = self._ids_of(file, "eos_token")
         self.end_ids = frozenset(ends)
         self.start_id = next(iter(self._ids_of(file, "bos_token") + ends), 0)
@@ -40,7 +51,10 @@ class Vocabulary:
             text.encode()
         except UnicodeEncodeError:
             raise RequestError("The text is not valid Unicode. Send it as UTF-8.") from None
-        ids: list[int] = self._tokenizer.encode(text, add_special_tokens=add_special).ids
+        if len(text) < _LONG_TEXT:
+            ids: list[int] = self._tokenizer.encode(text, add_special_tokens=add_special).ids
+        else:  # only a batch lets other threads run meanwhile
+            ids = self._tokenizer.encode_batch_fast([text], add_special_tokens=add_special)[0].ids
         if ids and max(ids) >= self.rows:
             token = self._tokenizer.id_to_token(max(ids))
             raise RequestError(
@@ -48,9 +62,42 @@ class Vocabulary:
             )
         return ids
 
-    def decode(self, ids: Sequence[int]) -> str:
-        text: str = self._tokenizer.decode(list(ids), skip_special_tokens=True)
-        return text
+    def ids_of(self, prompt: str | Sequence[int]) -> list[int]:
+        if isinstance(prompt, str):
+            return self.encode(prompt)
+        if not all(isinstance(token, Integral) and 0 <= token < self.rows for token in prompt):
+            raise RequestError(f"A prompt's token ids must be from 0 to {self.rows - 1:,}.")
+        return [int(token) for token in prompt]
+
+    def id_of(self, token: str) -> int | None:
+        found: int | None = self._tokenizer.token_to_id(token)
+        return found
+
+    def decoder(self, wanted: Sequence[str]) -> Callable[[Sequence[int]], str]:
+        """It leaves out special tokens, but for those that occur in the `wanted` texts."""
+        together = "\0".join(wanted)
+        hidden = {row for row, text in self._special_texts.items() if text not in together}
+
+        def decode(ids: Sequence[int]) -> str:
+            shown = [token for token in ids if token not in hidden]
+            return str(self._tokenizer.decode(shown, skip_special_tokens=False))
+
+        return decode
+
+    def bytes_of(self, token: int) -> bytes:
+        return self.for_grammars.decode_bytes([token])
+
+    @cached_property
+    def for_grammars(self) -> "LLTokenizer":
+        from llguidance import LLTokenizer
+
+        ends = sorted(self.end_ids) or [self.start_id]
+        try:
+            return LLTokenizer(self._tokenizer.to_str(), self.rows, ends)
+        except ValueError as error:
+            raise RequestError(
+                f"Schemas and log-probabilities cannot work with this tokenizer: {error}"
+            ) from error
 
     def _ids_of(self, file: PackedFile, name: str) -> list[int]:
         """A model may name such a token in any of three places."""

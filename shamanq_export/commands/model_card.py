@@ -1,11 +1,19 @@
 """A Hub model card that credits the source model and carries its licence."""
 
+import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub import ModelCard, ModelCardData
 
+from shamanq_formats.manifest import Training
+
+from ..data.sources import SELF
+from ..recipe.presets import PRESETS
+from ..runs.record import Record
 from ..sizes import format_size
+from ..training.history import in_plain_words
 from .inspect import FileSummary
 
 _LICENCE_KEYS = ("license", "license_name", "license_link")
@@ -20,7 +28,10 @@ def licence_of(source: str) -> dict[str, str]:
     return {key: value for key in _LICENCE_KEYS if isinstance(value := data.get(key), str)}
 
 
-def card_text(summary: FileSummary, filename: str, licence: dict[str, Any]) -> str:
+def card_text(
+    summary: FileSummary, filename: str, record: Record, training: Training | None
+) -> str:
+    licence: dict[str, Any] = record.licence
     on_hub = summary.revision is not None
     data = ModelCardData(
         base_model=summary.model if on_hub else None,
@@ -48,9 +59,55 @@ This is {source}, quantized with ShamAN-Q. Credit for the model belongs to its a
 
 `{filename}` takes {format_size(summary.file_bytes)}: {summary.bpw:.3f} bits a weight in the \
 factorized layers, and {summary.file_bpw:.2f} over the whole file.
-Quantization this deep costs quality; `shamanq-export verify` measures how much.
+
+## Running it
+
+With ShamAN-Q installed:
 
 ```sh
 shamanq-run chat {filename}
+shamanq-run serve {filename}    # OpenAI's API, and a chat page
+```
+
+## Scores
+
+{_scores(training)}
+`shamanq-export verify {filename} --text FILE` measures it on your own text.
+
+## How it was made
+
+Calibration text: {", ".join(map(_source, record.sources)) or "not recorded"}.
+Its tables have {summary.table_bits} bits. The recipe, as `quantize --recipe` takes it:
+
+```toml
+{_recipe(record.recipe)}
 ```
 """
+
+
+def _scores(training: Training | None) -> str:
+    if training is None:
+        return "None was recorded, and quantization this deep costs quality."
+    return (
+        f"On held-out calibration text, with 16-bit tables, its KL from the source model is "
+        f"{training.held_out_kl:.3f} nats a token after {training.trained_tokens:,} tokens of "
+        f"training: {in_plain_words(training.held_out_kl)}."
+    )
+
+
+def _source(source: str) -> str:
+    """A card is published, so it holds no path of this machine."""
+    if source == SELF:
+        return "samples from the source model"
+    return f"`{Path(source).name if Path(source).is_absolute() else source}`"
+
+
+def _recipe(settings: dict[str, Any]) -> str:
+    """The nearest preset, and what differs from it."""
+    changes = {
+        name: {key: value for key, value in settings.items() if asdict(preset).get(key) != value}
+        for name, preset in PRESETS.items()
+    }
+    nearest = min(changes, key=lambda name: len(changes[name]))
+    lines = {"preset": nearest, **changes[nearest]}
+    return "\n".join(f"{key} = {json.dumps(value)}" for key, value in lines.items())

@@ -59,7 +59,7 @@ def pack(
     summary = summarize(read(path))
     if model_card:
         with written_aside(Path(model_card)) as aside:
-            aside.write_text(card_text(summary, path.name, record.licence), "utf-8")
+            aside.write_text(card_text(summary, path.name, record, manifest.training), "utf-8")
     return summary
 
 

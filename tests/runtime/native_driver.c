@@ -23,7 +23,7 @@ static size_t number(FILE *image) {
 
 static uint8_t **new_pages(const sq_session *session, int kind, int count) {
     uint8_t **pages = malloc(count * sizeof *pages);
-    for (int i = 0; i < count; i++) pages[i] = calloc(1, sq_page_bytes(session, kind));
+    for (int i = 0; i < count; i++) pages[i] = calloc(1, sq_page_bytes(session, kind, 8));
     return pages;
 }
 
@@ -44,7 +44,7 @@ static void spread(float *logits, const int32_t *listed, int rows) {
 static void run(int set, const sq_model *model, const int32_t *ids, int tokens, FILE *out) {
     int rows = model->head.rows, pages = tokens / SQ_PAGE;
     sq_runner *runner = sq_runner_new(set, THREADS);
-    sq_session *session = sq_session_new(runner, model, &(sq_settings){CHUNK + 1, 8, 0});
+    sq_session *session = sq_session_new(runner, model, CHUNK + 1);
     uint8_t **open = new_pages(session, SQ_OPEN_PAGE, 2);
     uint8_t **full = new_pages(session, SQ_FULL_PAGE, pages);
     uint8_t **sliding = new_pages(session, SQ_SLIDING_PAGE, pages);
@@ -53,8 +53,9 @@ static void run(int set, const sq_model *model, const int32_t *ids, int tokens, 
         count = left <= 0 ? 1 : left < CHUNK ? left : CHUNK;
         int scored = count < 3 ? count : 3, best = start == tokens - 1 ? BEST : 0;
         int32_t listed[BEST] = {-1};
-        sq_span spans[2] = {{count, start, scored, best, rows, listed, open[0], {full, sliding}},
-                            {1, step, 0, 0, 0, NULL, open[1], {NULL, NULL}}};
+        sq_span spans[2] = {
+            {count, start, scored, 0, 8, best, rows, listed, NULL, open[0], {full, sliding}},
+            {1, step, 0, 1, 16, 0, 0, NULL, NULL, open[1], {NULL, NULL}}};
         float *logits = malloc(scored * rows * sizeof *logits);
         if (sq_forward(session, spans, left > 0 ? 2 : 1, ids + start, logits)) exit(3);
         if (listed[0] >= 0) spread(logits, listed, rows);

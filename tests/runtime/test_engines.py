@@ -1,13 +1,15 @@
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from transformers import PreTrainedModel, pipeline
+from transformers import AutoModelForCausalLM, PreTrainedModel, pipeline
 
 from shamanq_formats import ManifestError, ShamanQError
 from shamanq_formats.reader import read
-from shamanq_runtime import load, load_transformers
+from shamanq_runtime import load, load_tokenizer, load_transformers
 from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.native.engine import NativeEngine
 from shamanq_runtime.engines.selection import open_engine
@@ -188,3 +190,29 @@ def test_a_model_outlives_its_file_being_written_over(tmp_path):
     before = model.generate("a", max_tokens=8, seed=0).token_ids
     path.write_bytes(b"")
     assert model.generate("a", max_tokens=8, seed=0).token_ids == before
+
+
+@pytest.mark.parametrize("family", ["gpt2", "gemma3_text", "opt"])
+def test_a_saved_model_loads_again_with_the_same_logits_and_tokenizer(tmp_path, family):
+    path = tiny.packed_file(tmp_path / "m.sqpk", family, template=tiny.TEMPLATE)
+    model = load_transformers(path)
+    ids = torch.tensor([IDS[:20]], device=model.device)
+    model.save_pretrained(tmp_path / "first")
+    AutoModelForCausalLM.from_pretrained(tmp_path / "first").save_pretrained(tmp_path / "second")
+    again = AutoModelForCausalLM.from_pretrained(tmp_path / "second")
+    assert type(again) is type(model) and torch.equal(again(ids).logits, model(ids).logits)
+    messages, greedy = [{"role": "user", "content": "Hi"}], dict(max_new_tokens=5, do_sample=False)
+    wanted = pipeline("text-generation", model, tokenizer=load_tokenizer(path))(messages, **greedy)
+    assert pipeline("text-generation", str(tmp_path / "second"))(messages, **greedy) == wanted
+
+
+def test_a_saved_model_opens_after_our_import_and_fails_without_it(chat_file, tmp_path):
+    load_transformers(chat_file).save_pretrained(tmp_path)
+    program = f"""
+import transformers, pytest
+with pytest.raises(RuntimeError):
+    transformers.AutoModelForCausalLM.from_pretrained({str(tmp_path)!r})
+from shamanq_runtime import load_transformers
+assert transformers.AutoModelForCausalLM.from_pretrained({str(tmp_path)!r}).is_quantized
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -13,8 +13,9 @@ from transformers import (
 )
 
 from shamanq_formats import ShamanQError
-from shamanq_runtime import chat_template, load
-from shamanq_runtime.chat_template import ChatTemplate
+from shamanq_runtime import load
+from shamanq_runtime.chat import template as chat_template
+from shamanq_runtime.chat.template import ChatTemplate
 from shamanq_runtime.engines.protocol import Scores
 from shamanq_runtime.generation.sampling import Rows, Sampler, Sampling, candidates
 from shamanq_runtime.generation.text_stream import TextStream
@@ -214,3 +215,57 @@ def test_bad_options_are_refused(chat_file):
             model.stream("a", **options)
     with pytest.raises(TypeError, match="temprature"):
         model.generate("a", temprature=1)
+
+
+def test_a_special_token_can_be_a_stop_and_is_otherwise_hidden(chat_file):
+    reply = f"ab{tiny.TURN}cd{tiny.END}"
+    assert scripted(chat_file, reply)[0].generate("x").text == "abcd"
+    stopped = scripted(chat_file, reply)[0].generate("x", stop=[tiny.TURN])
+    assert (stopped.text, stopped.finish_reason, len(stopped.token_ids)) == ("ab", "stop", 3)
+
+
+@pytest.mark.parametrize("prompt", ["a😀\n", "깰깰", "😀😀é", "a"])
+@pytest.mark.parametrize("reply", ["\n깰a", "a😀", "é"])
+def test_byte_fallback_text_equals_the_tokenizers(prompt, reply):
+    tokens = {f"<0x{byte:02X}>": byte for byte in range(256)} | {"a": 256}
+    tokenizer = Tokenizer(models.BPE(tokens, [], byte_fallback=True))
+    tokenizer.decoder = decoders.Sequence([decoders.ByteFallback(), decoders.Fuse()])
+    text, ids = (
+        TextStream(tokenizer.decode, tokenizer.encode(prompt).ids, []),
+        tokenizer.encode(reply).ids,
+    )
+    assert (
+        "".join(text.push(token, last=at == len(ids)) for at, token in enumerate(ids, 1)) == reply
+    )
+
+
+def test_thousands_of_messages_are_trimmed_in_a_few_renderings(chat_file, monkeypatch):
+    renderings, render = [], ChatTemplate.render
+    monkeypatch.setattr(
+        ChatTemplate, "render", lambda *given: (renderings.append(1), render(*given))[1]
+    )
+    turns = [
+        {"role": role, "content": str(i)} for i in range(2000) for role in ("user", "assistant")
+    ]
+    reply = scripted(chat_file, "a", context=4000)[0].chat([*turns, *HELLO], max_tokens=1)
+    assert 3960 < reply.prompt_tokens < 4000 and len(renderings) <= 6
+
+
+def test_the_final_message_is_continued_as_in_transformers(chat_file):
+    messages = [*HELLO, {"role": "assistant", "content": "Well, "}]
+    model, engine = scripted(chat_file, "so")
+    assert model.chat(messages, continue_final_message=True, max_tokens=2).text == "so"
+    wanted = tiny.tokenizer_of(tiny.TEMPLATE).apply_chat_template(
+        messages, continue_final_message=True
+    )
+    assert engine.calls[0][0] == wanted.input_ids
+
+
+@pytest.mark.parametrize("rows", [None, np.int32([2, 5, 7])])
+def test_the_bias_and_the_penalties_follow_openais_formula(rows):
+    ids = list(range(3) if rows is None else rows.tolist())
+    settings = Sampling(0, presence_penalty=0.5, frequency_penalty=0.25)
+    sampler = Sampler(settings, 0, ids, Rows(9), {ids[2]: -1})
+    drawn = [sampler(Scores(logits := np.float32([[2, 1.1, 1.9]]), rows)) for _ in range(4)]
+    assert drawn == [ids[0], ids[0], ids[1], ids[0]]
+    np.testing.assert_allclose(logits[0], [2 - 0.5 - 2 * 0.25, 1.1 - 0.5 - 0.25, 0.9], atol=1e-6)

@@ -2,11 +2,13 @@ import json
 import os
 import subprocess
 import sys
+import textwrap
 
 import pytest
 
 import shamanq_runtime.cli
 from shamanq_runtime import load
+from shamanq_runtime.cli.wrapping import WordWrapper
 from shamanq_runtime.kernels.cpu.runner import instruction_sets
 from tests import tiny
 from tests.scripted import ids_of, scripted
@@ -192,3 +194,34 @@ def test_terabyte_claims_are_refused_under_a_memory_cap(tmp_path, make, cause):
     make(path := tmp_path / "x.sqpk")
     result = chat_under_a_memory_cap(path, 64)
     assert result.returncode == 1 and cause in result.stderr and "Traceback" not in result.stderr
+
+
+def test_chat_sets_options_and_loads_what_it_saved(run, say, chat_file, tmp_path):
+    engine, saved = say("<think>Hm</think>ok" + tiny.END), tmp_path / "chat.json"
+    first = run("chat", chat_file, "--system", "Rules", stdin=f"Hi\n/save {saved}\n")
+    assert first.stdout == "ok\n" and first.stderr.startswith("Hm\n")
+    engine = say("abc")
+    second = run("chat", chat_file, stdin=f"/load {saved}\n/set max-tokens 2\n/set\nMore\n")
+    assert second.stdout == "ab\n" and "max_tokens 2\n" in second.stderr
+    prompt = tiny.tokenizer_of().decode(engine.calls[0][0])
+    assert all(part in prompt for part in ("Rules", "Hi", "ok", "More"))
+    for line, cause in [
+        ("/set top_p 7", "from 0 to 1"),
+        ("/set heat 1", "no option"),
+        (f"/load {chat_file}", "not a conversation"),
+    ]:
+        assert cause in run("chat", chat_file, stdin=f"{line}\n", status=1).stderr
+
+
+def test_chat_says_when_there_is_no_thinking_to_switch(run, tmp_path):
+    path = tiny.packed_file(tmp_path / "m.sqpk", template="{{ messages[0].content }}")
+    assert (
+        run("chat", path, "--thinking", stdin="/think off\n").stderr.count("no thinking mode") == 2
+    )
+
+
+@pytest.mark.parametrize("size", [1, 3, 100])
+def test_streamed_text_wraps_as_textwrap_does(size):
+    text, wrapper = " ".join(tiny.prose(60).split()) + "\n", WordWrapper(30)
+    found = "".join(wrapper.push(text[at : at + size]) for at in range(0, len(text), size))
+    assert found.splitlines() == textwrap.wrap(text, 30, break_on_hyphens=False)

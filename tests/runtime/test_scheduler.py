@@ -8,7 +8,7 @@ import pytest
 
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load
-from shamanq_runtime.model import gather
+from shamanq_runtime.results import gather
 from tests import tiny
 from tests.scripted import ids_of, scripted
 

@@ -1,4 +1,4 @@
-import contextlib
+import signal
 import socket
 import subprocess
 import sys
@@ -9,23 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx2
 import openai
 import pytest
-import uvicorn
 
 from shamanq_runtime import load
-from shamanq_runtime.server.app import MAX_BODY_BYTES, make_app
+from shamanq_runtime.server.app import MAX_BODY_BYTES
 from tests import tiny
-from tests.scripted import scripted
+from tests.runtime.serving import KEY, client_at, client_of, served, wait_for_requests
+from tests.scripted import ids_of, scripted
 
-KEY, HELLO = "secret", [{"role": "user", "content": "Hello"}]
-
-
-def client_at(url, key=KEY):
-    return openai.OpenAI(
-        base_url=url,
-        api_key=key,
-        max_retries=0,
-        http_client=openai.DefaultHttpxClient(trust_env=False),
-    )
+HELLO = [{"role": "user", "content": "Hello"}]
 
 
 @pytest.fixture(scope="module")
@@ -43,32 +34,6 @@ def url(chat_file):
 @pytest.fixture(scope="module")
 def model(chat_file):
     return load(chat_file, backend="cpu")
-
-
-@contextlib.contextmanager
-def served(model, max_queue, parallel=1):
-    with socket.create_server(("127.0.0.1", 0)) as bound:
-        server = uvicorn.Server(
-            uvicorn.Config(make_app(model, "m", None, max_queue, parallel), log_level="error")
-        )
-        thread = threading.Thread(target=server.run, args=([bound],))
-        thread.start()
-        try:
-            yield bound.getsockname()[1]
-        finally:
-            server.should_exit = True
-            thread.join()
-
-
-def wait_for_requests(port, count):
-    for _ in range(2000):
-        if (
-            httpx2.get(f"http://127.0.0.1:{port}/health", trust_env=False).json()["requests"]
-            == count
-        ):
-            return
-        time.sleep(0.01)
-    pytest.fail(f"the server never had {count} requests")
 
 
 def test_models_and_the_key(url):
@@ -124,12 +89,11 @@ def test_chat_with_parts_stop_and_streamed_usage(url, model):
 @pytest.mark.parametrize(
     "extra",
     [
-        dict(n=2),
-        dict(logprobs=True),
-        dict(presence_penalty=0.5),
-        dict(logit_bias={"1": 5}),
-        dict(tools=[{"type": "function"}]),
-        dict(response_format={"type": "json_object"}),
+        dict(audio={"voice": "any"}),
+        dict(best_of=2),
+        dict(logit_bias={"word": 5}),
+        dict(response_format={"type": "json_schema"}),
+        dict(add_generation_prompt=False),
         dict(temperature=3),
         dict(max_tokens="many"),
         dict(messages=[{"role": "user", "content": [{"type": "image_url", "image_url": {}}]}]),
@@ -165,19 +129,22 @@ def test_errors_have_openais_shape(url, route, body, status):
     }
 
 
-def test_twenty_clients_each_get_their_own_answer(url, model):
+def test_a_hundred_clients_each_get_their_own_answer_or_429(url, model):
     client = client_at(url)
 
     def ask(index):
+        try:
+            reply = client.completions.create(model="m", prompt=f"Client {index}", seed=index)
+        except openai.RateLimitError:
+            return None
         return (
-            client.completions.create(model="m", prompt=f"Client {index}", seed=index)
-            .choices[0]
-            .text
+            reply.choices[0].text
+            == model.generate(f"Client {index}", seed=index, max_tokens=16).text
         )
 
-    with ThreadPoolExecutor(20) as clients:
-        answers = list(clients.map(ask, range(20)))
-    assert answers == [model.generate(f"Client {i}", seed=i, max_tokens=16).text for i in range(20)]
+    with ThreadPoolExecutor(100) as clients:
+        answers = list(clients.map(ask, range(100)))
+    assert False not in answers and answers.count(True) >= 4 + 32
 
 
 @pytest.mark.parametrize("stream", [b"true", b"false"])
@@ -223,3 +190,114 @@ def test_parallel_requests_decode_in_one_batch(chat_file):
         answers = list(clients.map(lambda p: create(model="m", prompt=p, max_tokens=9), "abc"))
     assert [answer.usage.completion_tokens for answer in answers] == [9] * 3
     assert [1, 1, 1] in engine.batches
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        dict(
+            messages=[
+                *HELLO,
+                dict(role="assistant", content="Hi", tool_calls=[], annotations=[], refusal=None),
+                *HELLO,
+            ]
+        ),
+        dict(
+            messages=[*HELLO, dict(role="assistant", content="Hi", reasoning_content="Hm"), *HELLO]
+        ),
+        dict(presence_penalty=1.5, top_k=-1, reasoning_effort="none"),
+        dict(
+            tools=[],
+            tool_choice="auto",
+            parallel_tool_calls=True,
+            logprobs=False,
+            logit_bias={},
+            stop=None,
+        ),
+    ],
+    ids=["empty fields", "reasoning", "other servers' options", "neutral values"],
+)
+def test_what_clients_commonly_send_is_served(url, extra):
+    reply = client_at(url).chat.completions.create(
+        model="m", messages=HELLO, max_tokens=2, extra_body=extra
+    )
+    assert reply.usage.completion_tokens == 2
+
+
+def test_several_prompts_as_text_or_ids_with_several_choices_each(url, model):
+    wanted = [
+        model.generate(p, seed=7 + i, max_tokens=16).text for p in ("One", "Two") for i in (0, 1)
+    ]
+    for prompts in ["One", "Two"], [ids_of("One"), ids_of("Two")]:
+        reply = client_at(url).completions.create(model="m", prompt=prompts, n=2, seed=7)
+        assert [(c.index, c.text) for c in reply.choices] == list(enumerate(wanted))
+        assert reply.usage.prompt_tokens == 6
+    texts = ["", ""]
+    for chunk in client_at(url).completions.create(
+        model="m", prompt=ids_of("One"), n=2, seed=7, stream=True
+    ):
+        texts[chunk.choices[0].index] += chunk.choices[0].text
+    assert texts == wanted[:2]
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        (dict(stop=list("abcdefghijklmnopq")), "stop.* at most 16"),
+        (dict(stop="a" * 2000), "stop.* at most 1024"),
+        (dict(prompt=["a"] * 300), "prompt.* at most 256"),
+        (dict(prompt=[1, 9999]), "ids must be from 0 to 299"),
+        (dict(prompt=["a"] * 200, n=2), "n times the prompts may be 256"),
+        (dict(logprobs=101), "logprobs.* 100"),
+        (dict(logit_bias={"9999": 1}), "logit_bias.* below 258"),
+        (dict(max_tokens=0), "max_tokens.* at least 1"),
+    ],
+    ids=lambda given: given if isinstance(given, str) else "",
+)
+def test_a_refusal_names_the_field_and_its_limit(url, extra, words):
+    with pytest.raises(openai.BadRequestError, match=words):
+        client_at(url).completions.create(model="m", prompt="a", extra_body=extra)
+
+
+def test_others_are_served_while_a_huge_prompt_is_tokenized(chat_file):
+    model, begun, order = load(chat_file), threading.Event(), []
+    encode = model._vocabulary.encode
+
+    def watched(text, **options):
+        begun.set()
+        ids = encode(text, **options)
+        order.append(len(text))
+        return ids
+
+    model._vocabulary.encode = watched
+    with client_of(model) as client, ThreadPoolExecutor(1) as other:
+        huge = other.submit(client.completions.create, model="m", prompt="ab " * 1_300_000)
+        assert begun.wait(60)
+        client.completions.create(model="m", prompt="a", max_tokens=1)
+        assert isinstance(huge.exception(), openai.BadRequestError)
+    assert order == [1, 3_900_000]
+
+
+@pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_gives_waiting_requests_503_and_a_clean_exit(tmp_path, sent):
+    path = tiny.packed_file(tmp_path / "m.sqpk", max_position_embeddings=32768)
+    command = [sys.executable, "-c", "from shamanq_runtime.cli import main; main()"]
+    command += ["serve", path, "--backend", "cpu", "--port", "0", "--parallel", "1"]
+    endless = dict(model="m", prompt="a", max_tokens=30_000, logit_bias={str(tiny.END_ID): -100})
+    with (
+        subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process,
+        ThreadPoolExecutor(3) as clients,
+    ):
+        try:
+            client = client_at(process.stderr.readline().split()[-1])
+            running = clients.submit(list, client.completions.create(**endless, stream=True))
+            waiting = [
+                clients.submit(client.completions.create, **endless, stream=s)
+                for s in (False, True)
+            ]
+            wait_for_requests(client.base_url.port, 3)
+        finally:
+            process.send_signal(sent)
+        assert [job.exception().status_code for job in waiting] == [503, 503]
+        assert "shutting down" in str(running.exception())
+        assert process.wait(60) == 0 and "Traceback" not in process.stderr.read()

@@ -89,7 +89,7 @@ def test_a_shortlist_has_the_best_logits_exactly(tmp_path, instruction_set, bits
         dict(temperature=0),
         dict(temperature=0, repetition_penalty=3.0),
         dict(temperature=1.0, repetition_penalty=0.3),
-        dict(temperature=2.0, top_k=40, top_p=0.9),
+        dict(temperature=2.0, top_k=4, top_p=0.9),
         dict(temperature=2.0, top_k=0),
     ],
     ids=str,

@@ -47,7 +47,8 @@ def generate(
         print_json({**asdict(model.generate(prompt, **options)), "backend": model.backend})
         return
     pieces = model.stream(prompt, **options)
-    click.echo(printable(prompt), nl=False)
+    if options["json_schema"] is None:
+        click.echo(printable(prompt), nl=False)
     for piece in pieces:
         click.echo(printable(piece.text), nl=False)
     click.echo()
@@ -93,6 +94,13 @@ def chat(
     help="Requests that run together.",
 )
 @click.option(
+    "--allow-origin",
+    "origins",
+    metavar="ORIGIN",
+    multiple=True,
+    help="Let pages from here use the server, such as http://localhost:3000.",
+)
+@click.option(
     "--max-queue",
     type=click.IntRange(0),
     default=32,
@@ -107,7 +115,7 @@ def serve(
     kv_bits: int | None,
     **options: Any,
 ) -> None:
-    """Serve the OpenAI completion and chat routes."""
+    """Serve the OpenAI completion and chat routes, and a chat page."""
     require_extra("serve", "`serve`", "starlette", "uvicorn", "pydantic")
     from ..server.listening import listen
 

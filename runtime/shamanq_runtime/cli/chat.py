@@ -1,6 +1,7 @@
 """The chat in the terminal."""
 
 import json
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,17 +12,33 @@ import click
 from shamanq_formats import ShamanQError
 from shamanq_formats.atomic import written_aside
 
-from ..model import Model, Piece
+from ..model import Model
+from ..results import Piece, gather
 from .console import piped_input, printable, say
+from .wrapping import WordWrapper
 
 _BASE_MODEL_TOKENS = 128
 _FENCE = '"""'
-_HELP = f"""/help            this list
-/reset           forget the conversation
-/system [TEXT]   set the system prompt, or clear it
-/think on|off    switch thinking, if the model's template can
-/save FILE       write the conversation as JSON
-/exit            leave, as does Ctrl-D
+_SETTINGS = (
+    "temperature",
+    "top_k",
+    "top_p",
+    "min_p",
+    "repetition_penalty",
+    "presence_penalty",
+    "frequency_penalty",
+    "max_tokens",
+    "seed",
+)
+_NO_THINKING = "This model has no thinking mode to switch."
+_HELP = f"""/help              this list
+/reset             forget the conversation
+/system [TEXT]     set the system prompt, or clear it
+/think on|off      switch thinking, if the model's template can
+/set [NAME VALUE]  change a sampling option, or list them
+/save FILE         write the conversation as JSON
+/load FILE         go on with a saved one
+/exit              leave, as does Ctrl-D
 For several lines, press Alt-Enter or put them between two {_FENCE} lines.
 Ctrl-C ends a reply. Begin with // to send a line that begins with /."""
 
@@ -29,12 +46,14 @@ Ctrl-C ends a reply. Begin with // to send a line that begins with /."""
 class Chat:
     def __init__(self, model: Model, system: str | None, options: dict[str, Any]) -> None:
         self._model, self._system, self._options = model, system, options
-        self._turns: list[dict[str, str]] = []
+        self._turns: list[dict[str, Any]] = []
 
     def run(self) -> None:
         if not self._model.has_chat_template:
             say("This is a base model with no chat template: it continues your text.")
             self._options["max_tokens"] = self._options["max_tokens"] or _BASE_MODEL_TOKENS
+        if self._options["thinking"] is not None and not self._model._prompter.can_think:
+            say(_NO_THINKING)
         interactive = sys.stdin.isatty()
         if interactive:
             say("/help lists the commands.")
@@ -51,25 +70,29 @@ class Chat:
                     raise
                 say(f"Error: {error}")
 
-    def _messages(self) -> list[dict[str, str]]:
+    def _messages(self) -> list[dict[str, Any]]:
         return ([{"role": "system", "content": self._system}] if self._system else []) + self._turns
 
     def _reply(self, text: str) -> None:
         question = {"role": "user", "content": text}
         pieces: list[Piece] = []
+        screen = _Screen()
         try:
             for piece in self._model.stream([*self._messages(), question], **self._options):
                 pieces.append(piece)
-                click.echo(printable(piece.text), nl=False)
+                screen.show(piece)
         except KeyboardInterrupt:
             pass
-        click.echo()
+        screen.end_part()
         if pieces:
-            answer = "".join(piece.text for piece in pieces)
-            self._turns += [question, {"role": "assistant", "content": answer}]
-            ending = {"stop": "", "length": ", cut at the limit", None: ", interrupted"}
+            reply = gather(pieces)
+            thought = (
+                {"reasoning_content": reply.reasoning_content} if reply.reasoning_content else {}
+            )
+            self._turns += [question, {"role": "assistant", "content": reply.text, **thought}]
+            ending = {"length": ", cut at the limit", None: ", interrupted"}
             speed = f"{pieces[-1].tokens_per_s:.1f} tokens/s"
-            say(f"[{len(pieces)} tokens, {speed}{ending[pieces[-1].finish_reason]}]")
+            say(f"[{len(pieces)} tokens, {speed}{ending.get(pieces[-1].finish_reason, '')}]")
 
     def _command(self, name: str, argument: str) -> None:
         match name.lower(), argument.strip():
@@ -81,13 +104,56 @@ class Chat:
             case "/system", text:
                 self._system = text
                 say("The system prompt is set." if text else "The system prompt is cleared.")
+            case "/think", _ if not self._model._prompter.can_think:
+                say(_NO_THINKING)
             case "/think", "on" | "off" as switch:
                 self._options["thinking"] = switch == "on"
                 say(f"Thinking is {switch}.")
             case "/save", path if path:
                 self._save(Path(path).expanduser())
+            case "/load", path if path:
+                self._load(Path(path).expanduser())
+            case "/set", "":
+                for key in _SETTINGS:
+                    value = self._options.get(key)
+                    value = getattr(self._model._sampling, key, None) if value is None else value
+                    say(f"{key} {'none' if value is None else value}")
+            case "/set", setting:
+                self._set(*setting.replace("=", " ").partition(" ")[::2])
             case _:
                 say(f"Cannot do {name} {argument}".rstrip() + ". /help lists the commands.")
+
+    def _set(self, name: str, text: str) -> None:
+        name = name.lower().lstrip("-").replace("-", "_")
+        if name not in _SETTINGS:
+            raise ShamanQError(f"There is no option {name!r}. There are: {', '.join(_SETTINGS)}.")
+        is_whole = name in ("top_k", "max_tokens", "seed")
+        try:
+            changed: dict[str, Any] = self._options | {name: int(text) if is_whole else float(text)}
+        except ValueError:
+            raise ShamanQError(f"{name} needs a {'whole ' * is_whole}number.") from None
+        self._model.stream("", **changed)  # it checks the options at once, and runs nothing yet
+        self._options = changed
+        say(f"{name} is {changed[name]}.")
+
+    def _load(self, path: Path) -> None:
+        try:
+            saved = json.loads(path.read_bytes())
+        except OSError as error:
+            raise ShamanQError(f"Cannot read {path}: {error.strerror}.") from None
+        except (ValueError, RecursionError):
+            saved = None
+        messages = saved.get("messages") if isinstance(saved, dict) else saved
+        if not isinstance(messages, list) or not all(
+            isinstance(message, dict) and isinstance(message.get(key), str)
+            for message in messages
+            for key in ("role", "content")
+        ):
+            raise ShamanQError(f"{path} is not a conversation as /save writes it.")
+        has_system = messages and messages[0]["role"] == "system"
+        self._system = messages.pop(0)["content"] if has_system else None
+        self._turns = messages
+        say(f"Loaded {len(messages)} messages from {path}.")
 
     def _save(self, path: Path) -> None:
         if path.exists():
@@ -97,6 +163,33 @@ class Chat:
             text = json.dumps({"messages": self._messages()}, indent=2, ensure_ascii=False)
             aside.write_text(text + "\n", "utf-8", "replace")
         say(f"Saved to {path}.")
+
+
+class _Screen:
+    """Reasoning is dimmed on a terminal. In a pipe it goes to standard error, and nothing wraps."""
+
+    def __init__(self) -> None:
+        self._is_terminal, self._is_reasoning = sys.stdout.isatty(), False
+        self._wrapper = WordWrapper(shutil.get_terminal_size().columns - 1)
+
+    def show(self, piece: Piece) -> None:
+        if piece.reasoning_content:
+            self._is_reasoning = True
+            self._write(piece.reasoning_content)
+        if piece.text:
+            if self._is_reasoning:
+                self.end_part()
+            self._write(piece.text)
+
+    def end_part(self) -> None:
+        self._write("\n")
+        self._is_reasoning = False
+
+    def _write(self, text: str) -> None:
+        if not self._is_terminal:
+            click.echo(printable(text), nl=False, err=self._is_reasoning)
+        elif text := self._wrapper.push(printable(text)):
+            click.echo(click.style(text, dim=True) if self._is_reasoning else text, nl=False)
 
 
 def _entries(next_line: Callable[[str], str]) -> Iterator[str]:

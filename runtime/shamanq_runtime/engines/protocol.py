@@ -29,6 +29,7 @@ class Shortlist:
 
     best: int
     among: int
+    allowed: NDArray[np.uint32] | None = None  # a bit for each row; only those that are set count
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +55,9 @@ class Engine(Protocol):
     context: int
     chunk: int  # prompt tokens that are worth running between two decode steps
 
-    def new_cache(self) -> Cache: ...
+    def new_cache(self, *, exact: bool = False) -> Cache:
+        """An `exact` sequence gets none of the engine's shortcuts."""
+        ...
 
     def run(self, spans: Sequence[Span]) -> list[Scores]:
         """Extend each span's cache, and score its last tokens. One caller at a time."""

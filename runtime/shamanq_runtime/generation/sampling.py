@@ -1,7 +1,8 @@
 """Choose the next token. Only the few candidates that can win are ever sorted."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -11,13 +12,12 @@ from numpy.typing import NDArray
 from shamanq_formats import ShamanQError
 
 from ..engines.protocol import Logits, Scores, Shortlist
+from ..options import RequestError
+
+NOT_FINITE = "The model's logits are not finite. Check the file with `verify`."
 
 _GREEDY = 1e-6  # temperature
 _CLASSES = 1024  # of rows, whose peaks bound the k-th highest logit from below
-
-
-class RequestError(ShamanQError):
-    """A prompt or an option that cannot be served."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +29,8 @@ class Sampling:
     top_p: float = 1.0
     min_p: float = 0.0
     repetition_penalty: float = 1.0
+    presence_penalty: float = 0.0  # these two count the reply's tokens, not the prompt's
+    frequency_penalty: float = 0.0
 
     def __post_init__(self) -> None:
         for name, lowest, highest in [
@@ -37,6 +39,8 @@ class Sampling:
             ("top_p", 0, 1),
             ("min_p", 0, 1),
             ("repetition_penalty", 0.01, 100),
+            ("presence_penalty", -2, 2),
+            ("frequency_penalty", -2, 2),
         ]:
             value = getattr(self, name)
             kind = int if name == "top_k" else int | float
@@ -68,51 +72,89 @@ class Rows:
 
 class Sampler:
     def __init__(
-        self, settings: Sampling, seed: int | None, history: Sequence[int], rows: Rows
+        self,
+        settings: Sampling,
+        seed: int | None,
+        history: Sequence[int],
+        rows: Rows,
+        bias: Mapping[int, float] | None = None,
     ) -> None:
         self._settings, self._rows = settings, rows
         self._random = np.random.default_rng(None if seed is None else seed % 2**64)
         self._seen = set(history)
+        self._drawn: Counter[int] = Counter()
+        self._bias = dict(bias or {})
+        for token, value in self._bias.items():
+            if not (isinstance(token, int) and 0 <= token < rows.count and -100 <= value <= 100):
+                raise RequestError(
+                    f"logit_bias takes token ids below {rows.count:,} and values from -100 to 100, "
+                    f"not {token!r}: {value!r}."
+                )
+        self._bias |= dict.fromkeys(rows.gaps, -math.inf)
+        lowest = (
+            settings.repetition_penalty - 1,
+            settings.presence_penalty,
+            settings.frequency_penalty,
+        )
+        self._only_lowers = min(lowest) >= 0 and all(value <= 0 for value in self._bias.values())
 
     def shortlist(self) -> Shortlist | None:
         """The logits that can matter to the next token, if they are few."""
         settings = self._settings
         best = settings.top_k if settings.temperature > _GREEDY else 1
-        if not best or settings.repetition_penalty < 1:
+        if not best or not self._only_lowers:
             return None
-        best += len(self._rows.gaps) + (len(self._seen) if settings.repetition_penalty > 1 else 0)
-        return Shortlist(min(best, self._rows.count), self._rows.count)
+        penalized = self._seen if settings.repetition_penalty > 1 else self._drawn
+        return Shortlist(
+            min(best + len(self._bias) + len(penalized), self._rows.count), self._rows.count
+        )
 
-    def __call__(self, scores: Scores) -> int:
-        """Changes the logits of the first scored token in place."""
-        logits, rows = scores.logits[0], scores.rows
-
-        def places(tokens: Iterable[int]) -> NDArray[Any]:
-            ids = np.fromiter(tokens, np.intp)
-            return ids if rows is None else np.isin(rows, ids)
-
-        logits[self._rows.count :] = -np.inf
-        if self._rows.gaps:
-            logits[places(self._rows.gaps)] = -np.inf
-        if (penalty := self._settings.repetition_penalty) != 1:
-            seen = places(self._seen)
-            logits[seen] *= np.where(logits[seen] > 0, 1 / penalty, penalty)
+    def __call__(self, scores: Scores, allowed: NDArray[np.uint32] | None = None) -> int:
+        """Changes the first row of logits in place. `allowed` has a bit for each token."""
+        logits, rows, settings = scores.logits[0], scores.rows, self._settings
+        self._adjust(logits, rows)
+        if allowed is not None and rows is None:
+            bits = np.unpackbits(allowed.view(np.uint8), count=len(logits), bitorder="little")
+            logits[bits == 0] = -np.inf
         place = logits.argmax()
         if not math.isfinite(logits[place]):
-            raise ShamanQError("The model's logits are not finite. Check the file with `verify`.")
-        if self._settings.temperature > _GREEDY:
-            ids, weights = candidates(logits, logits[place], self._settings)
+            raise ShamanQError(NOT_FINITE)
+        if settings.temperature > _GREEDY:
+            ids, weights = candidates(logits, logits[place], settings)
             cumulative = weights.cumsum(dtype=np.float64)
             place = ids[cumulative.searchsorted(self._random.random() * cumulative[-1], "right")]
         token = int(place if rows is None else rows[place])
         self._seen.add(token)
+        if settings.presence_penalty or settings.frequency_penalty:
+            self._drawn[token] += 1
         return token
+
+    def _adjust(self, logits: Logits, rows: NDArray[np.int32] | None) -> None:
+        def places(tokens: Collection[int]) -> tuple[list[int], list[int]]:
+            """Those of the tokens that have a logit here, and where."""
+            if rows is None:
+                return list(tokens), list(tokens)
+            found = [(row, at) for at, row in enumerate(rows.tolist()) if row in tokens]
+            return [row for row, _ in found], [at for _, at in found]
+
+        settings = self._settings
+        logits[self._rows.count :] = -np.inf
+        if (penalty := settings.repetition_penalty) != 1:
+            _, at = places(self._seen)
+            logits[at] *= np.where(logits[at] > 0, 1 / penalty, penalty)
+        if self._drawn:
+            tokens, at = places(self._drawn)
+            counts = np.array([self._drawn[token] for token in tokens])
+            logits[at] -= settings.presence_penalty + settings.frequency_penalty * counts
+        if self._bias:
+            tokens, at = places(self._bias)
+            logits[at] += [self._bias[token] for token in tokens]
 
 
 def candidates(logits: Logits, peak: float, settings: Sampling) -> tuple[NDArray[np.intp], Logits]:
     """The ids that pass top-k, top-p and min-p in that order, and their relative chances."""
     if 0 < settings.top_k < len(logits):
-        ids = _highest(logits, settings.top_k)
+        ids = highest(logits, settings.top_k)
         logits = logits[ids]
     else:
         ids = np.arange(len(logits))
@@ -131,7 +173,7 @@ def candidates(logits: Logits, peak: float, settings: Sampling) -> tuple[NDArray
     return ids[kept], weights[kept]
 
 
-def _highest(logits: Logits, count: int) -> NDArray[np.intp]:
+def highest(logits: Logits, count: int) -> NDArray[np.intp]:
     """With all that tie for the last place. Partitioning all rows is several times slower."""
     bound = np.finfo(np.float32).min
     if 2 * count <= _CLASSES <= len(logits):

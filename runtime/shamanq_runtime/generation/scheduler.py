@@ -8,9 +8,9 @@ import os
 import threading
 from collections.abc import Generator
 
-from ..engines.protocol import Engine, Span
+from ..engines.protocol import Cache, Engine, Span
 from .prefixes import Prefixes
-from .sequence import Sequence
+from .sequence import Sequence, Token
 
 _LOOKAHEAD = 4  # tokens made for a reader that is not asking
 
@@ -20,7 +20,7 @@ class Scheduler:
         self._engine = engine
         self._start_afresh()
 
-    def tokens(self, sequence: Sequence) -> Generator[int, None, None]:
+    def tokens(self, sequence: Sequence) -> Generator[Token, None, None]:
         """It joins at the first token that is asked for, and leaves when the iterator is closed."""
         try:
             while (token := self._next_token(sequence)) is not None:
@@ -36,7 +36,7 @@ class Scheduler:
         self._running: list[Sequence] = []  # in the order that they came
         self._prefixes = Prefixes(self._engine)
 
-    def _next_token(self, sequence: Sequence) -> int | None:
+    def _next_token(self, sequence: Sequence) -> Token | None:
         if self._process != os.getpid():  # the thread that held the engine is not in a fork
             self._start_afresh()
         while not sequence.cancelled.is_set():
@@ -69,7 +69,7 @@ class Scheduler:
         """The lock is held, but for the time that the engine runs."""
         for sequence in [sequence for sequence in self._running if sequence.is_over]:
             self._running.remove(sequence)
-            if sequence.cache:
+            if sequence.cache and not sequence.is_exact:
                 self._prefixes.keep(sequence.ids, sequence.cache)
         batch = self._next_batch()
         self._stepped.release()
@@ -82,8 +82,7 @@ class Scheduler:
         finally:
             self._stepped.acquire()
         for sequence, scores in zip(batch, results, strict=True):
-            if len(scores.logits):
-                sequence.take(scores)
+            sequence.take(scores)
 
     def _next_batch(self) -> dict[Sequence, Span]:
         """A token of each sequence that decodes, and up to a chunk of the prompts that came first.
@@ -95,17 +94,21 @@ class Scheduler:
             ids, cache = sequence.ids, sequence.cache
             if len(sequence.unread) >= _LOOKAHEAD or (cache is None and room <= 0):
                 continue
-            if cache is None:
-                others = [(other.ids, other.cache) for other in self._running if other.cache]
-                cache = self._prefixes.longest(ids[:-1], others)
-            elif cache.length == len(ids):  # an interrupt came between the run and the sampling
-                cache = cache.prefix(len(ids) - 1)
-            sequence.cache = cache
+            sequence.cache = cache = self._cache_for(sequence)
             part = ids[cache.length : cache.length + self._engine.chunk]
             if len(part) > 1:
                 room -= len(part)
                 if room < 0:
                     continue
-            is_last = cache.length + len(part) == len(ids)
-            batch[sequence] = Span(cache, part, int(is_last), sequence.sampler.shortlist())
+            batch[sequence] = sequence.span(part)
         return batch
+
+    def _cache_for(self, sequence: Sequence) -> Cache:
+        if sequence.cache is None and sequence.is_exact:
+            return self._engine.new_cache(exact=True)
+        if sequence.cache is None:
+            others = [(s.ids, s.cache) for s in self._running if s.cache and not s.is_exact]
+            return self._prefixes.longest(sequence.ids[:-1], others)
+        # After an interrupt, the cache may hold tokens whose logits were never taken.
+        needed = len(sequence.ids) - 1 - sequence.unscored
+        return sequence.cache.prefix(needed) if sequence.cache.length > needed else sequence.cache

@@ -2,10 +2,21 @@
 
 import threading
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
-from ..engines.protocol import Cache, Scores
+from ..engines.protocol import Cache, Scores, Span
+from ..results import Logprob
+from .logprobs import logprob_of
 from .sampling import Sampler
+
+if TYPE_CHECKING:
+    from .constraint import Constraint
+
+
+class Token(NamedTuple):
+    id: int
+    logprob: Logprob | None
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -15,20 +26,56 @@ class Sequence:
     tokens_left: int
     end_ids: frozenset[int]
     cancelled: threading.Event  # any thread may set it
+    constraint: "Constraint | None" = None
+    logprobs: int | None = None  # how many of the likeliest tokens to note
+    unscored: int = 0  # tokens of the prompt that still need their log-probability
+    is_exact: bool = False  # it shares no cache, and the engine takes no shortcut
+    prompt_logprobs: list[Logprob] = field(default_factory=list)
     cache: Cache | None = None
-    unread: deque[int] = field(default_factory=deque)
+    unread: deque[Token] = field(default_factory=deque)
     error: Exception | None = None
 
     @property
     def is_over(self) -> bool:
         return not self.tokens_left or self.error is not None or self.cancelled.is_set()
 
+    def span(self, part: list[int]) -> Span:
+        """For the ids that follow those in the cache."""
+        assert self.cache
+        if self.unscored:
+            return Span(self.cache, part, len(part))
+        if self.cache.length + len(part) < len(self.ids):
+            return Span(self.cache, part, 0)
+        shortlist = self.sampler.shortlist() if self.logprobs is None else None
+        if shortlist and self.constraint:
+            shortlist = replace(shortlist, allowed=self.constraint.allowed())
+        return Span(self.cache, part, 1, shortlist)
+
     def take(self, scores: Scores) -> None:
+        assert self.cache
         try:
-            token = self.sampler(scores)
+            for position, logits in enumerate(
+                scores.logits, self.cache.length - len(scores.logits) + 1
+            ):
+                if position == len(self.ids):
+                    self._sample(Scores(logits[None], scores.rows))
+                elif position == len(self.prompt_logprobs) + 1:
+                    self.prompt_logprobs.append(
+                        logprob_of(self.ids[position], logits, self.logprobs or 0)
+                    )
+                    self.unscored -= 1
         except Exception as error:  # it belongs to this sequence's reader, not to this thread
             self.error = error
-            return
+
+    def _sample(self, scores: Scores) -> None:
+        raw = None if self.logprobs is None else scores.logits[0].copy()
+        if self.constraint:
+            allowed = self.constraint.allowed()
+            self.constraint.check()
+            token = self.constraint.accept(self.sampler(scores, allowed), self.tokens_left)
+        else:
+            token = self.sampler(scores)
+        logprob = None if raw is None else logprob_of(token, raw, self.logprobs or 0)
         self.ids.append(token)
-        self.unread.append(token)
+        self.unread.append(Token(token, logprob))
         self.tokens_left = 0 if token in self.end_ids else self.tokens_left - 1

@@ -10,7 +10,9 @@ class TextStream:
         self, decode: Callable[[Sequence[int]], str], before: Sequence[int], stops: Sequence[str]
     ) -> None:
         self._decode, self._stops = decode, stops
-        self._ids = list(before[-_LOOK_BACK:])
+        # Byte tokens decode in runs, so the look back must begin with a whole character.
+        tails = [before[-length:] for length in range(_LOOK_BACK, 2 * _LOOK_BACK)]
+        self._ids = list(next((ids for ids in tails if "\ufffd" not in decode(ids)), tails[0]))
         self._shown = len(self._ids)  # how many of _ids have become text
         self._held = ""
         self.stopped = False
@@ -23,7 +25,7 @@ class TextStream:
         if found := [at for stop in self._stops if (at := self._held.find(stop)) >= 0]:
             self.stopped = True
             return self._held[: min(found)]
-        end = len(self._held) if last else self._possible_stop()
+        end = len(self._held) if last else certain_length(self._held, self._stops)
         text, self._held = self._held[:end], self._held[end:]
         return text
 
@@ -38,9 +40,10 @@ class TextStream:
         self._shown = len(self._ids)
         return whole[len(shown) :]
 
-    def _possible_stop(self) -> int:
-        """Where the held text may be the beginning of a stop string."""
-        for at in range(len(self._held)):
-            if any(stop.startswith(self._held[at:]) for stop in self._stops):
-                return at
-        return len(self._held)
+
+def certain_length(text: str, markers: Sequence[str]) -> int:
+    """Up to where the text's end may be the beginning of a marker."""
+    for at in range(max(0, len(text) - max(map(len, markers), default=0)), len(text)):
+        if any(marker.startswith(text[at:]) for marker in markers):
+            return at
+    return len(text)

@@ -4,11 +4,14 @@ import asyncio
 import hmac
 import json
 import time
-from collections.abc import AsyncIterator
+from collections import defaultdict
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
@@ -16,9 +19,11 @@ from starlette.types import Receive, Scope, Send
 
 from shamanq_formats import ShamanQError
 
-from ..generation.sampling import RequestError
-from ..model import Model, Piece, gather
-from .replies import Json, Reply
+from ..model import Model
+from ..options import RequestError
+from ..results import Piece
+from .browsers import chat_page, check_origin
+from .replies import ChatReply, Json, Reply, TextReply
 from .requests import ApiError, ChatBody, CompletionBody, parse
 from .worker import Worker
 
@@ -26,12 +31,18 @@ MAX_BODY_BYTES = 4 << 20
 
 
 def make_app(
-    model: Model, name: str, api_key: str | None, max_queue: int, parallel: int
+    model: Model,
+    name: str,
+    api_key: str | None,
+    max_queue: int,
+    parallel: int,
+    origins: Sequence[str] = (),
 ) -> Starlette:
     worker = Worker(model, max_queue, parallel)
     card = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "shamanq"}
 
     def authorize(request: Request) -> None:
+        check_origin(request, origins)
         scheme, _, sent = request.headers.get("authorization", "").partition(" ")
         if api_key is not None and not (
             hmac.compare_digest(sent.encode("latin-1"), api_key.encode())
@@ -40,7 +51,7 @@ def make_app(
             raise ApiError(401, "The API key is missing or wrong.", "invalid_api_key")
 
     async def health(_request: Request) -> Response:
-        return _json({"status": "ok", "requests": worker.requests})
+        return _json({"status": "ok", "requests": len(worker.requests)})
 
     async def models(request: Request) -> Response:
         authorize(request)
@@ -51,11 +62,15 @@ def make_app(
 
     async def complete(request: Request) -> "_Generation":
         authorize(request)
-        is_chat, data = request.url.path.endswith("/chat/completions"), await _read_body(request)
-        body = parse(ChatBody, data) if is_chat else parse(CompletionBody, data)
-        return _Generation(worker, body, Reply(name, is_chat=is_chat))
+        data, vocabulary = await _read_body(request), model._vocabulary
+        if request.url.path.endswith("/chat/completions"):
+            chat = parse(ChatBody, data)
+            return _Generation(worker, chat, ChatReply(name, chat, vocabulary))
+        body = parse(CompletionBody, data)
+        return _Generation(worker, body, TextReply(name, body, vocabulary))
 
     routes = [
+        Route("/", lambda _request: chat_page()),
         Route("/health", health),
         Route("/v1/models", models),
         Route("/v1/models/{name:path}", models),
@@ -63,7 +78,16 @@ def make_app(
         Route("/v1/chat/completions", complete, methods=["POST"]),
     ]
     failures = (ApiError, ShamanQError, HTTPException, ClientDisconnect, Exception)
-    return Starlette(routes=routes, exception_handlers=dict.fromkeys(failures, _error_response))
+    cors = Middleware(
+        CORSMiddleware, allow_origins=origins, allow_methods=["GET", "POST"], allow_headers=["*"]
+    )
+    app = Starlette(
+        routes=routes,
+        middleware=[cors],
+        exception_handlers=dict.fromkeys(failures, _error_response),
+    )
+    app.state.worker = worker
+    return app
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +99,9 @@ class _Generation:
     reply: Reply
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        with self.worker.generating(self.body.given(), self.body.options()) as pieces:
+        with self.worker.generating(
+            self.body.prompts(), self.body.n, self.body.options()
+        ) as pieces:
             answer = asyncio.create_task(self._answer(pieces, scope, receive, send))
             departure = asyncio.create_task(_departure(receive))
             try:
@@ -87,11 +113,14 @@ class _Generation:
                 departure.cancel()
 
     async def _answer(
-        self, pieces: AsyncIterator[Piece], scope: Scope, receive: Receive, send: Send
+        self, pieces: AsyncIterator[tuple[int, Piece]], scope: Scope, receive: Receive, send: Send
     ) -> None:
         if not self.body.stream:
-            completion = gather([piece async for piece in pieces])
-            await _json(self.reply.whole(completion))(scope, receive, send)
+            choices: defaultdict[int, list[Piece]] = defaultdict(list)
+            async for index, piece in pieces:
+                choices[index].append(piece)
+            whole = self.reply.whole([choices[index] for index in sorted(choices)])
+            await _json(whole)(scope, receive, send)
             return
 
         async def event(data: str, more: bool = True) -> None:
@@ -103,20 +132,22 @@ class _Generation:
                 }
             )
 
-        piece: Piece | None = await anext(pieces)  # a bad request still gets its own status
+        latest: tuple[int, Piece] | None = await anext(
+            pieces
+        )  # a bad request still gets its own status
         headers = [
             (b"content-type", b"text/event-stream; charset=utf-8"),
             (b"cache-control", b"no-cache"),
         ]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         try:
-            while piece:
-                for chunk in self.reply.chunks(
-                    piece, with_usage=self.body.stream_options.include_usage
-                ):
+            while latest:
+                if chunk := self.reply.chunk(*latest):
                     await event(json.dumps(chunk))
-                piece = await anext(pieces, None)
-        except ShamanQError as error:
+                latest = await anext(pieces, None)
+            if self.body.stream_options.include_usage:
+                await event(json.dumps(self.reply.usage_chunk()))
+        except (ApiError, ShamanQError) as error:
             await event(json.dumps(_as_api_error(error).body))
         await event("[DONE]", more=False)
 

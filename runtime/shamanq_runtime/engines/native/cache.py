@@ -19,6 +19,8 @@ class PageLayout:
     sizes: tuple[int, ...]  # in bytes, by the kind of page
     window: int  # the longest of the sliding layers
     context: int
+    bits: int
+    exact: bool
 
     def new_page(self, kind: int) -> _Page:
         size = self.sizes[kind]
@@ -73,7 +75,10 @@ class PagedCache:
             for kind in (FULL_PAGE, SLIDING_PAGE):
                 self._add(kind, number, self._layout.new_page(kind))
             self.length = start - start % PAGE  # the open page is about to be written over
-        return abi.Span(tokens, start, 0, 0, 0, None, *self._pointers)
+        layout = self._layout
+        return abi.Span(
+            tokens, start, 0, layout.exact, layout.bits, 0, 0, None, None, *self._pointers
+        )
 
     def end_span(self, span: abi.Span) -> None:
         self.length = span.start + span.tokens

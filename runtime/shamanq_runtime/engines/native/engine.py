@@ -15,7 +15,7 @@ from shamanq_formats.reader import PackedFile
 from ...families import describe
 from ...families.architecture import Architecture
 from ...kernels.cpu import abi
-from ...kernels.cpu.runner import Runner, check_ids, own
+from ...kernels.cpu.runner import Runner, address, check_ids, own
 from ..protocol import Logits, Scores, Span, check_fit
 from .binding import BoundModel
 from .cache import PagedCache, PageLayout
@@ -44,14 +44,18 @@ class NativeEngine:
         with _blaming_the_file():
             self._model = BoundModel(file, plan, context)
         self.context, self._vocabulary = context, self._model.struct.head.rows
-        self._settings = abi.Settings(self.chunk, kv_bits, exact)
         self.use(Runner(threads))
-        sizes = tuple(abi.library().sq_page_bytes(self._session, kind) for kind in range(3))
-        self._layout = PageLayout(sizes, max(block.window for block in plan.blocks), context)
+        window, page_bytes = max(block.window for block in plan.blocks), abi.library().sq_page_bytes
+
+        def layout(bits: int, *, exact: bool) -> PageLayout:
+            sizes = tuple(page_bytes(self._session, kind, bits) for kind in range(3))
+            return PageLayout(sizes, window, context, bits, exact)
+
+        self._usual, self._exact = layout(kv_bits, exact=exact), layout(16, exact=True)
 
     def use(self, runner: Runner) -> None:
         library, model = abi.library(), ctypes.byref(self._model.struct)
-        session = library.sq_session_new(runner.handle, model, ctypes.byref(self._settings))
+        session = library.sq_session_new(runner.handle, model, self.chunk)
         self._session = own(self, session, library.sq_session_free)
         self._runner, self._process = runner, os.getpid()
         self.target, self.threads = runner.instruction_set, runner.threads
@@ -62,9 +66,9 @@ class NativeEngine:
         abi.library().sq_session_count(self._session, self._tallies)
         return dict(zip(abi.PHASES, self._tallies, strict=True))
 
-    def new_cache(self) -> PagedCache:
+    def new_cache(self, *, exact: bool = False) -> PagedCache:
         try:
-            return PagedCache(self._layout)
+            return PagedCache(self._exact if exact else self._usual)
         except MemoryError as error:
             raise ShamanQError(_NO_MEMORY) from error
 
@@ -74,6 +78,9 @@ class NativeEngine:
         for span in spans:
             check_fit(span, self.context)
             check_ids(min(span.ids), max(span.ids), self._vocabulary)
+            allowed = span.shortlist.allowed if span.shortlist else None
+            if allowed is not None and 8 * allowed.nbytes < self._vocabulary:
+                raise ValueError("the mask is shorter than the head")
         try:
             parts = [_Progress(span, len(span.ids)) for span in spans]
             logits = np.empty((sum(span.scored for span in spans), self._vocabulary), np.float32)
@@ -88,7 +95,7 @@ class NativeEngine:
         ids: list[int] = []
         for part in parts:
             while part.left:
-                struct = part.take(self.chunk - len(ids), ids, lists=not self._settings.exact)
+                struct = part.take(self.chunk - len(ids), ids)
                 call.append((part.span.cache, struct))
                 if len(ids) == self.chunk or (part is parts[-1] and not part.left):
                     logits += self._forward(call, ids, logits)
@@ -112,16 +119,17 @@ class _Progress:
     left: int
     listed: Any = None
 
-    def take(self, room: int, ids: list[int], *, lists: bool) -> abi.Span:
+    def take(self, room: int, ids: list[int]) -> abi.Span:
         span, tokens = self.span, min(self.left, room)
         ids += span.ids[len(span.ids) - self.left :][:tokens]
         self.left -= tokens
         struct: abi.Span = span.cache.begin_span(tokens)
         struct.scored = min(tokens, max(0, span.scored - self.left))
-        if lists and span.shortlist and span.scored == struct.scored == 1:
+        if not struct.exact and span.shortlist and span.scored == struct.scored == 1:
             struct.best, struct.among = span.shortlist.best, span.shortlist.among
             self.listed = (ctypes.c_int32 * struct.best)(-1)
             struct.listed = ctypes.addressof(self.listed)
+            struct.allowed = address(span.shortlist.allowed)
         return struct
 
     def scores(self, logits: Logits) -> Scores:

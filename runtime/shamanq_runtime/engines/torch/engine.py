@@ -68,7 +68,7 @@ class TorchEngine:
         self.threads, self.context = threads, context
         self.chunk = _CHUNK if _only_attends(model) else context
 
-    def new_cache(self) -> TorchCache:
+    def new_cache(self, *, exact: bool = False) -> TorchCache:
         return TorchCache()
 
     def run(self, spans: Sequence[Span]) -> list[Scores]:

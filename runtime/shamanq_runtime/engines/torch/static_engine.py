@@ -68,7 +68,7 @@ class StaticEngine:
         if os.environ.get("SHAMANQ_COMPILE") == "1":
             self._step = torch.compile(self.step, fullgraph=True, dynamic=False)
 
-    def new_cache(self) -> SwappedCache:
+    def new_cache(self, *, exact: bool = False) -> SwappedCache:
         return SwappedCache(self)
 
     def cached_tensors(self) -> list[Tensor]:

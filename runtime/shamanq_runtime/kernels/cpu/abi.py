@@ -71,14 +71,10 @@ class Model(Structure):
 
 class Span(Structure):
     _fields_ = (
-        *_fields(c_int32, "tokens start scored best among"),
-        *_fields(c_void_p, "listed open_page"),
+        *_fields(c_int32, "tokens start scored exact cache_bits best among"),
+        *_fields(c_void_p, "listed allowed open_page"),
         ("closed_pages", c_void_p * 2),
     )
-
-
-class Settings(Structure):
-    _fields_ = _fields(c_int32, "most_tokens cache_bits exact")
 
 
 class Tally(Structure):
@@ -93,9 +89,9 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_linear_apply": _APPLY,
     "sq_table_apply": _APPLY,
     "sq_table_lookup": (None, c_void_p, c_void_p, c_int32, c_void_p),
-    "sq_session_new": (c_void_p, c_void_p, c_void_p, c_void_p),
+    "sq_session_new": (c_void_p, c_void_p, c_void_p, c_int32),
     "sq_session_free": (None, c_void_p),
-    "sq_page_bytes": (c_size_t, c_void_p, c_int32),
+    "sq_page_bytes": (c_size_t, c_void_p, c_int32, c_int32),
     "sq_session_count": (None, c_void_p, c_void_p),
     "sq_forward": (c_int32, c_void_p, c_void_p, c_int32, c_void_p, c_void_p),
 }

@@ -9,9 +9,9 @@ static size_t head_bytes(const sq_session *s, int is_bytes) {
            matrix_size(SQ_PAGE, s->value_size, is_bytes);
 }
 
-size_t sq_page_bytes(const sq_session *s, int32_t kind) {
+size_t sq_page_bytes(const sq_session *s, int32_t kind, int32_t cache_bits) {
     if (kind == SQ_OPEN_PAGE) return head_bytes(s, 0) * s->model->kv_heads * s->model->block_count;
-    return head_bytes(s, s->settings.cache_bits == 8) * s->model->kv_heads * s->closed_blocks[kind];
+    return head_bytes(s, cache_bits == 8) * s->model->kv_heads * s->closed_blocks[kind];
 }
 
 static page_head head_in(const sq_session *s, uint8_t *page, int slot, int kv_head, int is_bytes) {
@@ -22,7 +22,7 @@ static page_head head_in(const sq_session *s, uint8_t *page, int slot, int kv_he
 static page_head closed_page(const sq_session *s, const sq_span *span, int kv_head, int page) {
     int kind = s->model->blocks[s->block].window ? SQ_SLIDING_PAGE : SQ_FULL_PAGE;
     return head_in(s, span->closed_pages[kind][page], s->closed_slots[s->block], kv_head,
-                   s->settings.cache_bits == 8);
+                   span->cache_bits == 8);
 }
 
 page_head page_seen_by(const sq_session *s, const page_visit *visit, int kv_head, int page) {

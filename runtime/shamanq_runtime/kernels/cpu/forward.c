@@ -77,7 +77,7 @@ static void activate_part(void *argument, int task, int thread) {
 static int run_layers(sq_session *s, int phase, const sq_linear *layers, int count, const float *x,
                       size_t x_stride, float *y) {
     begin_phase(s, phase);
-    return run_linears(s->runner, layers, count, x, x_stride, s->tokens, s->settings.exact, y);
+    return run_linears(s->runner, layers, count, x, x_stride, s->tokens, s->exact, y);
 }
 
 static int run_block(sq_session *s, const sq_block *b) {
@@ -126,7 +126,10 @@ int32_t sq_forward(sq_session *s, const sq_span *spans, int32_t count, const int
     s->span_count = count;
     s->tokens = 0;
     for (const sq_span *span = spans; span < spans + count; span++)
-        for (int i = 0; i < span->tokens; i++) s->positions[s->tokens++] = span->start + i;
+        for (int i = 0; i < span->tokens; i++, s->tokens++) {
+            s->positions[s->tokens] = span->start + i;
+            s->exact[s->tokens] = (uint8_t)span->exact;
+        }
     begin_phase(s, SQ_NORMS);
     run_job(s->runner, s->tokens, embed_token, &(token_job){.session = s, .ids = ids});
     sq_norm of_update = {NULL, NULL};

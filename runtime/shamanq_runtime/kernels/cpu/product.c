@@ -75,7 +75,7 @@ static void stream_tiles(const kernels *k, const sign_product *p, tile_pairs pai
     pairs.pairs = 1;
     for (pairs.a = first; pairs.a < first + half; pairs.a++) {
         pairs.b = pairs.a + half;
-        pairs.next_a = min_int(pairs.a + 1, first + half - 1); /* no further than this task reads */
+        pairs.next_a = min_int(pairs.a + 1, first + half - 1); /* not past this task's tiles */
         pairs.next_b = pairs.next_a + half;
         for (int t = 0; t < pairs.tokens; t++) {
             prefetch_outputs(p, token + t, pairs.a, 1);
@@ -215,7 +215,7 @@ int run_products(sq_runner *runner, const sign_product *products, int count, int
 }
 
 int run_linears(sq_runner *runner, const sq_linear *layers, int count, const float *x,
-                size_t x_stride, int tokens, int exact, float *y) {
+                size_t x_stride, int tokens, const uint8_t *exact, float *y) {
     size_t ranks = 0, rows = 0;
     for (int i = 0; i < count; i++) {
         ranks += layers[i].rank;
@@ -227,7 +227,7 @@ int run_linears(sq_runner *runner, const sq_linear *layers, int count, const flo
     sign_product down[MOST_PRODUCTS], up[MOST_PRODUCTS];
     for (int i = 0; i < count; i++, outliers += tokens) {
         const sq_linear *l = &layers[i];
-        int fine = exact || (int64_t)l->rows * l->columns <= SMALL_LAYER;
+        int fine = !exact || (int64_t)l->rows * l->columns <= SMALL_LAYER;
         down[i] = (sign_product){.matrix = {l->vt, l->rank, l->columns, 1},
                                  .in_scale = l->s2,
                                  .x = x,
@@ -235,6 +235,7 @@ int run_linears(sq_runner *runner, const sq_linear *layers, int count, const flo
                                  .y = middle,
                                  .y_stride = ranks,
                                  .fine = fine,
+                                 .fine_tokens = exact,
                                  .found_outliers = outliers};
         /* The first product spreads an outlier over all of the second's input, where it no longer
          * shows. */
@@ -255,5 +256,5 @@ int run_linears(sq_runner *runner, const sq_linear *layers, int count, const flo
 
 int32_t sq_linear_apply(sq_runner *runner, const sq_linear *layer, const float *x, int32_t tokens,
                         float *y) {
-    return tokens ? run_linears(runner, layer, 1, x, layer->columns, tokens, 1, y) : 0;
+    return tokens ? run_linears(runner, layer, 1, x, layer->columns, tokens, NULL, y) : 0;
 }

@@ -22,9 +22,10 @@ typedef struct {
 /* Independent products run as one job, so the threads meet once for all of them. */
 int run_products(sq_runner *runner, const sign_product *products, int count, int tokens);
 
-/* Layers that share the input x. Their outputs lie side by side in each row of y. */
+/* Layers that share the input x. Their outputs lie side by side in each row of y. `exact` says
+ * which tokens keep all remainders; NULL is all of them. */
 int run_linears(sq_runner *runner, const sq_linear *layers, int count, const float *x,
-                size_t x_stride, int tokens, int exact, float *y);
+                size_t x_stride, int tokens, const uint8_t *exact, float *y);
 
 /* How many tasks should share the reading of so many bytes of signs. */
 int tasks_for(int64_t bytes, int threads);

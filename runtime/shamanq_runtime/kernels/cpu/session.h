@@ -15,7 +15,6 @@ typedef struct {
 struct sq_session {
     sq_runner *runner;
     const sq_model *model;
-    sq_settings settings;
     sq_tally *tallies;
     int key_size, value_size; /* head_size, rounded up to what a page_product takes */
     size_t qkv_size, up_size;
@@ -30,6 +29,7 @@ struct sq_session {
     float *up;          /* [tokens][inner], or gate and up side by side */
     float *turns;       /* [tokens][SQ_ROPES][head_size]: cosines, then sines */
     int *positions;     /* [tokens] */
+    uint8_t *exact;     /* [tokens] */
     page_visit *visits; /* [tokens] */
     uint32_t *own_rows; /* [the head's tiles]: those rows that are not stored again as frequent */
 

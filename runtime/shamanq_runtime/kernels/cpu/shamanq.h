@@ -78,22 +78,19 @@ enum { SQ_FULL_PAGE, SQ_SLIDING_PAGE, SQ_OPEN_PAGE };
 /* Consecutive tokens of one sequence. */
 typedef struct {
     int32_t tokens, start;
-    int32_t scored; /* so many of the last tokens get logits */
+    int32_t scored;     /* so many of the last tokens get logits */
+    int32_t exact;      /* keep 14 bits of every sum, whatever the input */
+    int32_t cache_bits; /* of the closed pages: 8 or 16 */
     /* If not 0, one token is scored, and only so many of its highest logits among the first rows
      * are needed. Then `listed` [best] may get their rows, ascending, and the logits begin with
      * theirs; where there are too few, row 0 fills up at minus infinity. Else it stays as it is. */
     int32_t best, among;
     int32_t *listed;
+    const uint32_t *allowed; /* NULL, or a bit for each row: only those that are set count */
     uint8_t *open_page;
     /* By kind and position / SQ_PAGE: those that the tokens can see, and those that they fill. */
     uint8_t *const *closed_pages[2];
 } sq_span;
-
-typedef struct {
-    int32_t most_tokens; /* in one call */
-    int32_t cache_bits;  /* of closed pages: 8 or 16 */
-    int32_t exact;       /* keep 14 bits of every sum, whatever the input */
-} sq_settings;
 
 enum { SQ_NORMS, SQ_QKV, SQ_ATTENTION, SQ_OUT, SQ_UP, SQ_ACTIVATION, SQ_DOWN, SQ_HEAD, SQ_PHASES };
 
@@ -121,10 +118,9 @@ SQ_API int32_t sq_table_apply(sq_runner *runner, const sq_table *table, const fl
 /* y [tokens][columns] */
 SQ_API void sq_table_lookup(const sq_table *table, const int32_t *ids, int32_t tokens, float *y);
 
-SQ_API sq_session *sq_session_new(sq_runner *runner, const sq_model *model,
-                                  const sq_settings *settings);
+SQ_API sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t most_tokens);
 SQ_API void sq_session_free(sq_session *session);
-SQ_API size_t sq_page_bytes(const sq_session *session, int32_t kind);
+SQ_API size_t sq_page_bytes(const sq_session *session, int32_t kind, int32_t cache_bits);
 /* From now on, add each phase's work to tallies[SQ_PHASES]. */
 SQ_API void sq_session_count(sq_session *session, sq_tally *tallies);
 /* The spans' ids follow each other, as do their logits. A new open page must be all zeros. */

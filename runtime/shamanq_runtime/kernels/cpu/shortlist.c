@@ -3,11 +3,12 @@
  * Every tile is estimated from its top planes. The planes left out add a sum of random signs, whose
  * spread is known. A tile that could still reach the best rows is taken one stage further, until
  * all such tiles are exact. */
+#include <float.h>
 #include <stdlib.h>
 
 #include "table.h"
 
-enum { ROUGH, CLOSER, EXACT }; /* a tile's stages */
+enum { ROUGH, CLOSER, WHOLE, EXACT }; /* a tile's stages; the last has the sums' remainders too */
 enum { FREQUENT, ALL, GRIDS };
 enum {
     FEWEST_BEST = 8, /* so that the very best has more than the margin to spare */
@@ -63,7 +64,11 @@ static int grid_of(const shortlist_job *job, int tile) {
 
 /* An 8-bit grid reaches out to its largest value, so its top planes say less. */
 static int first_plane_of(const sq_grid *grid, int stage) {
-    return stage == EXACT ? 0 : max_int(0, grid->bits - 2 - stage - (grid->bits == 8));
+    return stage >= WHOLE ? 0 : max_int(0, grid->bits - 2 - stage - (grid->bits == 8));
+}
+
+static int last_plane_of(const sq_grid *grid, int stage) {
+    return stage == ROUGH || stage == EXACT ? grid->bits : first_plane_of(grid, stage - 1);
 }
 
 static uint32_t rows_below(int limit, int tile) {
@@ -72,14 +77,19 @@ static uint32_t rows_below(int limit, int tile) {
 }
 
 static uint32_t rows_that_count(const shortlist_job *job, const token_state *state, int tile) {
+    const uint32_t *allowed = state->span->allowed;
+    int among = state->span->among;
     if (grid_of(job, tile) == ALL) {
         tile -= job->first_tiles[ALL];
-        return job->own_rows[tile] & rows_below(state->span->among, tile);
+        return job->own_rows[tile] & rows_below(among, tile) &
+               (allowed ? allowed[tile] : UINT32_MAX);
     }
-    uint32_t rows = rows_below(job->table->frequent.rows, tile);
-    for (int row = 31 - __builtin_clz(rows);
-         row >= 0 && job->table->frequent_ids[tile * TILE + row] >= state->span->among; row--)
-        rows ^= 1u << row;
+    const int32_t *ids = job->table->frequent_ids + tile * TILE;
+    int count = min_int(TILE, job->table->frequent.rows - tile * TILE);
+    while (count && ids[count - 1] >= among) count--;
+    uint32_t rows = rows_below(count, 0);
+    for (int row = 0; allowed && row < count; row++)
+        rows ^= (~allowed[ids[row] / TILE] >> ids[row] % TILE & 1) << row;
     return rows;
 }
 
@@ -109,7 +119,7 @@ static void settle_tile(const shortlist_job *job, const token_state *state, int 
                         float margin, const float *sums) {
     sq_half spare[TILE];
     float *own = state->sums[tile];
-    if (stage == CLOSER) job->runner->kernels->blend(own, 1, sums, 1, TILE);
+    if (stage == CLOSER || stage == WHOLE) job->runner->kernels->blend(own, 1, sums, 1, TILE);
     else memcpy(own, sums, TILE * sizeof *sums);
     state->stages[tile] = (uint8_t)stage;
     state->ratings[tile] = job->runner->kernels->rate_tile(
@@ -160,9 +170,8 @@ static void estimate_task(void *argument, int task, int thread) {
 }
 
 static int next_stage(const shortlist_job *job, const token_state *state, int tile) {
-    return state->stages[tile] == ROUGH && first_plane_of(job->grids[grid_of(job, tile)], ROUGH)
-               ? CLOSER
-               : EXACT;
+    int stage = state->stages[tile];
+    return first_plane_of(job->grids[grid_of(job, tile)], stage) ? stage + 1 : EXACT;
 }
 
 static void refine_task(void *argument, int task, int thread) {
@@ -179,20 +188,19 @@ static void refine_task(void *argument, int task, int thread) {
                     ? *due++
                     : a;
         const sq_grid *own = job->grids[grid];
-        multiply_tiles(
-            &(tile_pairs){.matrix = &job->matrices[grid],
-                          .inputs = &job->inputs,
-                          .first_token = task / job->slices,
-                          .tokens = 1,
-                          .a = a - offset,
-                          .b = b - offset,
-                          .pairs = 1,
-                          .next_a = (due < end ? due[0] : a) - offset,
-                          .next_b = (due + 1 < end ? due[1] : b) - offset,
-                          .first_plane = first_plane_of(own, stage),
-                          .last_plane = stage == EXACT ? own->bits : first_plane_of(own, ROUGH),
-                          .skips_remainders = stage != EXACT},
-            sums);
+        multiply_tiles(&(tile_pairs){.matrix = &job->matrices[grid],
+                                     .inputs = &job->inputs,
+                                     .first_token = task / job->slices,
+                                     .tokens = 1,
+                                     .a = a - offset,
+                                     .b = b - offset,
+                                     .pairs = 1,
+                                     .next_a = (due < end ? due[0] : a) - offset,
+                                     .next_b = (due + 1 < end ? due[1] : b) - offset,
+                                     .first_plane = first_plane_of(own, stage),
+                                     .last_plane = last_plane_of(own, stage),
+                                     .skips_remainders = stage != EXACT},
+                       sums);
         settle_tile(job, state, a, stage, margin_of(own, stage), sums);
         if (b != a) settle_tile(job, state, b, stage, margin_of(own, stage), sums + TILE);
     }
@@ -221,7 +229,7 @@ static float find_threshold(const shortlist_job *job, const token_state *state, 
         for (int row = 0; row < TILE; row++)
             if (logits[row] > heap[0] && rows >> row & 1) replace_least(heap, best, logits[row]);
     }
-    return heap[0];
+    return fmaxf(heap[0], -FLT_MAX); /* a tile with no row that counts must stay below it */
 }
 
 static void choose_task(void *argument, int token, int thread) {
@@ -231,11 +239,10 @@ static void choose_task(void *argument, int token, int thread) {
     float threshold = state->threshold =
         find_threshold(job, state, max_int(state->span->best, FEWEST_BEST));
     int count = 0;
-    for (int stage = ROUGH; stage < EXACT; stage++) /* tiles that can be paired lie together */
-        for (int tile = 0; tile < job->first_tiles[GRIDS]; tile++) {
-            state->due[count] = tile;
-            count += (state->stages[tile] == stage) & (state->ratings[tile].hope >= threshold);
-        }
+    for (int tile = 0; tile < job->first_tiles[GRIDS]; tile++) {
+        state->due[count] = tile;
+        count += (state->stages[tile] != EXACT) & (state->ratings[tile].hope >= threshold);
+    }
     state->due_count = count;
     (void)thread;
 }
@@ -288,7 +295,7 @@ static void write_task(void *argument, int token, int thread) {
 
 static void count_signs(const shortlist_job *job, int tile, int stage) {
     const sq_grid *grid = job->grids[grid_of(job, tile)];
-    int planes = stage == CLOSER ? 1 : grid->bits - first_plane_of(grid, stage);
+    int planes = last_plane_of(grid, stage) - first_plane_of(grid, stage);
     job->runner->tally->signs += (int64_t)planes * TILE * job->table->columns;
 }
 

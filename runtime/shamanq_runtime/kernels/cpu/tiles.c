@@ -56,17 +56,19 @@ static int list_lookups(lookup *lookups, const tile_pairs *p, int group, float *
 void multiply_tiles(const tile_pairs *p, float *sums) {
     const sign_matrix *m = p->matrix;
     const size_t plane_bytes = plane_bytes_of(m), tile_bytes = tile_bytes_of(m);
-    const size_t end = p->last_plane * plane_bytes, run = end - p->first_plane * plane_bytes;
-    /* What lies past the planes that are read is fetched from the next tiles instead. */
-    const uintptr_t leap_a = (uintptr_t)(p->next_a - p->a) * tile_bytes - run;
-    const uintptr_t leap_b = (uintptr_t)(p->next_b - p->b) * tile_bytes - run;
+    /* An unbroken stream is fetched a little ahead. Otherwise the same place of the next tiles is.
+     */
+    int is_unbroken = p->last_plane - p->first_plane == m->planes && p->next_a == p->a + 1;
+    const uintptr_t ahead_a =
+        is_unbroken ? PREFETCH_BYTES : (uintptr_t)(p->next_a - p->a) * tile_bytes;
+    const uintptr_t ahead_b =
+        is_unbroken ? PREFETCH_BYTES : (uintptr_t)(p->next_b - p->b) * tile_bytes;
     lookup lookups[2 * TOKEN_BLOCK];
     pair_product product = {.lookups = lookups};
     memset(sums, 0, (size_t)p->tokens * p->pairs * PAIR * sizeof *sums);
     for (int plane = p->first_plane; plane < p->last_plane; plane++)
         for (int group = 0; group < p->inputs->groups; group++) {
             size_t at = plane * plane_bytes + (size_t)group * GROUP_BYTES * TILE;
-            int leaps = at + PREFETCH_BYTES >= end;
             product.count = list_lookups(lookups, p, group, sums);
             product.column_bytes =
                 min_int(GROUP_BYTES, (int)(plane_bytes / TILE) - group * GROUP_BYTES);
@@ -74,8 +76,8 @@ void multiply_tiles(const tile_pairs *p, float *sums) {
             for (int pair = 0; pair < p->pairs; pair++) {
                 product.a = m->signs + (p->a + 2 * pair) * tile_bytes + at;
                 product.b = m->signs + min_int(p->b + 2 * pair, tiles_of(m) - 1) * tile_bytes + at;
-                product.ahead_a = (uintptr_t)product.a + PREFETCH_BYTES + (leaps ? leap_a : 0);
-                product.ahead_b = (uintptr_t)product.b + PREFETCH_BYTES + (leaps ? leap_b : 0);
+                product.ahead_a = (uintptr_t)product.a + ahead_a;
+                product.ahead_b = (uintptr_t)product.b + ahead_b;
                 product.first_sum = pair * PAIR;
                 p->inputs->kernels->multiply(&product);
             }

@@ -14,9 +14,7 @@ from jinja2.ext import Extension
 from jinja2.parser import Parser
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
-from .generation.sampling import RequestError
-
-Message = Mapping[str, str]
+from ..options import Json, Messages, RequestError
 
 _MOST_SECONDS = 5.0
 _MOST_CHARACTERS = 1 << 26
@@ -59,14 +57,21 @@ class ChatTemplate:
         with _guarded():
             self._template = sandbox.from_string(source)
 
-    def render(self, messages: Sequence[Message], thinking: bool | None) -> str:
+    def render(
+        self,
+        messages: Messages,
+        thinking: bool | None,
+        tools: Sequence[Json] | None = None,
+        *,
+        opens_reply: bool = True,
+    ) -> str:
         options = {} if thinking is None else {"enable_thinking": thinking}
         parts, size = [], 0
         with _guarded():
             for part in self._template.generate(
                 messages=list(messages),
-                add_generation_prompt=True,
-                tools=None,
+                add_generation_prompt=opens_reply,
+                tools=tools,
                 documents=None,
                 **options,
             ):

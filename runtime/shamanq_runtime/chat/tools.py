@@ -1,0 +1,106 @@
+"""The tools of one request: what the template is told, and what the reply may or must call."""
+
+import json
+import logging
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..options import Json, Messages, Options, RequestError
+from .tool_forms import PLAIN, Schemas, ToolForm
+
+_NAME = re.compile(r"[\w.:-]{1,128}")
+_NO_ARGUMENTS = {"type": "object", "properties": {}, "additionalProperties": False}
+
+
+@dataclass(frozen=True, slots=True)
+class ToolUse:
+    form: ToolForm
+    offered: list[Json]
+    schemas: Schemas  # of those that may be called
+    is_forced: bool
+
+
+def tool_use(options: Options, form: ToolForm | None) -> ToolUse | None:
+    """None if the reply is to be text. `form` is the template's, if it has one."""
+    offered = [*map(_checked, options.get("tools") or ())]
+    schemas = {tool["function"]["name"]: tool["function"]["parameters"] for tool in offered}
+    match choice := options.get("tool_choice") or "auto":
+        case "none":
+            return None
+        case "auto":
+            if offered and not form:
+                logging.getLogger("shamanq").warning(
+                    "This model's template has no form of tool call that we know, so it answers "
+                    "in text. A tool_choice of 'required' forces a call."
+                )
+            return ToolUse(form, offered, schemas, False) if offered and form else None
+        case "required" if offered:
+            return ToolUse(form or PLAIN, offered, schemas, True)
+        case {"function": {"name": str(name)}} if name in schemas:
+            return ToolUse(form or PLAIN, offered, {name: schemas[name]}, True)
+    raise RequestError(
+        "tool_choice must be 'none', 'auto', or, with tools, 'required' or a function among them; "
+        f"not {choice!r}."
+    )
+
+
+def _checked(tool: object) -> Json:
+    """With the fields that templates take for granted."""
+    match tool:
+        case {"type": "function", "function": {"name": str(name)} as function} if _NAME.fullmatch(
+            name
+        ):
+            whole = {**function, "description": function.get("description") or ""}
+            whole["parameters"] = function.get("parameters") or _NO_ARGUMENTS
+            if isinstance(whole["parameters"], Mapping):
+                return {"type": "function", "function": whole}
+    raise RequestError(
+        "Each of tools must be {'type': 'function', 'function': {'name': ..., 'parameters': ...}}, "
+        "with a name of up to 128 letters, digits and _.:-"
+    )
+
+
+def with_parsed_calls(message: Json) -> dict[str, Any]:
+    """Templates take arguments as an object, and many take any `tool_calls` key for a call."""
+    plain = {key: value for key, value in message.items() if key != "tool_calls"}
+    try:
+        calls = [
+            {**call, "function": {"name": f["name"], "arguments": _parsed(f["arguments"])}}
+            for call in message.get("tool_calls") or ()
+            for f in [call["function"]]
+        ]
+    except (KeyError, TypeError, ValueError, RecursionError):
+        raise RequestError(
+            "Each of a message's tool_calls needs a function, with a name and JSON arguments."
+        ) from None
+    return {**plain, "content": plain.get("content") or "", "tool_calls": calls} if calls else plain
+
+
+def _parsed(arguments: object) -> dict[str, Any]:
+    return dict(json.loads(arguments or "{}") if isinstance(arguments, str) else arguments)  # type: ignore[arg-type]
+
+
+def as_plain_turns(messages: Messages, use: ToolUse | None) -> list[Json]:
+    """For a template that would drop tools, calls and results, or refuse them."""
+    turns: list[dict[str, Any]] = []
+    follows_result = False
+    for message in messages:
+        turn = {key: value for key, value in message.items() if key != "tool_calls"}
+        calls = [
+            json.dumps(c["function"], ensure_ascii=False) for c in message.get("tool_calls", ())
+        ]
+        turn["content"] = "\n".join(filter(None, [turn["content"], *calls]))
+        if message["role"] == "tool":
+            turn = {"role": "user", "content": f"The tool returned: {turn['content']}"}
+        if follows_result and turn["role"] == "user":  # many templates want the roles to alternate
+            turns[-1]["content"] += f"\n{turn['content']}"
+        else:
+            turns.append(turn)
+        follows_result = message["role"] == "tool"
+    if use:
+        described = "\n".join(json.dumps(t["function"], ensure_ascii=False) for t in use.offered)
+        asking = next((turn for turn in reversed(turns) if turn["role"] == "user"), turns[-1])
+        asking["content"] += f"\n\nAnswer with a call to one of these tools, as JSON:\n{described}"
+    return list(turns)

@@ -1,0 +1,50 @@
+"""What a caller can ask of one reply."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+from shamanq_formats import ShamanQError
+
+Json = Mapping[str, Any]
+Messages = Sequence[Json]
+
+MOST_LOGPROBS = 100
+
+
+class RequestError(ShamanQError):
+    """A prompt or an option that cannot be served."""
+
+
+class Options(TypedDict, total=False):
+    """None, like an option left out, takes the model's default."""
+
+    max_tokens: int | None  # by default, until the model stops or the context is full
+    temperature: float | None
+    top_k: int | None
+    top_p: float | None
+    min_p: float | None
+    repetition_penalty: float | None
+    presence_penalty: float | None
+    frequency_penalty: float | None
+    logit_bias: Mapping[int, float] | None
+    seed: int | None
+    stop: str | Sequence[str] | None
+    json_schema: Json | None
+    logprobs: int | None  # how many of the likeliest tokens to give beside each chosen one
+    prompt_logprobs: bool | None
+    # For messages alone:
+    thinking: bool | None  # for chat templates that have the switch
+    tools: Sequence[Json] | None  # as OpenAI's API describes them
+    tool_choice: str | Json | None
+    parallel_tool_calls: bool | None
+    continue_final_message: bool | None
+
+
+def check(options: Options) -> None:
+    """What no later step looks at."""
+    if unknown := options.keys() - Options.__optional_keys__:
+        raise TypeError(f"unknown option {min(unknown)!r}")
+    if (wanted := options.get("max_tokens")) is not None and wanted < 1:
+        raise RequestError("max_tokens must be at least 1.")
+    if not 0 <= (options.get("logprobs") or 0) <= MOST_LOGPROBS:
+        raise RequestError(f"logprobs must be from 0 to {MOST_LOGPROBS}.")

@@ -1,0 +1,66 @@
+"""What generating gives."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+FinishReason = Literal["stop", "length", "tool_calls"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ToolCall:
+    id: str
+    name: str
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Logprob:
+    """By the model's own logits, before any sampling option."""
+
+    token_id: int
+    logprob: float
+    top: dict[int, float]  # the likeliest tokens at this place, in falling order
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Piece:
+    """One new token, and the text that it made certain, which may be none."""
+
+    text: str
+    token_id: int
+    finish_reason: FinishReason | None  # set on the last piece
+    prompt_tokens: int
+    tokens_per_s: float  # since the first token; 0 until the second
+    reasoning_content: str = ""
+    tool_calls: tuple[ToolCall, ...] = ()  # those that this token completed
+    logprob: Logprob | None = None
+    prompt_logprobs: tuple[Logprob, ...] = ()  # on the first piece; from the second token on
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Completion:
+    text: str
+    token_ids: list[int]  # the new ones, with the end token if one came
+    finish_reason: FinishReason
+    prompt_tokens: int
+    tokens_per_s: float
+    reasoning_content: str = ""
+    tool_calls: list[ToolCall] = field(default_factory=list)
+    logprobs: list[Logprob] = field(default_factory=list)
+    prompt_logprobs: list[Logprob] = field(default_factory=list)
+
+
+def gather(stream: Iterable[Piece]) -> Completion:
+    pieces = list(stream)
+    return Completion(
+        text="".join(piece.text for piece in pieces),
+        token_ids=[piece.token_id for piece in pieces],
+        finish_reason=pieces[-1].finish_reason or "length",
+        prompt_tokens=pieces[-1].prompt_tokens,
+        tokens_per_s=pieces[-1].tokens_per_s,
+        reasoning_content="".join(piece.reasoning_content for piece in pieces),
+        tool_calls=[call for piece in pieces for call in piece.tool_calls],
+        logprobs=[piece.logprob for piece in pieces if piece.logprob],
+        prompt_logprobs=list(pieces[0].prompt_logprobs),
+    )

@@ -1,0 +1,96 @@
+"""Replies that follow a JSON schema, checked by the jsonschema package."""
+
+import json
+
+import jsonschema
+import pytest
+
+from shamanq_formats import ShamanQError
+from shamanq_runtime import load
+from shamanq_runtime.generation.sampling import Sampler
+from tests import tiny
+from tests.scripted import scripted
+from tools.synthetic_model import byte_tokenizer
+
+HELLO = [{"role": "user", "content": "Hello"}]
+PERSON = {
+    "type": "object",
+    "properties": {
+        "name": {"type": "string", "minLength": 2},
+        "age": {"type": "integer", "minimum": 18},
+        "pet": {"enum": ["cat", "dog", None]},
+        "code": {"type": "string", "pattern": "^[A-Z]{2}-[0-9]+$"},
+        "friends": {"type": "array", "items": {"$ref": "#/$defs/friend"}, "minItems": 1},
+    },
+    "required": ["name", "age", "pet", "code", "friends"],
+    "$defs": {
+        "friend": {"type": "object", "properties": {"n": {"type": "number"}}, "required": ["n"]}
+    },
+}
+
+
+@pytest.mark.parametrize(
+    "schema", [PERSON, {"type": "object"}, {"type": "array"}], ids=["person", "object", "array"]
+)
+def test_a_random_model_writes_valid_json_even_when_its_tokens_run_out(chat_file, schema):
+    model = load(chat_file)
+    for seed in range(12):
+        reply = model.chat(
+            HELLO, json_schema=schema, seed=seed, max_tokens=100 + 5 * seed, temperature=1.5
+        )
+        jsonschema.validate(json.loads(reply.text), schema)
+
+
+def test_an_ending_that_was_forced_is_reported(chat_file):
+    rambler, _ = scripted(chat_file, "a")
+    cut = rambler.generate("x", json_schema={"type": "string"}, max_tokens=9, temperature=0)
+    whole = rambler.generate("x", json_schema={"type": "string", "maxLength": 3}, temperature=0)
+    assert (cut.text, cut.finish_reason) == ('"aaaaaa"', "length")
+    assert (whole.text, whole.finish_reason) == ('"aaa"', "stop")
+
+
+def test_the_shortlist_keeps_to_the_mask(tmp_path, monkeypatch):
+    def edit(_manifest, _tensors, assets):
+        assets["tokenizer.json"] = byte_tokenizer(20_000).to_str()
+
+    model = load(tiny.packed_file(tmp_path / "m.sqpk", vocab_size=20_003, edit=edit))
+    options = dict(json_schema=PERSON, seed=0, max_tokens=120, top_k=4)
+    head = model._engine.count_work()["head"]
+    found, signs = model.generate("a", **options), head.signs
+    monkeypatch.setattr(Sampler, "shortlist", lambda _: None)
+    assert found.token_ids == model.generate("a", **options).token_ids
+    assert signs < 0.9 * (head.signs - signs)
+
+
+@pytest.mark.parametrize(
+    ("schema", "cause"),
+    [
+        ({"type": "array", "uniqueItems": True}, "uniqueItems"),
+        ({"type": "array", "uniqueItems": True, "x-guidance": {"lenient": True}}, "uniqueItems"),
+        ({"type": "string", "format": "no-such"}, "no-such"),
+        ({"type": "integer", "minimum": 3, "maximum": 2}, "cannot be enforced"),
+        ({"$ref": "#/nowhere"}, "cannot be enforced"),
+        ("text", "must be a JSON object"),
+    ],
+    ids=str,
+)
+def test_a_schema_that_cannot_be_enforced_is_refused(chat_file, schema, cause):
+    with pytest.raises(ShamanQError, match=cause):
+        load(chat_file).stream("a", json_schema=schema)
+
+
+def test_the_schema_holds_from_where_the_reasoning_ends(tmp_path):
+    path = tiny.packed_file(tmp_path / "m.sqpk", template=tiny.TEMPLATE)
+    model, _ = scripted(path, "hmm {</think>true" + tiny.END)
+    reply = model.chat(HELLO, json_schema={"type": "boolean"}, thinking=True, temperature=0)
+    assert (reply.reasoning_content, reply.text, reply.finish_reason) == ("hmm {", "true", "stop")
+
+
+def test_the_flag_takes_a_file(run, chat_file, tmp_path):
+    (schema := tmp_path / "schema.json").write_text(json.dumps(PERSON), "utf-16")
+    output = run(
+        "generate", chat_file, "--prompt", "a", "--json-schema", schema, "--seed", 1
+    ).stdout
+    jsonschema.validate(json.loads(output), PERSON)
+    schema.write_text("{")
+    assert "not JSON" in run("chat", chat_file, "--json-schema", schema, status=2).stderr

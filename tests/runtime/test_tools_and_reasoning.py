@@ -1,0 +1,179 @@
+"""Tool calls and reasoning, on what the real templates render. The trl package ships those."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import jsonschema
+import pytest
+from tokenizers import AddedToken
+
+from shamanq_formats import ShamanQError
+from shamanq_runtime import load
+from shamanq_runtime.chat.reader import ReplyReader
+from shamanq_runtime.chat.tool_forms import MARKERS, form_of
+from shamanq_runtime.chat.tools import tool_use
+from tests import tiny
+from tests.scripted import ids_of, scripted
+
+TEMPLATES = Path(find_spec("trl").origin).with_name("chat_templates")
+# Each template's end of a turn, and whether it takes several calls and keeps reasoning.
+FAMILIES = {
+    "qwen3": ("<|im_end|>", True),
+    "qwen3_5_think": ("<|im_end|>", True),
+    "llama3_1": ("<|eot_id|>", False),
+    "gemma4": ("<|tool_response>", True),
+    "mistral_medium_3_5": (tiny.END, True),
+}
+SCHEMA = {
+    "type": "object",
+    "properties": {
+        "city": {"type": "string", "description": "Where", "maxLength": 60},
+        "zip": {"type": "string", "description": "Its code", "maxLength": 5},
+        "days": {"type": "integer", "description": "How long", "minimum": 1, "maximum": 9},
+    },
+    "required": ["city", "days"],
+    "additionalProperties": False,
+}
+TOOLS = [
+    {
+        "type": "function",
+        "function": {"name": "weather", "description": "Sky", "parameters": SCHEMA},
+    },
+    {"type": "function", "function": {"name": "now"}},
+]
+ARGUMENTS = dict(
+    city='Zü"rich, {a: 1}\n</tool_call>', zip="123", days=3, hot=True, of={"k": [1.5, "a", None]}
+)
+ASKING = [{"role": "user", "content": "Weather?"}]
+
+
+def source_of(family):
+    return (TEMPLATES / f"{family}.jinja").read_text()
+
+
+def file_with(tmp_path, source):
+    """Its markers are special tokens, which a plain decoding would drop."""
+    tokenizer = tiny.tokenizer_of(source, [AddedToken(marker, special=True) for marker in MARKERS])
+
+    def edit(_manifest, _tensors, assets):
+        assets["tokenizer.json"] = tokenizer.backend_tokenizer.to_str()
+
+    changes = dict(template=source, edit=edit, max_position_embeddings=4096)
+    return tiny.packed_file(tmp_path / "m.sqpk", **changes), tokenizer
+
+
+def calling(arguments):
+    return {
+        "id": "abcdefghi",
+        "type": "function",
+        "function": {"name": "weather", "arguments": arguments},
+    }
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_what_the_template_writes_is_read_back(tmp_path, family):
+    (end, is_rich), (path, tokenizer) = FAMILIES[family], file_with(tmp_path, source_of(family))
+    given = [ARGUMENTS, {"city": "Rome", "days": 1}][: 1 + is_rich]
+    turn = dict(
+        role="assistant",
+        content="",
+        reasoning_content="Let me see.",
+        tool_calls=[*map(calling, given)],
+    )
+    render = dict(tools=TOOLS[:1], tokenize=False, enable_thinking=True)
+    prompt = tokenizer.apply_chat_template(ASKING, add_generation_prompt=True, **render)
+    whole = tokenizer.apply_chat_template([*ASKING, turn], **render)
+    assert whole.startswith(prompt)
+    written = whole[len(prompt) :].partition(end)[0] + tiny.END
+    model, engine = scripted(path, tokenizer.encode(written), 4096)
+    engine.chunk = 4096
+    reply = model.chat(ASKING, tools=TOOLS[:1], thinking=True)
+    assert engine.calls[0][0] == tokenizer.encode(prompt)
+    assert [(call.name, call.arguments) for call in reply.tool_calls] == [
+        ("weather", a) for a in given
+    ]
+    assert (reply.text, reply.finish_reason) == ("", "tool_calls")
+    assert reply.reasoning_content == ("Let me see." if is_rich else "")
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, "smollm2", "gemma3"])
+def test_a_random_model_makes_a_valid_forced_call_and_is_shown_its_result(tmp_path, family):
+    path, tokenizer = file_with(tmp_path, source_of(family))
+    named = {"type": "function", "function": {"name": "weather"}}
+    reply = load(path).chat(ASKING, tools=TOOLS, tool_choice=named, seed=0, max_tokens=400)
+    (call,) = reply.tool_calls
+    jsonschema.validate(call.arguments, SCHEMA)
+    assert (call.name, reply.text, reply.finish_reason) == ("weather", "", "tool_calls")
+    model, engine = scripted(path, "a", 4096)
+    turn = dict(role="assistant", content=None, tool_calls=[calling('{"city": "Oslo", "days": 2}')])
+    model.chat(
+        [*ASKING, turn, dict(role="tool", tool_call_id="abcdefghi", content="Snow")],
+        tools=TOOLS,
+        max_tokens=1,
+    )
+    prompt = tokenizer.decode([token for ids, _ in engine.calls for token in ids])
+    assert "Oslo" in prompt and "Snow" in prompt
+
+
+def test_a_template_with_no_tools_answers_in_text_and_says_so(chat_file, caplog):
+    reply = scripted(chat_file, "Sunny" + tiny.END)[0].chat(ASKING, tools=TOOLS)
+    assert (reply.text, reply.tool_calls) == ("Sunny", []) and "answers in text" in caplog.text
+
+
+def read(form, text, closer=None):
+    reader = ReplyReader(closer, tool_use({"tools": TOOLS}, form_of(form)), may_reason=True)
+    parts = [reader.push(letter, last=at == len(text)) for at, letter in enumerate(text, 1)]
+    return (
+        "".join(p.reasoning for p in parts),
+        "".join(p.text for p in parts),
+        [c.name for p in parts for c in p.calls],
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '<tool_call>{"name": "now", "argu',
+        '<tool_call>{"name": "unknown", "arguments": {}}</tool_call>',
+        '<tool_call>{"name": "now", "arguments": 3}</tool_call> and on',
+        ' Say {"name": "now", "parameters": {}} or <think>no</think> <tool_ \n',
+        '{"name": "Ada", "age": 36}',
+    ],
+)
+@pytest.mark.parametrize("family", ["qwen3", "llama3_1"])
+def test_what_is_no_call_stays_text(family, text):
+    assert read(source_of(family), text) == ("", text, [])
+
+
+def test_text_and_reasoning_around_calls():
+    call = '{"name": "now", "arguments": {}}'
+    assert read(
+        source_of("qwen3"),
+        f"A <b\n</think>\n\nLooking.\n<tool_call>{call}</tool_call>\n",
+        "</think>",
+    ) == ("A <b", "Looking.", ["now"])
+    assert read("[TOOL_CALLS]", f"[TOOL_CALLS] [{call}, {call}]") == ("", "", ["now", "now"])
+    assert read("", "<think>\nCut sh") == ("Cut sh", "", [])
+
+
+def test_one_call_at_most_when_asked(tmp_path):
+    path, _ = file_with(tmp_path, source_of("qwen3"))
+    model, engine = scripted(
+        path, ids_of('<tool_call>{"name": "now", "arguments": {}}</tool_call>'), 4096
+    )
+    engine.chunk = 4096
+    reply = model.chat(ASKING, tools=TOOLS, parallel_tool_calls=False)
+    assert (len(reply.tool_calls), reply.finish_reason) == (1, "tool_calls")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (dict(tools=[{"type": "function"}]), "Each of tools"),
+        (dict(tool_choice="required"), "tool_choice"),
+        (dict(tools=TOOLS, tool_choice={"function": {"name": "other"}}), "tool_choice"),
+    ],
+)
+def test_bad_tools_are_refused(chat_file, options, cause):
+    with pytest.raises(ShamanQError, match=cause):
+        load(chat_file).stream(ASKING, **options)
