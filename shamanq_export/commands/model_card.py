@@ -76,7 +76,7 @@ shamanq-run serve {filename}    # OpenAI's API, and a chat page
 
 ## How it was made
 
-Calibration text: {", ".join(map(_source, record.sources)) or "not recorded"}.
+Text of its last run: {", ".join(map(_source, record.sources)) or "not recorded"}.
 Its tables have {summary.table_bits} bits. The recipe, as `quantize --recipe` takes it:
 
 ```toml

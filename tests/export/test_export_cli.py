@@ -1,6 +1,8 @@
 import hashlib
 import json
 import shutil
+import tomllib
+from dataclasses import asdict
 from html.parser import HTMLParser
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from huggingface_hub import ModelCard
 
 from shamanq_export import pack, quantize
+from shamanq_export.recipe.presets import recipe_for
 from shamanq_formats.reader import read
 from tests import tiny
 
@@ -176,11 +179,14 @@ def test_the_report_is_self_contained_and_text_stays_text(export, quantized, tea
 def test_the_model_card_credits_the_source_and_carries_its_licence(teacher, text_file, tmp_path):
     source = shutil.copytree(teacher, tmp_path / "my-model")
     (source / "README.md").write_text("---\nlicense: other\nlicense_name: own-terms\n---\nA model")
-    quantize(source, tmp_path / "run", calibration=text_file, **tiny.FAST)
+    made = quantize(source, tmp_path / "run", calibration=text_file, **tiny.FAST)
     pack(tmp_path / "run", tmp_path / "m.sqpk", model_card=tmp_path / "README.md")
     card = ModelCard.load(tmp_path / "README.md")
     assert (card.data.license, card.data.license_name) == ("other", "own-terms")
-    assert "This is my-model" in card.text and str(tmp_path) not in card.content
+    assert "This is my-model" in card.text and str(tmp_path.parent) not in card.content
+    assert f"{made.held_out_kl:.3f} nats" in card.text and f"`{text_file.name}`" in card.text
+    recipe = tomllib.loads(card.text.partition("```toml")[2].partition("```")[0])
+    assert asdict(recipe_for(recipe.pop("preset"), recipe)) == made.recipe
 
 
 def test_task_scores_equal_stock_lm_eval_on_the_unpacked_folder(
