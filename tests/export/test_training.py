@@ -191,7 +191,9 @@ def test_disk_and_tensors_do_not_grow_with_the_budget(again, tmp_path, monkeypat
         assert again(name, tokens=tokens, distill_batch=4).trained_tokens in range(
             tokens, tokens + 32
         )
-    assert peaks["long"] == pytest.approx(peaks["short"], rel=0.01)
+    # One-sided: the count is of the whole process, where an earlier test's tensors may be freed.
+    for long, short in zip(peaks["long"], peaks["short"], strict=True):
+        assert 0 < long <= 1.01 * short
 
 
 def supplies_of(sources, **settings):
