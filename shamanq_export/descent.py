@@ -20,8 +20,15 @@ class Descent:
     """The cosine schedule counts windows, so it can go on with any number of processes."""
 
     def __init__(
-        self, rated: Sequence[Rated], windows: int, momentum: float, group: ProcessGroup
+        self,
+        rated: Sequence[Rated],
+        windows: int,
+        momentum: float,
+        group: ProcessGroup,
+        closing: int = 0,
     ) -> None:
+        """The last `closing` windows get a decay of their own."""
+        self._closing = closing
         self.optimizer = Optimizer([item for item in rated if item.rate > 0], momentum)
         self.skipped = 0
         self.windows, self._group = windows, group
@@ -61,7 +68,7 @@ class Descent:
         if finite:
             # More windows to a step mean less noise, which Adam repays at the root of their number.
             rate = math.sqrt(boost * self._group.size)
-            self.optimizer.step(rate * cosine_decay(windows.start, self.windows))
+            self.optimizer.step(rate * cosine_decay(windows.start, self.windows, self._closing))
             self._skipped_in_a_row = 0
         else:
             self._skip(windows, "gradient" if math.isfinite(loss) else "loss")

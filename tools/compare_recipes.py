@@ -27,7 +27,7 @@ _PRESETS = ("default", "paper", "nanoquant")
 _FEWER_ITERATIONS = "--set admm_iterations=100 --set probe_iterations=12"
 # The flags of `quantize`. A preset with no --samples keeps its own count.
 RECIPES = {
-    "quick": "--preset quick",
+    **{name: f"--preset {name}" for name in ("quick", "laptop")},
     **{name: f"--preset {name} --samples 64" for name in _PRESETS},
     "default-16": "--samples 16",
     **{f"{name}-16": f"--preset {name} --samples 16 {_FEWER_ITERATIONS}" for name in _PRESETS[1:]},

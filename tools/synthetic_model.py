@@ -8,13 +8,15 @@ import numpy as np
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoTokenizer
 
-from shamanq_export.method.ranks import uniform_ranks
+from shamanq_export.fitting.allocation import planned_layers
+from shamanq_export.method.packed_tables import FLAT_BITS, flat, with_tiers
 from shamanq_export.models.structure import find_structure, plain_parameters
 from shamanq_export.models.teacher import load_skeleton, portable, tokenizer_assets
-from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS, table_at
+from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS
+from shamanq_export.recipe.settings import Recipe
 from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import DTYPES, Array
-from shamanq_formats.manifest import FREQUENT_BITS, TABLE_BITS, Layer, Manifest, Source, Table
+from shamanq_formats.manifest import TABLE_BITS, Layer, Manifest, Source, Table
 from shamanq_formats.writer import write
 
 
@@ -25,13 +27,14 @@ def random_parts(record: Layer | Table, random: np.random.Generator) -> dict[str
     if isinstance(record, Layer):
         sizes["s1"] = record.rank**-0.5
     else:
-        sizes |= {
-            "row_scale": 2.0 ** (1 - record.bits),
-            "frequent_scale": 2.0 ** (1 - FREQUENT_BITS),
-        }
+        sizes |= {scale: 2.0 ** (1 - bits) for _, scale, _, bits in record.grids()}
     parts: dict[str, Array] = {}
     for name, ((kind, *_), shape) in record.tensors().items():
-        if kind == "U8":
+        if name == "row_bits":
+            assert isinstance(record, Table)
+            widths = np.arange(1, 1 + len(record.tiers), dtype=np.uint8)
+            parts[name] = random.permutation(widths.repeat(record.tiers))
+        elif kind == "U8":
             parts[name] = random.integers(256, size=shape, dtype=np.uint8)
         elif kind == "I32":
             assert isinstance(record, Table)
@@ -41,6 +44,14 @@ def random_parts(record: Layer | Table, random: np.random.Generator) -> dict[str
             values = 3 * values - 1.5 if name in ("bias", "mean", "weight") else values + 0.5
             parts[name] = (values * sizes[name]).astype(DTYPES[kind])
     return parts
+
+
+def random_table(table: Table, bits: int) -> Table:
+    """Tiers are spread much as those of a real table."""
+    if bits in FLAT_BITS:
+        return flat(table, bits)
+    widths = bits - 1 + np.random.default_rng(0).poisson(0.95, table.rows)
+    return with_tiers(table, bits, widths.clip(max=8))
 
 
 def byte_tokenizer(size: int) -> Tokenizer:
@@ -53,17 +64,20 @@ def byte_tokenizer(size: int) -> Tokenizer:
 
 
 def synthesize(
-    config: Any, bits: float = 1.0, table_bits: int = DEFAULT_TABLE_BITS, seed: int = 0
+    config: Any,
+    bits: float = 1.0,
+    table_bits: int = DEFAULT_TABLE_BITS,
+    seed: int = 0,
+    stages: int = 0,
 ) -> tuple[Manifest, dict[str, Array], dict[str, str]]:
     """The manifest, tensors and assets that `write` takes."""
     random, skeleton = np.random.default_rng(seed), load_skeleton(config)
     structure = find_structure(skeleton)
-    ranks = uniform_ranks(structure.shapes, bits)
     manifest = Manifest(
         source=Source(f"synthetic-{config.model_type}", None, structure.parameters),
         config=portable(config),
-        layers={name: layer.record(ranks[name]) for name, layer in structure.layers.items()},
-        tables={name: table_at(table, table_bits) for name, table in structure.tables.items()},
+        layers=planned_layers(structure, Recipe(bits=bits, ranks="uniform", stages=stages)),
+        tables={name: random_table(table, table_bits) for name, table in structure.tables.items()},
         tied=structure.tied,
     )
     records: dict[str, Layer | Table] = {**manifest.layers, **manifest.tables}

@@ -18,11 +18,10 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from shamanq_export.plan.file_size import table_at
 from shamanq_formats.manifest import Layer, Table
 from shamanq_runtime.engines.torch.triton_modules import TritonKernels
 from shamanq_runtime.kernels.triton import decode, lookup, prefill
-from tools.synthetic_model import random_parts
+from tools.synthetic_model import random_parts, random_table
 
 TARGETS = {
     "sm_75": (GPUTarget("cuda", 75, 32), torch.float32),
@@ -68,7 +67,7 @@ def make_launches(dtype: torch.dtype, prompt_lengths: tuple[int, ...]) -> None:
     """A small group with biases, a large one without, and a table."""
     kernels, random = TritonKernels(torch.device("cpu"), dtype, ""), np.random.default_rng(0)
     groups = [[Layer(1024, 1024, 480, True)] * 3, [Layer(9728, 2560, 1984)] * 2]
-    table = table_at(Table(40000, 1024), 4)
+    table = random_table(Table(40000, 1024), 4)
     embedding, head = kernels.table(table, random_parts(table, random))
     for tokens in (1, *prompt_lengths):
         for group in groups:

@@ -10,21 +10,44 @@ from .manifest import Layer, Table
 from .signs import unpack_bits, unpack_planes
 
 
+def stages_of(layer: Layer, parts: Mapping[str, Array]) -> list[dict[str, Array]]:
+    """Each stage's u, vt, s1 and s2; with experts, those of one follow those of another."""
+    count = max(layer.experts, 1) * layer.stages
+    dimensions = {"u": 3, "vt": 3, "s1": 1, "s2": 1}
+    flat = {k: parts[k].reshape(count, *parts[k].shape[-own:]) for k, own in dimensions.items()}
+    return [{name: array[index] for name, array in flat.items()} for index in range(count)]
+
+
 def dense_layer(layer: Layer, parts: Mapping[str, Array]) -> NDArray[np.float32]:
-    """[rows, columns]"""
-    u = unpack_bits(parts["u"], layer.rows, layer.rank).astype(np.float32) * 2 - 1
-    vt = unpack_bits(parts["vt"], layer.rank, layer.columns).astype(np.float32) * 2 - 1
-    return to_float32(parts["s1"])[:, None] * (u @ vt) * to_float32(parts["s2"])
+    """[rows, columns], or [experts, rows, columns]"""
+    dense = np.zeros((max(layer.experts, 1), layer.rows, layer.columns), np.float32)
+    for index, stage in enumerate(stages_of(layer, parts)):
+        u = unpack_bits(stage["u"], layer.rows, layer.stage_rank).astype(np.float32) * 2 - 1
+        vt = unpack_bits(stage["vt"], layer.stage_rank, layer.columns).astype(np.float32) * 2 - 1
+        s1, s2 = to_float32(stage["s1"]), to_float32(stage["s2"])
+        dense[index // layer.stages] += s1[:, None] * (u @ vt) * s2
+    return dense if layer.experts else dense[0]
+
+
+def table_places(table: Table, parts: Mapping[str, Array]) -> NDArray[np.int32]:
+    """For each token, its row among those of all grids, taken in order."""
+    places = np.arange(table.rows, dtype=np.int32)
+    if table.tiers:
+        places[np.argsort(parts["row_bits"], kind="stable")] = places.copy()
+    if table.frequent_rows:
+        places[parts["frequent_ids"]] = table.rows + np.arange(table.frequent_rows)
+    return places
 
 
 def dense_table(table: Table, parts: Mapping[str, Array]) -> NDArray[np.float32]:
     """[rows, columns]"""
     if table.bits == 16:
         return to_float32(parts["weight"])
-    values = _grid(parts["planes"], parts["row_scale"], table.columns)
-    if table.frequent_rows:
-        frequent = _grid(parts["frequent_planes"], parts["frequent_scale"], table.columns)
-        values[parts["frequent_ids"]] = frequent
+    values = np.empty((table.rows, table.columns), np.float32)
+    for planes, scale, _, bits in table.grids():
+        ids: Array | slice = parts["frequent_ids"] if planes == "frequent_planes" else slice(None)
+        rows = parts["row_bits"] == bits if table.tiers else ids
+        values[rows] = _grid(parts[planes], parts[scale], table.columns)
     values *= parts["column_scale"]
     values += parts["mean"]
     return values

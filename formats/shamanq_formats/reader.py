@@ -77,6 +77,7 @@ def _read(data: mmap.mmap) -> PackedFile:
     version = _version(metadata)
     raw = _verified_manifest(metadata)
     manifest = parse_manifest(raw)
+    require(manifest.format_version <= version, f"it holds more than format version {version} can")
     tensors = view_tensors(data, header, start)
     _verify_tensors(tensors, mapping(raw.get("tensors"), "the list of tensors"))
     _check_against_manifest(manifest, tensors)
@@ -132,6 +133,9 @@ def _check_against_manifest(manifest: Manifest, tensors: dict[str, Array]) -> No
                 bool(ids[0] >= 0 and ids[-1] < table.rows and (np.diff(ids) > 0).all()),
                 f"the frequent rows of {name} are out of order or out of range",
             )
+        if table.tiers:
+            counts = np.bincount(tensors[f"{name}.row_bits"], minlength=1 + len(table.tiers))
+            require(counts.tolist() == [0, *table.tiers], f"the tiers of {name} are miscounted")
 
 
 def _inflate(name: str, compressed: Array) -> str:

@@ -4,7 +4,16 @@ from dataclasses import fields
 from typing import Any, TypeVar, get_args
 
 from .errors import ManifestError
-from .manifest import TABLE_BITS, Layer, Manifest, Source, Table, Training
+from .manifest import (
+    MOST_ROW_BITS,
+    MOST_STAGES,
+    TABLE_BITS,
+    Layer,
+    Manifest,
+    Source,
+    Table,
+    Training,
+)
 
 MAX_HEADER_BYTES = 16 << 20
 MAX_ASSET_BYTES = 128 << 20
@@ -12,8 +21,10 @@ MAX_WIDTH = 1 << 20
 MAX_VOCABULARY = 1 << 22
 MAX_CONTEXT = 1 << 24
 MAX_BLOCKS = 1 << 10
+MAX_EXPERTS = 1 << 12
 
 _REQUIRED = ("source", "config", "layers", "tables", "tied", "generation_config", "recipe")
+_SINCE_VERSION_2 = {"stages": 1, "experts": 0, "tiers": []}
 _Record = TypeVar("_Record", Layer, Table, Source)
 
 
@@ -52,9 +63,11 @@ def parse_manifest(raw: dict[str, Any]) -> Manifest:
 
 
 def _record(kind: type[_Record], raw: object, name: str) -> _Record:
-    values = mapping(raw, name)
+    values = _SINCE_VERSION_2 | mapping(raw, name)
+    if isinstance(tiers := values["tiers"], list):
+        values["tiers"] = tuple(tiers)
     for part in fields(kind):
-        allowed = get_args(part.type) or (part.type,)
+        allowed = (tuple,) if part.name == "tiers" else get_args(part.type) or (part.type,)
         require(
             part.name in values and type(values[part.name]) in allowed,
             f"{name} has no valid {part.name}",
@@ -93,6 +106,12 @@ def _check_limits(manifest: Manifest) -> None:
             all(is_count(size, 1, MAX_WIDTH) for size in (layer.rows, layer.columns, layer.rank)),
             f"a size of {name} is outside 1 to {MAX_WIDTH:,}",
         )
+        require(
+            is_count(layer.stages, 1, MOST_STAGES)
+            and layer.rank % layer.stages == 0
+            and is_count(layer.experts, 0, MAX_EXPERTS),
+            f"the stages or experts of {name} are out of range",
+        )
     for name, table in manifest.tables.items():
         require(
             is_count(table.rows, 1, MAX_VOCABULARY)
@@ -100,7 +119,17 @@ def _check_limits(manifest: Manifest) -> None:
             and is_count(table.frequent_rows, 0, table.rows if table.bits < 16 else 0),
             f"a size of {name} is out of range",
         )
-        require(table.bits in TABLE_BITS, f"{name} has {table.bits} bits")
+        widths = range(1, MOST_ROW_BITS + 1) if table.tiers else TABLE_BITS
+        require(table.bits in widths, f"{name} has {table.bits} bits")
+        require(
+            not table.tiers
+            or (
+                len(table.tiers) <= MOST_ROW_BITS
+                and all(is_count(rows, 0, table.rows) for rows in table.tiers)
+                and (sum(table.tiers), table.frequent_rows) == (table.rows, 0)
+            ),
+            f"the tiers of {name} are out of range",
+        )
     for name, target in manifest.tied.items():
         require(isinstance(target, str) and target in manifest.tables, f"{name} shares no table")
     require(isinstance(manifest.config.get("model_type"), str), "the config has no model_type")

@@ -1,14 +1,14 @@
 """The commands that make or read a .sqpk file: `pack`, `inspect` and `unpack`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from shamanq_formats.manifest import TABLE_BITS
 from shamanq_runtime.cli.console import json_option, print_json, printable
 from shamanq_runtime.extras import require_extra
 
+from ..recipe.settings import RecipeError, check_table_bits
 from ..sizes import format_size
 from .preparation import prepare
 
@@ -16,18 +16,28 @@ if TYPE_CHECKING:
     from ..commands.inspect import FileSummary
 
 
+def _table_bits(_context: object, _option: object, bits: float | None) -> float | None:
+    try:
+        return bits if bits in (None, 16) else check_table_bits(bits)
+    except RecipeError as error:
+        raise click.BadParameter(str(error)) from None
+
+
 @click.command()
 @click.argument("run", type=Path)
 @click.option("-o", "--output", metavar="FILE", type=Path, required=True, help="The file to write.")
 @click.option(
     "--table-bits",
-    type=click.Choice(TABLE_BITS),
-    help="For the embedding and head; 16 keeps them as they were.  [default: 4]",
+    metavar="BITS",
+    type=float,
+    callback=_table_bits,
+    help="For the embedding and head: 2 to 8, or 16 to keep them as they were.  "
+    "[default: the run's own, or 4]",
 )
 @click.option("--model-card", metavar="README.md", type=Path, help="Also write a card for the Hub.")
 @json_option
 def pack(
-    run: Path, output: Path, table_bits: int | None, model_card: Path | None, as_json: bool
+    run: Path, output: Path, table_bits: float | None, model_card: Path | None, as_json: bool
 ) -> None:
     """Turn the finished run folder RUN into one self-contained file."""
     prepare("pack")
@@ -67,7 +77,7 @@ def inspect(file: Path, as_json: bool) -> None:
         for part, size in summary.bytes_by_part.items()
     ]
     layers = [
-        (name, f"{layer['rows']} × {layer['columns']}", layer["rank"], _percent(layer["error"]))
+        (name, f"{layer['rows']} × {layer['columns']}", _rank(layer), _percent(layer["error"]))
         for name, layer in summary.layers.items()
     ]
     print_table(None, facts)
@@ -98,6 +108,11 @@ def _size_line(summary: "FileSummary") -> str:
         f"{format_size(summary.file_bytes)}; {summary.bpw:.3f} bits a weight in the factorized "
         f"layers, {summary.file_bpw:.2f} over the whole file"
     )
+
+
+def _rank(layer: dict[str, Any]) -> str:
+    stages, rank = layer["stages"], layer["rank"]
+    return f"{stages} × {rank // stages}" if stages > 1 else str(rank)
 
 
 def _percent(share: float | None) -> str:

@@ -16,6 +16,11 @@ from .running import RECIPE_FLAGS, require_output, run_and_report, run_options
 @click.command()
 @click.argument("model")
 @click.option("--bits", type=float, help="Bits a weight in the factorized layers.  [default: 1.0]")
+@click.option(
+    "--size",
+    metavar="SIZE",
+    help="The most that the packed file may take, such as 900MB, in place of --bits.",
+)
 @click.option("--preset", type=click.Choice(list(PRESETS)), help="The recipe to start from.")
 @click.option(
     "--recipe",
@@ -40,7 +45,11 @@ def quantize(
 ) -> None:
     """Quantize MODEL, a Hub id or a folder. The same command goes on with an unfinished run."""
     require_output(given)
-    flags = _flags(given, ("bits", *RECIPE_FLAGS))
+    flags = _flags(given, ("bits", "size", *RECIPE_FLAGS))
+    if "bits" in flags | changes:
+        if "size" in flags | changes:
+            raise click.UsageError("Give --size or --bits, and not both: the size sets the bits.")
+        flags["size"] = 0  # a recipe file's gives way
     prepare("quantize")
     from ..commands.quantize import run_quantize
     from ..recipe.toml_file import read_settings

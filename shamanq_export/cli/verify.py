@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from shamanq_formats import ShamanQError
-from shamanq_runtime.cli.console import backend_option, json_option, print_json
+from shamanq_runtime.cli.console import backend_option, json_option, print_json, printable
 
 from .preparation import prepare, trust_option
 
 if TYPE_CHECKING:
     from ..verification.records import VerifyResult
+
+_SHOWN, _SHOWN_CHARACTERS = 6, 160  # of the replies, evenly spaced
 
 
 @click.command()
@@ -24,6 +26,13 @@ if TYPE_CHECKING:
 )
 @click.option("--seq-len", type=click.IntRange(2), help="Tokens in a window.")
 @click.option("--windows", type=click.IntRange(1), help="Score only the first so many.")
+@click.option("--chat", is_flag=True, help="Also have both models answer plain questions.")
+@click.option(
+    "--prompts",
+    metavar="FILE",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Your own for --chat: one on each line, or JSONL rows of `prompt` and `answers`.",
+)
 @click.option("--tasks", metavar="LIST", default="", help="lm-eval tasks, with commas; or `paper`.")
 @click.option(
     "--task-folder",
@@ -64,10 +73,20 @@ def verify(tasks: str, as_json: bool, **given: Any) -> None:
 
 
 def _print_scores(result: "VerifyResult") -> None:
-    from ..verification.summary import score_rows, task_rows
+    from ..verification.summary import headline, score_rows, task_rows
     from .display import print_table
 
+    for reply in result.chat.replies[:: -(-result.chat.prompts // _SHOWN)] if result.chat else ():
+        click.echo(printable(reply.prompt))
+        print_table(None, [(f"  {s}", _brief(getattr(reply, s))) for s in ("teacher", "student")])
+        click.echo()
     print_table(None, score_rows(result))
     if result.tasks:
         click.echo()
         print_table(("task", "metric", "teacher", "student"), task_rows(result))
+    click.echo(f"\n{headline(result)}")
+
+
+def _brief(reply: str) -> str:
+    line = " ".join(reply.split())
+    return line if len(line) <= _SHOWN_CHARACTERS else f"{line[:_SHOWN_CHARACTERS]}…"

@@ -89,7 +89,8 @@ def _scores(training: Training | None) -> str:
     if training is None:
         return "None was recorded, and quantization this deep costs quality."
     return (
-        f"On held-out calibration text, with 16-bit tables, its KL from the source model is "
+        f"On held-out calibration text, with the tables that it trained with, its KL from the "
+        "source model is "
         f"{training.held_out_kl:.3f} nats a token after {training.trained_tokens:,} tokens of "
         f"training: {in_plain_words(training.held_out_kl)}."
     )
@@ -104,9 +105,11 @@ def _source(source: str) -> str:
 
 def _recipe(settings: dict[str, Any]) -> str:
     """The nearest preset, and what differs from it."""
+    settings = {k: v for k, v in settings.items() if k != "bits" or not settings["size"]}
+    presets = {name: asdict(preset.with_ranks_chosen()) for name, preset in PRESETS.items()}
     changes = {
-        name: {key: value for key, value in settings.items() if asdict(preset).get(key) != value}
-        for name, preset in PRESETS.items()
+        name: {key: value for key, value in settings.items() if preset.get(key) != value}
+        for name, preset in presets.items()
     }
     nearest = min(changes, key=lambda name: len(changes[name]))
     lines = {"preset": nearest, **changes[nearest]}

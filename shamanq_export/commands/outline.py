@@ -1,6 +1,7 @@
 """What `quantize` and `tune` settle before any work, and what they report."""
 
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -16,7 +17,7 @@ from ..models.structure import Structure
 from ..models.teacher import Config
 from ..plan import deployment
 from ..plan.dimensions import dimensions_of
-from ..plan.file_size import DEFAULT_TABLE_BITS, file_size
+from ..plan.file_size import file_size, result_size
 from ..plan.machine import (
     Machine,
     Precision,
@@ -35,6 +36,8 @@ PathLike = str | os.PathLike[str]
 
 WITH_LESS_MEMORY = "Run the same command with a lower --max-memory, and it goes on."
 
+_SAMPLED = {"self": 1, "mix": 1 / 3, "wikitext": 0}  # about this share of a default text
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class QuantizeResult:
@@ -48,7 +51,7 @@ class QuantizeResult:
     teacher_placement: str  # "beside" the student, or "recorded" ahead of it
     trains_signs: bool
     native_engine: bool
-    estimated_file_bytes: int  # with the default tables
+    estimated_file_bytes: int  # of a plain `pack`
     estimated_memory_bytes: int  # on the device, in each process
     estimated_host_memory_bytes: int  # of all processes together
     estimated_run_memory_bytes: int  # of shamanq-run
@@ -97,7 +100,7 @@ def checked_plan(
     fits: bool,
     dry_run: bool,
 ) -> Plan:
-    sampled = sources.count(SELF) / len(sources) if sources else recipe.default_text == "self"
+    sampled = sources.count(SELF) / len(sources) if sources else _SAMPLED[recipe.default_text]
     model = dimensions_of(config, structure, list(layers.values()))
     plan = make_plan(model, recipe, machine, float(sampled), fits=fits)
     if shortfall := plan.shortfall():
@@ -109,7 +112,7 @@ def checked_plan(
             "The signs' optimizer does not fit in memory, so only the scales will be distilled "
             "(distill_sign_rate=0). More memory gives a better model."
         )
-    return replace(plan, disk=plan.disk + file_size(structure, dict(layers), 16))
+    return replace(plan, disk=plan.disk + result_size(structure, layers))
 
 
 def outline(
@@ -121,7 +124,7 @@ def outline(
     plan: Plan,
 ) -> QuantizeResult:
     machine, training = plan.machine, plan.training
-    file_bytes = file_size(structure, layers, DEFAULT_TABLE_BITS)
+    file_bytes = min(file_size(structure, layers, recipe), recipe.size or sys.maxsize)
     model = dimensions_of(config, structure, list(layers.values()))
     gave_up_signs = recipe.training_windows and not training.trains_signs
     recorded = training.teacher_rests or not (recipe.tokens or recipe.varied_windows)

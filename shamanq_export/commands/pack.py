@@ -4,21 +4,19 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.atomic import written_aside
-from shamanq_formats.dtypes import Array, to_float32
-from shamanq_formats.manifest import FREQUENT_BITS, TABLE_BITS, Table
-from shamanq_formats.reader import read
-from shamanq_formats.signs import pack_planes
+from shamanq_formats.dtypes import to_float32
+from shamanq_formats.reader import PackedFile, read
 from shamanq_formats.writer import write
 
-from ..method import tables
-from ..plan.file_size import DEFAULT_TABLE_BITS, table_at
+from ..method.packed_tables import FLAT_BITS, packed_table
+from ..plan.file_size import DEFAULT_TABLE_BITS
+from ..recipe.settings import check_table_bits
 from ..runs.folder import REPEAT, TABLE_STATISTICS, RunFolder
-from ..runs.tensor_files import Tensors
+from ..runs.tables import Packed, head_of, stored_tables
 from .inspect import FileSummary, summarize
 from .model_card import card_text
 
@@ -27,13 +25,15 @@ def pack(
     run: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
-    table_bits: int | None = None,
+    table_bits: float | None = None,
     model_card: str | os.PathLike[str] | None = None,
 ) -> FileSummary:
-    """`table_bits` is 16, 8, 4, 3 or 2; 16 keeps the tables as they were."""
-    bits = DEFAULT_TABLE_BITS if table_bits is None else table_bits
-    if bits not in TABLE_BITS:
-        raise ShamanQError(f"table_bits must be one of {TABLE_BITS}, not {bits!r}.")
+    """`table_bits` is from 2 to 8, or 16, which keeps the tables as they were.
+
+    Without it, the file gets the tables that the student was trained with, or else 4 bits.
+    """
+    if table_bits not in (None, 16):
+        check_table_bits(table_bits)
     folder, path = RunFolder(Path(run)), Path(output)
     record = folder.record()
     if not folder.result.exists():
@@ -46,15 +46,12 @@ def pack(
         raise ShamanQError(f"{model_card} is taken. Remove it, or choose another --model-card.")
     file = folder.read_result()
     manifest, tensors = file.manifest, dict(file.tensors)
-    if bits < 16:
-        statistics = folder.load(TABLE_STATISTICS)
-        rounded = {name: table_at(table, bits) for name, table in manifest.tables.items()}
-        head = list(rounded)[-1]  # quantize lists the embedding first
-        for name, table in rounded.items():
-            weight = torch.from_numpy(to_float32(tensors.pop(f"{name}.weight")))
-            parts = round_table(weight, table, statistics, is_head=name == head)
+    if table_bits != 16:
+        packed = _tables(file, table_bits, record.recipe["table_bits"], folder)
+        for name, (_, parts) in packed.items():
+            del tensors[f"{name}.weight"]
             tensors |= {f"{name}.{part}": array for part, array in parts.items()}
-        manifest = replace(manifest, tables=rounded)
+        manifest = replace(manifest, tables={name: table for name, (table, _) in packed.items()})
     write(path, manifest, tensors, file.assets)
     summary = summarize(read(path))
     if model_card:
@@ -63,22 +60,18 @@ def pack(
     return summary
 
 
-def round_table(
-    weight: torch.Tensor, table: Table, statistics: Tensors, *, is_head: bool
-) -> dict[str, Array]:
-    mean, column_scale, values = tables.standardize(weight)
-    feedback = tables.feedback_for(statistics["moment"], column_scale) if is_head else None
-    grid = tables.round_rows(values, table.bits, feedback)
-    parts = {
-        "mean": mean.numpy(),
-        "column_scale": column_scale.numpy(),
-        "planes": pack_planes(grid.codes.numpy(), table.bits),
-        "row_scale": grid.scale.numpy(),
+def _tables(file: PackedFile, bits: float | None, trained: float, folder: RunFolder) -> Packed:
+    manifest = file.manifest
+    if trained and bits in (None, trained):
+        return stored_tables(manifest.tables, trained, folder)
+    bits, statistics = bits or DEFAULT_TABLE_BITS, folder.load(TABLE_STATISTICS)
+    return {
+        name: packed_table(
+            torch.from_numpy(to_float32(file.tensors[f"{name}.weight"])),
+            bits,
+            statistics,
+            tiered=bits not in FLAT_BITS,
+            is_head=name == head_of(manifest.tables, manifest.tied),
+        )
+        for name in manifest.tables
     }
-    if table.frequent_rows:
-        ids = statistics["frequencies"].topk(table.frequent_rows).indices.sort().values
-        grid = tables.round_rows(values[ids], FREQUENT_BITS, feedback)
-        parts["frequent_ids"] = ids.numpy().astype(np.int32)
-        parts["frequent_planes"] = pack_planes(grid.codes.numpy(), FREQUENT_BITS)
-        parts["frequent_scale"] = grid.scale.numpy()
-    return parts

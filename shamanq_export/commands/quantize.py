@@ -3,16 +3,17 @@
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from .. import stages
-from ..data.calibration import Calibration, default_sources, read_calibration, warn_if_thin
+from ..data.calibration import Calibration, read_calibration, warn_if_thin
 from ..data.sources import HubError
 from ..data.windows import window_length
-from ..fitting.allocation import planned_ranks
+from ..fitting.allocation import planned_layers
 from ..fitting.fit import fit_student
 from ..fitting.reuse import adopt_earlier_work, check_earlier_work
 from ..fitting.statistics import StoredCurvature
@@ -22,6 +23,7 @@ from ..models.fingerprints import fingerprints_of
 from ..models.placement import place
 from ..models.replay import capture_blocks, find_head
 from ..models.structure import Structure, find_structure
+from ..plan.file_size import within_size
 from ..plan.machine import Precision, out_of_memory_explained
 from ..plan.planner import Plan
 from ..processes import ProcessGroup, joined
@@ -33,7 +35,9 @@ from ..runs.identity import fit_settings, text_identity, training_settings
 from ..runs.migration import settings_to_keep
 from ..runs.record import Record
 from ..runs.students import StoredStudent
+from ..runs.tables import round_tables
 from ..runs.text import lasting_name, stored_corpora
+from .default_text import read_default_text, with_fresh_windows
 from .model_card import licence_of
 from .outline import (
     WITH_LESS_MEMORY,
@@ -65,7 +69,7 @@ def quantize(
 ) -> QuantizeResult:
     """Quantize `model` into the run folder `output`, or go on with the run that is there.
 
-    `settings` change fields of the preset's recipe, such as bits=0.8 or tokens="20M".
+    `settings` change fields of the preset's recipe, such as size="900MB" or tokens="20M".
     """
     return run_quantize(
         os.fspath(model),
@@ -108,30 +112,38 @@ def run_quantize(
     recipe = replace(recipe, seq_len=window_length(recipe.seq_len, config, recipe.usual_seq_len))
     kept = settings_to_keep(stored, recipe) if stored else {}
     recipe = replace(recipe, **{name: value for name, (_, value) in kept.items()})
+    recipe = recipe.with_ranks_chosen()
+    if not sources:
+        recipe = with_fresh_windows(recipe)
     structure = find_structure(teachers.load_skeleton(config, origin.trusted))
-    ranks = planned_ranks(structure, recipe)
-    layers = {name: layer.record(ranks[name]) for name, layer in structure.layers.items()}
+    tokenizer = None if dry_run and not sources else teachers.load_tokenizer(origin)
+    assets = {} if tokenizer is None else teachers.tokenizer_assets(tokenizer)
+    if recipe.size:
+        recipe = within_size(recipe, structure, config, assets or None)
+    layers = planned_layers(structure, recipe)
     machine = machine_for(device, precision, max_memory, plan_for, dry_run, progress)
-    plan = checked_plan(
-        config, structure, layers, recipe, sources, machine, progress, fits=True, dry_run=dry_run
-    )
+    plan_with = partial(checked_plan, config, structure, layers, recipe, fits=True, dry_run=dry_run)
+    plan = plan_with(sources, machine, progress)
     if not teachers.is_built_in(config):
         progress.warn(
             "A packed file holds no code, so `shamanq-run` cannot run this model. "
             "`load_transformers` can, once your program has registered the model's classes."
         )
-    planned = outline(config, structure, layers, recipe, None, plan)
-    if dry_run and not sources:
-        return replace(planned, ranks_final=recipe.ranks != "measured")
-
-    tokenizer = teachers.load_tokenizer(origin)
-    sources = [*map(lasting_name, sources or default_sources(recipe, tokenizer))]
-    calibration = _read(sources, recipe, tokenizer, config.vocab_size, encoding, begun, progress)
-    if dry_run:
+    calibration = None
+    if tokenizer is not None:
+        read = partial(_read, recipe, tokenizer, config.vocab_size, encoding, begun, progress)
+        if sources:
+            calibration = read([*map(lasting_name, sources)])
+        else:
+            calibration = read_default_text(read, recipe, tokenizer, stored, progress)
+    if dry_run or calibration is None:
         planned = outline(config, structure, layers, recipe, calibration, plan)
-        return replace(planned, ranks_final=recipe.ranks != "measured")
+        return replace(planned, ranks_final=not recipe.measures_ranks)
+    if not sources:
+        sources = calibration.sources
+        plan = plan_with(sources, machine, Progress())
 
-    folder, assets = folder_with_room(output, plan), teachers.tokenizer_assets(tokenizer)
+    folder = folder_with_room(output, plan)
     origin = replace(origin, revision=teachers.revision_of(origin))
     teacher = teachers.load_model(origin)
     fingerprints = fingerprints_of(teacher, origin)
@@ -146,7 +158,7 @@ def run_quantize(
         kept=kept,
         teacher=lasting_name(model),
         revision=origin.revision,
-        sources=sources,
+        sources=[*map(lasting_name, sources)],
         encoding=encoding,
         licence=stored.licence if stored and stored.licence else licence_of(model),
     )
@@ -206,6 +218,7 @@ class _FirstHalf:
                 calibration, teacher, tokenizer, head, folder, group, progress
             )
         warn_if_thin(samples, max(shape.columns for shape in structure.shapes.values()), progress)
+        group.led(partial(round_tables, teacher, structure, calibration.recipe.table_bits, folder))
         group.led(folder.update_record)
         fitted = group.led(StoredStudent(folder, len(structure.blocks)).is_whole)
         makes_curvature = any(path.parent == folder.path / FIRST_CURVATURE for path in lost)
@@ -216,13 +229,13 @@ class _FirstHalf:
 
 
 def _read(
-    sources: Sequence[str],
     recipe: Recipe,
     tokenizer: teachers.Tokenizer,
     rows: int,
     encoding: str | None,
     begun: RunFolder | None,
     progress: Progress,
+    sources: Sequence[str],
 ) -> Calibration:
     stored = stored_corpora(begun) if begun else {}
     try:

@@ -15,7 +15,7 @@ from shamanq_formats.writer import write
 
 from .. import stages
 from ..data.calibration import Calibration, reader_for
-from ..data.stream import corpus_supplies, teacher_supply
+from ..data.stream import corpus_supplies, sampled_supply
 from ..models import teacher as teachers
 from ..models.structure import Structure
 from ..plan.planner import Plan
@@ -130,13 +130,16 @@ class SecondHalf:
         model = teachers.load_model(self.origin)
         reader, rows = reader_for(recipe, None, progress), model.config.vocab_size
         supplies = corpus_supplies(self.calibration, reader, self.tokenizer, rows)
+        sampler = None
         if self.calibration.from_teacher:
-            supplies.append(teacher_supply(model, self.tokenizer, recipe, group))
+            sampler = self.calibration.sampler(model, self.tokenizer)
+            windows = recipe.training_windows - recipe.own_windows
+            supplies.append(sampled_supply(sampler, windows, recipe.seed, group))
         device = torch.device(machine.device)
         placer = Placer(self.structure, device, machine.dtype, plan.training, group.size)
         group.led(lambda: folder.result.unlink(missing_ok=True))
         return train_student(
-            model, supplies, placer, recipe, self.earlier_tokens, folder, group, progress
+            model, supplies, sampler, placer, recipe, self.earlier_tokens, folder, group, progress
         )
 
     def _finish(self, history: History, folder: RunFolder) -> None:

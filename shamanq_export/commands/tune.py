@@ -13,7 +13,7 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.reader import PackedFile, read
 
 from .. import stages
-from ..data.calibration import default_sources, read_calibration
+from ..data.calibration import Calibration, read_calibration
 from ..data.windows import window_length
 from ..fitting.revival import revive_student
 from ..fitting.windows import prepare_windows
@@ -27,11 +27,13 @@ from ..plan.machine import Precision, out_of_memory_explained
 from ..processes import joined
 from ..progress import Progress
 from ..recipe.settings import TUNABLE_SETTINGS, Recipe, RecipeError
-from ..runs.folder import HELD_OUT, REPEAT, TABLE_STATISTICS, WINDOWS, RunFolder
+from ..runs.folder import HELD_OUT, REPEAT, TABLE_STATISTICS, TABLES, WINDOWS, RunFolder
 from ..runs.identity import TEXT_KEYS, text_identity, text_settings, training_settings
 from ..runs.record import Record
 from ..runs.students import StoredStudent
+from ..runs.tables import round_tables, take_tables
 from ..runs.text import lasting_name, stored_corpora
+from .default_text import read_default_text
 from .model_card import licence_of
 from .outline import (
     WITH_LESS_MEMORY,
@@ -114,7 +116,7 @@ def run_tune(
     tokenizer = teachers.load_tokenizer(origin)
     if not sources and start.sources:
         sources, encoding = start.sources, encoding or start.encoding
-    sources = [*map(lasting_name, sources or default_sources(recipe, tokenizer))]
+    sources = [*map(lasting_name, sources)]
     machine = machine_for(device, precision, max_memory, plan_for, dry_run, progress)
     plan = checked_plan(
         config, structure, layers, recipe, sources, machine, progress, fits=False, dry_run=dry_run
@@ -123,8 +125,16 @@ def run_tune(
         return outline(config, structure, layers, recipe, None, plan)
 
     stored = {k: v for run in (start.run, begun) if run for k, v in stored_corpora(run).items()}
-    rows = config.vocab_size
-    calibration = read_calibration(sources, recipe, tokenizer, rows, encoding, progress, stored)
+
+    def read_text(names: Sequence[str]) -> Calibration:
+        rows = config.vocab_size
+        return read_calibration(names, recipe, tokenizer, rows, encoding, progress, stored)
+
+    if sources:
+        calibration = read_text(sources)
+    else:
+        record = begun.record() if begun else None
+        calibration = read_default_text(read_text, recipe, tokenizer, record, progress)
     folder = folder_with_room(output, plan)
     origin = replace(origin, revision=teachers.revision_of(origin))
     model = teachers.load_model(origin)
@@ -137,7 +147,7 @@ def run_tune(
         recipe=asdict(recipe),
         teacher=lasting_name(origin.name),
         revision=origin.revision,
-        sources=sources,
+        sources=[*sources] or calibration.sources,
         encoding=encoding,
         licence=start.run.record().licence if start.run else licence_of(origin.name),
     )
@@ -159,6 +169,7 @@ def run_tune(
                     samples = prepare_windows(
                         calibration, model, tokenizer, find_head(model), folder, group, progress
                     )
+                    group.led(lambda: round_tables(model, structure, recipe.table_bits, folder))
                     group.led(
                         lambda: revive_student(
                             start.file, model, structure, samples, recipe, fitted
@@ -210,8 +221,10 @@ class _Start:
     def hand_over(self, fitted: StoredStudent, wanted: Record, progress: Progress) -> None:
         """The latents, and the windows if they would come out the same."""
         if self.run is None:
+            take_tables(self.file, wanted.recipe["table_bits"], fitted.folder)
             return
         record = self.run.record()
+        fitted.folder.adopt(self.run, TABLES)
         if all(record.fit.get(key) == wanted.fit[key] for key in TEXT_KEYS):
             for name in (WINDOWS, HELD_OUT, TABLE_STATISTICS):
                 fitted.folder.adopt(self.run, name)

@@ -10,14 +10,13 @@ from ..models.teacher import Model, Tokenizer
 from ..progress import Progress
 from ..recipe.settings import Recipe
 from ..seeds import generator_for
-from .sampling import sample_windows
+from .sampling import Sampler
+from .scripts import Playwright
 from .sources import SELF, SourceReader
 from .windows import Corpus, fingerprint, interleave, share_out, tokenize
 
-_ENCYCLOPAEDIA = "Salesforce/wikitext:wikitext-2-raw-v1:train"
-_WEB = "allenai/c4:en:train"
-_CONVERSATIONS = "HuggingFaceH4/ultrachat_200k:default:train_sft"
 _CHARACTERS_STREAMED_PER_TOKEN = 40  # about ten times the text, to draw windows from
+_STARTING_WINDOWS = 1024  # of each source, that samples start from
 _HOLD_OUT_ONE_IN = 8  # windows of a source, at the most
 
 
@@ -31,6 +30,20 @@ class Calibration:
     @property
     def tokens(self) -> int:
         return sum(corpus.tokens for corpus in self.corpora)
+
+    @property
+    def sources(self) -> list[str]:
+        return [corpus.source for corpus in self.corpora] + [SELF] * self.from_teacher
+
+    def sampler(self, model: Model, tokenizer: Tokenizer, *, held_out: bool = False) -> Sampler:
+        """Its samples start from real text, of the same side as they are."""
+        recipe, length = self.recipe, self.recipe.seq_len
+        pairs = zip(self.corpora, self.partitions(), strict=True)
+        parts = [self._cut(c, sides[held_out][:_STARTING_WINDOWS]) for c, sides in pairs]
+        real = torch.cat([torch.empty(0, length, dtype=torch.long), *parts])
+        prompted = recipe.self_text == "prompted"
+        playwright = Playwright(model, tokenizer, real) if prompted else None
+        return Sampler(model, tokenizer, length, recipe.self_length, playwright)
 
     def shares(self) -> list[int]:
         """How many samples each corpus gives, and then the teacher."""
@@ -60,10 +73,7 @@ class Calibration:
             order = torch.randperm(corpus.count_windows(recipe.seq_len), generator=generator)
             parts.append(self._cut(corpus, order[torch.isin(order, usable)][:share]))
         if sampled:
-            shape = sampled, recipe.seq_len
-            parts.append(
-                sample_windows(model, tokenizer, shape, recipe.self_length, generator, progress)
-            )
+            parts.append(self.sampler(model, tokenizer).windows(sampled, generator, progress))
         return interleave(parts)
 
     def held_out(
@@ -78,10 +88,8 @@ class Calibration:
             progress.note("There is no text to spare, so samples from the teacher are held out.")
             sampled = recipe.held_out_samples
         if sampled:
-            shape, generator = (sampled, recipe.seq_len), generator_for(0, "held out")
-            unseen.append(
-                sample_windows(model, tokenizer, shape, recipe.self_length, generator, progress)
-            )
+            sampler = self.sampler(model, tokenizer, held_out=True)
+            unseen.append(sampler.windows(sampled, generator_for(0, "held out"), progress))
         return torch.cat(unseen)
 
     def _held_out_shares(self) -> list[int]:
@@ -109,8 +117,7 @@ def read_calibration(
     stored: Mapping[str, Corpus] | None = None,
 ) -> Calibration:
     """A source in `stored` is not read again."""
-    sources, stored = sources or default_sources(recipe, tokenizer), stored or {}
-    reader = reader_for(recipe, encoding, progress)
+    reader, stored = reader_for(recipe, encoding, progress), stored or {}
     corpora = [
         stored.get(source) or tokenize(source, reader.read(source), tokenizer, rows)
         for source in sources
@@ -134,8 +141,3 @@ def warn_if_thin(windows: Tensor, widest: int, progress: Progress) -> None:
             f"Too little calibration data: {windows.numel():,} tokens with {distinct:,} distinct "
             f"pairs, for layers up to {widest:,} wide. Give more text, and more varied text."
         )
-
-
-def default_sources(recipe: Recipe, tokenizer: Tokenizer) -> list[str]:
-    mix = [_ENCYCLOPAEDIA, _WEB] + ([_CONVERSATIONS] if tokenizer.chat_template else [])
-    return {"self": [SELF], "wikitext": [_ENCYCLOPAEDIA], "mix": mix}[recipe.default_text]

@@ -41,7 +41,7 @@ def _rows_in(value: Any) -> list[Any]:
         if isinstance(cells.get("text"), list):
             return list(cells["text"])
         lists = [cell for cell in cells.values() if isinstance(cell, list)]
-        if len(lists) == 1 and not cells.keys() & set(TEXT_COLUMNS):
+        if len(lists) == 1 and not cells.keys() & {*TEXT_COLUMNS, "prompt", "question"}:
             return _rows_in(lists[0])
     if isinstance(value, list) and not _is_conversation(value):
         return value

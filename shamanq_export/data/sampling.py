@@ -1,23 +1,28 @@
-"""Text sampled from the teacher, for when no data set is at hand."""
+"""Text sampled from a model, in large batches."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..method.head import draw
 from ..models.placement import device_of
-from ..models.teacher import Model, Tokenizer
+from ..models.teacher import Model, Tokenizer, start_token
 from ..progress import Progress
+from .scripts import Playwright, Script
 
-_MOST_ROWS = 128
-_MOST_CACHED_TOKENS = 16384
+_MOST_ROWS = 144
+_MOST_CACHED_TOKENS = 18432
+_SPARE_ONE_IN = 8  # texts, for those that are dropped
+_LEAST_CHANCE = 0.002  # of a token in a scripted text, over that of the likeliest
 
 
 def windows_in_a_batch(tokens: int, text_length: int) -> int:
-    """As many as one full batch of `sample_windows` gives."""
     length = min(text_length, tokens)
-    return max(1, _most_rows(length) // math.ceil(tokens / length))
+    kept = _most_rows(length) * _SPARE_ONE_IN // (_SPARE_ONE_IN + 1)
+    return max(1, kept // math.ceil(tokens / length))
 
 
 def cached_tokens(tokens: int, text_length: int) -> int:
@@ -25,43 +30,64 @@ def cached_tokens(tokens: int, text_length: int) -> int:
     return length * _most_rows(length)
 
 
-@torch.no_grad()
-def sample_windows(
-    model: Model,
-    tokenizer: Tokenizer,
-    shape: tuple[int, int],
-    text_length: int,
-    generator: torch.Generator,
-    progress: Progress,
-) -> Tensor:
-    """[windows, tokens], filled with texts that each begin at the model's start token.
+@dataclass(frozen=True, slots=True)
+class Sampler:
+    """Many short texts cost far less than a few long ones, and have less room to fall into loops.
 
-    Many short texts cost far less than a few long ones, and have less room to fall into loops.
+    The number of passes follows from the sizes alone, so the processes of a sharded model stay
+    in step.
     """
-    windows, tokens = shape
-    length = min(text_length, tokens)
-    texts = windows * math.ceil(tokens / length)
-    batches = math.ceil(texts / _most_rows(length))
-    rows = math.ceil(texts / batches)
-    start = _start_token(model, tokenizer)
-    sampled = []
-    with progress.task("Sampling text from the teacher", batches * (length - 1)) as advance:
-        for _ in range(batches):
-            columns, cache = [torch.full((rows, 1), start, device=device_of(model))], None
-            for _ in range(length - 1):
-                output = model(input_ids=columns[-1], cache=cache, use_cache=True)
-                cache = output.cache
-                columns.append(draw(output.logits[:, -1, : len(tokenizer)], generator))
-                advance()
-            sampled.append(torch.cat(columns, 1).cpu())
-    return torch.cat(sampled)[:texts].reshape(windows, -1)[:, :tokens].contiguous()
+
+    model: Model
+    tokenizer: Tokenizer
+    window_length: int
+    text_length: int
+    playwright: Playwright | None = None  # without one, each text runs free from the start token
+    drops_loops: bool = True
+
+    @torch.no_grad()
+    def windows(self, count: int, generator: torch.Generator, progress: Progress) -> Tensor:
+        """[count, tokens]"""
+        length = min(self.text_length, self.window_length)
+        wanted = count * math.ceil(self.window_length / length)
+        texts = wanted + (math.ceil(wanted / _SPARE_ONE_IN) if self.playwright else 0)
+        batches = math.ceil(texts / _most_rows(length))
+        rows, scripts = math.ceil(texts / batches), []
+        with progress.task("Sampling text", batches * (length - 1)) as advance:
+            for _ in range(batches):
+                batch, cache = self._scripts(rows, length, generator), None
+                for _ in range(length - 1):
+                    last = torch.tensor([s.ids[-1:] for s in batch], device=device_of(self.model))
+                    output = self.model(input_ids=last, cache=cache, use_cache=True)
+                    cache, logits = output.cache, output.logits[:, -1, : len(self.tokenizer)]
+                    drawn = draw(self._shaped(logits, batch), generator)[:, 0].tolist()
+                    for script, token in zip(batch, drawn, strict=True):
+                        script.offer(token)
+                    advance()
+                scripts += batch
+        kept = torch.tensor([script.ids for script in self._kept(scripts, wanted)])
+        return kept.reshape(count, -1)[:, : self.window_length].contiguous()
+
+    def _scripts(self, rows: int, length: int, generator: torch.Generator) -> list[Script]:
+        if self.playwright:
+            return self.playwright.scripts(rows, length, generator)
+        return [Script([start_token(self.model, self.tokenizer)]) for _ in range(rows)]
+
+    def _shaped(self, logits: Tensor, batch: Sequence[Script]) -> Tensor:
+        if not self.playwright:
+            return logits
+        temperatures = torch.tensor([[script.temperature] for script in batch]).to(logits)
+        logits = (logits - logits.amax(1, keepdim=True)).div_(temperatures)
+        trimmed = (temperatures < 1) & (logits < math.log(_LEAST_CHANCE))
+        return logits.masked_fill_(trimmed, -torch.inf)
+
+    def _kept(self, scripts: list[Script], wanted: int) -> list[Script]:
+        """If too many are dropped, others stand twice."""
+        if self.playwright:
+            scripts = [s for s in scripts if not self.playwright.gives_a_test_away(s)] or scripts
+            scripts = [s for s in scripts if not (self.drops_loops and s.loops())] or scripts
+        return [scripts[index % len(scripts)] for index in range(wanted)]
 
 
 def _most_rows(length: int) -> int:
     return max(1, min(_MOST_ROWS, _MOST_CACHED_TOKENS // length))
-
-
-def _start_token(model: Model, tokenizer: Tokenizer) -> int:
-    rows = len(model.get_input_embeddings().weight)
-    candidates = (tokenizer.bos_token_id, model.config.bos_token_id, tokenizer.eos_token_id, 0)
-    return next(token for token in candidates if token is not None and token < rows)

@@ -32,6 +32,10 @@ _OFFLINE = "Give a local file or folder instead, or `self` for text sampled from
 class HubError(ShamanQError):
     """The Hub did not serve a data set."""
 
+    def __init__(self, message: str, data_set: str = "") -> None:
+        super().__init__(message)
+        self.data_set = data_set
+
 
 def names_a_data_set(source: str) -> bool:
     path = Path(source)
@@ -116,7 +120,8 @@ class SourceReader:
         except Exception as error:  # datasets passes on the errors of every layer below it
             raise HubError(
                 f"{name} is no local file, and the Hub did not serve it as a data set: "
-                f"{first_line(error)}. {_OFFLINE}"
+                f"{first_line(error)}. {_OFFLINE}",
+                name,
             ) from error
 
 

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ..method.tuning import shuffled
-from ..models.teacher import Model, Tokenizer
+from ..models.teacher import Tokenizer
 from ..processes import ProcessGroup
 from ..progress import Progress
 from ..recipe.settings import Recipe
 from ..seeds import generator_for
 from .calibration import Calibration
-from .sampling import sample_windows, windows_in_a_batch
+from .sampling import Sampler, windows_in_a_batch
 from .sources import HubError, SourceReader, names_a_data_set
 from .windows import Corpus, share_out, tokenize
 
@@ -105,22 +105,18 @@ def corpus_supplies(
     return [supply(index, corpus, usable) for index, (corpus, (usable, _)) in enumerate(pairs)]
 
 
-def teacher_supply(
-    teacher: Model, tokenizer: Tokenizer, recipe: Recipe, group: ProcessGroup
-) -> Supply:
-    """Each process samples a batch, and all get all. Even a short budget takes whole batches."""
-    batch = windows_in_a_batch(recipe.seq_len, recipe.self_length)
-    shape = min(batch, -(-recipe.training_windows // group.size)), recipe.seq_len
+def sampled_supply(sampler: Sampler, windows: int, seed: int, group: ProcessGroup) -> Supply:
+    """Each process samples a batch, and all get all. `windows` says about how many are needed."""
+    most = windows_in_a_batch(sampler.window_length, sampler.text_length)
+    each = max(1, -(-windows // group.size))
+    batch = -(-each // -(-each // most))  # equal batches, so that the last is not mostly waste
 
     def batches(first: int) -> Iterator[Tensor]:
         for number in count(first, group.size):
-            generator = generator_for(recipe.seed, "stream", shape, number + group.index)
-            own = sample_windows(
-                teacher, tokenizer, shape, recipe.self_length, generator, Progress()
-            )
-            yield from torch.cat(group.gather(own))
+            generator = generator_for(seed, "stream", batch, number + group.index)
+            yield from torch.cat(group.gather(sampler.windows(batch, generator, Progress())))
 
-    return Supply(lambda start: islice(batches(start // shape[0]), start % shape[0], None), None)
+    return Supply(lambda start: islice(batches(start // batch), start % batch, None), None)
 
 
 def _rest_of(

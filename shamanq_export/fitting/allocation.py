@@ -1,10 +1,14 @@
 """Choose each layer's rank."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
 
-from ..method import ranks
+from shamanq_formats import ShamanQError
+from shamanq_formats.manifest import Layer
+
+from ..method import ranks, stacking
 from ..method.admm import factorize
 from ..method.metric import squared_norm
 from ..models.placement import dtype_of
@@ -19,18 +23,58 @@ from ..runs.tensor_files import Tensors
 from ..seeds import generator_for
 from .statistics import StoredCurvature
 
-
-def planned_ranks(structure: Structure, recipe: Recipe) -> dict[str, int]:
-    """What shapes alone can tell. Measured ranks come later, within the bits of uniform ones."""
-    if recipe.ranks != "table":
-        return ranks.uniform_ranks(structure.shapes, recipe.bits)
-    priors = {n: _depth(structure, recipe, n) * role_of(n).weight for n in structure.layers}
-    return ranks.weighted_ranks(structure.shapes, recipe.bits, priors)
+Layers = dict[str, Layer]
 
 
-def measured_ranks(
+def planned_layers(structure: Structure, recipe: Recipe) -> Layers:
+    """What shapes alone can tell. Measured ranks come later, within the same bits."""
+    shapes = budgeted_shapes(structure, recipe)
+    uniform = ranks.uniform_ranks(shapes, recipe.bits)
+    if recipe.ranks == "kl":
+        return climbed(structure, recipe, dict.fromkeys(shapes, recipe.bits))
+    if recipe.ranks == "table":
+        priors = {n: _depth(structure, recipe, n) * role_of(n).weight for n in structure.layers}
+        return _stacked(structure, recipe, ranks.weighted_ranks(shapes, recipe.bits, priors))
+    if not _stacks(recipe):
+        return _stacked(structure, recipe, uniform)
+    rungs = {n: stacking.highest_within(s, recipe.bits, recipe.stages) for n, s in shapes.items()}
+    return _records(structure, rungs)
+
+
+def budgeted_shapes(structure: Structure, recipe: Recipe) -> ranks.Shapes:
+    """A file's size must pay for padding too."""
+    return structure.padded_shapes if recipe.size else structure.shapes
+
+
+def climbed(structure: Structure, recipe: Recipe, targets: Mapping[str, float]) -> Layers:
+    shapes = budgeted_shapes(structure, recipe)
+    allowed = recipe.bits * sum(shape.weights for shape in shapes.values())
+    rungs = stacking.climb(shapes, targets, allowed, recipe.stages)
+    if sum(rung.bits(shapes[name]) for name, rung in rungs.items()) > allowed:
+        raise ShamanQError(f"{recipe.stages} stages cost more than the budget. Ask for fewer.")
+    return _records(structure, rungs)
+
+
+def _stacks(recipe: Recipe) -> bool:
+    return recipe.stages > 1 or (not recipe.stages and recipe.bits > stacking.MOST_FOR_ONE_FIT)
+
+
+def _stacked(structure: Structure, recipe: Recipe, single: Mapping[str, int]) -> Layers:
+    """Layers that spend about what these single fits would."""
+    if not _stacks(recipe):
+        return _records(structure, {name: stacking.Rung(rank) for name, rank in single.items()})
+    targets = {name: s.bits(single[name]) / s.weights for name, s in structure.shapes.items()}
+    return climbed(structure, recipe, targets)
+
+
+def _records(structure: Structure, rungs: Mapping[str, stacking.Rung]) -> Layers:
+    return {name: layer.record(*rungs[name]) for name, layer in structure.layers.items()}
+
+
+def measured_layers(
     model: Model, curvature: StoredCurvature, group: ProcessGroup, progress: Progress
-) -> dict[str, int]:
+) -> Layers:
+    """The paper's way: by each layer's error in its own metric, at three ranks."""
     folder, structure, recipe = curvature.folder, curvature.structure, curvature.recipe
     missing = group.led(lambda: [n for n in structure.layers if not folder.has(_probe_file(n))])
     own, total = group.share(missing), len(group.share(list(structure.layers)))
@@ -44,7 +88,8 @@ def measured_ranks(
         probe = folder.load(_probe_file(name))
         law = ranks.fit_power_law(probe["ranks"].tolist(), probe["errors"].tolist())
         laws[name] = replace(law, level=law.level * _depth(structure, recipe, name))
-    return ranks.greedy_ranks(structure.shapes, recipe.bits, laws)
+    shapes = budgeted_shapes(structure, recipe)
+    return _stacked(structure, recipe, ranks.greedy_ranks(shapes, recipe.bits, laws))
 
 
 def _probe_file(layer: str) -> str:

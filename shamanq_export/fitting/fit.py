@@ -9,16 +9,18 @@ from torch import Tensor, nn
 from ..method.head import Head
 from ..models.placement import device_of, held
 from ..models.replay import Block, embed
-from ..models.student import ends_state, load_block, with_latents_as
+from ..models.student import ends_state, load_block, swap_tables, with_latents_as
 from ..models.teacher import Model
 from ..processes import ProcessGroup
 from ..progress import Progress
 from ..runs.activations import Activations
 from ..runs.folder import WORK
 from ..runs.students import StoredStudent
+from ..runs.tables import student_tables
 from ..stages import BLOCKS, CURVATURE, RANKS
-from .allocation import measured_ranks, planned_ranks
+from .allocation import measured_layers, planned_layers
 from .reconstruction import BlockReconstruction
+from .sensitivity import layers_by_kl
 from .statistics import StoredCurvature, gather_curvature, refresh_points
 
 
@@ -38,10 +40,13 @@ def fit_student(
     gather = partial(gather_curvature, model, head, samples, curvature, budget, group, progress)
     with progress.stage(CURVATURE):
         gather()
-    ranks = planned_ranks(structure, recipe)
-    if recipe.ranks == "measured":
+    layers = planned_layers(structure, recipe)
+    if recipe.measures_ranks:
         with progress.stage(RANKS):
-            ranks = measured_ranks(model, curvature, group, progress)
+            if recipe.ranks == "kl":
+                layers = layers_by_kl(model, head, samples, curvature, group, progress)
+            else:
+                layers = measured_layers(model, curvature, group, progress)
     group.led(partial(folder.save, student.ends, ends_state(model, structure)))
 
     missing = group.led(lambda: [b.index for b in blocks if not folder.has(student.block(b.index))])
@@ -62,7 +67,7 @@ def fit_student(
             fill(targets, lambda window: block(targets[window]))
             if block.index in missing:
                 state = BlockReconstruction(
-                    model, block, ranks, curvature, inputs, targets, group, progress
+                    model, block, layers, curvature, inputs, targets, group, progress
                 ).run()
                 state = with_latents_as(state, torch.bfloat16)
                 group.led(partial(student.save_block, block.index, state))
@@ -76,6 +81,8 @@ def fit_student(
 
     with progress.stage(BLOCKS):
         for stream in (targets, inputs):
+            if stream is inputs:
+                swap_tables(model, student_tables(structure, recipe.table_bits, folder))
             _fill(
                 stream, lambda window: embed(model, blocks[0], windows[window]), group, Progress()
             )

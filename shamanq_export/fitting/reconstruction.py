@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.manifest import Layer
 
 from ..descent import Descent
 from ..method import tuning
-from ..method.admm import factorize
+from ..method.admm import Factors, Schedule, factorize, factorize_in_stages
 from ..method.curvature import TINY, InputMoments, shrink
 from ..method.factorized import FactorizedLinear
 from ..method.metric import Side, prepare_side, squared_norm
@@ -41,7 +42,7 @@ _CHECKPOINT_SECONDS = 120.0
 class BlockReconstruction:
     model: Model
     block: Block
-    ranks: Mapping[str, int]
+    layers: Mapping[str, Layer]
     curvature: StoredCurvature
     inputs: Activations  # from the quantized prefix
     targets: Activations  # from the teacher's own stream, so that the block repairs earlier error
@@ -121,15 +122,19 @@ class BlockReconstruction:
         out_side, weight = self.curvature.side(name, "g"), weight_of(layer)
         metric = out_side.tempered(recipe.tempering), in_side.tempered(recipe.tempering)
         generator, iterations = generator_for(recipe.seed, "admm", name), recipe.admm_iterations
-        rank, dtype = self.ranks[name], dtype_of(self.block.module)
-        with self.progress.task(f"Fitting {name}", iterations) as advance:
-            factors = factorize(
-                weight, *metric, rank, iterations, generator, advance, recipe.balance, dtype
-            )
-        error = squared_norm(weight - factors.dense(), in_side, out_side)
+        wanted, dtype = self.layers[name], dtype_of(self.block.module)
+        with self.progress.task(f"Fitting {name}", wanted.stages * iterations) as advance:
+            settings = wanted.stage_rank, iterations, generator, advance, recipe.balance, dtype
+
+            def fit(target: Tensor, schedule: Schedule) -> Factors:
+                return factorize(target, *metric, *settings, schedule)
+
+            stages, left = factorize_in_stages(weight, wanted.stages, fit)
+        error = squared_norm(left, in_side, out_side)
         error /= max(squared_norm(weight, in_side, out_side), TINY)
         bias = layer.bias if center is None else layer.bias + weight @ center
-        return FactorizedLinear(factors, bias, center, relative=self._relative).cpu(), error
+        fitted = FactorizedLinear.from_stages(stages, bias, center, relative=self._relative)
+        return fitted.cpu(), error
 
     def _fresh_input(self, layers: Sequence[str]) -> tuple[Side, Tensor | None]:
         """The side of A behind the quantized prefix, and the mean input if a bias carries it."""
@@ -158,7 +163,8 @@ class BlockReconstruction:
         biases = [m.bias for m in module.modules() if isinstance(m, FactorizedLinear)]
         vectors = tuning.vectors_of(module) if recipe.tune_vectors else biases
         rated = tuning.factor_rates(module, recipe.block_sign_rate, recipe.block_scale_rate)
-        rated += tuning.plain_rates(vectors, recipe.block_scale_rate, relative=self._relative)
+        rate = recipe.block_scale_rate * tuning.fineness(module)
+        rated += tuning.plain_rates(vectors, rate, relative=self._relative)
         self._tune("Tuning factors", rated, recipe.block_epochs * share, 1)
 
     def _tune(self, title: str, rated: list[tuning.Rated], epochs: float, batch: int) -> None:

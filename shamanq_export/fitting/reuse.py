@@ -5,16 +5,18 @@ from shamanq_formats import ShamanQError
 from ..models.structure import Structure
 from ..progress import Progress
 from ..recipe.settings import Recipe
-from ..runs.folder import HELD_OUT, TABLE_STATISTICS, WINDOWS, RunFolder
+from ..runs.folder import HELD_OUT, TABLE_STATISTICS, TABLES, WINDOWS, RunFolder
 from ..runs.identity import CURVATURE_KEYS, changes
 from ..runs.record import Record
 from ..runs.students import StoredStudent
 from .statistics import curvature_file, stored_forms
 
+_SINCE_VERSION_2 = ("held_out_samples", "self_text")
+
 
 def check_earlier_work(earlier: RunFolder, wanted: Record) -> None:
     record = earlier.record()
-    keys = [key for key in CURVATURE_KEYS if record.version > 1 or key != "held_out_samples"]
+    keys = [key for key in CURVATURE_KEYS if record.version > 1 or key not in _SINCE_VERSION_2]
     if changed := changes(record.fit, {key: wanted.fit[key] for key in keys}):
         raise ShamanQError(
             f"The statistics in {earlier.path} do not fit this run: {changed}. "
@@ -40,6 +42,6 @@ def adopt_earlier_work(
             "more, so it is gathered again."
         )
     if theirs.fit == ours.fit:
-        names += StoredStudent(earlier, len(structure.blocks)).names()
+        names += [*StoredStudent(earlier, len(structure.blocks)).names(), TABLES]
     for name in names:
         folder.adopt(earlier, name)

@@ -1,6 +1,6 @@
 """Gather each layer's curvature through the model as it stands, and keep what the recipe reads."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -22,12 +22,14 @@ from ..runs.folder import FIRST_CURVATURE, WORK, RunFolder
 from ..runs.tensor_files import Tensors
 from ..seeds import generator_for
 
+Watcher = Callable[[Tensor, Tensor], None]
+
 _SIDE_PARTS = ("scale", "vectors", "values", "rest")
 
 
 def stored_forms(recipe: Recipe) -> dict[str, tuple[float, int] | None]:
     """How A and G are kept, if at all: whole (None), or as a shrinkage's leading eigenpairs."""
-    reads_a = not recipe.fresh_input or recipe.refreshes or recipe.ranks == "measured"
+    reads_a = not recipe.fresh_input or recipe.refreshes or recipe.measures_ranks
     whole = recipe.refreshes or not recipe.eigenvalues or recipe.curvature == "diagonal"
     return {
         letter: None if whole else (_shrinkage(recipe, letter), recipe.eigenvalues)
@@ -144,7 +146,7 @@ def gather_curvature(
                     for name in layers
                 }
                 for ids in windows:
-                    _observe(model, head, fits, ids)
+                    observe(model, head, {name: fit.add for name, fit in fits.items()}, ids)
                     advance()
                 fitted = {name: fits.pop(name).result() for name in layers}
             for name in layers:
@@ -175,16 +177,16 @@ def _within_budget(
         yield together
 
 
-def _observe(model: Model, head: Head, fits: dict[str, CurvatureFit], ids: Tensor) -> None:
-    def on_layer(
-        fit: CurvatureFit, _: nn.Module, args: tuple[Tensor, ...], output: Tensor
-    ) -> Tensor:
+def observe(model: Model, head: Head, watchers: Mapping[str, Watcher], ids: Tensor) -> None:
+    """Show each layer's watcher its inputs and the gradients of its outputs, on one window."""
+
+    def on_layer(watch: Watcher, _: nn.Module, args: tuple[Tensor, ...], output: Tensor) -> Tensor:
         x = args[0].detach().flatten(0, -2)
-        output.requires_grad_().register_hook(lambda delta: fit.add(x, delta.flatten(0, -2)))
+        output.requires_grad_().register_hook(lambda delta: watch(x, delta.flatten(0, -2)))
         return output.clone()  # the model may change it in place
 
     with ExitStack() as hooks, torch.enable_grad():
-        for name, fit in fits.items():
+        for name, watch in watchers.items():
             layer = model.get_submodule(name)
-            hooks.enter_context(layer.register_forward_hook(partial(on_layer, fit)))
+            hooks.enter_context(layer.register_forward_hook(partial(on_layer, watch)))
         cross_entropy_backward(head, final_hidden(model, ids), ids)

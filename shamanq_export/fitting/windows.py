@@ -14,7 +14,7 @@ from ..runs.tensor_files import Tensors
 from ..runs.text import save_corpora
 from ..seeds import generator_for
 
-_FREQUENCY_TOKENS = 2048
+_FREQUENCY_TOKENS = 8192
 
 
 def prepare_windows(

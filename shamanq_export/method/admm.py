@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import Literal
 
 import torch
@@ -12,8 +13,18 @@ from .metric import Side, Spectrum, eigh
 
 Balance = Literal["columns", "frobenius"]
 
-_RIDGE = 0.03
 _POWER_ITERATIONS = 5
+
+
+@dataclass(frozen=True, slots=True)
+class Schedule:
+    first_penalty: float  # it rises evenly to 1
+    ridge: float
+    relaxation: float  # above 1, each solve overshoots
+
+
+PLAIN = Schedule(0.0, 0.03, 1.0)
+BRISK = Schedule(0.3, 0.1, 1.35)  # gets as far in two thirds of the iterations
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,15 +80,15 @@ def factorize(
     on_iteration: Callable[[], None] = lambda: None,
     balance: Balance = "columns",
     dtype: torch.dtype = torch.float32,
+    schedule: Schedule = PLAIN,
 ) -> Factors:
     """weight [m, n]; `out_side` comes from G, and `in_side` from A.
 
     `dtype` is of the products inside the iterations. The state and the eigensystems stay FP32.
     """
     if weight.shape[0] < weight.shape[1]:
-        other = factorize(
-            weight.T, in_side, out_side, rank, iterations, generator, on_iteration, balance, dtype
-        )
+        settings = rank, iterations, generator, on_iteration, balance, dtype, schedule
+        other = factorize(weight.T, in_side, out_side, *settings)
         return Factors(other.v, other.u, other.s2, other.s1)
     target = out_side.scale[:, None] * weight * in_side.scale
     # Gradients can be of any size; the solver always sees a target of unit mean square.
@@ -88,9 +99,9 @@ def factorize(
     coupling = a.to_basis(g.to_basis(metric_target).T).T.to(dtype)
     left, right = g.with_products_in(dtype), a.with_products_in(dtype)
     starts = (torch.randn(d, rank, generator=generator).to(weight) for d in weight.shape)
-    u, v = map(_Variable, (left, right), starts)
+    u, v = map(_Variable, (left, right), starts, (schedule, schedule))
     for step in range(iterations):
-        rho = step / max(iterations - 1, 1)
+        rho = schedule.first_penalty + (1 - schedule.first_penalty) * step / max(iterations - 1, 1)
         fixed = _unit_columns(v.projected)
         u.update(right.gram(fixed), left.product(coupling, fixed), rho)
         fixed = _unit_columns(u.projected)
@@ -102,14 +113,26 @@ def factorize(
     return _rescale_rows(factors, gain * size / out_side.scale, 1 / in_side.scale, balance)
 
 
+def factorize_in_stages(
+    weight: Tensor, stages: int, fit: Callable[..., Factors]
+) -> tuple[list[Factors], Tensor]:
+    """Each stage is fitted to what the earlier ones left. Also returns what the last one leaves."""
+    fits: list[Factors] = []
+    for _ in range(stages):
+        fits.append(fit(weight, schedule=BRISK if stages > 1 else PLAIN))
+        weight = weight - fits[-1].dense()
+    return fits, weight
+
+
 class _Variable:
     """One factor's state: its projection Z, and the proxy X + dual that Z came from.
 
     Both stay in the spectrum's basis and only SVID leaves it, so a step rotates just twice.
     """
 
-    def __init__(self, left: Spectrum, start: Tensor) -> None:
-        self.left = left
+    def __init__(self, left: Spectrum, start: Tensor, schedule: Schedule) -> None:
+        self.left, self._ridge = left, schedule.ridge
+        self._relaxations = chain([1.0], repeat(schedule.relaxation))  # the start is only noise
         self.proxy = left.to_basis(start)
         self.projected = left.to_basis(svid(start))
 
@@ -118,7 +141,8 @@ class _Variable:
         # One penalty on both sides: a larger one in B would grow Z at every step, up to overflow.
         penalty = rho * gram.diagonal().mean()
         b = pull.addcmul_(self.projected, penalty).addcmul_(dual, -penalty)
-        self.proxy = dual.add_(solve_sylvester(self.left, gram, penalty + _RIDGE, b))
+        solved = solve_sylvester(self.left, gram, penalty + self._ridge, b)
+        self.proxy = dual.add_(solved.lerp_(self.projected, 1 - next(self._relaxations)))
         self.projected = self.left.to_basis(svid(self.left.from_basis(self.proxy)))
 
 

@@ -7,7 +7,11 @@ from .head import Head, backward_through_head
 
 
 def kl_backward(
-    head: Head, student_hidden: Tensor, teacher_hidden: Tensor, weight: float = 1.0
+    head: Head,
+    student_hidden: Tensor,
+    teacher_hidden: Tensor,
+    weight: float = 1.0,
+    student_head: Head | None = None,
 ) -> Tensor:
     """Back-propagate `weight` times the mean KL. Both states are [tokens, d]."""
 
@@ -16,15 +20,17 @@ def kl_backward(
         kl = (teacher.exp() * (teacher - logits.log_softmax(1))).sum()
         return kl * (weight / len(teacher_hidden))
 
-    return backward_through_head(head, student_hidden, loss_of)
+    return backward_through_head(student_head or head, student_hidden, loss_of)
 
 
-def mean_kl(head: Head, student_hidden: Tensor, teacher_hidden: Tensor) -> Tensor:
+def mean_kl(
+    head: Head, student_hidden: Tensor, teacher_hidden: Tensor, student_head: Head | None = None
+) -> Tensor:
     """Over the whole vocabulary, with no gradient. Both states are [tokens, d]."""
     total = student_hidden.new_zeros(())
     for tokens in head.chunks(len(student_hidden)):
         teacher = head(teacher_hidden[tokens]).log_softmax(1)
-        gap = head(student_hidden[tokens]).log_softmax(1).neg_().add_(teacher)
+        gap = (student_head or head)(student_hidden[tokens]).log_softmax(1).neg_().add_(teacher)
         total += gap.mul_(teacher.exp_()).sum()
     return total / len(student_hidden)
 

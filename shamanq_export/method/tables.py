@@ -11,12 +11,20 @@ _DAMPING = 0.25  # of the median diagonal; the mean is ruled by a few huge dimen
 _COLUMNS_AT_ONCE = 64
 _ROWS_AT_ONCE = 8192
 _RANGES_TRIED = (0.45, 0.55, 0.65, 0.75, 0.87, 1.0)
+# The share of a Gaussian row's square that rounding loses, from 1 bit to 8
+_ERRORS = (0.363, 0.119, 0.0374, 0.0115, 0.0035, 0.00104, 0.0003, 0.00009)
+_ONE_BIT_SURCHARGE = 3  # such rows cannot be lengthened, and take little feedback
+_FREQUENCY_POWER = 0.6
+_RAREST = 1e-8
+_LEAST_SHARE = 0.05
 
 
 @dataclass(frozen=True, slots=True)
 class Feedback:
     order: Tensor  # [d], the costliest column first
     spread: Tensor  # [d, d] in that order; row j says how column j's error moves the later ones
+    cost: Tensor  # [d, d] in the table's order, with its damping
+    unguarded: Tensor  # [d, d]; keeps the part of a row that the feedback does little for
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,22 +48,51 @@ def feedback_for(moment: Tensor, column_scale: Tensor) -> Feedback:
     cost = moment.double() * column_scale.double().outer(column_scale.double())
     cost /= cost.diagonal().mean().clamp_min(TINY)
     # The damping also speaks for a tied embedding, to which every direction matters.
-    cost.diagonal().add_(_DAMPING * cost.diagonal().median() + 1e-5)
+    damping = _DAMPING * cost.diagonal().median() + 1e-5
+    cost.diagonal().add_(damping)
     order = cost.diagonal().argsort(descending=True)
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(cost[order][:, order]))
     upper = torch.linalg.cholesky(inverse, upper=True)
-    return Feedback(order, (upper / upper.diagonal()[:, None]).float())
+    spread, back = upper / upper.diagonal()[:, None], order.argsort()
+    return Feedback(order, spread.float(), cost.float(), (damping * inverse[back][:, back]).float())
+
+
+def bits_by_row(importance: Tensor, mean_bits: float) -> Tensor:
+    """Reverse water-filling: the least weighted error whose mean is at most `mean_bits`."""
+    errors = torch.tensor(_ERRORS, dtype=torch.float64)
+    errors[0] *= _ONE_BIT_SURCHARGE
+    gains = importance.double()[:, None] * -errors.diff()  # of each row's next bit
+    extra = min(int((mean_bits - 1) * len(importance)), gains.numel())
+    chosen = gains.T.flatten().argsort(descending=True, stable=True)[:extra] % len(importance)
+    return (1 + chosen.bincount(minlength=len(importance))).to(torch.uint8)
+
+
+def importance_of(values: Tensor, frequencies: Tensor) -> Tensor:
+    """Frequencies are tempered, since other text makes other tokens likely."""
+    return (frequencies + _RAREST) ** _FREQUENCY_POWER * values.norm(dim=1).square()
 
 
 def round_rows(values: Tensor, bits: int, feedback: Feedback | None) -> Grid:
     codes, scales = [], []
     for rows in values.split(_ROWS_AT_ONCE):
+        rows = _lengthened(rows, bits, feedback)
         scale = _best_scale(rows, bits)
         units = rows / scale.float()[:, None]
         levels = _nearest(units, bits) if feedback is None else _fed_back(units, bits, feedback)
         codes.append(((levels + 2**bits - 1) / 2).to(torch.uint8))
-        scales.append(scale)
+        # Coarse codes saturate, and then only the scale can still cancel the costliest error.
+        pull = levels if feedback is None else levels @ feedback.cost
+        scales.append(((pull * rows).sum(1) / (pull * levels).sum(1)).half())
     return Grid(torch.cat(codes), torch.cat(scales))
+
+
+def _lengthened(rows: Tensor, bits: int, feedback: Feedback | None) -> Tensor:
+    """Rounding shortens a row, and so lowers its token's logit just where that is high."""
+    if feedback is None or not 2 <= bits <= 4:
+        return rows
+    part, lost = rows @ feedback.unguarded, _ERRORS[bits - 1]
+    share = (part * rows).sum(1) / rows.square().sum(1).clamp_min(TINY)
+    return rows + part * (lost / (1 - lost) / share.clamp_min(_LEAST_SHARE))[:, None]
 
 
 def _nearest(units: Tensor, bits: int) -> Tensor:

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from statistics import fmean
 
 import torch
 from torch import Tensor, nn
 
 from .factorized import FactorizedLinear
 
+_CLOSING_RATE = 0.15
+_SHALLOW = 6  # blocks
 _SMALLEST_SIZE = 0.01  # lets a bias that starts at zero move under a relative rate
 
 
@@ -22,7 +25,24 @@ def factor_rates(module: nn.Module, sign_rate: float, scale_rate: float) -> list
     layers = [layer for layer in module.modules() if isinstance(layer, FactorizedLinear)]
     signs = [Rated(latent, sign_rate) for layer in layers for latent in (layer.u, layer.v)]
     shifts = [shift for layer in layers for shift in (layer.s1_shift, layer.s2_shift)]
-    return signs + [Rated(shift, scale_rate) for shift in shifts]
+    of_bases = [
+        Rated(shift, scale_rate * fineness(layer))
+        for layer in layers
+        if layer.base is not None
+        for shift in (layer.base_s1_shift, layer.base_s2_shift)
+    ]
+    return signs + [Rated(shift, scale_rate) for shift in shifts] + of_bases
+
+
+def fineness(module: nn.Module) -> float:
+    """Each stage about halves the error, and with it the steps that scale a whole output."""
+    stages = [layer.stages for layer in module.modules() if isinstance(layer, FactorizedLinear)]
+    return math.pow(0.5, fmean(stages) - 1)
+
+
+def depth_factor(blocks: int) -> float:
+    """For the rates of the whole student: the steps of all its blocks add up at its output."""
+    return min(1.0, math.sqrt(_SHALLOW / blocks))
 
 
 def plain_rates(
@@ -47,7 +67,13 @@ def shuffled(windows: int, epochs: int, generator: torch.Generator) -> list[int]
     return [w for _ in range(epochs) for w in torch.randperm(windows, generator=generator).tolist()]
 
 
-def cosine_decay(done: int, total: int) -> float:
+def cosine_decay(done: int, total: int, closing: int = 0) -> float:
+    """A single cosine would leave the last `closing` windows no rate to learn at."""
+    if closing:
+        main = total - closing
+        if done >= main:
+            return _CLOSING_RATE * cosine_decay(done - main, closing)
+        return _CLOSING_RATE + (1 - _CLOSING_RATE) * cosine_decay(done, main)
     return (1 + math.cos(math.pi * done / total)) / 2
 
 

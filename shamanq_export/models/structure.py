@@ -1,12 +1,13 @@
 """Find the blocks, linear layers and tables of a decoder by their types, never by name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.manifest import Layer, Table
+from shamanq_formats.signs import padded
 
 from ..method.ranks import Shape
 from .teacher import Model
@@ -21,8 +22,9 @@ class LayerInfo:
     bias: bool
     transposed: bool
 
-    def record(self, rank: int, error: float | None = None) -> Layer:
-        return Layer(self.shape.rows, self.shape.columns, rank, self.bias, self.transposed, error)
+    def record(self, rank: int, stages: int = 1, error: float | None = None) -> Layer:
+        shape = self.shape
+        return Layer(shape.rows, shape.columns, rank, self.bias, self.transposed, error, stages)
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,10 +34,15 @@ class Structure:
     tables: dict[str, Table]
     tied: dict[str, str]
     parameters: int
+    plain: dict[str, tuple[int, ...]] = field(default_factory=dict)  # the other tensors' shapes
 
     @property
     def shapes(self) -> dict[str, Shape]:
         return {name: layer.shape for name, layer in self.layers.items()}
+
+    @property
+    def padded_shapes(self) -> dict[str, Shape]:
+        return {name: Shape(padded(s.rows), padded(s.columns)) for name, s in self.shapes.items()}
 
     def layers_of(self, block: int) -> list[str]:
         return [name for name, layer in self.layers.items() if layer.block == block]
@@ -69,7 +76,9 @@ def find_structure(model: Model) -> Structure:
     names = {module: name for name, module in model.named_modules()}
     tied = {names[head]: names[embedding]} if head.weight is embedding.weight else {}
     tables = {names[m]: Table(*m.weight.shape) for m in (embedding, head) if names[m] not in tied}
-    return Structure(blocks, layers, tables, tied, sum(p.numel() for p in model.parameters()))
+    structure = Structure(blocks, layers, tables, tied, sum(p.numel() for p in model.parameters()))
+    plain = {name: tuple(t.shape) for name, t in plain_parameters(model, structure).items()}
+    return replace(structure, plain=plain)
 
 
 def plain_parameters(model: Model, structure: Structure) -> dict[str, Tensor]:

@@ -25,6 +25,17 @@ def student_shell(teacher: Model, structure: Structure) -> Model:
     return copy.deepcopy(teacher, shared)
 
 
+def swap_tables(model: Model, weights: Mapping[str, Tensor]) -> None:
+    """Give these modules other weights. Those that they had may be the teacher's, and stay."""
+    device = model.get_input_embeddings().weight.device
+    parameters = {
+        weight: nn.Parameter(weight.to(device), requires_grad=False)
+        for weight in set(weights.values())
+    }
+    for name, weight in weights.items():
+        model.get_submodule(name).weight = parameters[weight]
+
+
 def block_state(block: nn.Module, errors: Mapping[str, float]) -> dict[str, Tensor]:
     return block.state_dict() | {ERROR + name: torch.tensor(e) for name, e in errors.items()}
 

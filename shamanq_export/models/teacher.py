@@ -131,6 +131,18 @@ def context_length(config: Config) -> int | None:
     return getattr(config, "max_position_embeddings", None)
 
 
+def start_token(model: Model, tokenizer: Tokenizer) -> int:
+    rows = len(model.get_input_embeddings().weight)
+    candidates = (tokenizer.bos_token_id, model.config.bos_token_id, tokenizer.eos_token_id, 0)
+    return next(token for token in candidates if token is not None and token < rows)
+
+
+def end_tokens(model: Model, tokenizer: Tokenizer) -> set[int]:
+    given = model.generation_config.eos_token_id
+    ends = {tokenizer.eos_token_id, *(given if isinstance(given, list) else [given])}
+    return ends - {None}
+
+
 def revision_of(origin: Origin) -> str | None:
     if Path(origin.name).is_dir():
         return None

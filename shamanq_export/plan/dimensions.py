@@ -13,7 +13,8 @@ from ..models.teacher import Config, stored_bytes
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Dimensions:
     shapes: list[Shape]
-    ranks: list[int]
+    ranks: list[int]  # of one stage
+    stages: list[int]
     blocks: int
     width: int
     vocabulary: int
@@ -29,7 +30,13 @@ class Dimensions:
         return sum(shape.weights for shape in self.shapes)
 
     @property
+    def base_weights(self) -> int:
+        """Of the layers whose earlier stages train as one dense matrix."""
+        return sum(s.weights for s, n in zip(self.shapes, self.stages, strict=True) if n > 1)
+
+    @property
     def signs(self) -> int:
+        """Those that train."""
         return sum(r * (s.rows + s.columns) for s, r in zip(self.shapes, self.ranks, strict=True))
 
     @property
@@ -43,7 +50,8 @@ def dimensions_of(config: Config, structure: Structure, layers: Collection[Layer
     heads = getattr(config, "num_attention_heads", None) or 1
     return Dimensions(
         shapes=[Shape(layer.rows, layer.columns) for layer in layers],
-        ranks=[layer.rank for layer in layers],
+        ranks=[layer.stage_rank for layer in layers],
+        stages=[layer.stages for layer in layers],
         blocks=len(structure.blocks),
         width=table.columns,
         vocabulary=table.rows,

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .. import stages
+from ..fitting.sensitivity import TRIAL_ITERATIONS, TRIAL_WINDOWS
 from ..fitting.statistics import gathering_bytes, stored_forms
 from ..method.ranks import Shape
 from ..recipe.settings import Recipe
@@ -54,6 +55,11 @@ class DurationModel:
         seconds = {stages.CURVATURE: curvature + self._solve(2 * (passes - 1) * cubes)}
         if recipe.ranks == "measured":
             seconds[stages.RANKS] = self._admm(3 * recipe.probe_iterations) / processes
+        if recipe.ranks == "kl":
+            trials = self._admm(TRIAL_ITERATIONS, last_stage=True) / processes
+            seconds[stages.RANKS] = trials + TRIAL_WINDOWS * (
+                through + 2 * self._pass(model.weights)
+            )
         return seconds | {stages.BLOCKS: self._blocks() + recipe.refreshes * refresh / 2}
 
     def training(self, choice: TrainingChoice) -> float:
@@ -61,9 +67,10 @@ class DurationModel:
         rounds = recipe.training_windows / processes
         visit = self._visit(choice.teacher_rests)
         teacher = self._pass(model.weights) + visit / choice.steps_ahead / recipe.distill_batch
-        student = self._pass(model.signs)
+        student = self._pass(model.signs + model.base_weights)
         rows = min(recipe.distill_vocabulary or model.vocabulary, model.vocabulary)
-        window = (2 + choice.trains_signs + (choice.recompute or choice.offload)) * student
+        window = (2 + (choice.recompute or choice.offload)) * student
+        window += choice.trains_signs * self._pass(model.signs)
         window += self._head(rows, 3)
         bandwidth = _HOST_BANDWIDTH if choice.offload else self.machine.rates.bandwidth
         step = _OPTIMIZER_TRAFFIC * model.signs * choice.trains_signs / processes / bandwidth
@@ -90,17 +97,18 @@ class DurationModel:
         windows, per_block = recipe.first(recipe.block_samples), len(model.shapes) / model.blocks
         rounds = per_block if recipe.schedule == "per_layer" else 1
         epochs = rounds * (recipe.fp_epochs + recipe.block_epochs)
-        tuning = (3 if rounds == 1 else 2) * self._pass(model.weights)
+        student = self._pass(model.signs + model.base_weights)
+        tuning = (2 if rounds == 1 else 1) * student + self._pass(model.weights)
         tuning += _OPTIMIZER_TRAFFIC * model.signs / rounds / self.machine.rates.bandwidth
-        advancing = 2 * self._pass(model.weights)
+        advancing = student + self._pass(model.weights)
         squares = sum(shape.columns**2 for shape in model.shapes) * (recipe.curvature != "diagonal")
-        fresh = 2 * self._pass(model.weights) + self._solve(2 * recipe.seq_len * squares)
+        fresh = 2 * student + self._solve(2 * recipe.seq_len * squares)
         fresh *= min(windows, recipe.first(recipe.fresh_samples)) * recipe.fresh_input
         together = min(processes, 1.5) if rounds == 1 else 1  # layers that share an input
         fits = self._admm(recipe.admm_iterations) / together
         return windows * (epochs * tuning + advancing) / processes + fresh + fits
 
-    def _admm(self, iterations: int) -> float:
+    def _admm(self, iterations: int, *, last_stage: bool = False) -> float:
         dense = self.recipe.curvature != "diagonal"
         eigh = _EIGH_OPERATIONS.get(self.machine.kind, _EIGH_OPERATIONS["other"]) * dense
 
@@ -120,7 +128,10 @@ class DurationModel:
             )
             return iterations * (step + 2 * eigh * rank**3) + eigh * sum(k**3 for k in kept)
 
-        return self._solve(sum(map(operations, self.model.shapes, self.model.ranks)))
+        each = zip(
+            map(operations, self.model.shapes, self.model.ranks), self.model.stages, strict=True
+        )
+        return self._solve(sum(one * (1 if last_stage else stages) for one, stages in each))
 
     def _pass(self, weights: int) -> float:
         """One window forwards through the blocks."""

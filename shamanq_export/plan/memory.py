@@ -42,7 +42,7 @@ class MemoryModel:
         largest = max(gathering_bytes(shape, recipe) for shape in model.shapes)
         teacher = self._teacher(resting=choice.offload)
         # A refresh runs through the finished blocks too, in FP32.
-        finished = 4 * model.signs * bool(recipe.refreshes)
+        finished = 4 * (model.signs + model.base_weights) * bool(recipe.refreshes)
         resting = finished if choice.offload and not self._shares_host else 0
         curvature = self._backward(1, recompute=choice.recompute or choice.offload)
         curvature += choice.statistics_budget + 2 * largest
@@ -66,8 +66,9 @@ class MemoryModel:
     def training(self, choice: TrainingChoice) -> Need:
         model, recipe, processes = self.model, self.recipe, self.machine.processes
         latent, moving = _TRAINING_BYTES[recipe.distill_optimizer]
-        state = (latent + moving * choice.trains_signs) * model.signs // processes
-        one_block = model.signs // model.blocks
+        state = (latent + moving * choice.trains_signs) * model.signs + latent * model.base_weights
+        state //= processes
+        one_block = (model.signs + model.base_weights) // model.blocks
         # Two blocks and a gradient are whole at once, in transit; a step widens one matrix.
         transit = 4 * latent * one_block * (processes > 1 or choice.offload)
         step = self._backward(recipe.distill_batch, recompute=choice.recompute or choice.offload)
@@ -104,13 +105,12 @@ class MemoryModel:
         latent, moving = _TRAINING_BYTES[recipe.distill_optimizer]
         # A new checkpoint, or a better student, is written beside the last.
         checkpoint = moving * bool(recipe.distill_sign_rate) * model.signs
-        training = max(
-            2 * checkpoint + 2 * latent * model.signs, checkpoint + 3 * latent * model.signs
-        )
+        values = model.signs + model.base_weights
+        training = max(2 * checkpoint + 2 * latent * values, checkpoint + 3 * latent * values)
         recorded = recipe.held_out_samples + recipe.first(recipe.distill_samples) * (
             not recipe.tokens
         )
-        return 2 * model.signs + curvature * fits + max(fitting * fits, training + recorded * state)
+        return 2 * values + curvature * fits + max(fitting * fits, training + recorded * state)
 
     @property
     def _low(self) -> int:
@@ -121,7 +121,7 @@ class MemoryModel:
         return self.machine.host_memory is None
 
     def _need(self, device: int, host: int) -> Need:
-        ends = 4 * self.model.other_parameters
+        ends = 4 * self.model.other_parameters * (2 if self.recipe.table_bits else 1)
         if self._shares_host:
             return Need(_INTERPRETER + ends + device, _INTERPRETER + ends + device)
         # The tables are widened on the host, and the result is put together there.

@@ -17,6 +17,7 @@ _PAPER = Recipe(
     center_inputs=False,
     refreshes=3,
     ranks="measured",
+    stages=1,
     depth_prior=0.6,
     admm_iterations=400,
     balance="frobenius",
@@ -32,6 +33,7 @@ _PAPER = Recipe(
     block_sign_rate=1e-5,
     block_scale_rate=1e-5,
     varied_windows=0,
+    own_samples=0.0,
     distill_epochs=8,
     distill_sign_rate=0.0,
     distill_scale_rate=1e-6,
@@ -54,7 +56,24 @@ PRESETS = {
         eigenvalues=128,
         admm_iterations=16,
         varied_windows=0,
+        own_samples=0.0,
         distill_sign_rate=1e-2,
+        evaluations=3,
+    ),
+    "laptop": Recipe(
+        samples=24,
+        usual_seq_len=512,
+        default_text="self",
+        self_length=128,
+        held_out_samples=3,
+        curvature_passes=1,
+        curvature_samples=12,
+        input_shrinkage=0.05,
+        output_shrinkage=0.4,
+        tempering=0.6,
+        admm_iterations=16,
+        block_epochs=1,
+        tokens=32_000,
         evaluations=3,
     ),
     "paper": _PAPER,
@@ -72,4 +91,7 @@ PRESETS = {
 def recipe_for(preset: str, settings: Mapping[str, Any]) -> Recipe:
     if preset not in PRESETS:
         raise RecipeError(f"There is no preset {preset!r}. There are: {', '.join(PRESETS)}.")
-    return PRESETS[preset].updated({k: v for k, v in settings.items() if v is not None})
+    given = {name: value for name, value in settings.items() if value is not None}
+    if given.get("size") and "bits" in given:
+        raise RecipeError("Give a size or bits, and not both: the size sets the bits.")
+    return PRESETS[preset].updated(given)

@@ -2,13 +2,14 @@
 
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.manifest import MOST_ROW_BITS, MOST_STAGES
 
-from ..sizes import parse_count
+from ..sizes import parse_count, parse_size
 
 
 class RecipeError(ShamanQError):
@@ -18,12 +19,15 @@ class RecipeError(ShamanQError):
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Recipe:
     bits: float = 1.0
+    size: int = 0  # of the packed file, in bytes; it sets `bits`, and `table_bits` if that is 0
+    table_bits: float = 0.0  # all told, of the tables that it trains with; 0 leaves them to `pack`
     seed: int = 0
 
     samples: int = 128
     seq_len: int = 0  # 0 takes usual_seq_len, or the model's context if that is shorter
     usual_seq_len: int = 2048
     default_text: Literal["mix", "wikitext", "self"] = "mix"  # when no source is named
+    self_text: Literal["prompted", "plain"] = "prompted"
     self_length: int = 512  # of one text sampled from the teacher
     join_rows: bool = False  # of a Hub data set, by blank lines
     held_out_samples: int = 8
@@ -40,7 +44,8 @@ class Recipe:
     center_inputs: bool = True  # where a bias can carry the mean
     refreshes: int = 0
 
-    ranks: Literal["uniform", "table", "measured"] = "table"
+    ranks: Literal["auto", "uniform", "table", "measured", "kl"] = "auto"
+    stages: int = 0  # fits that a layer is the sum of; 0 takes about one for each bit
     depth_prior: float = -0.6
     probe_iterations: int = 50
     probe_spread: float = 0.5
@@ -67,6 +72,7 @@ class Recipe:
     varied_windows: int = 896  # made from the samples, and distilled on before them
     distill_epochs: int = 2
     rename_chance: float = 0.5
+    own_samples: float = 0.1  # the last share of the windows, if the teacher writes any
     distill_batch: int = 1  # windows in a step, for each process
     distill_optimizer: Literal["lean", "adam"] = "lean"
     distill_sign_rate: float = 4e-3  # 0 distils the scales alone
@@ -80,6 +86,17 @@ class Recipe:
             _check(setting.name, getattr(self, setting.name), setting.type)
         if self.seq_len == 1:
             raise RecipeError("seq_len must be at least 2, or 0 to fit the model.")
+        if self.table_bits:
+            check_table_bits(self.table_bits)
+
+    @property
+    def measures_ranks(self) -> bool:
+        return self.ranks in ("measured", "kl")
+
+    def with_ranks_chosen(self) -> "Recipe":
+        if self.ranks != "auto":
+            return self
+        return replace(self, ranks="kl" if self.size else "table")
 
     @property
     def training_windows(self) -> int:
@@ -89,6 +106,10 @@ class Recipe:
         if self.tokens:
             return -(-self.tokens // self.seq_len)
         return self.varied_windows + self.distill_epochs * self.first(self.distill_samples)
+
+    @property
+    def own_windows(self) -> int:
+        return int(self.own_samples * self.training_windows)
 
     def first(self, count: int) -> int:
         """How many windows a stage takes that asks for `count`."""
@@ -104,7 +125,8 @@ class Recipe:
                 close = difflib.get_close_matches(name, kinds, n=1)
                 hint = f"Did you mean {close[0]}?" if close else f"There are: {', '.join(kinds)}."
                 raise RecipeError(f"There is no setting {key!r}. {hint}")
-            changes[name] = _count(value) if name == "tokens" else _convert(value, kinds[name])
+            is_amount = name in _AMOUNTS
+            changes[name] = _amount(name, value) if is_amount else _convert(value, kinds[name])
         return replace(self, **changes)
 
 
@@ -113,16 +135,18 @@ TRAINING_SETTINGS = (
     "tokens",
     "varied_windows",
     "rename_chance",
+    "own_samples",
     "evaluations",
     *(setting.name for setting in fields(Recipe) if setting.name.startswith("distill_")),
 )
 # These say which windows are cut from the text.
-TEXT_SETTINGS = ("seed", "samples", "seq_len", "self_length", "held_out_samples")
+TEXT_SETTINGS = ("seed", "samples", "seq_len", "self_text", "self_length", "held_out_samples")
 # These only lead to the text and its length, which a run's identity holds itself.
 SOURCE_SETTINGS = ("usual_seq_len", "default_text", "join_rows")
 SHARED_SETTINGS = ("momentum", "tune_vectors")  # by the tuning of blocks and the training
 TUNABLE_SETTINGS = (*TRAINING_SETTINGS, *TEXT_SETTINGS, *SOURCE_SETTINGS, *SHARED_SETTINGS)
 
+_AMOUNTS: dict[str, Callable[[Any], int]] = {"tokens": parse_count, "size": parse_size}
 _LOWEST = {
     "bits": 0.001,
     "samples": 1,
@@ -143,17 +167,27 @@ _HIGHEST = {
     "output_shrinkage": 1,
     "tempering": 1,
     "rename_chance": 1,
+    "own_samples": 0.5,
+    "stages": MOST_STAGES,
     "momentum": 0.999,
     "probe_spread": 0.9,
     "depth_prior": 10,
 }
 
 
-def _count(value: Any) -> int:
+def check_table_bits(bits: Any) -> float:
+    if type(bits) not in (int, float) or not 2 <= bits <= MOST_ROW_BITS:
+        raise RecipeError(
+            f"table_bits must be a number from 2 to {MOST_ROW_BITS}, or 16 in `pack`, not {bits!r}."
+        )
+    return float(bits)
+
+
+def _amount(name: str, value: Any) -> int:
     try:
-        return parse_count(value)
+        return _AMOUNTS[name](value)
     except ShamanQError as error:
-        raise RecipeError(f"tokens: {error}") from None
+        raise RecipeError(f"{name}: {error}") from None
 
 
 def _convert(value: Any, kind: Any) -> Any:

@@ -13,7 +13,7 @@ from shamanq_formats import FormatError, ShamanQError
 from shamanq_formats.atomic import written_aside
 from shamanq_formats.reader import PackedFile, read
 
-from .migration import record_of_version_1
+from .migration import record_of_version_1, with_later_settings
 from .record import RUN_FORMAT, RUN_VERSION, Record
 from .tensor_files import Tensors, is_readable, load_json, load_tensors, save_json, save_tensors
 
@@ -22,6 +22,7 @@ WINDOWS = "statistics/windows"
 FIRST_CURVATURE = "statistics/curvature-0"
 HELD_OUT = "text/held-out"
 FIT = "fit"
+TABLES = f"{FIT}/tables"
 TRAINING = "training"
 WORK = "work"  # serves only the half of the run that is under way
 EARLIER = "earlier"
@@ -60,7 +61,7 @@ class RunFolder:
                 f"{self.path} is not a run folder: its run.json is missing or damaged. "
                 "Give the folder that `shamanq-export quantize -o` wrote."
             )
-        return Record(**{part.name: values[part.name] for part in fields(Record)})
+        return with_later_settings(Record(**{f.name: values[f.name] for f in fields(Record)}))
 
     def save_record(self, record: Record) -> None:
         for path in reversed(self.records):

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 
 from ..method.tuning import Rated
 from ..recipe.settings import Recipe
-from .identity import fit_settings, training_settings
+from .identity import fit_settings, text_settings, training_settings
 from .record import Record
 from .tensor_files import Tensors, load_json
 
@@ -18,6 +18,7 @@ VERSION_1_CHECKPOINT = "training/version-1-checkpoint"
 
 # How version 1 behaved, where today there is a setting.
 _THEN: dict[str, Any] = {"balance": "columns", "retune_layers": True, "join_rows": False}
+_THEN |= {"stages": 1, "self_text": "plain", "own_samples": 0.0}
 
 
 def record_of_version_1(folder: Path, request: Mapping[str, Any]) -> Record:
@@ -30,6 +31,23 @@ def record_of_version_1(folder: Path, request: Mapping[str, Any]) -> Record:
         training=training_settings(recipe),
         recipe=asdict(recipe),
         licence=load_json(folder / "licence.json", checked=False) or {},
+    )
+
+
+def with_later_settings(record: Record) -> Record:
+    """A record from before a setting existed keeps to what was done then."""
+    today = asdict(Recipe())
+    lacking = {k: _THEN.get(k, value) for k, value in today.items() if k not in record.recipe}
+    if not lacking:
+        return record
+    recipe = Recipe(**record.recipe | lacking)
+    of_fit = {} if "student_sha256" in record.fit else fit_settings(recipe)
+    return replace(
+        record,
+        fit=text_settings(recipe) | of_fit | record.fit,
+        training=training_settings(recipe),
+        recipe=asdict(recipe),
+        kept=record.kept | {k: [today[k], then] for k, then in lacking.items() if then != today[k]},
     )
 
 

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.dense import stages_of
 from shamanq_formats.dtypes import Array, to_float32
 from shamanq_formats.manifest import Layer
 from shamanq_formats.reader import PackedFile
-from shamanq_formats.signs import pack_bits, unpack_bits
+from shamanq_formats.signs import unpack_bits
 
+from ..method.admm import Factors
 from ..method.factorized import FactorizedLinear
 from ..models.structure import Structure
-from ..models.student import ERROR, errors_in, split_block_state
+from ..models.student import ERROR, errors_in, split_block_state, with_latents_as
 from ..models.teacher import Model
 from .students import StoredStudent
 from .tensor_files import Tensors
@@ -38,8 +40,10 @@ def packed_student(
         for name, error in errors_in(state).items():
             layer = layers[name.removeprefix(f"{block}.")]
             known = error if math.isfinite(error) else None
-            records[name] = structure.layers[name].record(layer.u.shape[1], known)
-            tensors |= {f"{name}.{part}": array for part, array in _packed(layer).items()}
+            records[name] = structure.layers[name].record(
+                layer.stages * layer.u.shape[1], layer.stages, known
+            )
+            tensors |= {f"{name}.{part}": t.numpy() for part, t in layer.deployed().items()}
     for name, tensor in plain.items():
         tensors[name] = _sixteen_bits(tensor) if tensor.ndim > 1 else tensor.float().numpy()
     for name, array in tensors.items():
@@ -59,19 +63,14 @@ def revived_block(
     state = {name.removeprefix(block): t for name, t in plain.items() if name.startswith(block)}
     for name in structure.layers_of(index):
         record, parts = file.manifest.layers[name], file.parts(name)
-        u = _signs(parts["u"], record.rows, record.rank)
-        v = _signs(parts["vt"], record.rank, record.columns).T
-        own = {"s1_start": _widened(parts["s1"]), "s2_start": _widened(parts["s2"])}
-        s1, s2 = own.values()
-        own |= {"s1_shift": torch.zeros_like(s1), "s2_shift": torch.zeros_like(s2)}
-        for part, signs, scale in ("u", u, s1), ("v", v, s2):
-            size = _REVIVED_MAGNITUDE * (1 if relative else scale.abs()[:, None])
-            own[part] = (signs * size).bfloat16()
-        if record.bias:
-            own["bias"] = _widened(parts["bias"])
-        if name in centers:
-            own["center"] = centers[name]
-            own["bias"] += s1 * (u @ ((centers[name] * s2) @ v))
+        stages = [_factors(record, stage) for stage in stages_of(record, parts)]
+        bias, center = _widened(parts["bias"]) if record.bias else None, centers.get(name)
+        if bias is not None and center is not None:
+            bias += sum(stage.dense() @ center for stage in stages)
+        own = FactorizedLinear.from_stages(stages, bias, center, relative=relative).state_dict()
+        for part, scale in ("u", stages[-1].s1), ("v", stages[-1].s2):
+            own[part] *= _REVIVED_MAGNITUDE * (1 if relative else scale.abs()[:, None])
+        own = with_latents_as(own, torch.bfloat16)
         state |= {f"{name.removeprefix(block)}.{part}": tensor for part, tensor in own.items()}
         state[ERROR + name] = torch.tensor(math.nan if record.error is None else record.error)
     return state
@@ -89,15 +88,10 @@ def _signs(packed: Array, rows: int, columns: int) -> Tensor:
     return torch.from_numpy(unpack_bits(packed, rows, columns)).float() * 2 - 1
 
 
-def _packed(layer: FactorizedLinear) -> dict[str, Array]:
-    factors, bias = layer.deployed()
-    parts = {
-        "u": pack_bits((factors.u > 0).numpy()),
-        "vt": pack_bits((factors.v.T > 0).numpy()),
-        "s1": factors.s1.numpy(),
-        "s2": factors.s2.numpy(),
-    }
-    return parts if bias is None else {**parts, "bias": bias.numpy()}
+def _factors(layer: Layer, stage: dict[str, Array]) -> Factors:
+    u = _signs(stage["u"], layer.rows, layer.stage_rank)
+    v = _signs(stage["vt"], layer.stage_rank, layer.columns).T
+    return Factors(u, v, _widened(stage["s1"]), _widened(stage["s2"]))
 
 
 def _sixteen_bits(tensor: Tensor) -> Array:

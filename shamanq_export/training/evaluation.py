@@ -21,14 +21,18 @@ from .sharding import Trunk, gathered
 
 @torch.no_grad()
 def held_out_kl(
-    student: Trunk, head: Head, windows: Tensor, teacher: Activations, group: ProcessGroup
+    student: Trunk,
+    heads: tuple[Head, Head],
+    windows: Tensor,
+    teacher: Activations,
+    group: ProcessGroup,
 ) -> float | None:
-    """None if it is not finite."""
-    total = head.weight.new_zeros(())
+    """None if it is not finite. The teacher's head comes first."""
+    total = heads[0].weight.new_zeros(())
     for window, counts in group.rounds(len(windows)):
         hidden = student(windows[window, None])[0]
         if counts:
-            total += mean_kl(head, hidden, teacher[window])
+            total += mean_kl(heads[0], hidden, teacher[window], heads[1])
     kl = float(group.sum(total)) / len(windows)
     return kl if math.isfinite(kl) else None
 

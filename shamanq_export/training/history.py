@@ -19,8 +19,12 @@ _VERDICTS = (
 )
 
 
+def verdict(kl: float) -> str:
+    return next((words for limit, words in _VERDICTS if kl < limit), "it is too damaged to use")
+
+
 def in_plain_words(kl: float) -> str:
-    words = next((words for limit, words in _VERDICTS if kl < limit), "it is too damaged to use")
+    words = verdict(kl)
     if not 0.05 < kl < 10:
         return words
     return f"{words}; on such text, expect about {math.exp(kl):.1f} times the teacher's perplexity"

@@ -27,7 +27,7 @@ _LOSS_POINTS = 100  # however long the run
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Loop:
     student: Trunk
-    head: Head
+    heads: tuple[Head, Head]  # the teacher's and the student's
     chances: Tensor | None  # of each row of the head to take part in a step; None takes them all
     descent: Descent
     recipe: Recipe
@@ -76,15 +76,17 @@ class Loop:
             history.best_windows, history.best_kl = history.windows, kl
 
     def _backward(self, batch: Batch) -> Tensor:
-        head, group = self.head, self.keeper.group
-        if self.chances is not None:
-            first = batch.windows.start + group.index
-            generator = generator_for(self.recipe.seed, "vocabulary", first)
-            head = distill.sample_vocabulary(head, self.chances, batch.ids.flatten(), generator)
-        hidden = self.student(batch.ids).flatten(0, 1)
-        return distill.kl_backward(
-            head, hidden, batch.hidden.flatten(0, 1), batch.share * group.size
-        )
+        group, hidden = self.keeper.group, self.student(batch.ids).flatten(0, 1)
+        head, own_head = (self._sampled(head, batch) for head in self.heads)
+        weight = batch.share * group.size
+        return distill.kl_backward(head, hidden, batch.hidden.flatten(0, 1), weight, own_head)
+
+    def _sampled(self, head: Head, batch: Batch) -> Head:
+        if self.chances is None:
+            return head
+        first = batch.windows.start + self.keeper.group.index
+        generator = generator_for(self.recipe.seed, "vocabulary", first)
+        return distill.sample_vocabulary(head, self.chances, batch.ids.flatten(), generator)
 
     def _add_point(self, history: History, **figures: float | None) -> None:
         history.add_point(self.metrics, history.windows * self.recipe.seq_len, **figures)

@@ -1,16 +1,19 @@
 """Set up the loop for the fitted student of a run folder, and go on from a checkpoint."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
 
+from ..data.sampling import Sampler
 from ..data.stream import Supply, Window, budget_stream, sample_stream
 from ..descent import Descent
 from ..method import distill, tuning
 from ..models.replay import find_head
-from ..models.student import student_shell
+from ..models.student import student_shell, swap_tables
 from ..models.teacher import Model
 from ..processes import ProcessGroup
 from ..progress import Progress
@@ -19,10 +22,12 @@ from ..runs.activations import Activations
 from ..runs.folder import HELD_OUT, TABLE_STATISTICS, TRAINING, WINDOWS, WORK, RunFolder
 from ..runs.migration import VERSION_1_CHECKPOINT, restore_training_of_version_1
 from ..runs.students import StoredStudent
+from ..runs.tables import student_tables
 from .checkpoints import Checkpoints
 from .evaluation import Keeper, held_out_kl
 from .history import History
 from .loop import Loop
+from .own_samples import own_windows
 from .sharding import Placer, Trunk
 from .targets import Targets, record
 
@@ -30,6 +35,7 @@ from .targets import Targets, record
 def train_student(
     model: Model,
     supplies: list[Supply],
+    sampler: Sampler | None,
     placer: Placer,
     recipe: Recipe,
     earlier_tokens: int,
@@ -37,20 +43,25 @@ def train_student(
     group: ProcessGroup,
     progress: Progress,
 ) -> History:
-    """`model` is the teacher as it was loaded. Earlier runs trained on `earlier_tokens`."""
+    """`model` is the teacher as it was loaded. Earlier runs trained on `earlier_tokens`.
+
+    With a `sampler`, the student writes the last windows as the teacher writes its own.
+    """
     structure, device = placer.structure, placer.device
     keeper = Keeper(StoredStudent(folder, len(structure.blocks)), structure, group)
     shell = student_shell(model, structure)
+    swap_tables(shell, student_tables(structure, recipe.table_bits, folder))
     teacher, head = placer.teacher(model), find_head(model)
     latents = torch.bfloat16 if recipe.distill_optimizer == "lean" else torch.float32
     student = placer.student(shell, keeper.fitted, latents, relative=recipe.rates == "relative")
+    heads = head, replace(head, weight=shell.get_output_embeddings().weight)
 
     samples = folder.load(WINDOWS)["ids"][: recipe.distill_samples or None]
     held_out = folder.load(HELD_OUT)["ids"]
     on_samples = Activations(folder.path / WORK / "samples", len(samples), device)
     on_held_out = Activations(folder.path / WORK / "held-out", len(held_out), device)
     frequencies = folder.load(TABLE_STATISTICS)["frequencies"].to(device)
-    rated = _rated(student, recipe)
+    rated = _rated(student, recipe, len(structure.blocks))
     moving = [r for r in rated if placer.choice.trains_signs or r.parameter.ndim == 1]
     windows = recipe.training_windows if any(item.rate for item in moving) else 0
     if windows and not recipe.tokens:  # the text may have filled fewer samples than were asked for
@@ -58,17 +69,18 @@ def train_student(
         record(teacher, samples, on_samples, group, progress)
     record(teacher, held_out, on_held_out, group, Progress())
 
-    descent = Descent(moving, windows, recipe.momentum, group)
+    taught = windows - (int(recipe.own_samples * windows) if sampler else 0)
+    descent = Descent(moving, windows, recipe.momentum, group, windows - taught)
     sampled = 0 < recipe.distill_vocabulary < len(head.weight)
     loop = Loop(
         student=student,
-        head=head,
+        heads=heads,
         chances=distill.inclusion_chances(frequencies, recipe.distill_vocabulary)
         if sampled
         else None,
         descent=descent,
         recipe=recipe,
-        evaluate=partial(held_out_kl, student, head, held_out, on_held_out, group),
+        evaluate=partial(held_out_kl, student, heads, held_out, on_held_out, group),
         keeper=keeper,
         checkpoints=Checkpoints(folder.path / TRAINING, group, progress),
         state=_state(student, rated, descent),
@@ -90,21 +102,27 @@ def train_student(
         stream: Iterator[Window] = sample_stream(samples, recipe, history.windows)
         if recipe.tokens:
             epochs, earlier = max(recipe.distill_epochs, 1), earlier_tokens // recipe.seq_len
-            stream = budget_stream(supplies, windows, epochs, history.windows, earlier)
+            stream = budget_stream(supplies, taught, epochs, history.windows, earlier)
+        streams: list[Iterator[Window]] = [islice(stream, max(taught - history.windows, 0))]
+        if sampler and taught < windows:
+            place = range(taught, windows), history.windows, recipe.seed
+            streams.append(own_windows(student, sampler, *place, folder, group, progress))
         if history.windows < windows:
-            size = recipe.distill_batch * group.size
-            loop.run(targets.batches(stream, size, placer.choice.steps_ahead), history)
+            size, ahead = recipe.distill_batch * group.size, placer.choice.steps_ahead
+            loop.run(chain(*(targets.batches(part, size, ahead) for part in streams)), history)
     return history
 
 
-def _rated(student: Trunk, recipe: Recipe) -> list[tuning.Rated]:
-    model = student.model
-    rated = tuning.factor_rates(model, recipe.distill_sign_rate, recipe.distill_scale_rate)
+def _rated(student: Trunk, recipe: Recipe, blocks: int) -> list[tuning.Rated]:
+    model, relative = student.model, recipe.rates == "relative"
+    scale_rate = recipe.distill_scale_rate * (tuning.depth_factor(blocks) if relative else 1)
+    sign_rate = recipe.distill_sign_rate * (tuning.depth_factor(blocks) if relative else 1)
+    rated = tuning.factor_rates(model, sign_rate, scale_rate)
     if recipe.tune_vectors:
         # The teacher's head gives the logits of both, so its bias must stay.
-        bias, relative = model.get_output_embeddings().bias, recipe.rates == "relative"
+        bias = model.get_output_embeddings().bias
         vectors = [vector for vector in tuning.vectors_of(model) if vector is not bias]
-        rated += tuning.plain_rates(vectors, recipe.distill_scale_rate, relative=relative)
+        rated += tuning.plain_rates(vectors, scale_rate * tuning.fineness(model), relative=relative)
     return [item for item in rated if item.rate]
 
 

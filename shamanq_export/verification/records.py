@@ -10,6 +10,28 @@ TaskScores = dict[str, dict[str, dict[str, float | None]]]  # task â†’ metric â†
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class Exchange:
+    prompt: str
+    teacher: str
+    student: str
+    teacher_right: bool | None  # None for a prompt with no known answer
+    student_right: bool | None
+    teacher_loops: bool
+    student_loops: bool
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ChatScores:
+    kl: float  # on the teacher's replies
+    prompts: int
+    teacher_answers: int  # that it gets right
+    answers_kept: int  # of those
+    teacher_loops: int
+    loops: int
+    replies: list[Exchange]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class VerifyResult:
     perplexity: float
     teacher_perplexity: float
@@ -21,6 +43,7 @@ class VerifyResult:
     text: str  # the source, or "self"
     backend: str
     tasks: TaskScores = field(default_factory=dict)
+    chat: ChatScores | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -40,3 +63,5 @@ class Check:
     report: Path | None
     trust_remote_code: bool
     max_ppl_ratio: float | None = None
+    chat: bool = False
+    prompts: Path | None = None  # in place of the built-in ones

@@ -19,7 +19,7 @@ from ..sizes import format_size
 from .plots import draw_plots
 from .records import Check, VerifyResult
 from .scoring import TokenScores
-from .summary import score_rows, task_rows
+from .summary import headline, score_rows, task_rows
 
 _SAMPLES, _PROMPT_TOKENS, _NEW_TOKENS = 3, 24, 40
 
@@ -63,6 +63,8 @@ def write_report(
         summary=summary,
         size=format_size(summary.file_bytes),
         shrinkage=2 * summary.parameters / summary.file_bytes,
+        headline=headline(result),
+        replies=result.chat.replies if result.chat else [],
         ratio=ratio,
         limit=check.max_ppl_ratio,
         scores=score_rows(result),

@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
-from .records import VerifyResult
+from ..training.history import verdict
+from .records import ChatScores, VerifyResult
+
+_SHARES = (1, "all"), (0.9, "nearly all"), (0.65, "most"), (0.4, "about half"), (0, "few")
 
 
 def score_rows(result: VerifyResult) -> list[tuple[str, str]]:
@@ -15,7 +18,36 @@ def score_rows(result: VerifyResult) -> list[tuple[str, str]]:
         ("KL from the teacher", f"{result.kl:.4f} nats a token"),
         ("top-1 agreement", f"{result.top1_agreement:.1%}"),
         ("scored", f"{result.tokens:,} tokens of {text}, in windows of {result.seq_len:,}"),
+        *(_chat_rows(result.chat) if result.chat else ()),
     ]
+
+
+def _chat_rows(chat: ChatScores) -> list[tuple[str, str]]:
+    kept = ("answers kept", f"{chat.answers_kept} of the teacher's {chat.teacher_answers}")
+    return [
+        ("KL on its replies", f"{chat.kl:.4f} nats a token"),
+        *([kept] if chat.teacher_answers else []),
+        (
+            "replies that loop",
+            f"{chat.loops} of {chat.prompts}; the teacher's, {chat.teacher_loops}",
+        ),
+    ]
+
+
+def headline(result: VerifyResult) -> str:
+    """How good the model is, in plain words."""
+    chat = result.chat
+    if not chat:
+        return f"On this text, {verdict(result.kl)}."
+    loops = f"loops in {chat.loops} of {chat.prompts} replies"
+    if not chat.teacher_answers:
+        return f"In a chat, {verdict(chat.kl)}. It {loops}."
+    share = chat.answers_kept / chat.teacher_answers
+    words = next(words for least, words in _SHARES if share >= least)
+    return (
+        f"It still gives {words} of its teacher's right answers, {chat.answers_kept} of "
+        f"{chat.teacher_answers}, and {loops}."
+    )
 
 
 def task_rows(result: VerifyResult) -> list[tuple[str, str, str, str]]:

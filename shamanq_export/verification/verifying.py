@@ -9,13 +9,14 @@ from torch import Tensor
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.atomic import check_writable
-from shamanq_formats.reader import read
+from shamanq_formats.reader import PackedFile, read
 from shamanq_runtime.engines.protocol import Backend
-from shamanq_runtime.engines.selection import open_engine
+from shamanq_runtime.engines.selection import open_engine, trained_context
 from shamanq_runtime.extras import require_extra
 
+from ..data.plain_questions import QUESTIONS, Question
 from ..data.rows import lines_joined_by_blank_lines
-from ..data.sampling import sample_windows
+from ..data.sampling import Sampler
 from ..data.sources import SELF, SourceReader, names_a_data_set
 from ..data.windows import tokenize, window_length
 from ..models import teacher as teachers
@@ -27,6 +28,7 @@ from ..models.structure import find_structure
 from ..plan.machine import describe, free_memory, out_of_memory_explained, pick_device
 from ..progress import Progress
 from ..seeds import generator_for
+from .chat import REPLY_TOKENS, Interview, prompt_ids, read_questions
 from .records import Check, TaskScores, VerifyResult
 from .scoring import TokenScores, score_window
 
@@ -50,8 +52,13 @@ def verify(
     limit: int | None = None,
     report: str | os.PathLike[str] | None = None,
     trust_remote_code: bool = False,
+    chat: bool = False,
+    prompts: str | os.PathLike[str] | None = None,
 ) -> VerifyResult:
-    """With no `text`, fresh samples from the teacher are scored."""
+    """With no `text`, fresh samples from the teacher are scored.
+
+    With `chat`, both models also answer built-in questions, or those in the file `prompts`.
+    """
     check = Check(
         file=Path(file),
         teacher=None if teacher is None else os.fspath(teacher),
@@ -67,6 +74,8 @@ def verify(
         limit=limit,
         report=None if report is None else Path(report),
         trust_remote_code=trust_remote_code,
+        chat=chat,
+        prompts=None if prompts is None else Path(prompts),
     )
     return run_check(check, Progress())
 
@@ -78,6 +87,7 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
     file = read(check.file)
     origin = recorded_teacher(file.manifest, check.teacher, check.trust_remote_code)
     tokenizer = teachers.load_tokenizer(origin)
+    questions = _questions(check, tokenizer, file, progress)
     device, teacher = pick_device(check.device), teachers.load_model(origin)
     progress.note(f"Device of the teacher: {device} ({describe(device)}).")
     warn_if_another(file.manifest, fingerprints_of(teacher, origin), origin, progress)
@@ -89,7 +99,9 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
             f"{file.manifest.vocabulary:,}. Give --teacher the model that the file was made from."
         )
     windows = _windows(check, teacher, tokenizer, progress)
-    engine = open_engine(file, check.backend, None, windows.shape[1], exact=True)
+    interview = Interview.of(teacher, tokenizer, questions, progress)
+    context = max([windows.shape[1], *(len(ids) + REPLY_TOKENS for ids in interview.prompts)])
+    engine = open_engine(file, check.backend, None, context, exact=True)
     tasks: TaskScores = {}
     if check.tasks:
         from .tasks import score_tasks
@@ -110,6 +122,7 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
         text=check.text or SELF,
         backend=engine.backend,
         tasks=tasks,
+        chat=interview.scores(engine, head, progress) if questions else None,
     )
     if check.report:
         from .report import continuations, write_report
@@ -117,6 +130,23 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
         samples = continuations(engine, teacher, tokenizer, windows)
         write_report(check, file, result, scores, samples)
     return result
+
+
+def _questions(
+    check: Check, tokenizer: teachers.Tokenizer, file: PackedFile, progress: Progress
+) -> Sequence[Question]:
+    if not (check.chat or check.prompts):
+        return ()
+    if not tokenizer.chat_template:
+        progress.warn("The model has no chat template, so it is asked as `Question: … Answer:`.")
+    given = check.prompts and read_questions(check.prompts, check.encoding, progress.warn)
+    for question in given or QUESTIONS:
+        if len(prompt_ids(tokenizer, question.prompt)) + REPLY_TOKENS > trained_context(file):
+            raise ShamanQError(
+                f"The prompt {question.prompt[:40]!r} and a reply of {REPLY_TOKENS} tokens do not "
+                f"fit the model's context of {trained_context(file):,}. Give shorter --prompts."
+            )
+    return given or QUESTIONS
 
 
 def _place(teacher: teachers.Model, device: torch.device) -> None:
@@ -133,7 +163,7 @@ def _refuse_bad(check: Check) -> None:
         require_extra("eval", "--tasks", "lm_eval", "accelerate")
     if check.report:
         require_extra("eval", "--report", "matplotlib")
-        inputs = [Path(path).resolve() for path in (check.file, check.text) if path]
+        inputs = [Path(path).resolve() for path in (check.file, check.text, check.prompts) if path]
         if check.report.resolve() in inputs or check.report.is_dir():
             raise ShamanQError(f"{check.report} is an input or a folder. Choose another --report.")
         check_writable(check.report)
@@ -145,10 +175,8 @@ def _windows(
     if check.text is None or check.text == SELF:
         progress.note("No --text was given, so fresh samples from the teacher are scored.")
         length = window_length(check.seq_len, teacher.config, _SAMPLED_LENGTH)
-        shape = check.windows or _SAMPLED_WINDOWS, length
-        return sample_windows(
-            teacher, tokenizer, shape, length, generator_for(0, "verify"), progress
-        )
+        count, generator = check.windows or _SAMPLED_WINDOWS, generator_for(0, "verify")
+        return Sampler(teacher, tokenizer, length, length).windows(count, generator, progress)
     length = window_length(check.seq_len, teacher.config)
     reader = SourceReader(check.encoding, progress.warn, _HUB_CHARACTERS, "test", check.join_rows)
     documents = reader.read(check.text)

@@ -22,6 +22,8 @@ from shamanq_export.method.metric import (
     temper,
     transport,
 )
+from shamanq_formats.dense import dense_layer
+from shamanq_formats.manifest import Layer
 from tests.tiny import relative_error
 
 
@@ -251,8 +253,9 @@ def test_the_trainable_layer_passes_gradients_straight_through_and_deploys(relat
     wanted.square().sum().backward()
     torch.testing.assert_close(layer.u.grad, u.grad)
     torch.testing.assert_close(layer.v.grad, v.grad)
-    deployed, folded = layer.requires_grad_(False).deployed()
-    assert relative_error(x @ deployed.dense().T + folded, wanted.detach()) < 2e-3
+    parts = {k: part.numpy() for k, part in layer.requires_grad_(False).deployed().items()}
+    deployed = x.numpy() @ dense_layer(Layer(6, 5, 4), parts).T + parts["bias"]
+    assert relative_error(deployed, wanted.detach()) < 2e-3
 
 
 def test_chunked_distillation_equals_torchs_kl_and_never_holds_all_logits(monkeypatch):

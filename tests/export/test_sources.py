@@ -154,27 +154,3 @@ def test_sources_mix_evenly_and_a_small_one_leaves_its_share_to_the_others(tmp_p
     assert calibration.shares() == [2, 4, 4] and windows.shape == (10, 8)
     assert set(tokenizer.batch_decode(windows[:3, :1])) == {"a", "b", tiny.END}
     assert windows.max() <= tiny.TURN_ID and windows.dtype == torch.long
-
-
-def test_the_default_mix_streams_from_the_hub_and_offline_names_the_way_on(monkeypatch):
-    import datasets
-
-    asked = []
-
-    def serve(name, config, *, split, streaming):
-        asked.append(name)
-        row = {"messages": CHAT} if "chat" in name else {"text": "some text"}
-        return datasets.Dataset.from_list([row] * 999).to_iterable_dataset()
-
-    recipe = PRESETS["default"].updated(dict(samples=3, seq_len=8))
-    arguments = (), recipe, tiny.tokenizer_of(tiny.TEMPLATE), tiny.VOCABULARY, None, Progress()
-    monkeypatch.setattr(datasets, "load_dataset", serve)
-    calibration = read_calibration(*arguments)
-    assert len(asked) == 3 and calibration.shares() == [1, 1, 1, 0] and calibration.tokens < 3000
-
-    def offline(*_, **__):
-        raise ConnectionError("Couldn't reach the Hub")
-
-    monkeypatch.setattr(datasets, "load_dataset", offline)
-    with pytest.raises(ShamanQError, match=r"reach the Hub.*local file.*`self`"):
-        read_calibration(*arguments)

@@ -92,7 +92,7 @@ def test_each_kind_of_damage_is_named(chat_file, read_bytes, tmp_path):
         (b"", NotSqpkError, "empty"),
         (b"GGUF" + bytes(100), NotSqpkError, "GGUF"),
         ((tmp_path / "plain").read_bytes(), NotSqpkError, "plain safetensors"),
-        (data.replace(b'"format_version":"1"', b'"format_version":"2"'), VersionError, "Upgrade"),
+        (data.replace(b'"format_version":"1"', b'"format_version":"3"'), VersionError, "Upgrade"),
         ((1 << 42).to_bytes(8, "little") + data[8:], ManifestError, "above the limit"),
     ]:
         with pytest.raises(kind, match=words):

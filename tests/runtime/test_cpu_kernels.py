@@ -6,20 +6,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from shamanq_export.plan.file_size import table_at
+from shamanq_export.method.packed_tables import flat
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import TABLE_BITS, Layer, Table
 from shamanq_runtime.kernels.cpu.runner import Runner, bind_linear, bind_table, lookup
 from shamanq_runtime.machine import container_quota, fast_cores, total_memory, usable_threads
 from tests.tiny import relative_error
-from tools.synthetic_model import random_parts
+from tools.synthetic_model import random_parts, random_table
 
 LAYERS = [
     Layer(48, 100, 32, True),
     Layer(576, 576, 256),
     Layer(1, 1, 1),
     Layer(1031, 2077, 609, True),
+    Layer(333, 700, 3 * 90, True, stages=3),
 ]
 
 
@@ -63,11 +64,12 @@ def test_nan_is_not_hidden(instruction_set):
 
 @pytest.mark.parametrize("bits", TABLE_BITS)
 @pytest.mark.parametrize("shape", [(50257, 40), (333, 577)])
-def test_table_as_head_and_lookup(instruction_set, bits, shape):
-    table = table_at(Table(*shape), bits)
+@pytest.mark.parametrize("kind", [flat, random_table])
+def test_table_as_head_and_lookup(instruction_set, kind, bits, shape):
+    table = kind(Table(*shape), bits)
     parts, x = layer_case(table, 6)
     dense, bound = dense_table(table, parts), bind_table(table, parts)
-    ids = np.array([0, table.rows - 1, *parts.get("frequent_ids", [])])
+    ids = np.array([*range(99), table.rows - 1, *parts.get("frequent_ids", [])])
     assert relative_error(Runner().apply(bound, x), x @ dense.T) < 5e-4
     np.testing.assert_allclose(lookup(bound, ids), dense[ids], atol=1e-6)
 
@@ -81,7 +83,7 @@ def test_bfloat_table(instruction_set):
 
 
 def test_no_read_past_the_table():
-    table = table_at(Table(64, 32), 4)
+    table = random_table(Table(64, 32), 4)
     with pytest.raises(ShamanQError, match="outside"):
         lookup(bind_table(table, layer_case(table, 1)[0]), np.array([64]))
 

@@ -15,7 +15,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 pytest.importorskip("triton")
 
-from shamanq_export.plan.file_size import table_at
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import TABLE_BITS, Layer, Table
 from shamanq_formats.reader import read
@@ -27,7 +26,7 @@ from shamanq_runtime.engines.torch.triton_modules import TritonKernels
 from shamanq_runtime.kernels.triton import ops
 from shamanq_runtime.kernels.triton.sign_dot import ASSEMBLY
 from tests import tiny
-from tools.synthetic_model import random_parts
+from tools.synthetic_model import random_parts, random_table
 
 KERNELS = TritonKernels.here()
 TOLERANCE = {
@@ -58,7 +57,7 @@ def check_group(layers, x, tolerance=None):
     "layers",
     [
         [Layer(48, 100, 32, True)],
-        [Layer(70, 576, 96), Layer(33, 576, 32, True), Layer(130, 576, 45)],
+        [Layer(70, 576, 96), Layer(33, 576, 32, True), Layer(130, 576, 90, True, stages=2)],
         [Layer(40, 1700, 64), Layer(20, 1700, 32)],
     ],
     ids=["awkward", "shared input", "split reduction"],
@@ -87,7 +86,7 @@ def test_one_huge_activation_costs_no_more_than_fp16_does():
 
 @pytest.mark.parametrize("bits", TABLE_BITS)
 def test_table_as_head_and_lookup(bits):
-    table = table_at(Table(107, 300), bits)
+    table = random_table(Table(107, 300), bits)
     parts = random_parts(table, np.random.default_rng(0))
     dense, (lookup, head) = (
         dense_table(table, parts),

@@ -15,6 +15,10 @@ def expand_signs(packed: Tensor, rows: int, columns: int) -> Tensor:
 def factorized_product(
     x: Tensor, u: Tensor, vt: Tensor, s1: Tensor, s2: Tensor, bias: Tensor | None, rank: int
 ) -> Tensor:
-    middle = (x.float() * s2) @ expand_signs(vt, rank, len(s2)).T
-    y = middle @ expand_signs(u, len(s1), rank).T * s1
-    return (y if bias is None else y + bias).to(x.dtype)
+    """`rank` is of one stage. The signs and scales of several lie along their first dimension."""
+    y = x.new_zeros((), dtype=torch.float32) if bias is None else bias
+    stages = [(u, vt, s1, s2)] if s1.ndim == 1 else zip(u, vt, s1, s2, strict=True)
+    for own_u, own_vt, own_s1, own_s2 in stages:
+        middle = (x.float() * own_s2) @ expand_signs(own_vt, rank, len(own_s2)).T
+        y = y + middle @ expand_signs(own_u, len(own_s1), rank).T * own_s1
+    return y.to(x.dtype)

@@ -114,7 +114,9 @@ class BoundModel:
     def _table(self, name: str) -> abi.Table:
         table = self._file.manifest.table(name)
         require(table.columns == self._plan.hidden, f"the width of {name} contradicts the config")
-        return bind_table(table, self._file.parts(name))
+        bound = bind_table(table, self._file.parts(name))
+        self._arrays += bound.keep_alive.values()
+        return bound
 
     def _norm(self, name: str, size: int) -> abi.Norm:
         def vector(part: str, offset: float) -> int | None:

@@ -62,7 +62,7 @@ class ReferenceKernels:
 class _ReferenceLinear(nn.Module):
     def __init__(self, layer: Layer, parts: Parts) -> None:
         super().__init__()
-        self.rank = layer.rank
+        self.rank = layer.stage_rank
         for name in ("u", "vt", "s1", "s2", "bias"):
             self.register_buffer(name, tensor_of(parts[name]) if name in parts else None)
 

@@ -10,6 +10,7 @@ import triton
 from torch import Tensor, nn
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.dense import stages_of, table_places
 from shamanq_formats.dtypes import Array
 from shamanq_formats.manifest import Layer, Table
 
@@ -131,8 +132,16 @@ class LinearGroup(nn.Module):
 
     def __init__(self, group: Sequence[tuple[Layer, Parts]], device: torch.device) -> None:
         super().__init__()
-        layers, parts = zip(*group, strict=True)
-        rows, columns, ranks = zip(*((m.rows, m.columns, m.rank) for m in layers), strict=True)
+        self._sizes = [(layer.stages, layer.rows) for layer, _ in group]
+        staged = [
+            (layer, stage | ({"bias": own["bias"]} if layer.bias and not index else {}))
+            for layer, own in group
+            for index, stage in enumerate(stages_of(layer, own))
+        ]
+        layers, parts = zip(*staged, strict=True)
+        rows, columns, ranks = zip(
+            *((m.rows, m.columns, m.stage_rank) for m in layers), strict=True
+        )
         self.vt = _SignMatrices([p["vt"] for p in parts], ranks, columns, device, share_input=True)
         self.u = _SignMatrices([p["u"] for p in parts], rows, ranks, device, share_input=False)
         self.splits = ops.splits_for(sum(len(p["vt"]) for p in parts), columns[0])
@@ -156,8 +165,10 @@ class LinearGroup(nn.Module):
     def output(self, index: int, x: Tensor) -> Tensor:
         """The first layer to be called runs them all; the others find their outputs waiting."""
         if self._input is not x or index not in self._waiting:
-            self._waiting = dict(enumerate(self(x).split(self.u.rows, -1)))
+            self._waiting = dict(enumerate(self(x).split([n * m for n, m in self._sizes], -1)))
         y = self._waiting.pop(index)
+        if self._sizes[index][0] > 1:
+            y = y.unflatten(-1, self._sizes[index]).sum(-2)
         self._input = x if self._waiting else None
         return y
 
@@ -179,11 +190,8 @@ class _LowBitHead(nn.Module):
 
     def __init__(self, table: Table, parts: Parts, device: torch.device) -> None:
         super().__init__()
-        grids = [(parts["planes"], parts["row_scale"])]
-        places = np.arange(table.rows, dtype=np.int32)
-        if table.frequent_rows:
-            grids.append((parts["frequent_planes"], parts["frequent_scale"]))
-            places[parts["frequent_ids"]] = table.rows + np.arange(table.frequent_rows)
+        grids = [(parts[planes], parts[scale]) for planes, scale, *_ in table.grids()]
+        places = table_places(table, parts)
         planes, scales = zip(*grids, strict=True)
         rows, columns = [len(scale) for scale in scales], [table.columns] * len(grids)
         self.grids = _SignMatrices(

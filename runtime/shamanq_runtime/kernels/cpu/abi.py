@@ -9,6 +9,7 @@ from typing import Any
 
 from shamanq_formats import ShamanQError
 
+MOST_TIERS = 8
 ROPES = 2
 PAGE = 64
 FULL_PAGE, SLIDING_PAGE, OPEN_PAGE = range(3)
@@ -20,7 +21,7 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 
 
 class Linear(Structure):
-    _fields_ = _fields(c_int32, "rows columns rank") + _fields(c_void_p, "u vt s1 s2 bias")
+    _fields_ = _fields(c_int32, "rows columns rank stages") + _fields(c_void_p, "u vt s1 s2 bias")
 
 
 class Grid(Structure):
@@ -31,8 +32,9 @@ class Table(Structure):
     _fields_ = (
         _fields(c_int32, "rows columns is_bfloat")
         + _fields(c_void_p, "dense mean column_scale")
-        + _fields(Grid, "all frequent")
-        + _fields(c_void_p, "frequent_ids")
+        + _fields(c_int32, "grid_count is_tiered")
+        + _fields(Grid * MOST_TIERS, "grids")
+        + _fields(c_void_p, "places frequent_ids")
     )
 
 

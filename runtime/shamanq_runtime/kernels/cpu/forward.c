@@ -1,4 +1,5 @@
 /* The forward pass of a pre-norm decoder, for any model that an sq_model describes. */
+#include "linear.h"
 #include "session.h"
 #include "table.h"
 

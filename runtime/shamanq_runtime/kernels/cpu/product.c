@@ -9,15 +9,14 @@ enum {
     SMALLEST_TABLE_TASK = 2, /* groups */
     STREAMED_TOKENS = 12, /* up to here, reading the weights matters more than reading the tables */
     MOST_PAIRS = 4,
-    SMALL_LAYER = 1 << 16, /* weights; too few to be worth a shortcut */
 };
 
 typedef struct {
     sq_runner *runner;
     const sign_product *products;
     int count, tokens, blocks, tasks;
-    int64_t work;                       /* bytes of signs, counted once for each block of tokens */
-    input_tables shared[MOST_PRODUCTS]; /* if they are */
+    int64_t work;         /* bytes of signs, counted once for each block of tokens */
+    input_tables *shared; /* [count], if they are */
     int tables, table_tasks;
 } product_job;
 
@@ -116,7 +115,7 @@ static void run_tiles(const product_job *job, const sign_product *p, int block, 
         prefetch(p->matrix.signs, ceil_div(first + last, 2) * tile_bytes_of(&p->matrix) + ahead);
     }
     float *sums = scratch_of(job->runner, thread);
-    input_tables inputs = job->shared[p - job->products];
+    input_tables inputs = job->table_tasks ? job->shared[p - job->products] : (input_tables){0};
     tile_pairs pairs = {.matrix = &p->matrix,
                         .inputs = &inputs,
                         .first_token = token,
@@ -189,7 +188,9 @@ static int share_tables(product_job *job) {
 }
 
 int run_products(sq_runner *runner, const sign_product *products, int count, int tokens) {
+    input_tables shared[MOST_PRODUCTS];
     product_job job = {.runner = runner,
+                       .shared = shared,
                        .products = products,
                        .count = count,
                        .tokens = tokens,
@@ -212,49 +213,4 @@ int run_products(sq_runner *runner, const sign_product *products, int count, int
     if (reserve_scratch(runner, scratch) || (shares && share_tables(&job))) return -1;
     run_job(runner, job.tasks, run_task, &job);
     return 0;
-}
-
-int run_linears(sq_runner *runner, const sq_linear *layers, int count, const float *x,
-                size_t x_stride, int tokens, const uint8_t *exact, float *y) {
-    size_t ranks = 0, rows = 0;
-    for (int i = 0; i < count; i++) {
-        ranks += layers[i].rank;
-        rows += layers[i].rows;
-    }
-    if (reserve(&runner->intermediate, tokens * (ranks * sizeof *x + count))) return -1;
-    float *middle = runner->intermediate.data;
-    uint8_t *outliers = (uint8_t *)(middle + tokens * ranks);
-    sign_product down[MOST_PRODUCTS], up[MOST_PRODUCTS];
-    for (int i = 0; i < count; i++, outliers += tokens) {
-        const sq_linear *l = &layers[i];
-        int fine = !exact || (int64_t)l->rows * l->columns <= SMALL_LAYER;
-        down[i] = (sign_product){.matrix = {l->vt, l->rank, l->columns, 1},
-                                 .in_scale = l->s2,
-                                 .x = x,
-                                 .x_stride = x_stride,
-                                 .y = middle,
-                                 .y_stride = ranks,
-                                 .fine = fine,
-                                 .fine_tokens = exact,
-                                 .found_outliers = outliers};
-        /* The first product spreads an outlier over all of the second's input, where it no longer
-         * shows. */
-        up[i] = (sign_product){.matrix = {l->u, l->rows, l->rank, 1},
-                               .out_scale = l->s1,
-                               .bias = l->bias,
-                               .x = middle,
-                               .x_stride = ranks,
-                               .y = y,
-                               .y_stride = rows,
-                               .fine_tokens = outliers};
-        middle += l->rank;
-        y += l->rows;
-    }
-    if (run_products(runner, down, count, tokens)) return -1;
-    return run_products(runner, up, count, tokens);
-}
-
-int32_t sq_linear_apply(sq_runner *runner, const sq_linear *layer, const float *x, int32_t tokens,
-                        float *y) {
-    return tokens ? run_linears(runner, layer, 1, x, layer->columns, tokens, NULL, y) : 0;
 }

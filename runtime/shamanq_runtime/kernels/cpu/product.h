@@ -4,7 +4,7 @@
 
 #include "tiles.h"
 
-enum { MOST_PRODUCTS = 3 };
+enum { MOST_PRODUCTS = 64 };
 
 /* y = out_scale * (sum over planes p of 2^p S_p (in_scale * x)) + bias */
 typedef struct {
@@ -21,11 +21,6 @@ typedef struct {
 
 /* Independent products run as one job, so the threads meet once for all of them. */
 int run_products(sq_runner *runner, const sign_product *products, int count, int tokens);
-
-/* Layers that share the input x. Their outputs lie side by side in each row of y. `exact` says
- * which tokens keep all remainders; NULL is all of them. */
-int run_linears(sq_runner *runner, const sq_linear *layers, int count, const float *x,
-                size_t x_stride, int tokens, const uint8_t *exact, float *y);
 
 /* How many tasks should share the reading of so many bytes of signs. */
 int tasks_for(int64_t bytes, int threads);

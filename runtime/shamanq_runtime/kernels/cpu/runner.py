@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.dense import table_places
 from shamanq_formats.dtypes import Array, dtype_name
-from shamanq_formats.manifest import FREQUENT_BITS, Layer, Table
+from shamanq_formats.manifest import Layer, Table
 
 from ...machine import usable_threads
 from . import abi
@@ -34,12 +35,14 @@ def address(array: Array | None) -> int | None:
 def bind_linear(layer: Layer, parts: Mapping[str, Array]) -> abi.Linear:
     """`parts` must have the shapes of layer.tensors(), as the reader ensures."""
     pointers = {name: address(array) for name, array in parts.items()}
-    bound = abi.Linear(layer.rows, layer.columns, layer.rank, **pointers)
+    bound = abi.Linear(layer.rows, layer.columns, layer.stage_rank, layer.stages, **pointers)
     bound.keep_alive = parts
     return bound
 
 
 def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
+    grids = [] if table.bits == 16 else table.grids()
+    parts = {**parts, "places": table_places(table, parts)} if grids else parts
     at = {name: address(array) for name, array in parts.items()}.get
     bound = abi.Table(
         rows=table.rows,
@@ -48,10 +51,10 @@ def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
         dense=at("weight"),
         mean=at("mean"),
         column_scale=at("column_scale"),
-        all=abi.Grid(table.rows, table.bits, at("planes"), at("row_scale")),
-        frequent=abi.Grid(
-            table.frequent_rows, FREQUENT_BITS, at("frequent_planes"), at("frequent_scale")
-        ),
+        grid_count=len(grids),
+        is_tiered=bool(table.tiers),
+        grids=tuple(abi.Grid(rows, bits, at(p), at(scale)) for p, scale, rows, bits in grids),
+        places=at("places"),
         frequent_ids=at("frequent_ids"),
     )
     bound.keep_alive = parts

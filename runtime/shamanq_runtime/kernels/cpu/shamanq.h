@@ -10,14 +10,17 @@
 
 typedef uint16_t sq_half;
 
-/* y = s1 * (U (Vt (s2 * x))) + bias */
+enum { SQ_MOST_STAGES = 8, SQ_MOST_TIERS = 8 };
+
+/* y = bias + the sum over the stages of s1 * (U (Vt (s2 * x))). In a stack of experts, each array
+ * holds one after the other. */
 typedef struct {
-    int32_t rows, columns, rank;
-    const uint8_t *u;  /* [rows / 32][rank / 8][32] */
-    const uint8_t *vt; /* [rank / 32][columns / 8][32] */
-    const sq_half *s1; /* [rows] */
-    const sq_half *s2; /* [columns] */
-    const float *bias; /* [rows], or NULL */
+    int32_t rows, columns, rank, stages; /* the rank of one stage */
+    const uint8_t *u;                    /* [stages][rows / 32][rank / 8][32] */
+    const uint8_t *vt;                   /* [stages][rank / 32][columns / 8][32] */
+    const sq_half *s1;                   /* [stages][rows] */
+    const sq_half *s2;                   /* [stages][columns] */
+    const float *bias;                   /* [rows], or NULL */
 } sq_linear;
 
 typedef struct {
@@ -31,8 +34,10 @@ typedef struct {
     int32_t rows, columns, is_bfloat;
     const uint16_t *dense; /* [rows][columns] */
     const float *mean, *column_scale;
-    sq_grid all, frequent;
-    const int32_t *frequent_ids; /* ascending */
+    int32_t grid_count, is_tiered;
+    sq_grid grids[SQ_MOST_TIERS]; /* without tiers: all rows, and then the frequent ones again */
+    const int32_t *places;        /* [rows]: each one's place among the rows of all grids */
+    const int32_t *frequent_ids;  /* ascending */
 } sq_table;
 
 /* A NULL weight means that the model has no norm at this place. */

@@ -43,18 +43,22 @@ typedef struct {
     int tokens, slices;
 } shortlist_job;
 
+static int frequent_rows(const sq_table *table) {
+    return table->is_tiered ? 0 : table->grids[1].rows;
+}
+
 uint32_t *find_own_rows(const sq_table *table) {
     size_t size = (size_t)ceil_div(table->rows, TILE) * sizeof(uint32_t);
     uint32_t *rows = malloc(size);
     if (!rows) return NULL;
     memset(rows, 255, size);
-    for (int i = 0; i < table->frequent.rows; i++)
+    for (int i = 0; i < frequent_rows(table); i++)
         rows[table->frequent_ids[i] / TILE] &= ~(1u << table->frequent_ids[i] % TILE);
     return rows;
 }
 
 int is_worth_a_shortlist(const sq_table *table, int best) {
-    return !table->dense && best && best <= MOST_BEST &&
+    return !table->dense && !table->is_tiered && best && best <= MOST_BEST &&
            max_int(best, FEWEST_BEST) * TILES_PER_BEST <= table->rows / TILE;
 }
 
@@ -85,7 +89,7 @@ static uint32_t rows_that_count(const shortlist_job *job, const token_state *sta
                (allowed ? allowed[tile] : UINT32_MAX);
     }
     const int32_t *ids = job->table->frequent_ids + tile * TILE;
-    int count = min_int(TILE, job->table->frequent.rows - tile * TILE);
+    int count = min_int(TILE, frequent_rows(job->table) - tile * TILE);
     while (count && ids[count - 1] >= among) count--;
     uint32_t rows = rows_below(count, 0);
     for (int row = 0; allowed && row < count; row++)
@@ -356,7 +360,7 @@ int shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own_rows
     shortlist_job job = {.runner = runner,
                          .table = table,
                          .own_rows = own_rows,
-                         .grids = {&table->frequent, &table->all},
+                         .grids = {&table->grids[1], &table->grids[0]},
                          .tokens = tokens};
     for (int grid = 0; grid < GRIDS; grid++) {
         job.matrices[grid] = matrix_of(table, job.grids[grid]);

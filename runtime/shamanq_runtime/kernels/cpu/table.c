@@ -1,21 +1,12 @@
 /* A token table as embedding and as head. A low-bit table is a stack of sign matrices. */
 #include "table.h"
 
-#include <stdlib.h>
-
 enum { DENSE_TASK_BYTES = 256 << 10 };
 
-static int compare_ids(const void *a, const void *b) {
-    return *(const int32_t *)a - *(const int32_t *)b;
-}
-
 static void lookup_low_bit(const sq_table *table, int32_t id, float *y) {
-    const int32_t *frequent =
-        !table->frequent.rows
-            ? NULL
-            : bsearch(&id, table->frequent_ids, table->frequent.rows, sizeof id, compare_ids);
-    const sq_grid *grid = frequent ? &table->frequent : &table->all;
-    size_t row = frequent ? (size_t)(frequent - table->frequent_ids) : (size_t)id;
+    const sq_grid *grid = table->grids;
+    size_t row = table->places[id];
+    while (row >= (size_t)grid->rows) row -= grid++->rows;
     size_t plane_bytes = (size_t)round_up(table->columns, TILE) / 8 * TILE;
     const uint8_t *planes = grid->planes + row / TILE * grid->bits * plane_bytes + row % TILE;
     float scale = from_half(grid->scale[row]);
@@ -64,34 +55,42 @@ float prepare_head_input(const sq_table *table, const float *x, float *scaled) {
     return (float)shared;
 }
 
-static sign_product grid_product(const sq_table *table, const sq_grid *grid, const float *x,
-                                 float *y) {
-    return (sign_product){.matrix = matrix_of(table, grid),
-                          .out_scale = grid->scale,
-                          .x = x,
-                          .x_stride = table->columns,
-                          .y = y,
-                          .y_stride = grid->rows,
-                          .fine = 1};
+typedef struct {
+    const sq_table *table;
+    const float *by_place, *shared;
+    size_t places;
+    float *y;
+} gather_job;
+
+static void gather_token(void *argument, int token, int thread) {
+    const gather_job *job = argument;
+    const float *by_place = job->by_place + token * job->places, added = job->shared[token];
+    float *y = job->y + (size_t)token * job->table->rows;
+    for (int row = 0; row < job->table->rows; row++)
+        y[row] = by_place[job->table->places[row]] + added;
+    (void)thread;
 }
 
 static int apply_low_bit(sq_runner *runner, const sq_table *table, const float *x, int tokens,
                          float *y) {
-    size_t columns = table->columns, frequent_rows = table->frequent.rows;
-    if (reserve(&runner->intermediate, tokens * (columns + frequent_rows + 1) * sizeof *x))
-        return -1;
+    size_t columns = table->columns, places = 0;
+    for (int i = 0; i < table->grid_count; i++) places += table->grids[i].rows;
+    if (reserve(&runner->intermediate, tokens * (columns + places + 1) * sizeof *x)) return -1;
     float *scaled = runner->intermediate.data, *shared = scaled + tokens * columns,
-          *frequent = shared + tokens;
+          *by_place = shared + tokens, *next = by_place;
     for (int t = 0; t < tokens; t++)
         shared[t] = prepare_head_input(table, x + t * columns, scaled + t * columns);
-    sign_product products[2] = {grid_product(table, &table->all, scaled, y),
-                                grid_product(table, &table->frequent, scaled, frequent)};
-    if (run_products(runner, products, frequent_rows ? 2 : 1, tokens)) return -1;
-    for (int t = 0; t < tokens; t++, y += table->rows, frequent += frequent_rows) {
-        for (size_t i = 0; i < frequent_rows; i++) y[table->frequent_ids[i]] = frequent[i];
-        const float added = shared[t];
-        for (int row = 0; row < table->rows; row++) y[row] += added;
-    }
+    sign_product products[SQ_MOST_TIERS];
+    for (int i = 0; i < table->grid_count; next += table->grids[i++].rows)
+        products[i] = (sign_product){.matrix = matrix_of(table, &table->grids[i]),
+                                     .out_scale = table->grids[i].scale,
+                                     .x = scaled,
+                                     .x_stride = columns,
+                                     .y = next,
+                                     .y_stride = places,
+                                     .fine = 1};
+    if (run_products(runner, products, table->grid_count, tokens)) return -1;
+    run_job(runner, tokens, gather_token, &(gather_job){table, by_place, shared, places, y});
     return 0;
 }
 

@@ -11,7 +11,8 @@ SQ_INLINE sign_matrix matrix_of(const sq_table *table, const sq_grid *grid) {
 /* Writes what the grids multiply, and returns what the mean row adds to every logit. */
 float prepare_head_input(const sq_table *table, const float *x, float *scaled);
 
-/* For each tile of `all`, a bit for each row that is not stored again as a frequent one. */
+/* For each tile of the first grid, a bit for each row that is not stored again as a frequent one.
+ */
 uint32_t *find_own_rows(const sq_table *table);
 
 enum { SHORTLISTS_AT_ONCE = 12 };

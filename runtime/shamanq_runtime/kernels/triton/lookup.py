@@ -11,8 +11,8 @@ def lookup_kernel(
     ids: tl.tensor,
     y: tl.tensor,  # [tokens, columns]
     signs: tl.tensor,
-    members: tl.tensor,  # the whole table, then its frequent rows
-    places: tl.tensor,  # for each id, its row among those of both members
+    members: tl.tensor,  # the table's grids
+    places: tl.tensor,  # for each id, its row among those of all members
     row_scale: tl.tensor,
     column_scale: tl.tensor,
     mean: tl.tensor,
@@ -22,8 +22,11 @@ def lookup_kernel(
 ) -> None:
     token = tl.program_id(0).to(tl.int64)
     place = tl.load(places + tl.minimum(tl.maximum(tl.load(ids + token), 0), rows - 1))
-    member = members + (place >= rows).to(tl.int32) * member_fields
-    row, planes = place % rows, tl.load(member + 3).to(tl.int32)
+    member, row = members, place
+    while row >= tl.load(member + 1):
+        row -= tl.load(member + 1).to(tl.int32)
+        member += member_fields
+    planes = tl.load(member + 3).to(tl.int32)
     column = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
     is_column, plane_bytes = column < columns, tl.cdiv(columns, 32) * 128
     at = signs + tl.load(member) + (row // 32 * planes).to(tl.int64) * plane_bytes + row % 32

@@ -1,0 +1,99 @@
+#include "linear.h"
+
+enum { SMALL_LAYER = 1 << 16 }; /* weights; too few to be worth a shortcut */
+
+/* A call's first stage writes its output. The others write aside, and are added to it. */
+typedef struct {
+    const kernels *kernels;
+    const linear_call *calls;
+    int count;
+    const float *aside;
+    size_t aside_stride;
+} adding_job;
+
+static void add_stages(void *argument, int token, int thread) {
+    const adding_job *job = argument;
+    const float *aside = job->aside + token * job->aside_stride;
+    for (const linear_call *c = job->calls; c < job->calls + job->count; c++)
+        for (int stage = 1; stage < c->layer->stages; stage++, aside += c->layer->rows)
+            job->kernels->blend(c->y + token * c->y_stride, 1, aside, 1, c->layer->rows);
+    (void)thread;
+}
+
+static sign_matrix matrix_at(const uint8_t *signs, size_t index, int rows, int columns) {
+    sign_matrix m = {signs, rows, columns, 1};
+    m.signs += index * tiles_of(&m) * tile_bytes_of(&m);
+    return m;
+}
+
+static int run_together(sq_runner *runner, const linear_call *calls, int count, int tokens) {
+    size_t ranks = 0, aside_rows = 0;
+    for (const linear_call *c = calls; c < calls + count; c++) {
+        ranks += (size_t)c->layer->stages * c->layer->rank;
+        aside_rows += (size_t)(c->layer->stages - 1) * c->layer->rows;
+    }
+    size_t each = (ranks + aside_rows) * sizeof(float) + MOST_PRODUCTS;
+    if (reserve(&runner->intermediate, tokens * each)) return -1;
+    float *middle = runner->intermediate.data, *aside = middle + tokens * ranks;
+    uint8_t *outliers = (uint8_t *)(aside + tokens * aside_rows);
+    adding_job adding = {runner->kernels, calls, count, aside, aside_rows};
+    sign_product down[MOST_PRODUCTS], up[MOST_PRODUCTS];
+    int products = 0;
+    for (const linear_call *c = calls; c < calls + count; c++)
+        for (int stage = 0; stage < c->layer->stages; stage++, products++, outliers += tokens) {
+            const sq_linear *l = c->layer;
+            size_t index = (size_t)c->expert * l->stages + stage;
+            down[products] =
+                (sign_product){.matrix = matrix_at(l->vt, index, l->rank, l->columns),
+                               .in_scale = l->s2 + index * l->columns,
+                               .x = c->x,
+                               .x_stride = c->x_stride,
+                               .y = middle,
+                               .y_stride = ranks,
+                               .fine = !c->exact || (int64_t)l->rows * l->columns <= SMALL_LAYER,
+                               .fine_tokens = c->exact,
+                               .found_outliers = outliers};
+            /* The first product spreads an outlier over all of the second's input, where it no
+             * longer shows. */
+            up[products] = (sign_product){
+                .matrix = matrix_at(l->u, index, l->rows, l->rank),
+                .out_scale = l->s1 + index * l->rows,
+                .bias = l->bias && !stage ? l->bias + (size_t)c->expert * l->rows : NULL,
+                .x = middle,
+                .x_stride = ranks,
+                .y = stage ? aside : c->y,
+                .y_stride = stage ? aside_rows : c->y_stride,
+                .fine_tokens = outliers};
+            middle += l->rank;
+            aside += stage ? l->rows : 0;
+        }
+    if (run_products(runner, down, products, tokens) || run_products(runner, up, products, tokens))
+        return -1;
+    if (aside_rows) run_job(runner, tokens, add_stages, &adding);
+    return 0;
+}
+
+int run_calls(sq_runner *runner, const linear_call *calls, int count, int tokens) {
+    for (int taken; count; calls += taken, count -= taken) {
+        int products = 0;
+        for (taken = 0; taken < count; taken++)
+            if ((products += calls[taken].layer->stages) > MOST_PRODUCTS) break;
+        if (run_together(runner, calls, taken, tokens)) return -1;
+    }
+    return 0;
+}
+
+int run_linears(sq_runner *runner, const sq_linear *layers, int count, const float *x,
+                size_t x_stride, int tokens, const uint8_t *exact, float *y) {
+    linear_call calls[MOST_PRODUCTS];
+    size_t rows = 0;
+    for (int i = 0; i < count; i++) rows += layers[i].rows;
+    for (int i = 0; i < count; y += layers[i++].rows)
+        calls[i] = (linear_call){&layers[i], 0, x, y, x_stride, rows, exact};
+    return run_calls(runner, calls, count, tokens);
+}
+
+int32_t sq_linear_apply(sq_runner *runner, const sq_linear *layer, const float *x, int32_t tokens,
+                        float *y) {
+    return tokens ? run_linears(runner, layer, 1, x, layer->columns, tokens, NULL, y) : 0;
+}

@@ -1,0 +1,50 @@
+"""The text of a run that names none: data sets where the Hub serves them, and the teacher's own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from ..data.calibration import Calibration
+from ..data.sources import SELF, HubError
+from ..models.teacher import Tokenizer
+from ..progress import Progress
+from ..recipe.settings import Recipe
+from ..runs.record import Record
+
+_ENCYCLOPAEDIA = "Salesforce/wikitext:wikitext-2-raw-v1:train"
+_WEB = "allenai/c4:en:train"
+_CONVERSATIONS = "HuggingFaceH4/ultrachat_200k:default:train_sft"
+
+
+def default_sources(recipe: Recipe, tokenizer: Tokenizer) -> list[str]:
+    mix = [_ENCYCLOPAEDIA, _WEB] + ([_CONVERSATIONS] if tokenizer.chat_template else [])
+    mix += [SELF] if recipe.self_text == "prompted" else []
+    return {"self": [SELF], "wikitext": [_ENCYCLOPAEDIA], "mix": mix}[recipe.default_text]
+
+
+def with_fresh_windows(recipe: Recipe) -> Recipe:
+    """The mix never runs out, so new windows take the place of varied ones."""
+    if recipe.default_text == "mix" and recipe.self_text == "prompted" and recipe.varied_windows:
+        return replace(recipe, tokens=recipe.tokens or recipe.training_windows * recipe.seq_len)
+    return recipe
+
+
+def read_default_text(
+    read: Callable[[Sequence[str]], Calibration],
+    recipe: Recipe,
+    tokenizer: Tokenizer,
+    begun: Record | None,
+    progress: Progress,
+) -> Calibration:
+    sources = default_sources(recipe, tokenizer)
+    if SELF in sources and begun and begun.sources == [SELF]:
+        return read([SELF])  # as it began, though the Hub may answer by now
+    try:
+        return read(sources)
+    except HubError as error:
+        if SELF not in sources:
+            raise
+        progress.warn(
+            f"The Hub did not serve {error.data_set}, so the teacher writes all of the text. "
+            "Real text gives a better model: name some with --calibration, beside `self`."
+        )
+    return read([SELF])

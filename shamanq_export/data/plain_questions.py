@@ -1,0 +1,77 @@
+"""The prompts of `verify --chat`. They are a test, so sampled text that holds one is dropped."""
+
+import re
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    prompt: str
+    answers: tuple[str, ...] = ()  # a right reply holds one of these
+
+    def is_answered_by(self, reply: str) -> bool:
+        return any(_words(answer) in _words(reply) for answer in self.answers)
+
+
+QUESTIONS = (
+    Question("What is the capital of France?", ("Paris",)),
+    Question("What is the capital of Japan?", ("Tokyo",)),
+    Question("What is the capital of Italy?", ("Rome",)),
+    Question("What is the capital of Germany?", ("Berlin",)),
+    Question("What is the capital of Spain?", ("Madrid",)),
+    Question("What is the capital of Egypt?", ("Cairo",)),
+    Question("What is the capital of Russia?", ("Moscow",)),
+    Question("What is the capital of China?", ("Beijing",)),
+    Question("In which country is the Taj Mahal?", ("India",)),
+    Question("In which city is the Statue of Liberty?", ("New York",)),
+    Question("In which country are the pyramids of Giza?", ("Egypt",)),
+    Question("On which continent is Kenya?", ("Africa",)),
+    Question("What is the largest ocean on Earth?", ("Pacific",)),
+    Question("What is the highest mountain in the world?", ("Everest",)),
+    Question("Which river flows through London?", ("Thames",)),
+    Question("What language is spoken in Brazil?", ("Portuguese",)),
+    Question("What is the currency of Japan?", ("yen",)),
+    Question("What is the largest planet in the solar system?", ("Jupiter",)),
+    Question("Which planet is known as the Red Planet?", ("Mars",)),
+    Question("Which planet is closest to the Sun?", ("Mercury",)),
+    Question("What is the chemical formula of water?", ("H2O", "H₂O")),
+    Question("What is the chemical symbol for gold?", ("Au",)),
+    Question("Which gas do plants take from the air?", ("carbon dioxide", "CO2")),
+    Question("Which organ pumps blood through the body?", ("heart",)),
+    Question("What force makes things fall to the ground?", ("gravity", "gravitational")),
+    Question("At what temperature does water boil in Celsius?", ("100",)),
+    Question("What is the largest animal on Earth?", ("whale",)),
+    Question("Which animal is the fastest on land?", ("cheetah",)),
+    Question("What do bees make?", ("honey",)),
+    Question("What color is a ripe banana?", ("yellow",)),
+    Question("What color is the sky on a clear day?", ("blue",)),
+    Question("How many days are in a week?", ("seven", "7")),
+    Question("How many months are in a year?", ("twelve", "12")),
+    Question("How many legs does a spider have?", ("eight", "8")),
+    Question("How many sides does a triangle have?", ("three", "3")),
+    Question("What is 2 + 2?", ("4", "four")),
+    Question("What is the opposite of hot?", ("cold",)),
+    Question("Who wrote Romeo and Juliet?", ("Shakespeare",)),
+    Question("Who painted the Mona Lisa?", ("Leonardo", "Vinci")),
+    Question("Who was the first president of the United States?", ("Washington",)),
+    Question("Who developed the theory of relativity?", ("Einstein",)),
+    Question("Who was the first person to walk on the Moon?", ("Armstrong",)),
+    Question("Who wrote the Harry Potter books?", ("Rowling",)),
+    Question("In which year did World War II end?", ("1945",)),
+    Question("What does CPU stand for?", ("central processing unit",)),
+    Question("Which company makes the iPhone?", ("Apple",)),
+    Question("Give me two tips for sleeping better."),
+    Question("Write two sentences about a dog."),
+    Question("Explain what a library is."),
+    Question("How do I boil an egg?"),
+)
+
+
+def mentions_one(text: str) -> bool:
+    words = _words(text)
+    return any(_words(question.prompt) in words for question in QUESTIONS)
+
+
+def _words(text: str) -> str:
+    words = re.findall(r"\w+", text.casefold())
+    return f" {' '.join(words)} "

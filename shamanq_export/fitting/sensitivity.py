@@ -1,0 +1,84 @@
+"""Measure what each layer's error costs the model, and give the bits to the costly ones."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..method import ranks, stacking
+from ..method.admm import BRISK, Factors, factorize, sign
+from ..method.head import Head
+from ..models.placement import dtype_of
+from ..models.structure import weight_of
+from ..models.teacher import Model
+from ..processes import ProcessGroup
+from ..progress import Progress
+from ..runs.folder import FIT
+from ..seeds import generator_for
+from .allocation import Layers, climbed
+from .statistics import StoredCurvature, observe
+
+TRIAL_ITERATIONS = 4
+TRIAL_BITS = 1.0
+TRIAL_WINDOWS = 6
+
+_COSTS = f"{FIT}/probe/costs"
+_TOKENS_TOGETHER = 32  # errors at neighbouring tokens add up before they are squared
+
+
+def layers_by_kl(
+    model: Model,
+    head: Head,
+    samples: Tensor,
+    curvature: StoredCurvature,
+    group: ProcessGroup,
+    progress: Progress,
+) -> Layers:
+    folder, structure, recipe = curvature.folder, curvature.structure, curvature.recipe
+    if not group.led(lambda: folder.has(_COSTS)):
+        own = group.share(list(structure.layers))
+        trials = {n: _Trial(model, curvature, n) for n in progress.track(own, "Trial fits")}
+        watchers = {name: trial.add for name, trial in trials.items()}
+        for ids in progress.track(list(samples[-TRIAL_WINDOWS:]), "Weighing their errors"):
+            observe(model, head, watchers, ids.to(curvature.device))
+        found = {name: torch.tensor([t.bits, float(t.cost)]) for name, t in trials.items()}
+        everyones = {name: probe for part in group.gather(found) for name, probe in part.items()}
+        group.led(partial(folder.save, _COSTS, everyones))
+    probes = {
+        name: (float(bits), float(cost)) for name, (bits, cost) in folder.load(_COSTS).items()
+    }
+    targets = stacking.targets_from_costs(structure.shapes, probes, recipe.bits)
+    return climbed(structure, recipe, targets)
+
+
+class _Trial:
+    """A rough fit of one layer. To second order, its KL is the square of δ · (error · x)."""
+
+    def __init__(self, model: Model, curvature: StoredCurvature, name: str) -> None:
+        recipe, layer = curvature.recipe, curvature.structure.layers[name]
+        self._weight = weight_of(model.get_submodule(name))
+        self._centered = layer.bias and recipe.center_inputs
+        rank = ranks.floor_rank(layer.shape.ideal_rank(min(recipe.bits, TRIAL_BITS)))
+        in_side, out_side = (curvature.side(name, letter, initial=True) for letter in "ag")
+        fit = factorize(
+            self._weight.to(curvature.device, torch.float32),
+            out_side.tempered(recipe.tempering),
+            in_side.tempered(recipe.tempering),
+            rank,
+            TRIAL_ITERATIONS,
+            generator_for(recipe.seed, "trial", name),
+            dtype=dtype_of(model.get_submodule(curvature.structure.blocks[layer.block])),
+            schedule=BRISK,
+        )
+        self._signs = [sign(latent).to(torch.int8).cpu() for latent in (fit.u, fit.v)]
+        self._scales = fit.s1, fit.s2
+        self.bits = layer.shape.bits(rank) / layer.shape.weights
+        self.cost = fit.s1.new_zeros(())
+
+    def add(self, x: Tensor, delta: Tensor) -> None:
+        x = x.float() - x.float().mean(0) if self._centered else x.float()
+        u, v = (signs.to(x.device).float() for signs in self._signs)
+        error = self._weight.to(x.device) - Factors(u, v, *self._scales).dense()
+        effects = (x @ error.T * delta).sum(1)
+        padded = torch.nn.functional.pad(effects, (0, -len(effects) % _TOKENS_TOGETHER))
+        self.cost += padded.view(-1, _TOKENS_TOGETHER).sum(1).square().sum()

@@ -1,0 +1,150 @@
+"""Stacked fits, tiered tables, and a file of a given size."""
+
+import json
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+from shamanq_export import pack, quantize, tune, verify
+from shamanq_export.method import stacking, tables
+from shamanq_export.method.admm import Factors, factorize, factorize_in_stages
+from shamanq_export.method.factorized import FactorizedLinear
+from shamanq_export.method.metric import prepare_side
+from shamanq_export.method.packed_tables import packed_table, restored_weight, tiered_bytes
+from shamanq_export.method.ranks import Shape
+from shamanq_export.runs.folder import HELD_OUT, RunFolder
+from shamanq_formats import ShamanQError
+from shamanq_formats.dense import dense_layer
+from shamanq_formats.manifest import Layer, Table
+from shamanq_formats.reader import read
+from tests import tiny
+
+SIZE = 330_000
+SIZED = {k: v for k, v in tiny.FAST.items() if k != "bits"} | dict(size="330kB")
+
+
+def test_three_stages_beat_one_fit_of_three_bits():
+    weight, side = torch.randn(256, 256), prepare_side(torch.ones(256))
+
+    def error(stages):
+        rank = 384 // stages - 16
+        fit = partial(factorize, out_side=side, in_side=side, rank=rank, iterations=20)
+        fits, left = factorize_in_stages(weight, stages, partial(fit, generator=torch.Generator()))
+        torch.testing.assert_close(sum(stage.dense() for stage in fits) + left, weight)
+        return left.square().mean()
+
+    assert error(3) < 0.75 * error(1)
+
+
+def test_a_stacked_layer_is_the_sum_of_its_stages_through_training_and_packing():
+    stages = [
+        Factors(torch.randn(40, 32), torch.randn(33, 32), torch.rand(40) / size, torch.rand(33))
+        for size in (1, 2, 4)
+    ]
+    bias, center, x = torch.randn(40), torch.randn(33), torch.randn(7, 33, requires_grad=True)
+    layer = FactorizedLinear.from_stages(stages, bias, center, relative=True)
+    weight = sum(stage.dense() for stage in stages)
+    layer(x).sum().backward()
+    assert tiny.relative_error(x.grad[0], weight.sum(0)) < 1e-5
+    for parameter in layer.parameters():
+        parameter += 0.1 * torch.randn_like(parameter) * (parameter.ndim == 1)
+    again = FactorizedLinear.from_state(layer.state_dict(), relative=True)
+    parts, x = {name: part.numpy() for name, part in again.deployed().items()}, x.detach()
+    deployed = x.numpy() @ dense_layer(Layer(40, 33, 96, stages=3), parts).T + parts["bias"]
+    assert tiny.relative_error(deployed, layer(x)) < 2e-3
+
+
+@pytest.mark.parametrize("budget", [0.6, 1.2, 2, 3.3])
+def test_the_bits_are_spent_and_go_to_the_costly_layers(budget):
+    shapes = {f"{kind}{n}": Shape(1536, 576) for kind in ("cheap", "dear") for n in range(4)}
+    probes = {name: (1.0, 9.0 if "dear" in name else 1.0) for name in shapes}
+    allowed = budget * sum(shape.weights for shape in shapes.values())
+    rungs = stacking.climb(shapes, stacking.targets_from_costs(shapes, probes, budget), allowed)
+    bits = {name: rung.bits(shapes[name]) / shapes[name].weights for name, rung in rungs.items()}
+    assert 0.98 * budget < np.mean([*bits.values()]) <= budget and bits["dear0"] > bits["cheap0"]
+    assert all((rungs[name].stages > 1) == (b > 1.6) for name, b in bits.items())
+
+
+@pytest.mark.parametrize("bits", [2, 2.5, 3])
+def test_tiers_keep_to_their_bits_and_favour_likely_tokens(bits):
+    weight, frequencies = torch.randn(8000, 256), 1 / torch.arange(1, 8001)
+    statistics = {"moment": torch.eye(256), "frequencies": frequencies / frequencies.sum()}
+    table, parts = packed_table(weight, bits, statistics, tiered=True, is_head=True)
+    size = sum(part.nbytes for part in parts.values())
+    assert size <= tiered_bytes(Table(8000, 256), bits) <= np.ceil(1.02 * bits * weight.numel() / 8)
+    errors = (restored_weight(table, parts) - weight).square().mean(1)
+    assert errors[:100].mean() < 0.2 * errors[-100:].mean()
+
+
+def test_rounding_keeps_a_rows_own_logit():
+    rows, feedback = torch.randn(500, 128), tables.feedback_for(torch.eye(128), torch.ones(128))
+    grid = tables.round_rows(rows, 2, feedback)
+    rounded = grid.scale.float()[:, None] * (2.0 * grid.codes - 3)
+    assert float((rounded * rows).sum() / rows.square().sum()) == pytest.approx(1, abs=0.02)
+
+
+@pytest.fixture(scope="module")
+def sized(tmp_path_factory, text_file):
+    folder = tmp_path_factory.mktemp("sized")
+    model = tiny.model_of("llama", hidden_size=192, intermediate_size=300)
+    for name, weight in model.model.layers[1].mlp.named_parameters():
+        weight *= 0.01 if "down" in name else 1  # this part now hardly matters
+    teacher = tiny.save_teacher(folder / "teacher", model)
+    result = quantize(teacher, folder / "run", calibration=text_file, **SIZED)
+    pack(folder / "run", folder / "m.sqpk")
+    return folder, result
+
+
+def test_a_plain_pack_keeps_to_the_size_and_the_idle_layers_get_least(sized):
+    folder, result = sized
+    file, ranks = read(folder / "m.sqpk"), result.ranks
+    assert 0.8 * SIZE < file.size <= result.estimated_file_bytes <= SIZE
+    assert file.format_version == 2 and max(n.stages for n in file.manifest.layers.values()) > 1
+    assert ranks["model.layers.1.mlp.up_proj"] < 0.7 * ranks["model.layers.0.mlp.up_proj"]
+
+
+def test_the_held_out_kl_is_that_of_the_packed_file_with_its_tables(sized):
+    folder, result = sized
+    ids = RunFolder(folder / "run").load(HELD_OUT)["ids"]
+    teacher = tiny.AutoModelForCausalLM.from_pretrained(folder / "teacher").requires_grad_(False)
+
+    def kl(path):
+        ours, theirs = (m(ids).logits.log_softmax(2) for m in (tiny.stock_model(path), teacher))
+        return float((theirs.exp() * (theirs - ours)).sum(2).mean())
+
+    assert kl(folder / "m.sqpk") == pytest.approx(result.held_out_kl, rel=0.01)
+    assert pack(folder / "run", folder / "8.sqpk", table_bits=8).table_bits == 8
+    assert kl(folder / "8.sqpk") != pytest.approx(result.held_out_kl, rel=0.01)
+
+
+@pytest.mark.parametrize("start", ["run", "m.sqpk"])
+def test_tuning_keeps_the_stages_the_tables_and_the_size(sized, text_file, tmp_path, start):
+    folder, result = sized
+    given = dict(teacher=folder / "teacher", calibration=text_file, tokens=600)
+    assert tune(folder / start, tmp_path / "run", **given).ranks == result.ranks
+    assert pack(tmp_path / "run", tmp_path / "m.sqpk").file_bytes <= SIZE
+    files = [folder / "m.sqpk", tmp_path / "m.sqpk"]
+    np.testing.assert_equal(*(read(path).parts("lm_head") for path in files))
+    before, after = (verify(f, teacher=given["teacher"], text=text_file, seq_len=32) for f in files)
+    assert after.kl < before.kl
+
+
+def test_a_size_that_cannot_be_met_names_the_smallest(export, teacher):
+    with pytest.raises(ShamanQError, match="smallest file") as refusal:
+        quantize(teacher, size="10kB", dry_run=True)
+    least = int(str(refusal.value).split()[-2].replace(",", ""))
+    plan = json.loads(export("quantize", teacher, "--size", least, "--dry-run", "--json").stdout)
+    assert set(plan["ranks"].values()) == {32} and not plan["ranks_final"]
+    both = export("quantize", teacher, "--size=1MB", "--bits=2", "--dry-run", status=2)
+    assert "not both" in both.stderr
+
+
+def test_what_needs_nothing_newer_is_packed_as_version_1(teacher, text_file, tmp_path):
+    run_folder = tmp_path / "run"
+    quantize(teacher, run_folder, calibration=text_file, **tiny.FAST | dict(bits=1.5))
+    versions = [pack(run_folder, tmp_path / "m", table_bits=b).format_version for b in (None, 8, 3)]
+    assert versions == [1, 1, 2]
+    with pytest.raises(ShamanQError, match="from 2 to 8"):
+        pack(run_folder, tmp_path / "m", table_bits=1)
