@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from shamanq_export.recipe.presets import PRESETS
 from tests import tiny
-from tools import check_shortcuts, compare_recipes, count_work, measured
+from tools import bench_quality, check_shortcuts, compare_recipes, count_work, measured
 
 
 def test_a_synthetic_file_runs(run, tmp_path, pytestconfig):
@@ -92,3 +92,10 @@ def test_the_shortcuts_of_a_file_are_measured(chat_file, tmp_path):
     rows = CliRunner().invoke(check_shortcuts.main, arguments).output.splitlines()[2:]
     narrow, wide = (float(row.split("|")[3]) for row in rows[:2])
     assert 0 <= wide <= narrow < 1e-3
+
+
+def test_the_peer_is_scored_only_at_splits_that_no_smaller_file_beats():
+    layers = {"coarse": (10, 2.0), "fine": (15, 0.3)}
+    tables = {"small": (12, 0.2), "large": (20, 0.0)}
+    front = [("coarse", "small"), ("fine", "small"), ("fine", "large")]
+    assert bench_quality.best_pairs(layers, tables) == front
