@@ -1,5 +1,6 @@
 """Tiny random models of the real classes, and files made from them."""
 
+import copy
 import random
 from dataclasses import replace
 
@@ -33,6 +34,17 @@ _LLAMA = dict(
     max_position_embeddings=256,
 )
 _MIXED = dict(sliding_window=4, layer_types=["sliding_attention", "full_attention"])
+_MULTIPLIED = dict(
+    embedding_multiplier=3.0, attention_multiplier=0.1, residual_multiplier=0.5, logits_scaling=2.0
+)
+_GROWING = dict(rope_type="yarn", rope_theta=1e4, factor=8.0, llama_4_scaling_beta=0.3)
+_GROWING |= dict(original_max_position_embeddings=32)
+_EXPERTS = dict(num_experts=6, num_experts_per_tok=2, moe_intermediate_size=64)
+_QWEN3_5 = _LLAMA | dict(head_dim=32, layer_types=["linear_attention", "full_attention"])
+_QWEN3_5 |= dict(linear_num_key_heads=2, linear_num_value_heads=4)
+_QWEN3_5 |= dict(linear_key_head_dim=12, linear_value_head_dim=44)
+_GEMMA4 = _LLAMA | _MIXED | dict(head_dim=16, global_head_dim=40, hidden_size_per_layer_input=0)
+_GEMMA4 |= dict(vocab_size_per_layer_input=VOCABULARY)
 FAMILIES = {
     "gpt2": dict(n_embd=96, n_layer=2, n_head=4, n_positions=256),
     "llama": _LLAMA,
@@ -50,8 +62,26 @@ FAMILIES = {
         max_position_embeddings=256,
     ),
     "gpt_neox": {key: value for key, value in _LLAMA.items() if key != "num_key_value_heads"},
+    "granite": _LLAMA | _MULTIPLIED,
+    "granitemoehybrid": _LLAMA
+    | _MULTIPLIED
+    | dict(num_local_experts=0, shared_intermediate_size=200, layer_types=["attention"] * 2)
+    | dict(mamba_n_heads=4, position_embedding_type="rope"),
+    "smollm3": _LLAMA | dict(no_rope_layer_interval=2),
+    "ministral3": _LLAMA | dict(head_dim=16, rope_parameters=_GROWING),
+    "mixtral": _LLAMA | dict(num_local_experts=4, intermediate_size=64),
+    "qwen3_moe": _LLAMA | _EXPERTS | dict(mlp_only_layers=[0]),
+    "qwen3_5_text": _QWEN3_5,
+    "qwen3_5_moe_text": _QWEN3_5 | _EXPERTS | dict(shared_expert_intermediate_size=48),
+    "gemma4_text": _GEMMA4
+    | dict(num_hidden_layers=4, num_kv_shared_layers=2, layer_types=_MIXED["layer_types"] * 2)
+    | dict(hidden_size_per_layer_input=32, use_double_wide_mlp=True, intermediate_size=64),
+    "gemma4_text:moe": _GEMMA4
+    | dict(enable_moe_block=True, num_experts=4, top_k_experts=2, moe_intermediate_size=64)
+    | dict(attention_k_eq_v=True, num_global_key_value_heads=1, final_logit_softcapping=2.0),
+    "gpt_oss": _LLAMA | _MIXED | dict(num_local_experts=4, num_experts_per_tok=2, head_dim=16),
 }
-NATIVE_FAMILIES = [family for family in FAMILIES if family not in ("opt", "gpt_neox")]
+NATIVE_FAMILIES = [family for family in FAMILIES if family not in ("opt", "gpt_neox", "gpt_oss")]
 
 # Of the worst token's logits. The FP16 cache and 14-bit sums give up to 3e-3 in these models.
 CPU_ERROR = 6e-3
@@ -77,7 +107,8 @@ def flags_of(settings):
 
 
 def config_of(family, **changes):
-    return AutoConfig.for_model(family, **(_COMMON | FAMILIES[family] | changes))
+    settings = copy.deepcopy(_COMMON | FAMILIES.get(family, _LLAMA) | changes)
+    return AutoConfig.for_model(family.partition(":")[0], **settings)
 
 
 def tokenizer_of(template=None, extra_tokens=()):

@@ -10,6 +10,7 @@ from transformers import AutoConfig, AutoTokenizer
 
 from shamanq_export.fitting.allocation import planned_layers
 from shamanq_export.method.packed_tables import FLAT_BITS, flat, with_tiers
+from shamanq_export.models.checkpoint import text_config
 from shamanq_export.models.structure import find_structure, plain_parameters
 from shamanq_export.models.teacher import load_skeleton, portable, tokenizer_assets
 from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS
@@ -88,7 +89,9 @@ def synthesize(
     }
     for name, parameter in plain_parameters(skeleton, structure).items():
         is_norm = parameter.ndim == 1 and name.endswith("weight")
-        tensors[name] = (is_norm + 0.1 * random.standard_normal(parameter.shape)).astype(np.float32)
+        is_norm |= name.endswith(("scalar", "scale"))
+        values = is_norm + 0.1 * random.standard_normal(parameter.shape)
+        tensors[name] = values.astype(np.float16 if parameter.ndim == 2 else np.float32)
     return manifest, tensors, {"tokenizer.json": byte_tokenizer(config.vocab_size).to_str()}
 
 
@@ -97,10 +100,15 @@ def synthesize(
 @click.option("-o", "--output", type=Path, required=True)
 @click.option("--bits", default=1.0, show_default=True)
 @click.option("--table-bits", type=click.Choice(TABLE_BITS), default=DEFAULT_TABLE_BITS)
+@click.option("--stages", default=0, help="In each layer.  [default: about one for each bit]")
 @click.option("--tokenizer", metavar="MODEL", help="Take this one, in place of a made-up one.")
-def main(config: Path, output: Path, bits: float, table_bits: int, tokenizer: str | None) -> None:
+def main(
+    config: Path, output: Path, bits: float, table_bits: int, stages: int, tokenizer: str | None
+) -> None:
     try:
-        manifest, tensors, assets = synthesize(AutoConfig.from_pretrained(config), bits, table_bits)
+        manifest, tensors, assets = synthesize(
+            text_config(AutoConfig.from_pretrained(config)), bits, table_bits, stages=stages
+        )
         if tokenizer:
             assets = tokenizer_assets(AutoTokenizer.from_pretrained(tokenizer))
         write(output, manifest, tensors, assets)

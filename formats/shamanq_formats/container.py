@@ -85,7 +85,7 @@ def _span(name: str, raw: object) -> tuple[int, int, str]:
     match entry.get("dtype"), entry.get("shape"), entry.get("data_offsets"):
         case str(dtype), list(shape), [begin, end] if (
             dtype in DTYPES
-            and len(shape) <= 4
+            and len(shape) <= 5
             and all(is_count(size, 1, 1 << 40) for size in shape)
             and all(is_count(offset, 0, 1 << 50) for offset in (begin, end))
             and end - begin == math.prod(shape) * DTYPES[dtype].itemsize

@@ -11,22 +11,23 @@ from .signs import unpack_bits, unpack_planes
 
 
 def stages_of(layer: Layer, parts: Mapping[str, Array]) -> list[dict[str, Array]]:
-    """Each stage's u, vt, s1 and s2; with experts, those of one follow those of another."""
-    count = max(layer.experts, 1) * layer.stages
-    dimensions = {"u": 3, "vt": 3, "s1": 1, "s2": 1}
-    flat = {k: parts[k].reshape(count, *parts[k].shape[-own:]) for k, own in dimensions.items()}
-    return [{name: array[index] for name, array in flat.items()} for index in range(count)]
+    """Each stage's u, vt, s1 and s2, with their dimension of experts if they have one."""
+    lead = (slice(None),) * bool(layer.experts)
+    places = [(*lead, stage) for stage in range(layer.stages)] if layer.stages > 1 else [lead]
+    return [{name: parts[name][place] for name in ("u", "vt", "s1", "s2")} for place in places]
 
 
 def dense_layer(layer: Layer, parts: Mapping[str, Array]) -> NDArray[np.float32]:
     """[rows, columns], or [experts, rows, columns]"""
-    dense = np.zeros((max(layer.experts, 1), layer.rows, layer.columns), np.float32)
-    for index, stage in enumerate(stages_of(layer, parts)):
+    dense = np.zeros(
+        (*[layer.experts] * bool(layer.experts), layer.rows, layer.columns), np.float32
+    )
+    for stage in stages_of(layer, parts):
         u = unpack_bits(stage["u"], layer.rows, layer.stage_rank).astype(np.float32) * 2 - 1
         vt = unpack_bits(stage["vt"], layer.stage_rank, layer.columns).astype(np.float32) * 2 - 1
         s1, s2 = to_float32(stage["s1"]), to_float32(stage["s2"])
-        dense[index // layer.stages] += s1[:, None] * (u @ vt) * s2
-    return dense if layer.experts else dense[0]
+        dense += s1[..., None] * (u @ vt) * s2[..., None, :]
+    return dense
 
 
 def table_places(table: Table, parts: Mapping[str, Array]) -> NDArray[np.int32]:

@@ -5,6 +5,7 @@ import mmap
 import os
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,7 @@ _WAYS_OUT: dict[type[FormatError], str] = {
     NotSqpkError: "Make a .sqpk file with `shamanq-export quantize` and `pack`.",
     VersionError: "Upgrade shamanq to open it.",
 }
+_WORTH_THREADS = 256 << 20  # bytes
 _DAMAGED = "The file is damaged: copy, download or pack it again."
 
 
@@ -109,14 +111,23 @@ def _verified_manifest(metadata: dict[str, Any]) -> dict[str, Any]:
 
 def _verify_tensors(tensors: dict[str, Array], checks: dict[str, Any]) -> None:
     require(tensors.keys() == checks.keys(), "the header and the manifest list different tensors")
+    found = _checksums(tensors)
     for name, array in tensors.items():
         check = mapping(checks[name], name)
         require(
             (check.get("dtype"), check.get("shape")) == (dtype_name(array), list(array.shape)),
             f"the header and the manifest disagree on {name}",
         )
-        if zlib.crc32(array.data) != check.get("crc32"):
+        if found[name] != check.get("crc32"):
             raise ChecksumError(f"tensor {name} fails its checksum")
+
+
+def _checksums(tensors: dict[str, Array]) -> dict[str, int]:
+    views = [array.data for array in tensors.values()]
+    if sum(view.nbytes for view in views) < _WORTH_THREADS:
+        return dict(zip(tensors, map(zlib.crc32, views), strict=True))
+    with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
+        return dict(zip(tensors, pool.map(zlib.crc32, views), strict=True))
 
 
 def _check_against_manifest(manifest: Manifest, tensors: dict[str, Array]) -> None:

@@ -15,17 +15,17 @@ def packed_shape(rows: int, columns: int) -> tuple[int, int, int]:
 
 
 def pack_bits(bits: NDArray[np.bool_]) -> NDArray[np.uint8]:
-    """[rows, columns], True for +1 → [tiles, column bytes, 32]."""
-    rows, columns = bits.shape
-    whole = np.pad(bits, ((0, padded(rows) - rows), (0, padded(columns) - columns)))
-    by_row = np.packbits(whole, axis=1, bitorder="little")
-    return np.ascontiguousarray(by_row.reshape(-1, TILE, by_row.shape[1]).swapaxes(1, 2))
+    """[..., rows, columns], True for +1 → [..., tiles, column bytes, 32]."""
+    *lead, rows, columns = bits.shape
+    margins = [(0, 0)] * len(lead) + [(0, padded(size) - size) for size in (rows, columns)]
+    by_row = np.packbits(np.pad(bits, margins), axis=-1, bitorder="little")
+    return np.ascontiguousarray(by_row.reshape(*lead, -1, TILE, by_row.shape[-1]).swapaxes(-1, -2))
 
 
 def unpack_bits(packed: NDArray[np.uint8], rows: int, columns: int) -> NDArray[np.uint8]:
-    """[tiles, column bytes, 32] → [rows, columns] of 0 and 1."""
-    by_row = packed.swapaxes(1, 2).reshape(-1, packed.shape[1])[:rows]
-    return np.unpackbits(by_row, axis=1, count=columns, bitorder="little")
+    """[..., tiles, column bytes, 32] → [..., rows, columns] of 0 and 1."""
+    by_row = packed.swapaxes(-1, -2).reshape(*packed.shape[:-3], -1, packed.shape[-2])
+    return np.unpackbits(by_row[..., :rows, :], axis=-1, count=columns, bitorder="little")
 
 
 def pack_planes(codes: NDArray[np.uint8], bits: int) -> NDArray[np.uint8]:

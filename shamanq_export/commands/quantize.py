@@ -19,12 +19,15 @@ from ..fitting.reuse import adopt_earlier_work, check_earlier_work
 from ..fitting.statistics import StoredCurvature
 from ..fitting.windows import prepare_windows
 from ..models import teacher as teachers
+from ..models.checkpoint import has_weights
 from ..models.fingerprints import fingerprints_of
 from ..models.placement import place
+from ..models.rehearsal import rehearse
 from ..models.replay import capture_blocks, find_head
 from ..models.structure import Structure, find_structure
+from ..plan.deployment import runs_natively
 from ..plan.file_size import within_size
-from ..plan.machine import Precision, out_of_memory_explained
+from ..plan.machine import Precision, free_memory, out_of_memory_explained
 from ..plan.planner import Plan
 from ..processes import ProcessGroup, joined
 from ..progress import Progress
@@ -104,11 +107,18 @@ def run_quantize(
     trust_remote_code: bool,
     dry_run: bool,
     plan_for: str | None,
+    untied: bool = False,
 ) -> QuantizeResult:
+    """`untied` is for a checkpoint with a head of its own, though its config says otherwise."""
+    given = dict(locals())
     begun = RunFolder(output) if output and not dry_run and RunFolder(output).is_begun() else None
     stored = begun.record() if begun else None
     origin = pinned(teachers.Origin(model, trust_remote_code), stored)
     config = teachers.load_config(origin)
+    if untied:
+        config.tie_word_embeddings = False
+    for change in () if untied else teachers.changes_to(origin):
+        progress.warn(change)
     recipe = replace(recipe, seq_len=window_length(recipe.seq_len, config, recipe.usual_seq_len))
     kept = settings_to_keep(stored, recipe) if stored else {}
     recipe = replace(recipe, **{name: value for name, (_, value) in kept.items()})
@@ -116,7 +126,13 @@ def run_quantize(
     if not sources:
         recipe = with_fresh_windows(recipe)
     structure = find_structure(teachers.load_skeleton(config, origin.trusted))
-    tokenizer = None if dry_run and not sources else teachers.load_tokenizer(origin)
+    if not runs_natively(config):
+        rehearse(config, origin.trusted)
+    is_here = has_weights(Path(model))
+    if dry_run and is_here and _holds_a_head_of_its_own(origin, structure, progress):
+        return run_quantize(**given | {"untied": True})
+    needs_tokenizer = bool(sources) or is_here or not dry_run
+    tokenizer = teachers.load_tokenizer(origin) if needs_tokenizer else None
     assets = {} if tokenizer is None else teachers.tokenizer_assets(tokenizer)
     if recipe.size:
         recipe = within_size(recipe, structure, config, assets or None)
@@ -130,13 +146,13 @@ def run_quantize(
             "`load_transformers` can, once your program has registered the model's classes."
         )
     calibration = None
-    if tokenizer is not None:
+    if tokenizer is not None and (sources or not dry_run):
         read = partial(_read, recipe, tokenizer, config.vocab_size, encoding, begun, progress)
         if sources:
             calibration = read([*map(lasting_name, sources)])
         else:
             calibration = read_default_text(read, recipe, tokenizer, stored, progress)
-    if dry_run or calibration is None:
+    if dry_run or calibration is None or tokenizer is None:
         planned = outline(config, structure, layers, recipe, calibration, plan)
         return replace(planned, ranks_final=not recipe.measures_ranks)
     if not sources:
@@ -146,6 +162,10 @@ def run_quantize(
     folder = folder_with_room(output, plan)
     origin = replace(origin, revision=teachers.revision_of(origin))
     teacher = teachers.load_model(origin)
+    if structure.tied and not teacher.config.tie_word_embeddings:
+        progress.warn(f"{model} holds a head of its own, so both tables are kept.")
+        del teacher
+        return run_quantize(**given | {"untied": True})
     fingerprints = fingerprints_of(teacher, origin)
     earlier = RunFolder(reuse_statistics) if reuse_statistics else None
     model_sha256 = fingerprints.as_in(
@@ -186,6 +206,17 @@ def run_quantize(
     layers = folder.read_result().manifest.layers
     result = outline(config, structure, layers, recipe, calibration, plan)
     return replace(result, held_out_kl=kl, trained_tokens=tokens)
+
+
+def _holds_a_head_of_its_own(
+    origin: teachers.Origin, structure: Structure, progress: Progress
+) -> bool:
+    """For a dry run, which so meets the faults of a local checkpoint too."""
+    if 4 * structure.parameters > free_memory(torch.device("cpu")):
+        progress.note("The weights are too large to load here, so they have not been checked.")
+        return False
+    teacher = teachers.load_model(origin)
+    return bool(structure.tied) and not teacher.config.tie_word_embeddings
 
 
 class _FirstHalf:

@@ -20,7 +20,7 @@ from ..fitting.windows import prepare_windows
 from ..models import teacher as teachers
 from ..models.fingerprints import fingerprints_of
 from ..models.placement import place
-from ..models.recorded import check_same_shapes, recorded_teacher, warn_if_another
+from ..models.recorded import check_same_shapes, recorded_teacher, tied_as_in, warn_if_another
 from ..models.replay import find_head
 from ..models.structure import find_structure
 from ..plan.machine import Precision, out_of_memory_explained
@@ -109,7 +109,7 @@ def run_tune(
     begun = RunFolder(output) if output and RunFolder(output).is_begun() else None
     origin = recorded_teacher(manifest, teacher or start.teacher, trust_remote_code)
     origin = pinned(origin, begun.record() if begun else None)
-    config = teachers.load_config(origin)
+    config = tied_as_in(manifest, teachers.load_config(origin))
     structure = find_structure(teachers.load_skeleton(config, origin.trusted))
     check_same_shapes(manifest, structure, origin)
     recipe = _recipe(manifest.recipe, settings, config)

@@ -41,7 +41,9 @@ def _dense_state(file: PackedFile) -> dict[str, Array]:
         state[f"{name}.weight"] = dense_table(table, file.parts(name))
     for name, layer in file.manifest.layers.items():
         weight = dense_layer(layer, file.parts(name))
-        state[f"{name}.weight"] = np.ascontiguousarray(weight.T if layer.transposed else weight)
+        # transformers keeps a stack of experts as a parameter, not as a module.
+        own, bias = (name, f"{name}_bias") if layer.experts else (f"{name}.weight", f"{name}.bias")
+        state[own] = np.ascontiguousarray(weight.mT if layer.transposed else weight)
         if layer.bias:
-            state[f"{name}.bias"] = file.parts(name)["bias"]
+            state[bias] = file.parts(name)["bias"]
     return state

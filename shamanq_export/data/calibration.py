@@ -1,7 +1,7 @@
 """The calibration text of a run: read first, so that a bad source fails before any long work."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ..seeds import generator_for
 from .sampling import Sampler
 from .scripts import Playwright
 from .sources import SELF, SourceReader
+from .tokens import added_around
 from .windows import Corpus, fingerprint, interleave, share_out, tokenize
 
 _CHARACTERS_STREAMED_PER_TOKEN = 40  # about ten times the text, to draw windows from
@@ -119,7 +120,9 @@ def read_calibration(
     """A source in `stored` is not read again."""
     reader, stored = reader_for(recipe, encoding, progress), stored or {}
     corpora = [
-        stored.get(source) or tokenize(source, reader.read(source), tokenizer, rows)
+        replace(stored[source], start=tuple(added_around(tokenizer)[0]))
+        if source in stored
+        else tokenize(source, reader.documents(source), tokenizer, rows, progress.warn)
         for source in sources
         if source != SELF
     ]

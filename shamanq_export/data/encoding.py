@@ -2,7 +2,8 @@
 
 import codecs
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, pairwise, takewhile
 
 import charset_normalizer
 
@@ -22,26 +23,48 @@ _NOT_WESTERN = re.compile("[a-z][ƒ‚„†‡ˆ‰‹›˜¡-¬¯-³¶¸-¿÷]
 
 
 def decode(data: bytes, name: str, encoding: str | None, warn: Callable[[str], None]) -> str:
-    """Text with plain line feeds and no byte-order mark. A mark outranks `encoding`."""
-    marked = next((codec for marks, codec in _MARKS if data.startswith(marks)), None)
-    codec = marked or encoding or _detect(data, name, warn)
-    try:
-        text = data.decode(codec)
-    except LookupError:
-        raise ShamanQError(f"There is no encoding {codec!r}. Try utf-8 or cp1252.") from None
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(codec, "replace").count("\n") + 1
-        raise ShamanQError(f"Line {line} of {name} is not valid {codec}. {_ADVICE}") from None
-    if "\0" in text:
-        raise ShamanQError(f"{name} is not text: it holds NUL bytes. {_ADVICE}")
-    return plain_lines(text.lstrip("\ufeff").removesuffix("\x1a"))
+    return "".join(decoded([data], name, encoding, warn))
+
+
+def decoded(
+    chunks: Iterable[bytes], name: str, encoding: str | None, warn: Callable[[str], None]
+) -> Iterator[str]:
+    """Text with plain line feeds and no byte-order mark. A mark outranks `encoding`.
+
+    Without either, the first chunk that is more than ASCII decides.
+    """
+    codec, decoder, lines, held = encoding, None, 0, ""
+    for number, (data, following) in enumerate(pairwise(chain(chunks, [None]))):
+        assert data is not None
+        if not number:
+            codec = next((own for marks, own in _MARKS if data.startswith(marks)), codec)
+        if not codec and (b"\0" in data or not data.isascii()):
+            rest = bytes(takewhile(lambda byte: byte >> 6 == 2, (following or b"")[:3]))
+            whole = data + rest  # with the end of a UTF-8 character that the chunk cuts
+            codec = _detect(whole, name, lines, warn)
+        try:
+            decoder = decoder or (codecs.getincrementaldecoder(codec)() if codec else None)
+            text = decoder.decode(data, following is None) if decoder else data.decode()
+        except LookupError:
+            raise ShamanQError(f"There is no encoding {codec!r}. Try utf-8 or cp1252.") from None
+        except UnicodeDecodeError as error:
+            line = lines + error.object[: error.start].decode(error.encoding, "replace").count("\n")
+            raise ShamanQError(
+                f"Line {line + 1} of {name} is not valid {codec}. {_ADVICE}"
+            ) from None
+        if "\0" in text:
+            raise ShamanQError(f"{name} is not text: it holds NUL bytes. {_ADVICE}")
+        text = held + text if number else text.lstrip("\ufeff")
+        ready = text.removesuffix("\x1a") if following is None else text.rstrip("\r")
+        lines, held = lines + ready.count("\n"), text[len(ready) :]
+        yield plain_lines(ready)
 
 
 def plain_lines(text: str) -> str:
-    return re.sub("\r+\n|\r", "\n", text)
+    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
 
 
-def _detect(data: bytes, name: str, warn: Callable[[str], None]) -> str:
+def _detect(data: bytes, name: str, lines_before: int, warn: Callable[[str], None]) -> str:
     even, odd = data[0::2].count(0), data[1::2].count(0)
     if max(even, odd) > 4 * min(even, odd) + len(data) // 100:
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -53,7 +76,8 @@ def _detect(data: bytes, name: str, warn: Callable[[str], None]) -> str:
     if guess is None:
         line = loose.count("\n", 0, re.search("[\udc80-\udcff]", loose).start()) + 1  # type: ignore[union-attr]
         raise ShamanQError(
-            f"Line {line} of {name} is not UTF-8, and its code page is unclear. {_ADVICE}"
+            f"Line {lines_before + line} of {name} is not UTF-8, and its code page is unclear. "
+            f"{_ADVICE}"
         )
     warn(f"{name} is not UTF-8, and was read as {guess}. If that is wrong, use --encoding.")
     return guess

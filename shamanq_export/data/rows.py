@@ -3,17 +3,40 @@
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from shamanq_formats import ShamanQError
 
 from .encoding import plain_lines
 
-Conversation = list[dict[str, str]]
-Document = str | Conversation
-
-TEXT_COLUMNS = ("text", "messages", "conversations", "content")
+TEXT_COLUMNS = ("text", "messages", "conversations", "content", "conversation")
+REQUEST_COLUMNS = ("instruction", "prompt", "question", "problem")
+_CONTEXT_COLUMNS = ("input", "context")
+_REPLY_COLUMNS = ("output", "completion", "response", "chosen", "solution", "answer")
+_CONVERSATION_COLUMNS = ("messages", "conversations", "conversation")
 _ROLES = {"human": "user", "gpt": "assistant"}
+
+
+@dataclass(frozen=True, slots=True)
+class Conversation:
+    messages: list[dict[str, Any]]  # with all that they hold, such as tool calls and reasoning
+    tools: list[Any] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class LongText:
+    """One document that need never be in memory whole."""
+
+    pieces: Iterator[str]
+
+
+Document = str | Conversation | LongText
+
+
+def holds_text(columns: set[str]) -> bool:
+    is_exchange = columns & set(REQUEST_COLUMNS) and columns & set(_REPLY_COLUMNS)
+    return bool(columns & set(TEXT_COLUMNS) or is_exchange)
 
 
 def column_name(key: object) -> str:
@@ -45,40 +68,80 @@ def lines_joined_by_blank_lines(documents: list[Document]) -> list[Document]:
 
 def _document(row: Any, place: str) -> Document | None:
     if isinstance(row, Mapping):
-        cells = {column_name(key): value for key, value in row.items()}
-        known = [name for name in TEXT_COLUMNS if name in cells]
-        if not known and len(cells) > 1:
-            raise ShamanQError(
-                f"{place} has no `text` or `messages` field, only {', '.join(cells)}. "
-                "Rename the one that holds the text."
-            )
-        name = next((name for name in known or cells if cells[name]), None)
-        row = None if name is None else cells[name]
-        if name in ("messages", "conversations") and isinstance(row, str):
-            row = _parse_cell(row, place)
+        return _of_cells({column_name(key): value for key, value in row.items()}, place)
     if row is None or isinstance(row, str):
         return _text(row, place) if row and row.strip() else None
     if isinstance(row, list):
-        return [_message(message, place) for message in row]
+        return Conversation([_message(message, place) for message in row]) if row else None
+    if isinstance(row, Conversation):
+        return row
     raise ShamanQError(f"{place} holds {row!r:.40}, where text or a list of messages should be.")
 
 
-def _parse_cell(cell: str, place: str) -> Any:
+def _of_cells(cells: dict[str, Any], place: str) -> Document | None:
+    if len(cells) > 1 and not holds_text(set(cells)):
+        raise ShamanQError(
+            f"{place} has no `text` or `messages` field, only {', '.join(cells)}. "
+            "Rename the one that holds the text, or give `prompt` and `completion`."
+        )
+    name = _first_filled(cells, TEXT_COLUMNS if len(cells) > 1 else cells)
+    if name is None:
+        row = _exchange(cells)
+    else:
+        row = _parsed(cells[name], place) if name in _CONVERSATION_COLUMNS else cells[name]
+    document = _document(row, place)
+    if not isinstance(document, Conversation):
+        return document
+    messages, system = document.messages, cells.get("system") or cells.get("system_prompt")
+    if system and messages[0]["role"] != "system":
+        messages = [_message({"role": "system", "content": system}, place), *messages]
+    return Conversation(messages, _parsed(cells.get("tools") or None, place) or None)
+
+
+def _exchange(cells: dict[str, Any]) -> list[Any]:
+    """A request and its reply. Either may be a list of messages already."""
+    request, context, reply = (
+        cells.get(_first_filled(cells, names) or "")
+        for names in (REQUEST_COLUMNS, _CONTEXT_COLUMNS, _REPLY_COLUMNS)
+    )
+    if isinstance(context, str):
+        request = f"{request}\n\n{context}" if isinstance(request, str) else request or context
+    if isinstance(reply, list) and any(
+        message.get("role") == "user" for message in reply[:2] if isinstance(message, Mapping)
+    ):
+        return reply  # it repeats the request
+    turns = (
+        said if isinstance(said, list) else [{"role": role, "content": str(said)}]
+        for role, said in (("user", request), ("assistant", reply))
+        if said is not None
+    )
+    return [message for turn in turns for message in turn]
+
+
+def _first_filled(cells: Mapping[str, Any], names: Iterable[str]) -> str | None:
+    return next((name for name in names if cells.get(name) not in (None, "", [])), None)
+
+
+def _parsed(cell: Any, place: str) -> Any:
     try:
-        return json.loads(cell)
+        return json.loads(cell) if isinstance(cell, str) else cell
     except ValueError:
-        raise ShamanQError(f"The messages in {place} are not a JSON list.") from None
+        raise ShamanQError(f"The messages or tools in {place} are not a JSON list.") from None
 
 
-def _message(message: Any, place: str) -> dict[str, str]:
-    cells = {column_name(k): v for k, v in message.items()} if isinstance(message, Mapping) else {}
-    role, content = cells.get("role", cells.get("from")), cells.get("content", cells.get("value"))
+def _message(message: Any, place: str) -> dict[str, Any]:
+    given = message.items() if isinstance(message, Mapping) else ()
+    cells = {column_name(key): value for key, value in given if value is not None}
+    role, content = (
+        cells.pop(a, cells.pop(b, None)) for a, b in (("role", "from"), ("content", "value"))
+    )
     if isinstance(content, list) and all(isinstance(part, Mapping) for part in content):
         content = "".join(str(part.get("text") or "") for part in content)
-    if not isinstance(role, str) or not isinstance(content, str):
+    if not isinstance(role, str) or not (isinstance(content, str) or (content is None and cells)):
         raise ShamanQError(f"A message in {place} lacks a `role` or a `content` as text.")
-    role = column_name(role)
-    return {"role": _ROLES.get(role, role), "content": _text(content, place)}
+    role, content = column_name(role), content and _text(content, place)
+    _text(json.dumps(cells, ensure_ascii=False, default=str), place)
+    return {"role": _ROLES.get(role, role), "content": content, **cells}
 
 
 def _text(text: str, place: str) -> str:

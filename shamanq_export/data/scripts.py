@@ -9,10 +9,11 @@ import jinja2
 import torch
 from torch import Tensor
 
-from ..models.teacher import Model, Tokenizer, end_tokens, start_token
+from ..models.teacher import Model, Tokenizer, end_tokens
 from .loops import loops
 from .openers import ABOUT_A_TEXT, OF_PROSE, OF_REQUESTS
 from .plain_questions import mentions_one
+from .tokens import added_around
 
 # Yields the tokens to give and the temperature after them, and is sent the token that is drawn.
 _Play = Generator[tuple[list[int], float], int, None]
@@ -59,8 +60,7 @@ class Playwright:
 
     def __init__(self, model: Model, tokenizer: Tokenizer, real: Tensor) -> None:
         self._tokenizer, self._real = tokenizer, real
-        self._start, self._ends = start_token(model, tokenizer), end_tokens(model, tokenizer)
-        self._needs_start = tokenizer.encode("a")[:1] == [self._start]
+        self._start, self._ends = added_around(tokenizer)[0], end_tokens(model, tokenizer)
         self._special = {*tokenizer.all_special_ids, *self._ends}
         modes = (self._turns(thinks) for thinks in (False, True) if tokenizer.chat_template)
         self._modes = [turns for turns in modes if turns]
@@ -78,7 +78,7 @@ class Playwright:
         return self._prose(lots, min(_REAL_TOKENS[0], length // 4))
 
     def _prose(self, lots: random.Random, given: int) -> _Play:
-        tokens = [self._start] if self._needs_start else []
+        tokens = [*self._start]
         while True:
             tokens += self._excerpt(lots, given) or self._encode(lots.choice(OF_PROSE))
             while (token := (yield tokens, 1.0)) not in self._ends:

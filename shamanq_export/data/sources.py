@@ -1,25 +1,25 @@
 """Documents from a file, a folder of files or a data set on the Hub."""
 
-import gzip
+import io
 import re
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 
-from .encoding import decode
+from .encoding import decoded
+from .files import COMPRESSED_SUFFIXES, check_lines, chunks_of
 from .records import csv_rows, json_rows, parquet_rows
-from .rows import Document, documents_of, joined_by_blank_lines
+from .rows import Document, LongText, documents_of, joined_by_blank_lines
 
 SELF = "self"
 
-_ROW_READERS = {".json": json_rows, ".jsonl": json_rows, ".ndjson": json_rows}
-_ROW_READERS |= {".csv": csv_rows, ".tsv": csv_rows}
-_FILE_SUFFIXES = {*_ROW_READERS, ".parquet", ".gz", ".txt", ".raw", ".md", ".text"}
+_JSON, _CSV = (".json", ".jsonl", ".ndjson"), (".csv", ".tsv")
+_FILE_SUFFIXES = {*_JSON, *_CSV, *COMPRESSED_SUFFIXES, ".parquet", ".txt", ".raw", ".md", ".text"}
 _DATA_SET = re.compile(r"(\w[\w.-]*(?:/\w[\w.-]*)?)(?::([\w.-]*))?(?::([\w.-]+))?")
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip or Office file",
@@ -52,19 +52,23 @@ class SourceReader:
     # One text from a data set's rows with blank lines between them, as papers treat WikiText.
     join_rows: bool = False
 
-    def read(self, source: str) -> list[Document]:
+    def documents(self, source: str) -> Iterator[Document]:
+        """Each long text must be used up before the next document is asked for."""
         path = Path(source)
-        if path.is_dir():
-            documents = [document for file in self._files_in(path) for document in self._file(file)]
-        elif path.exists():
-            documents = list(self._file(path))
+        if path.exists():
+            documents = self._local(path)
         elif names_a_data_set(source):
-            documents = next(self.stretches(source), [])
+            documents = iter(next(self.stretches(source), []))
         else:
             raise ShamanQError(f"There is no file or folder {source}. Check the path.")
-        if not documents:
+        if (first := next(documents, None)) is None:
             raise ShamanQError(f"{source} holds no text. {_OFFLINE}")
-        return documents
+        return chain([first], documents)
+
+    def read(self, source: str) -> list[Document]:
+        """All of it in memory."""
+        documents = self.documents(source)
+        return ["".join(own.pieces) if isinstance(own, LongText) else own for own in documents]
 
     def stretches(self, source: str) -> Iterator[list[Document]]:
         """A data set on the Hub, from its start to its end."""
@@ -81,6 +85,14 @@ class SourceReader:
     def _documents(self, rows: list[tuple[str, Any]]) -> list[Document]:
         return joined_by_blank_lines(rows) if self.join_rows else list(documents_of(rows))
 
+    def _local(self, path: Path) -> Iterator[Document]:
+        if not path.is_dir():
+            yield from self._file(path)
+        elif (path / "dataset_dict.json").exists() or any(path.glob("data-*-of-*.arrow")):
+            yield from documents_of(self._saved_rows(path))
+        else:
+            yield from (own for file in self._files_in(path) for own in self._file(file))
+
     def _files_in(self, folder: Path) -> list[Path]:
         visible = sorted(
             path
@@ -96,17 +108,57 @@ class SourceReader:
         return files
 
     def _file(self, path: Path) -> Iterator[Document]:
-        data, name = _read_bytes(path), str(path)
+        name, warned = str(path), set[str]()
+        is_compressed = path.suffix.lower() in COMPRESSED_SUFFIXES
+        suffix = Path(path.stem if is_compressed else path.name).suffix.lower()
+        # A pipe can be read only once.
+        kept = None if path.is_file() else list(chunks_of(path))
+        head = next(iter(chunks_of(path) if kept is None else kept), b"")
+
+        def warn_once(message: str) -> None:
+            if message not in warned:
+                warned.add(message)
+                self.warn(message)
+
+        def read() -> Iterator[str]:
+            return decoded(
+                chunks_of(path) if kept is None else kept, name, self.encoding, warn_once
+            )
+
         for magic, kind in _OTHER_FORMATS.items():
-            if data.startswith(magic):
+            if head.startswith(magic):
                 raise ShamanQError(f"{name} is {kind}. Save it as plain text, CSV or JSONL.")
-        suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-        if suffix == ".parquet" or data[:4] == data[-4:] == b"PAR1":
-            return documents_of(parquet_rows(data, name))
-        text = decode(data, name, self.encoding, self.warn)
-        return documents_of(
-            _ROW_READERS[suffix](text, name) if suffix in _ROW_READERS else [(name, text)]
-        )
+        if suffix == ".parquet" or head.startswith(b"PAR1\x15"):
+            whole = io.BytesIO(b"".join(kept or chunks_of(path))) if kept or is_compressed else path
+            return documents_of(parquet_rows(whole, name))
+        if kept is None:
+            check_lines(path)
+        if suffix in _JSON:
+            return documents_of(json_rows(read(), name))
+        if suffix in _CSV:
+            return documents_of(csv_rows(read, name, tabs=suffix == ".tsv"))
+        pieces = read()
+        first = list(islice(pieces, 2))
+        if len(first) < 2:
+            return documents_of([(name, "".join(first))])
+        return iter([LongText(chain(first, pieces))])
+
+    def _saved_rows(self, folder: Path) -> Iterator[tuple[str, Any]]:
+        """Of a folder that `save_to_disk` wrote."""
+        import datasets
+
+        try:
+            rows = datasets.load_from_disk(str(folder))
+            if isinstance(rows, datasets.DatasetDict):
+                split = self.hub_split if self.hub_split in rows else next(iter(rows))
+                if len(rows) > 1:
+                    self.warn(f"Of the splits in {folder}, only `{split}` is read.")
+                rows = rows[split]
+            yield from ((f"Row {index} of {folder}", row) for index, row in enumerate(rows, 1))
+        except Exception as error:  # datasets passes on the errors of every layer below it
+            raise ShamanQError(
+                f"Cannot read the data set in {folder}: {first_line(error)}. Save it again."
+            ) from error
 
     def _rows(self, source: str) -> Iterator[tuple[str, Any]]:
         import datasets
@@ -127,13 +179,3 @@ class SourceReader:
 
 def _looks_like_path(path: Path) -> bool:
     return path.suffix.lower() in _FILE_SUFFIXES or (len(path.parts) > 1 and path.parent.is_dir())
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        data = path.read_bytes()
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except (OSError, EOFError, zlib.error) as error:
-        raise ShamanQError(
-            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
-        ) from error

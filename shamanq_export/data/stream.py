@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, count, islice
 
 import torch
@@ -125,10 +125,10 @@ def _rest_of(
     read = len(corpus.ids)
     for number, documents in enumerate(reader.stretches(corpus.source)):
         ids = tokenize(corpus.source, documents, tokenizer, rows).ids
-        ids, read = ids[read:], max(read - len(ids), 0)
-        windows = ids[: len(ids) // recipe.seq_len * recipe.seq_len].view(-1, recipe.seq_len)
-        generator = generator_for(recipe.seed, "stretch", number)
-        yield from windows[torch.randperm(len(windows), generator=generator)].long()
+        rest, read = replace(corpus, ids=ids[read:]), max(read - len(ids), 0)
+        windows = rest.whole_windows(recipe.seq_len) if len(rest.ids) >= recipe.seq_len else 0
+        order = torch.randperm(windows, generator=generator_for(recipe.seed, "stretch", number))
+        yield from (rest.window(window, recipe.seq_len) for window in order.tolist())
 
 
 def _dealt(shares: Sequence[int]) -> Iterator[int]:

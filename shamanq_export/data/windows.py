@@ -1,42 +1,61 @@
 """Tokenize documents, and cut windows from the tokens."""
 
 import hashlib
-from collections.abc import Sequence
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-import jinja2
 import torch
 from torch import Tensor
 
 from shamanq_formats import ShamanQError
 
 from ..models.teacher import Config, Tokenizer, context_length
+from .rendering import render
 from .rows import Conversation, Document
+from .tokens import TokenFile, added_around, ids_in_pieces
 
 _USUAL_LENGTH = 2048
+_HASHED_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True, slots=True)
 class Corpus:
     source: str
-    ids: Tensor  # every document, with separators between them
+    ids: Tensor | TokenFile  # every document, with separators between them
     tokens: int  # of the documents alone
+    start: tuple[int, ...] = ()  # what the model's prompts begin with, and so every window
 
-    def consecutive_windows(self, length: int) -> Tensor:
-        if len(self.ids) < length:
+    def whole_windows(self, length: int) -> int:
+        if len(self.ids) - self._first() + len(self.start) < length:
             raise ShamanQError(
                 f"{self.source} has {self.tokens:,} tokens, and one window takes {length:,}. "
                 "Give more text, or lower --seq-len."
             )
-        return self.ids[: len(self.ids) // length * length].view(-1, length)
+        return (len(self.ids) - self._first()) // (length - len(self.start))
+
+    def consecutive_windows(self, length: int, most: int | None = None) -> Tensor:
+        numbers = range(self.whole_windows(length))[:most]
+        return torch.stack([self.window(number, length) for number in numbers])
 
     def count_windows(self, length: int) -> int:
         """A last window overlaps the one before it, so that no text is left out."""
-        return len(self.consecutive_windows(length)) + bool(len(self.ids) % length)
+        rest = (len(self.ids) - self._first()) % (length - len(self.start))
+        return self.whole_windows(length) + bool(rest)
 
     def window(self, index: int, length: int) -> Tensor:
-        start = min(index * length, len(self.ids) - length)
-        return self.ids[start : start + length].long()
+        own = length - len(self.start)
+        at = min(self._first() + index * own, len(self.ids) - own)
+        if self._opens_at(at) and at + length <= len(self.ids):
+            return self.ids[at : at + length].long()
+        return torch.cat([torch.tensor(self.start).long(), self.ids[at : at + own]])
+
+    def _first(self) -> int:
+        return len(self.start) if self._opens_at(0) else 0
+
+    def _opens_at(self, at: int) -> bool:
+        return tuple(self.ids[at : at + len(self.start)].tolist()) == self.start
 
 
 def window_length(wanted: int | None, config: Config, usual: int = _USUAL_LENGTH) -> int:
@@ -51,32 +70,73 @@ def window_length(wanted: int | None, config: Config, usual: int = _USUAL_LENGTH
     return wanted
 
 
-def tokenize(source: str, documents: Sequence[Document], tokenizer: Tokenizer, rows: int) -> Corpus:
-    """The end token separates documents, unless they are lines that end themselves."""
-    end = tokenizer.eos_token_id
-    separator = (
-        [end]
-        if end is not None and end < rows
-        else tokenizer.encode("\n\n", add_special_tokens=False)
-    )
-    ids: list[int] = []
-    tokens, is_open = 0, False
+def tokenize(
+    source: str,
+    documents: Iterable[Document],
+    tokenizer: Tokenizer,
+    rows: int,
+    warn: Callable[[str], None] = lambda _: None,
+    enough: float = math.inf,
+) -> Corpus:
+    """The end token separates documents, unless they are lines that end themselves.
+
+    Reading stops once there are `enough` tokens.
+    """
+    ids, tokens, left_out = TokenFile(), 0, Counter[str]()
+    for own, counts in _parts(source, documents, tokenizer, rows, left_out):
+        if own and max(own) >= rows:
+            token = tokenizer.convert_ids_to_tokens(max(own))
+            raise ShamanQError(
+                f"{source} holds {token!r}, for which the model has no row. Remove it."
+            )
+        ids.extend(own)
+        tokens += counts * len(own)
+        if len(ids) > enough:
+            break
+    if dropped := +left_out:
+        amounts = ", ".join(f"{count:,} characters of {key}" for key, count in dropped.items())
+        warn(f"The model's chat template leaves out some of {source}: {amounts}.")
+    return Corpus(source, ids.settled(), tokens, tuple(added_around(tokenizer)[0]))
+
+
+def _parts(
+    source: str,
+    documents: Iterable[Document],
+    tokenizer: Tokenizer,
+    rows: int,
+    left_out: Counter[str],
+) -> Iterator[tuple[list[int], bool]]:
+    """Stretches of ids, and whether each belongs to a document."""
+    end, around, last = tokenizer.eos_token_id, added_around(tokenizer), "\n"
+    has_end = end is not None and end < rows
+    separator = [end] if has_end else tokenizer.encode("\n\n", add_special_tokens=False)
+
+    def watched(pieces: Iterable[str]) -> Iterator[str]:
+        nonlocal last
+        for piece in pieces:
+            last = piece[-1:] or last
+            yield piece
+
     for document in documents:
-        text = document if isinstance(document, str) else _render(document, tokenizer, source)
-        templated = not isinstance(document, str) and tokenizer.chat_template
-        own = tokenizer.encode(text, add_special_tokens=not templated, verbose=False)
-        ids += separator + own if is_open else own
-        tokens, is_open = tokens + len(own), not text.endswith("\n")
-    if ids and max(ids) >= rows:
-        token = tokenizer.convert_ids_to_tokens(max(ids))
-        raise ShamanQError(f"{source} holds {token!r}, for which the model has no row. Remove it.")
-    return Corpus(source, torch.tensor(ids, dtype=torch.int32), tokens)
+        if last != "\n":
+            yield separator, False
+        before, after = around
+        if isinstance(document, Conversation):
+            before, after = ([], []) if tokenizer.chat_template else around
+            document = render(document, tokenizer, source, left_out)
+        pieces = [document] if isinstance(document, str) else document.pieces
+        yield before, True
+        yield from ((ids, True) for ids in ids_in_pieces(watched(pieces), tokenizer))
+        yield after, True
 
 
 def fingerprint(corpora: Sequence[Corpus]) -> str:
     """SHA-256 of the ids, as little-endian 32-bit integers."""
-    ids = torch.cat([corpus.ids for corpus in corpora])
-    return hashlib.sha256(ids.numpy().astype("<i4").tobytes()).hexdigest()
+    digest = hashlib.sha256()
+    for ids in (corpus.ids for corpus in corpora):
+        for at in range(0, len(ids), _HASHED_AT_ONCE):
+            digest.update(ids[at : at + _HASHED_AT_ONCE].numpy().astype("<i4").tobytes())
+    return digest.hexdigest()
 
 
 def share_out(total: int, available: Sequence[int]) -> list[int]:
@@ -91,14 +151,3 @@ def interleave(parts: Sequence[Tensor]) -> Tensor:
     """Spread each source evenly, since some stages take only the first windows."""
     places = torch.cat([(torch.arange(len(part)) + 0.5) / max(len(part), 1) for part in parts])
     return torch.cat(list(parts))[places.argsort(stable=True)]
-
-
-def _render(conversation: Conversation, tokenizer: Tokenizer, source: str) -> str:
-    if not tokenizer.chat_template:
-        return "\n\n".join(message["content"] for message in conversation)
-    try:
-        return str(tokenizer.apply_chat_template(conversation, tokenize=False))
-    except jinja2.TemplateError as error:
-        raise ShamanQError(
-            f"The chat template refuses a conversation in {source}: {error}"
-        ) from error

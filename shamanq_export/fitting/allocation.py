@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.manifest import Layer
 
 from ..method import ranks, stacking
-from ..method.admm import factorize
-from ..method.metric import squared_norm
+from ..method.admm import Factors, Schedule, factorize
+from ..method.metric import Side, squared_norm
 from ..models.placement import dtype_of
 from ..models.roles import role_of
 from ..models.structure import Structure, weight_of
@@ -21,6 +22,7 @@ from ..recipe.settings import Recipe
 from ..runs.folder import FIT
 from ..runs.tensor_files import Tensors
 from ..seeds import generator_for
+from .layer import fit_layer
 from .statistics import StoredCurvature
 
 Layers = dict[str, Layer]
@@ -104,13 +106,18 @@ def _depth(structure: Structure, recipe: Recipe, layer: str) -> float:
 def _probe(model: Model, curvature: StoredCurvature, name: str) -> Tensors:
     recipe, shape = curvature.recipe, curvature.structure.layers[name].shape
     generator = generator_for(recipe.seed, "probe", name)
-    weight = weight_of(model.get_submodule(name)).to(curvature.device, torch.float32)
-    in_side, out_side = (curvature.side(name, letter, initial=True) for letter in "ag")
-    metric = out_side.tempered(recipe.tempering), in_side.tempered(recipe.tempering)
-    tried, errors = ranks.probe_ranks(shape, recipe.bits, recipe.probe_spread), []
-    structure = curvature.structure
+    weight, structure = weight_of(model.get_submodule(name)), curvature.structure
+    g, a = (curvature.sides(name, letter, initial=True) for letter in "ga")
     dtype = dtype_of(model.get_submodule(structure.blocks[structure.layers[name].block]))
-    for rank in tried:
-        fit = factorize(weight, *metric, rank, recipe.probe_iterations, generator, dtype=dtype)
-        errors.append(squared_norm(weight - fit.dense(), in_side, out_side))
-    return {"ranks": torch.tensor(tried), "errors": torch.tensor(errors, dtype=torch.float64)}
+    pooled = [curvature.side(name, letter, initial=True) for letter in "ag"]
+    size = squared_norm(weight.to(curvature.device, torch.float32), *pooled) / shape.copies
+
+    def error_at(rank: int) -> float:
+        def solve(target: Tensor, g: Side, a: Side, _: Schedule) -> Factors:
+            return factorize(target, g, a, rank, recipe.probe_iterations, generator, dtype=dtype)
+
+        return size * fit_layer(weight, g, a, recipe.tempering, 1, solve)[1]
+
+    tried = ranks.probe_ranks(shape, recipe.bits, recipe.probe_spread)
+    errors = torch.tensor([error_at(rank) for rank in tried], dtype=torch.float64)
+    return {"ranks": torch.tensor(tried), "errors": errors}

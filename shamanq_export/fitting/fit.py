@@ -1,6 +1,5 @@
 """The paper's phases 1 and 2. Each finished step is saved, and skipped when a run goes on."""
 
-from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -22,6 +21,7 @@ from .allocation import measured_layers, planned_layers
 from .reconstruction import BlockReconstruction
 from .sensitivity import layers_by_kl
 from .statistics import StoredCurvature, gather_curvature, refresh_points
+from .stream import Stream
 
 
 def fit_student(
@@ -54,27 +54,27 @@ def fit_student(
         return
     windows = samples[: recipe.block_samples or None]
     targets, inputs = (
-        Activations(folder.path / WORK / name, len(windows), device_of(model))
+        Stream(Activations(folder.path / WORK / name, len(windows), device_of(model)), windows)
         for name in ("teacher", "student")
     )
-    fill = partial(_fill, group=group, progress=progress)
+    advance_by = partial(_advance, group=group, progress=progress)
     refreshes = refresh_points(len(blocks), recipe.refreshes)
 
     def take_through(block: Block) -> None:
         if block.index in refreshes:
             gather(block.index)
         with held(block.module):
-            fill(targets, lambda window: block(targets[window]))
+            advance_by(block, targets)
             if block.index in missing:
                 state = BlockReconstruction(
-                    model, block, layers, curvature, inputs, targets, group, progress
+                    model, block, layers, curvature, inputs, targets.states, group, progress
                 ).run()
                 state = with_latents_as(state, torch.bfloat16)
                 group.led(partial(student.save_block, block.index, state))
             state, relative = student.load_block(block.index), recipe.rates == "relative"
-            load_block(model, block.name, state, inputs.device, relative=relative)
+            load_block(model, block.name, state, inputs.states.device, relative=relative)
             if block.index < missing[-1]:
-                fill(inputs, lambda window: block(inputs[window]))
+                advance_by(block, inputs)
             if block.index >= max(refreshes, default=0):  # no later pass runs through it
                 for name in structure.layers_of(block.index):
                     model.set_submodule(name, nn.Identity())
@@ -83,9 +83,8 @@ def fit_student(
         for stream in (targets, inputs):
             if stream is inputs:
                 swap_tables(model, student_tables(structure, recipe.table_bits, folder))
-            _fill(
-                stream, lambda window: embed(model, blocks[0], windows[window]), group, Progress()
-            )
+            for window in group.share(range(len(windows))):
+                stream.begin(window, embed(model, blocks[0], windows[window]))
         # Finished blocks pass quickly, so they must not count towards the time left for the rest.
         for block in progress.track(blocks[: missing[0]], "Replaying finished blocks"):
             take_through(block)
@@ -95,12 +94,10 @@ def fit_student(
                 advance()
 
 
-def _fill(
-    stream: Activations, compute: Callable[[int], Tensor], group: ProcessGroup, progress: Progress
-) -> None:
+def _advance(block: Block, stream: Stream, group: ProcessGroup, progress: Progress) -> None:
     """Each process computes its share of the windows; afterwards any can read any."""
     group.wait()
-    title = f"Advancing the {stream.folder.name}"
-    for window in progress.track(group.share(range(stream.windows)), title):
-        stream[window] = compute(window)
+    title = f"Advancing the {stream.states.folder.name}"
+    for window in progress.track(group.share(range(len(stream.ids))), title):
+        stream.advance(block, window)
     group.wait()

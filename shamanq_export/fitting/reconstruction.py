@@ -14,12 +14,12 @@ from shamanq_formats.manifest import Layer
 
 from ..descent import Descent
 from ..method import tuning
-from ..method.admm import Factors, Schedule, factorize, factorize_in_stages
-from ..method.curvature import TINY, InputMoments, shrink
+from ..method.admm import Factors, Schedule, factorize
+from ..method.curvature import ExpertMoments, InputMoments, shrink
 from ..method.factorized import FactorizedLinear
-from ..method.metric import Side, prepare_side, squared_norm
+from ..method.metric import Side, prepare_side
 from ..models.placement import dtype_of
-from ..models.replay import Block, input_of
+from ..models.replay import Block, call_of, input_of
 from ..models.roles import role_of
 from ..models.structure import Linear, weight_of
 from ..models.student import block_state, errors_in, load_block
@@ -31,7 +31,9 @@ from ..runs.activations import Activations
 from ..runs.folder import WORK
 from ..runs.tensor_files import Tensors
 from ..seeds import generator_for
+from .layer import Sides, batches_of, fit_layer
 from .statistics import StoredCurvature
+from .stream import Stream
 
 _PLACE = "place:"  # a checkpoint's block, and how many of its steps are done
 _CHECKPOINT = f"{WORK}/unfinished-block"
@@ -44,7 +46,7 @@ class BlockReconstruction:
     block: Block
     layers: Mapping[str, Layer]
     curvature: StoredCurvature
-    inputs: Activations  # from the quantized prefix
+    inputs: Stream  # from the quantized prefix
     targets: Activations  # from the teacher's own stream, so that the block repairs earlier error
     group: ProcessGroup
     progress: Progress
@@ -96,7 +98,7 @@ class BlockReconstruction:
         block, done = map(int, state.pop(_PLACE))
         if block != self.block.index:
             return 0
-        load_block(self.model, self.block.name, state, self.inputs.device, relative=self._relative)
+        load_block(self.model, self.block.name, state, self.targets.device, relative=self._relative)
         self._errors = errors_in(state)
         return done
 
@@ -111,47 +113,62 @@ class BlockReconstruction:
                         f"The fit of {name} is not finite, so the run stops here. "
                         "Try more shrinkage or other calibration text."
                     )
-                self.model.set_submodule(name, layer.to(self.inputs.device))
+                self.model.set_submodule(name, layer.to(self.targets.device))
 
     def _fit(
-        self, name: str, fresh: tuple[Side, Tensor | None] | None
+        self, name: str, fresh: tuple[Sides, Tensor | None] | None
     ) -> tuple[FactorizedLinear, float]:
         """The layer, on the host, and its relative error."""
         recipe, layer = self._recipe, self.model.get_submodule(name)
-        in_side, center = fresh or (self.curvature.side(name, "a"), None)
-        out_side, weight = self.curvature.side(name, "g"), weight_of(layer)
-        metric = out_side.tempered(recipe.tempering), in_side.tempered(recipe.tempering)
+        in_sides, center = fresh or (self.curvature.sides(name, "a"), None)
+        weight, wanted = weight_of(layer), self.layers[name]
         generator, iterations = generator_for(recipe.seed, "admm", name), recipe.admm_iterations
-        wanted, dtype = self.layers[name], dtype_of(self.block.module)
-        with self.progress.task(f"Fitting {name}", wanted.stages * iterations) as advance:
+        steps, dtype = (
+            len(batches_of(weight)) * wanted.stages * iterations,
+            dtype_of(self.block.module),
+        )
+        with self.progress.task(f"Fitting {name}", steps) as advance:
             settings = wanted.stage_rank, iterations, generator, advance, recipe.balance, dtype
 
-            def fit(target: Tensor, schedule: Schedule) -> Factors:
-                return factorize(target, *metric, *settings, schedule)
+            def solve(target: Tensor, g: Side, a: Side, schedule: Schedule) -> Factors:
+                return factorize(target, g, a, *settings, schedule)
 
-            stages, left = factorize_in_stages(weight, wanted.stages, fit)
-        error = squared_norm(left, in_side, out_side)
-        error /= max(squared_norm(weight, in_side, out_side), TINY)
+            sides = self.curvature.sides(name, "g"), in_sides
+            stages, error = fit_layer(weight, *sides, recipe.tempering, wanted.stages, solve)
         bias = layer.bias if center is None else layer.bias + weight @ center
         fitted = FactorizedLinear.from_stages(stages, bias, center, relative=self._relative)
         return fitted.cpu(), error
 
-    def _fresh_input(self, layers: Sequence[str]) -> tuple[Side, Tensor | None]:
+    def _fresh_input(self, layers: Sequence[str]) -> tuple[Sides, Tensor | None]:
         """The side of A behind the quantized prefix, and the mean input if a bias carries it."""
         recipe, known = self._recipe, self.curvature.structure.layers
-        first, width = self.model.get_submodule(layers[0]), known[layers[0]].shape.columns
-        moments = InputMoments(width, self.inputs.device, dense=recipe.curvature != "diagonal")
-        for window in range(min(self.inputs.windows, recipe.first(recipe.fresh_samples))):
-            moments.add(input_of(first, partial(self.block, self.inputs[window])))
+        first, dense = self.model.get_submodule(layers[0]), recipe.curvature != "diagonal"
+        windows = range(min(self.targets.windows, recipe.first(recipe.fresh_samples)))
+        runs = [partial(self.inputs.through, self.block, window) for window in windows]
+        generator = generator_for(recipe.seed, "input", layers[0])
+
+        def side_of(moment: Tensor) -> Side:
+            return prepare_side(
+                shrink(moment, recipe.input_shrinkage), recipe.eigenvalues, generator
+            )
+
+        if known[layers[0]].experts:
+            of_experts = ExpertMoments(dense=dense)
+            for run in runs:
+                of_experts.add(*call_of(first, run))
+            return [side_of(moment) for moment in of_experts.result()], None
+        moments = InputMoments(known[layers[0]].shape.columns, self.targets.device, dense=dense)
+        for run in runs:
+            moments.add(input_of(first, run))
         centered = recipe.center_inputs and all(known[name].bias for name in layers)
-        a = shrink(moments.second_moment(centered=centered), recipe.input_shrinkage)
-        side = prepare_side(a, recipe.eigenvalues, generator_for(recipe.seed, "input", layers[0]))
-        return side, moments.mean() if centered else None
+        side = side_of(moments.second_moment(centered=centered))
+        return [side], moments.mean() if centered else None
 
     def _tune_full_precision(self, share: float) -> None:
         """TuneFP: the layers that are still dense make up for the error so far."""
         recipe = self._recipe
-        dense = [layer for layer in self.block.module.modules() if isinstance(layer, Linear)]
+        names = self.curvature.structure.layers_of(self.block.index)
+        dense = [m for m in map(self.model.get_submodule, names) if isinstance(m, Linear)]
         parameters = [parameter for layer in dense for parameter in layer.parameters()]
         rated = tuning.plain_rates(parameters, recipe.fp_rate, relative=self._relative)
         self._tune("Tuning dense layers", rated, recipe.fp_epochs * share, recipe.fp_batch)
@@ -172,12 +189,12 @@ class BlockReconstruction:
             return
         recipe, weights = self._recipe, self._loss_weights()
         generator = generator_for(recipe.seed, title, self.block.name, len(self._errors))
-        order = tuning.shuffled(self.inputs.windows, math.ceil(epochs), generator)
+        order = tuning.shuffled(self.targets.windows, math.ceil(epochs), generator)
 
         def backward(windows: Sequence[int]) -> Tensor:
             total = weights.new_zeros(())
             for window in self.group.share(windows):
-                output, target = self.block(self.inputs[window]), self.targets[window]
+                output, target = self.inputs.through(self.block, window), self.targets[window]
                 loss = tuning.block_loss(output, target, weights, root=recipe.block_loss == "root")
                 torch.autograd.backward(loss)
                 total += loss.detach()

@@ -55,7 +55,7 @@ def _mean_inputs(teacher: Model, structure: Structure, samples: Tensor) -> Tenso
 
     with ExitStack() as hooks:
         for name, layer in structure.layers.items():
-            if layer.bias:
+            if layer.bias and not layer.experts:
                 module = teacher.get_submodule(name)
                 hooks.enter_context(module.register_forward_pre_hook(partial(add, name)))
         for ids in windows:

@@ -1,13 +1,16 @@
 """Measure what each layer's error costs the model, and give the bits to the costly ones."""
 
+from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..method import ranks, stacking
-from ..method.admm import BRISK, Factors, factorize, sign
+from ..method.admm import BRISK, Factors, Schedule, factorize
 from ..method.head import Head
+from ..method.metric import Side
 from ..models.placement import dtype_of
 from ..models.structure import weight_of
 from ..models.teacher import Model
@@ -16,6 +19,7 @@ from ..progress import Progress
 from ..runs.folder import FIT
 from ..seeds import generator_for
 from .allocation import Layers, climbed
+from .layer import fit_layer
 from .statistics import StoredCurvature, observe
 
 TRIAL_ITERATIONS = 4
@@ -57,28 +61,29 @@ class _Trial:
     def __init__(self, model: Model, curvature: StoredCurvature, name: str) -> None:
         recipe, layer = curvature.recipe, curvature.structure.layers[name]
         self._weight = weight_of(model.get_submodule(name))
-        self._centered = layer.bias and recipe.center_inputs
+        self._centered = layer.bias and recipe.center_inputs and not layer.experts
         rank = ranks.floor_rank(layer.shape.ideal_rank(min(recipe.bits, TRIAL_BITS)))
-        in_side, out_side = (curvature.side(name, letter, initial=True) for letter in "ag")
-        fit = factorize(
-            self._weight.to(curvature.device, torch.float32),
-            out_side.tempered(recipe.tempering),
-            in_side.tempered(recipe.tempering),
-            rank,
-            TRIAL_ITERATIONS,
-            generator_for(recipe.seed, "trial", name),
-            dtype=dtype_of(model.get_submodule(curvature.structure.blocks[layer.block])),
-            schedule=BRISK,
-        )
-        self._signs = [sign(latent).to(torch.int8).cpu() for latent in (fit.u, fit.v)]
+        generator = generator_for(recipe.seed, "trial", name)
+        dtype = dtype_of(model.get_submodule(curvature.structure.blocks[layer.block]))
+
+        def solve(target: Tensor, g: Side, a: Side, _: Schedule) -> Factors:
+            settings = rank, TRIAL_ITERATIONS, generator
+            return factorize(target, g, a, *settings, dtype=dtype, schedule=BRISK)
+
+        g, a = (curvature.sides(name, letter, initial=True) for letter in "ga")
+        (fit,), _ = fit_layer(self._weight, g, a, recipe.tempering, 1, solve)
+        self._signs = [np.packbits((latent > 0).cpu().numpy(), -1) for latent in (fit.u, fit.v)]
         self._scales = fit.s1, fit.s2
         self.bits = layer.shape.bits(rank) / layer.shape.weights
         self.cost = fit.s1.new_zeros(())
 
-    def add(self, x: Tensor, delta: Tensor) -> None:
+    def add(self, x: Tensor, delta: Tensor, counts: Sequence[int] | None = None) -> None:
         x = x.float() - x.float().mean(0) if self._centered else x.float()
-        u, v = (signs.to(x.device).float() for signs in self._signs)
+        u, v = (
+            torch.from_numpy(np.unpackbits(bits, -1)).to(x.device) - 0.5 for bits in self._signs
+        )
         error = self._weight.to(x.device) - Factors(u, v, *self._scales).dense()
-        effects = (x @ error.T * delta).sum(1)
+        each = zip(x.split(list(counts)), error, strict=True) if counts else [(x, error)]
+        effects = (torch.cat([tokens @ own.T for tokens, own in each]) * delta).sum(1)
         padded = torch.nn.functional.pad(effects, (0, -len(effects) % _TOKENS_TOGETHER))
         self.cost += padded.view(-1, _TOKENS_TOGETHER).sum(1).square().sum()

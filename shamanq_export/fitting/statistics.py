@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..method.curvature import Curvature, CurvatureFit, diagonal_of, shrink
+from ..method.curvature import Curvature, CurvatureFit, ExpertMoments, diagonal_of, shrink
 from ..method.head import Head, cross_entropy_backward
-from ..method.metric import Side, Spectrum, prepare_side
+from ..method.metric import Side, Spectrum, diagonal_map, prepare_side
 from ..method.ranks import Shape
 from ..models.replay import final_hidden
 from ..models.structure import Structure
@@ -22,8 +23,9 @@ from ..runs.folder import FIRST_CURVATURE, WORK, RunFolder
 from ..runs.tensor_files import Tensors
 from ..seeds import generator_for
 
-Watcher = Callable[[Tensor, Tensor], None]
+Watcher = Callable[..., None]  # takes x and δ, and for experts the count of tokens that each has
 
+_OF_EXPERTS = "experts_"
 _SIDE_PARTS = ("scale", "vectors", "values", "rest")
 
 
@@ -69,6 +71,15 @@ class StoredCurvature:
         scale, vectors, values, rest = (saved[f"{letter}_{part}"] for part in _SIDE_PARTS)
         return Side(scale, Spectrum(vectors, values, float(rest)))
 
+    def sides(self, layer: str, letter: str, *, initial: bool = False) -> list[Side]:
+        """Experts share the correlations of their pooled tokens, and have their own diagonals."""
+        pooled = self.side(layer, letter, initial=initial)
+        if not self.structure.layers[layer].experts:
+            return [pooled]
+        key, gamma = f"{_OF_EXPERTS}{letter}", _shrinkage(self.recipe, letter)
+        diagonals = self._load(layer, 0 if initial else self._point_of(layer), key)[key]
+        return [Side(diagonal_map(shrink(own, gamma)), pooled.spectrum) for own in diagonals]
+
     def output_diagonal(self, layer: str) -> Tensor:
         saved = self._load(layer, self._point_of(layer), "g")
         if "g" not in saved:
@@ -76,7 +87,8 @@ class StoredCurvature:
         return shrink(diagonal_of(saved["g"]), self.recipe.output_shrinkage)
 
     def whole(self, layer: str, point: int) -> Curvature:
-        return Curvature(**self._load(layer, point, ""))
+        saved = self._load(layer, point, "")
+        return Curvature(saved["a"], saved["g"])
 
     def point_before(self, block: int) -> int:
         points = refresh_points(len(self.structure.blocks), self.recipe.refreshes)
@@ -86,8 +98,8 @@ class StoredCurvature:
         later = [name for name, layer in self.structure.layers.items() if layer.block >= point]
         return [name for name in later if not self.folder.has(curvature_file(name, point))]
 
-    def save(self, layer: str, point: int, curvature: Curvature) -> None:
-        tensors = {}
+    def save(self, layer: str, point: int, curvature: Curvature, of_experts: Tensors) -> None:
+        tensors = {f"{_OF_EXPERTS}{letter}": diagonals for letter, diagonals in of_experts.items()}
         for letter, form in stored_forms(self.recipe).items():
             if form is None:
                 tensors[letter] = getattr(curvature, letter)
@@ -145,13 +157,25 @@ def gather_curvature(
                     name: CurvatureFit(recipe.curvature, fitted.pop(name, None), dense_input=dense)
                     for name in layers
                 }
+                experts: dict[str, dict[str, ExpertMoments]] = {name: {} for name in layers}
                 for ids in windows:
-                    observe(model, head, {name: fit.add for name, fit in fits.items()}, ids)
+                    observe(
+                        model, head, {n: partial(_add, fits[n], experts[n]) for n in layers}, ids
+                    )
                     advance()
                 fitted = {name: fits.pop(name).result() for name in layers}
             for name in layers:
-                stored.save(name, point, fitted.pop(name))
+                diagonals = {letter: own.result() for letter, own in experts[name].items()}
+                stored.save(name, point, fitted.pop(name), diagonals)
     group.wait()
+
+
+def _add(
+    pooled: CurvatureFit, experts: dict[str, ExpertMoments], x: Tensor, delta: Tensor, *routing: Any
+) -> None:
+    pooled.add(x, delta)
+    for letter, tokens in (("a", x), ("g", delta)) if routing else ():
+        experts.setdefault(letter, ExpertMoments(dense=False)).add(tokens, *routing)
 
 
 def _shrinkage(recipe: Recipe, letter: str) -> float:
@@ -181,8 +205,10 @@ def observe(model: Model, head: Head, watchers: Mapping[str, Watcher], ids: Tens
     """Show each layer's watcher its inputs and the gradients of its outputs, on one window."""
 
     def on_layer(watch: Watcher, _: nn.Module, args: tuple[Tensor, ...], output: Tensor) -> Tensor:
-        x = args[0].detach().flatten(0, -2)
-        output.requires_grad_().register_hook(lambda delta: watch(x, delta.flatten(0, -2)))
+        x, routing = args[0].detach().flatten(0, -2), args[1:]
+        output.requires_grad_().register_hook(
+            lambda delta: watch(x, delta.flatten(0, -2), *routing)
+        )
         return output.clone()  # the model may change it in place
 
     with ExitStack() as hooks, torch.enable_grad():

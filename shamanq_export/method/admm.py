@@ -1,4 +1,7 @@
-"""Kron-LB-ADMM: fit diag(s1) · U · Vᵀ · diag(s2) to one weight under a two-sided metric."""
+"""Kron-LB-ADMM: fit diag(s1) · U · Vᵀ · diag(s2) to one weight under a two-sided metric.
+
+Every tensor may have a leading dimension of experts, which are then fitted as a batch.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +17,7 @@ from .metric import Side, Spectrum, eigh
 Balance = Literal["columns", "frobenius"]
 
 _POWER_ITERATIONS = 5
+_MATRIX = -2, -1
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +39,11 @@ class Factors:
     s2: Tensor  # [n]
 
     def dense(self) -> Tensor:
-        return self.s1[:, None] * (sign(self.u) @ sign(self.v).T) * self.s2
+        return scaled(sign(self.u) @ sign(self.v).mT, self.s1, self.s2)
+
+
+def scaled(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    return rows[..., None] * matrix * columns[..., None, :]
 
 
 def sign(x: Tensor) -> Tensor:
@@ -46,28 +54,29 @@ def sign(x: Tensor) -> Tensor:
 def svid(proxy: Tensor) -> Tensor:
     """The signs of a [d, r] matrix times the best rank-one fit of its magnitudes."""
     magnitude = proxy.abs()
-    rows = magnitude.mean(1)
+    rows = magnitude.mean(-1, keepdim=True)
     for _ in range(_POWER_ITERATIONS):
-        columns = rows @ magnitude
-        columns /= columns.norm().clamp_min(TINY)
-        rows = magnitude @ columns
-    return torch.outer(rows, columns).copysign_(proxy)
+        columns = rows.mT @ magnitude
+        columns /= columns.norm(dim=-1, keepdim=True).clamp_min(TINY)
+        rows = magnitude @ columns.mT
+    return (rows * columns).copysign_(proxy)
 
 
 def solve_sylvester(left: Spectrum, right: Tensor, alpha: Tensor | float, b: Tensor) -> Tensor:
     """X [d, r] with C X R + α X = B, for C [d, d] and R [r, r]. X and B are in `left`'s basis."""
     times = left.product
-    if not len(left.values):
-        system = left.rest * right + alpha * torch.eye(len(right), device=b.device)
+    if not left.values.shape[-1]:
+        system = left.rest * right + alpha * torch.eye(right.shape[-1], device=b.device)
         return times(b, torch.linalg.inv(system))
     nu, s = eigh(right)
-    gain = 1 / (left.values[:, None] * nu + alpha)
+    nu = nu[..., None, :]
+    gain = 1 / (left.values[..., None] * nu + alpha)
     if left.complete:
-        return times(times(b, s).mul_(gain), s.T)
-    along = times(times(left.vectors.T, b), s)
+        return times(times(b, s).mul_(gain), s.mT)
+    along = times(times(left.vectors.mT, b), s)
     flat_gain = 1 / (left.rest * nu + alpha)
-    flat = times(b, times(s * flat_gain, s.T))
-    return flat.add_(times(left.vectors, times(along * (gain - flat_gain), s.T)))
+    flat = times(b, times(s * flat_gain, s.mT))
+    return flat.add_(times(left.vectors, times(along * (gain - flat_gain), s.mT)))
 
 
 def factorize(
@@ -86,31 +95,34 @@ def factorize(
 
     `dtype` is of the products inside the iterations. The state and the eigensystems stay FP32.
     """
-    if weight.shape[0] < weight.shape[1]:
+    if weight.shape[-2] < weight.shape[-1]:
         settings = rank, iterations, generator, on_iteration, balance, dtype, schedule
-        other = factorize(weight.T, in_side, out_side, *settings)
+        other = factorize(weight.mT, in_side, out_side, *settings)
         return Factors(other.v, other.u, other.s2, other.s1)
-    target = out_side.scale[:, None] * weight * in_side.scale
+    target = scaled(weight, out_side.scale, in_side.scale)
     # Gradients can be of any size; the solver always sees a target of unit mean square.
-    peak = target.abs().max().clamp_min(TINY)
-    size = ((target / peak).square().mean().sqrt() * peak).clamp_min(TINY)
+    peak = target.abs().amax(_MATRIX, keepdim=True).clamp_min(TINY)
+    size = ((target / peak).square().mean(_MATRIX, keepdim=True).sqrt() * peak).clamp_min(TINY)
     g, a = out_side.spectrum, in_side.spectrum
-    metric_target = g.times(a.times(target.T / size).T)  # M = G W A
-    coupling = a.to_basis(g.to_basis(metric_target).T).T.to(dtype)
+    metric_target = g.times(a.times(target.mT / size).mT)  # M = G W A
+    coupling = a.to_basis(g.to_basis(metric_target).mT).mT.to(dtype)
     left, right = g.with_products_in(dtype), a.with_products_in(dtype)
-    starts = (torch.randn(d, rank, generator=generator).to(weight) for d in weight.shape)
+    starts = (
+        torch.randn(*weight.shape[:-2], d, rank, generator=generator).to(weight)
+        for d in weight.shape[-2:]
+    )
     u, v = map(_Variable, (left, right), starts, (schedule, schedule))
     for step in range(iterations):
         rho = schedule.first_penalty + (1 - schedule.first_penalty) * step / max(iterations - 1, 1)
         fixed = _unit_columns(v.projected)
         u.update(right.gram(fixed), left.product(coupling, fixed), rho)
         fixed = _unit_columns(u.projected)
-        v.update(left.gram(fixed), right.product(coupling.T, fixed), rho)
+        v.update(left.gram(fixed), right.product(coupling.mT, fixed), rho)
         on_iteration()
     proxy_u, proxy_v = g.from_basis(u.proxy), a.from_basis(v.proxy)
     factors = extract_scales(proxy_u, proxy_v, balance)
     gain = best_gain(factors.dense(), metric_target, g, a)
-    return _rescale_rows(factors, gain * size / out_side.scale, 1 / in_side.scale, balance)
+    return _rescale_rows(factors, gain * size[..., 0] / out_side.scale, 1 / in_side.scale, balance)
 
 
 def factorize_in_stages(
@@ -139,7 +151,7 @@ class _Variable:
     def update(self, gram: Tensor, pull: Tensor, rho: float) -> None:
         dual = self.proxy.sub_(self.projected)
         # One penalty on both sides: a larger one in B would grow Z at every step, up to overflow.
-        penalty = rho * gram.diagonal().mean()
+        penalty = rho * gram.diagonal(0, *_MATRIX).mean(-1)[..., None, None]
         b = pull.addcmul_(self.projected, penalty).addcmul_(dual, -penalty)
         solved = solve_sylvester(self.left, gram, penalty + self._ridge, b)
         self.proxy = dual.add_(solved.lerp_(self.projected, 1 - next(self._relaxations)))
@@ -151,32 +163,32 @@ def _unit_columns(x: Tensor) -> Tensor:
 
 
 def _column_norms(x: Tensor) -> Tensor:
-    return x.square().sum(0).sqrt().clamp_min(TINY)
+    return x.square().sum(-2, keepdim=True).sqrt().clamp_min(TINY)
 
 
 def extract_scales(proxy_u: Tensor, proxy_v: Tensor, balance: Balance) -> Factors:
     """Each scale is its row's mean magnitude: in the proxy, or in Z with unit columns of U."""
     if balance == "frobenius":
-        return Factors(proxy_u, proxy_v, proxy_u.abs().mean(1), proxy_v.abs().mean(1))
+        return Factors(proxy_u, proxy_v, proxy_u.abs().mean(-1), proxy_v.abs().mean(-1))
     z_u, z_v = svid(proxy_u), svid(proxy_v)
     norms = _column_norms(z_u)
-    return Factors(proxy_u / norms, proxy_v, (z_u / norms).abs().mean(1), z_v.abs().mean(1))
+    return Factors(proxy_u / norms, proxy_v, (z_u / norms).abs().mean(-1), z_v.abs().mean(-1))
 
 
 def best_gain(fit: Tensor, metric_target: Tensor, g: Spectrum, a: Spectrum) -> Tensor:
     """argmin over c of ‖W - c Ŵ‖. The ridge and the penalty leave Ŵ about a tenth too small."""
-    curvature = (fit * g.times(a.times(fit.T).T)).sum()
-    return ((fit * metric_target).sum() / curvature.clamp_min(TINY)).clamp_min(0)
+    curvature = (fit * g.times(a.times(fit.mT).mT)).sum(_MATRIX)
+    return ((fit * metric_target).sum(_MATRIX) / curvature.clamp_min(TINY)).clamp_min(0)[..., None]
 
 
 def _rescale_rows(factors: Factors, of_u: Tensor, of_v: Tensor, balance: Balance) -> Factors:
     """Multiply the rows through, and give both sides the same Frobenius norm or mean scale."""
     if balance == "frobenius":
-        size_u, size_v = (factors.u * of_u[:, None]).norm(), (factors.v * of_v[:, None]).norm()
+        size_u = (factors.u * of_u[..., None]).norm(dim=_MATRIX)
+        size_v = (factors.v * of_v[..., None]).norm(dim=_MATRIX)
     else:
-        size_u, size_v = (factors.s1 * of_u).mean(), (factors.s2 * of_v).mean()
-    eta = size_v.clamp_min(TINY).sqrt() / size_u.clamp_min(TINY).sqrt()
+        size_u, size_v = (factors.s1 * of_u).mean(-1), (factors.s2 * of_v).mean(-1)
+    eta = (size_v.clamp_min(TINY).sqrt() / size_u.clamp_min(TINY).sqrt())[..., None]
     of_u, of_v = of_u * eta, of_v / eta
-    return Factors(
-        factors.u * of_u[:, None], factors.v * of_v[:, None], factors.s1 * of_u, factors.s2 * of_v
-    )
+    u, v = factors.u * of_u[..., None], factors.v * of_v[..., None]
+    return Factors(u, v, factors.s1 * of_u, factors.s2 * of_v)

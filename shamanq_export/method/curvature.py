@@ -3,6 +3,7 @@
 A statistic is a [d, d] matrix, or a [d] vector when only its diagonal is kept.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,6 +15,8 @@ Estimator = Literal["kl", "nkp", "diagonal"]
 TINY = 1e-30
 _CLIP_QUANTILE = 0.999
 _DAMPING = 0.01
+_LENT_TOKENS = 0.5  # by the pool to an expert's dense statistic, for each dimension
+_LENT_TO_A_DIAGONAL = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,3 +139,31 @@ class InputMoments:
         square = mean.outer(mean) if second.ndim == 2 else mean.square()
         # A little of the mean stays, so that rounding cannot make the result indefinite.
         return second - 0.999 * square
+
+
+class ExpertMoments:
+    """The second moment of each expert's tokens. One that saw few leans on those of all."""
+
+    def __init__(self, *, dense: bool) -> None:
+        self._dense, self._clip = dense, NormClipper()
+        self._sums: Tensor | None = None
+        self._tokens: list[int] = []
+
+    def add(self, tokens: Tensor, counts: Sequence[int]) -> None:
+        """tokens [all, d], sorted by expert"""
+        tokens = self._clip(tokens.float())
+        if self._sums is None:
+            self._sums = tokens.new_zeros(len(counts), *[tokens.shape[1]] * (1 + self._dense))
+            self._tokens = [0] * len(counts)
+        for expert, own in enumerate(tokens.split(list(counts))):
+            self._sums[expert] += own.T @ own if self._dense else own.square().sum(0)
+            self._tokens[expert] += len(own)
+
+    def result(self) -> Tensor:
+        """[experts, d, d] or [experts, d]. It uses up the sums."""
+        assert self._sums is not None, "the layer saw no tokens"
+        prior = self._sums.shape[1] * _LENT_TOKENS if self._dense else _LENT_TO_A_DIAGONAL
+        self._sums += self._sums.sum(0) * (prior / sum(self._tokens))
+        for own, tokens in zip(self._sums, self._tokens, strict=True):
+            own /= tokens + prior
+        return self._sums

@@ -1,6 +1,7 @@
 """The trainable form of a factorized layer."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -66,6 +67,9 @@ class FactorizedLinear(nn.Module):
 
     Of several stages only the last trains its signs: it is the finest, and can mend what the others
     leave. Those act as one dense `base` with scales of its own, which costs far less than they do.
+
+    Experts lie one after the other along each tensor's first dimension. So an expert with no
+    tokens has a gradient like any other, and sharded processes stay in step.
     """
 
     s1_start: Tensor
@@ -80,14 +84,15 @@ class FactorizedLinear(nn.Module):
         super().__init__()
         # All tensors are copied: the given ones may be shared, or mapped from a file.
         self.register_buffer("center", None if center is None else center.clone())
-        self.relative = relative
-        self.u = _frozen(_unit_rows(factors.u) if relative else factors.u)
-        self.v = _frozen(_unit_rows(factors.v) if relative else factors.v)
+        self.relative, self._lead = relative, tuple(factors.s1.shape[:-1])
+        u, v = factors.u.flatten(0, -2), factors.v.flatten(0, -2)
+        self.u = _frozen(_unit_rows(u) if relative else u)
+        self.v = _frozen(_unit_rows(v) if relative else v)
         self.register_buffer("s1_start", factors.s1.clone())
         self.register_buffer("s2_start", factors.s2.clone())
-        self.s1_shift = _frozen(torch.zeros_like(factors.s1))
-        self.s2_shift = _frozen(torch.zeros_like(factors.s2))
-        self.bias = None if bias is None else _frozen(bias)
+        self.s1_shift = _frozen(torch.zeros_like(factors.s1.flatten()))
+        self.s2_shift = _frozen(torch.zeros_like(factors.s2.flatten()))
+        self.bias = None if bias is None else _frozen(bias.flatten())
         self.base: nn.Parameter | None = None
 
     @classmethod
@@ -103,7 +108,8 @@ class FactorizedLinear(nn.Module):
         if earlier := stages[:-1]:
             parts = [_packed(stage) for stage in earlier]
             state = {f"earlier_{k}": torch.stack([part[k] for part in parts]) for k in _EARLIER}
-            layer._add_base(state | {"base": sum(stage.dense() for stage in earlier)})  # type: ignore[dict-item]
+            base = reduce(Tensor.add_, (stage.dense() for stage in earlier))
+            layer._add_base(state | {"base": base.flatten(0, -2)})
         return layer
 
     @classmethod
@@ -120,8 +126,8 @@ class FactorizedLinear(nn.Module):
 
     def _add_base(self, state: Mapping[str, Tensor]) -> None:
         self.base = _frozen(state["base"])
-        self.base_s1_shift = _frozen(state.get("base_s1_shift", torch.zeros_like(self.s1_start)))
-        self.base_s2_shift = _frozen(state.get("base_s2_shift", torch.zeros_like(self.s2_start)))
+        self.base_s1_shift = _frozen(state.get("base_s1_shift", torch.zeros_like(self.s1_shift)))
+        self.base_s2_shift = _frozen(state.get("base_s2_shift", torch.zeros_like(self.s2_shift)))
         for part in _EARLIER:
             self.register_buffer(f"earlier_{part}", state[f"earlier_{part}"].clone())
 
@@ -130,53 +136,68 @@ class FactorizedLinear(nn.Module):
         return 1 if self.base is None else 1 + len(self.earlier_s1)
 
     def scales(self) -> tuple[Tensor, Tensor]:
+        s1, s2 = self.s1_start.flatten(), self.s2_start.flatten()
         if self.relative:
-            return self.s1_start * self.s1_shift.exp(), self.s2_start * self.s2_shift.exp()
-        return self.s1_start + self.s1_shift, self.s2_start + self.s2_shift
+            return s1 * self.s1_shift.exp(), s2 * self.s2_shift.exp()
+        return s1 + self.s1_shift, s2 + self.s2_shift
 
-    def forward(self, x: Tensor) -> Tensor:
-        (s1, s2), kind = self.scales(), x.device.type
-        dtype = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else s1.dtype
-        scaled = x * s2 if self.center is None else torch.addcmul(-self.center * s2, x, s2)
-        inner = _sign_product(scaled.to(dtype), self.v, False)
-        y = _sign_product(inner, self.u, True)
-        y = y * s1 if self.bias is None else torch.addcmul(self.bias, y, s1)
+    def forward(self, x: Tensor, counts: Sequence[int] | None = None) -> Tensor:
+        """For experts, `counts` says how many of the tokens each one takes."""
+        kind = x.device.type
+        cast = torch.is_autocast_enabled(kind)
+        dtype = torch.get_autocast_dtype(kind) if cast else self.s1_start.dtype
+        parts: list[Any] = [self.u, self.v, *self.scales(), self.bias]
         if self.base is not None:
-            y = torch.addcmul(y, *self._through_base(x, dtype))
-        return y.to(dtype)
-
-    def _through_base(self, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The product, and the scale that it still lacks."""
-        assert self.base is not None
-        scaled = (x if self.center is None else x - self.center) * self.base_s2_shift.exp()
-        return _frozen_product(scaled.to(dtype), self.base), self.base_s1_shift.exp()
+            parts += [self.base, self.base_s1_shift.exp(), self.base_s2_shift.exp()]
+        if counts is None:
+            return _through(dtype, x if self.center is None else x - self.center, *parts)
+        split = ([None] * len(counts) if p is None else p.chunk(len(counts)) for p in parts)
+        each = zip(x.split(list(counts)), *split, strict=True)
+        return torch.cat([_through(dtype, *own) for own in each if len(own[0])])
 
     def deployed(self) -> dict[str, Tensor]:
         """The layer's tensors as a file holds them. The center is folded into the bias."""
-        last = Factors(self.u.float(), self.v.float(), *self.scales())
+        whole = self.u.float(), self.v.float(), *self.scales()
+        last = Factors(*(part.unflatten(0, (*self._lead, -1)) for part in whole))
         stages = [*self._earlier_stages(), _packed(last)]
         for stage in stages:
             stage["s1"], stage["s2"] = half_scales(stage["s1"], stage["s2"])
-        parts = {k: torch.stack([stage[k] for stage in stages]).squeeze(0) for k in _EARLIER}
+        at = len(self._lead)
+        parts = {k: torch.stack([stage[k] for stage in stages], at).squeeze(at) for k in _EARLIER}
         if self.bias is None:
             return parts
-        return parts | {
-            "bias": self.bias if self.center is None else self(0 * self.center[None])[0]
-        }
+        bias = self.bias if self.center is None else self(0 * self.center[None])[0]
+        return parts | {"bias": bias.view_as(self.s1_start)}
 
     def _earlier_stages(self) -> list[dict[str, Tensor]]:
         if self.base is None:
             return []
-        s1 = self.earlier_s1 * self.base_s1_shift.exp()
-        s2 = self.earlier_s2 * self.base_s2_shift.exp()
-        parts = zip(
-            self.get_buffer("earlier_u"), self.get_buffer("earlier_vt"), s1, s2, strict=True
-        )
-        return [dict(zip(_EARLIER, stage, strict=True)) for stage in parts]
+        s1 = self.earlier_s1 * self.base_s1_shift.exp().view_as(self.s1_start)
+        s2 = self.earlier_s2 * self.base_s2_shift.exp().view_as(self.s2_start)
+        signs = self.get_buffer("earlier_u"), self.get_buffer("earlier_vt")
+        return [dict(zip(_EARLIER, own, strict=True)) for own in zip(*signs, s1, s2, strict=True)]
+
+
+def _through(
+    dtype: torch.dtype,
+    x: Tensor,
+    u: Tensor,
+    v: Tensor,
+    s1: Tensor,
+    s2: Tensor,
+    bias: Tensor | None,
+    *earlier: Tensor,
+) -> Tensor:
+    y = _sign_product(_sign_product((x * s2).to(dtype), v, False), u, True)
+    y = y * s1 if bias is None else torch.addcmul(bias, y, s1)
+    if earlier:
+        base, of_rows, of_columns = earlier
+        y = torch.addcmul(y, _frozen_product((x * of_columns).to(dtype), base), of_rows)
+    return y.to(dtype)
 
 
 def _packed(factors: Factors) -> dict[str, Tensor]:
-    u, vt = (pack_bits((sign(part) > 0).cpu().numpy()) for part in (factors.u, factors.v.T))
+    u, vt = (pack_bits((sign(part) > 0).cpu().numpy()) for part in (factors.u, factors.v.mT))
     return {
         "u": torch.from_numpy(u),
         "vt": torch.from_numpy(vt),
@@ -187,7 +208,8 @@ def _packed(factors: Factors) -> dict[str, Tensor]:
 
 def half_scales(s1: Tensor, s2: Tensor) -> tuple[Tensor, Tensor]:
     """FP16 scales with the same products and equal maxima, which leaves both the most range."""
-    balance = s2.abs().max().clamp_min(TINY).sqrt() / s1.abs().max().clamp_min(TINY).sqrt()
+    of_s1, of_s2 = (s.abs().amax(-1, keepdim=True).clamp_min(TINY).sqrt() for s in (s1, s2))
+    balance = of_s2 / of_s1
     return (s1 * balance).half(), (s2 / balance).half()
 
 

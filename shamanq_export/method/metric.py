@@ -1,6 +1,8 @@
 """From a shrunken statistic to the metric that ADMM works in: transport, then tempering."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -22,12 +24,12 @@ class Spectrum:
 
     def times(self, x: Tensor) -> Tensor:
         """C X for X [d, r]"""
-        along = (self.values - self.rest)[:, None] * (self.vectors.T @ x)
-        return torch.addmm(x, self.vectors, along, beta=self.rest)
+        along = (self.values - self.rest)[..., None] * (self.vectors.mT @ x)
+        return (self.vectors @ along).add_(x, alpha=self.rest)
 
     @property
     def complete(self) -> bool:
-        return len(self.values) == len(self.vectors)
+        return self.values.shape[-1] == self.vectors.shape[-2]
 
     def with_products_in(self, dtype: torch.dtype) -> "Spectrum":
         return Spectrum(self.vectors.to(dtype), self.values, self.rest)
@@ -38,16 +40,16 @@ class Spectrum:
 
     def to_basis(self, x: Tensor) -> Tensor:
         """X [d, r] as the solver holds it: in the eigenbasis if that is complete, else as it is."""
-        return self.product(self.vectors.T, x) if self.complete else x
+        return self.product(self.vectors.mT, x) if self.complete else x
 
     def from_basis(self, x: Tensor) -> Tensor:
         return self.product(self.vectors, x) if self.complete else x
 
     def gram(self, x: Tensor) -> Tensor:
         """Xᵀ C X, from `to_basis(X)`"""
-        along = x if self.complete else self.product(self.vectors.T, x)
-        gram = self.product(along.T, (self.values - self.rest)[:, None] * along)
-        return gram.add_(self.product(x.T, x), alpha=self.rest) if self.rest else gram
+        along = x if self.complete else self.product(self.vectors.mT, x)
+        gram = self.product(along.mT, (self.values - self.rest)[..., None] * along)
+        return gram.add_(self.product(x.mT, x), alpha=self.rest) if self.rest else gram
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +64,19 @@ class Side:
 
     def times(self, x: Tensor) -> Tensor:
         """D C D X for X [d, r]"""
-        return self.scale[:, None] * self.spectrum.times(self.scale[:, None] * x)
+        return self.scale[..., None] * self.spectrum.times(self.scale[..., None] * x)
+
+
+def stacked(sides: Sequence[Side]) -> Side:
+    """For a batch of experts. A metric's size does not move its optimum, so all get one `rest`."""
+    spectra, scale = [side.spectrum for side in sides], torch.stack([s.scale for s in sides])
+    if all(spectrum is spectra[0] for spectrum in spectra):
+        return Side(scale, spectra[0])
+    rest = fmean(spectrum.rest for spectrum in spectra)
+    values = [s.values * (rest / max(s.rest, 0.1 * rest) if rest else 1) for s in spectra]
+    return Side(
+        scale, Spectrum(torch.stack([s.vectors for s in spectra]), torch.stack(values), rest)
+    )
 
 
 def prepare_side(
@@ -125,4 +139,4 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def squared_norm(error: Tensor, in_side: Side, out_side: Side) -> float:
     """tr(Eᵀ G E A) for E [m, n]"""
-    return float((out_side.times(error) * in_side.times(error.T).T).sum())
+    return float((out_side.times(error) * in_side.times(error.mT).mT).sum())

@@ -17,16 +17,21 @@ STEP = 32
 class Shape:
     rows: int
     columns: int
+    copies: int = 1  # experts, which all get one rank
 
     @property
     def weights(self) -> int:
-        return self.rows * self.columns
+        return self.copies * self.rows * self.columns
+
+    @property
+    def edges(self) -> int:
+        return self.copies * (self.rows + self.columns)
 
     def bits(self, rank: int) -> int:
-        return (rank + SCALE_BITS) * (self.rows + self.columns)
+        return (rank + SCALE_BITS) * self.edges
 
     def ideal_rank(self, budget: float) -> float:
-        return budget * self.weights / (self.rows + self.columns) - SCALE_BITS
+        return budget * self.weights / self.edges - SCALE_BITS
 
 
 @dataclass(frozen=True, slots=True)
@@ -133,7 +138,7 @@ def _ceiling(shape: Shape, uniform: int) -> int:
 
 
 def _step_bits(shape: Shape) -> int:
-    return STEP * (shape.rows + shape.columns)
+    return STEP * shape.edges
 
 
 def _spent(shape: Shape, rank: int) -> float:

@@ -101,7 +101,7 @@ def _at_working_precision(name: str, tensor: Tensor, dtype: torch.dtype) -> Tens
     leaf = name.rpartition(".")[2]
     if leaf in LATENTS or not tensor.is_floating_point():
         return tensor
-    return tensor.to(dtype if leaf == "weight" and tensor.ndim == 2 else torch.float32)
+    return tensor.to(dtype if leaf == "weight" and tensor.ndim > 1 else torch.float32)
 
 
 class _Route(nn.Module):

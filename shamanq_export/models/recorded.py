@@ -8,7 +8,7 @@ from shamanq_formats.manifest import Manifest
 from ..progress import Progress
 from .fingerprints import Fingerprints
 from .structure import Structure
-from .teacher import Origin, public_name, revision_of
+from .teacher import Config, Origin, public_name, revision_of
 
 
 def recorded_teacher(manifest: Manifest, given: str | None, trusted: bool) -> Origin:
@@ -39,6 +39,12 @@ def warn_if_another(
             f"that the file was made from: that was {source.model}"
             f"{', with other weights' if manifest.teacher_sha256 else ''}."
         )
+
+
+def tied_as_in(manifest: Manifest, config: Config) -> Config:
+    """A config may call tables tied that its checkpoint holds apart."""
+    config.tie_word_embeddings = bool(manifest.tied)
+    return config
 
 
 def check_same_shapes(manifest: Manifest, structure: Structure, origin: Origin) -> None:

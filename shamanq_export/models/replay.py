@@ -1,10 +1,12 @@
 """Run parts of a model: up to a module, or one block with the arguments that the model gave it."""
 
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections import Counter, UserDict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +18,10 @@ from .placement import device_of
 from .structure import Structure
 from .teacher import Model
 
+_Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
+_PASSES_MORE = "The model is not supported: its blocks pass more than hidden states to each other."
+
 
 class _Reached(Exception):  # noqa: N818 - it ends a forward pass early, and is no error
     pass
@@ -23,17 +29,22 @@ class _Reached(Exception):  # noqa: N818 - it ends a forward pass early, and is 
 
 def input_of(module: nn.Module, run: Callable[[], object]) -> Tensor:
     """Call `run` as far as `module`, and return what that was given, as [tokens, d]."""
-    seen: list[Tensor] = []
+    x: Tensor = call_of(module, run)[0]
+    return x.flatten(0, -2)
 
-    def stop(_module: nn.Module, args: tuple[Tensor, ...]) -> None:
-        seen.append(args[0])
+
+def call_of(module: nn.Module, run: Callable[[], object]) -> tuple[Any, ...]:
+    seen: list[tuple[Any, ...]] = []
+
+    def stop(_module: nn.Module, args: tuple[Any, ...]) -> None:
+        seen.append(args)
         raise _Reached
 
     with module.register_forward_pre_hook(stop):
         try:
             run()
         except _Reached:
-            return seen.pop().flatten(0, -2)
+            return seen.pop()
     raise ShamanQError(f"The model is not supported: it never calls its {type(module).__name__}.")
 
 
@@ -63,6 +74,9 @@ def find_head(model: Model) -> Head:
     return head
 
 
+Shared = dict[str, Any]  # what blocks hand on beside their output, such as keys and values
+
+
 @dataclass(frozen=True, slots=True)
 class Block:
     index: int
@@ -71,19 +85,53 @@ class Block:
     args: tuple[Any, ...]  # after the hidden states
     kwargs: dict[str, Any]
     groups: list[list[str]]  # layers that share an input, in the order of the forward pass
+    arguments_for: Callable[[Tensor], _Arguments] | None = None  # if they depend on the tokens
 
-    def __call__(self, hidden: Tensor) -> Tensor:
-        """[tokens, d] → [tokens, d]"""
-        return _first(self.module(hidden[None], *self.args, **self.kwargs))[0]
+    def __call__(
+        self, hidden: Tensor, ids: Tensor | None = None, shared: Shared | None = None
+    ) -> Tensor:
+        """[tokens, d] → [tokens, d]. The block may read from `shared`, and add to it."""
+        args, kwargs = self.args, self.kwargs
+        if self.arguments_for:
+            assert ids is not None
+            args, kwargs = self.arguments_for(ids)
+        kwargs = {k: shared if isinstance(v, UserDict) else v for k, v in kwargs.items()}
+        return _first(self.module(hidden[None], *args, **kwargs))[0]
 
 
 def capture_blocks(model: Model, structure: Structure, ids: Tensor) -> list[Block]:
-    """Watch one forward pass. Windows are equally long and unpadded, so they share arguments."""
-    calls: dict[str, tuple[tuple[Any, ...], dict[str, Any]]] = {}
+    """Watch two forward passes. Windows are equally long and unpadded, so most share arguments."""
+    (calls, groups, _), (others, _, output) = (
+        watch(model, structure, x) for x in (ids, ids.roll(1))
+    )
+    blocks = []
+    for index, name in enumerate(structure.blocks):
+        varies = not all(map(torch.equal, _tensors_in(calls[name]), _tensors_in(others[name])))
+        arguments_for = (
+            partial(_arguments_of, model, structure.blocks[: index + 1]) if varies else None
+        )
+        module = model.get_submodule(name)
+        blocks.append(Block(index, name, module, *calls[name], groups[index], arguments_for))
+    hidden, shared = embed(model, blocks[0], ids.roll(1)), Shared()
+    for block in blocks:
+        hidden = block(hidden, ids.roll(1), shared)
+    if not _close(hidden, output[0]):
+        raise ShamanQError(_PASSES_MORE)
+    return blocks
+
+
+def watch(
+    model: Model, structure: Structure, ids: Tensor
+) -> tuple[dict[str, _Arguments], list[list[list[str]]], Tensor]:
+    """Each block's arguments, its groups of layers, and the last block's output."""
+    calls: dict[str, _Arguments] = {}
     groups: list[list[list[str]]] = [[] for _ in structure.blocks]
     inputs: list[Tensor] = []  # of the groups of the running block
+    outputs: list[Any] = []
 
     def on_block(name: str, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        if not args or args[0].shape[:-1] != (1, len(ids)):
+            raise ShamanQError(_PASSES_MORE)
         calls[name] = args[1:], dict(kwargs)
         inputs.clear()
 
@@ -100,36 +148,44 @@ def capture_blocks(model: Model, structure: Structure, ids: Tensor) -> list[Bloc
         for name, module in _modules(model, structure.blocks).items():
             hook = partial(on_block, name)
             hooks.enter_context(module.register_forward_pre_hook(hook, with_kwargs=True))
+        hooks.enter_context(module.register_forward_hook(lambda _, __, out: outputs.append(out)))
         for name, module in _modules(model, structure.layers).items():
             hooks.enter_context(module.register_forward_pre_hook(partial(on_layer, name)))
         final_hidden(model, ids)
-    called = sorted(name for block in groups for group in block for name in group)
-    if called != sorted(structure.layers):
-        raise ShamanQError("The model is not supported: it does not call each linear layer once.")
-    blocks = [
-        Block(index, name, model.get_submodule(name), *calls[name], groups[index])
-        for index, name in enumerate(structure.blocks)
-    ]
-    _check_replay(model, blocks, ids.roll(1))
-    return blocks
+    called = Counter(name for block in groups for group in block for name in group)
+    if odd := [name for name in structure.layers if called[name] != 1]:
+        raise ShamanQError(
+            f"The model is not supported: it calls {odd[0]} {called[odd[0]]} times in one pass."
+        )
+    return calls, groups, _first(outputs[0])
 
 
 def embed(model: Model, first: Block, ids: Tensor) -> Tensor:
     return input_of(first.module, partial(run_model, model, ids))
 
 
-def _check_replay(model: Model, blocks: list[Block], ids: Tensor) -> None:
-    """On other tokens than were watched, the chained blocks must give the model's own states."""
-    outputs: list[Tensor] = []
-    with blocks[-1].module.register_forward_hook(lambda _, __, out: outputs.append(_first(out))):
-        final_hidden(model, ids)
-    hidden = embed(model, blocks[0], ids)
-    for block in blocks:
-        hidden = block(hidden)
-    if not _close(hidden, outputs[0][0]):
-        raise ShamanQError(
-            "The model is not supported: its blocks pass more than hidden states to each other."
-        )
+@torch.no_grad()
+def _arguments_of(model: Model, blocks: Sequence[str], ids: Tensor) -> _Arguments:
+    """Those of the last of `blocks`. The ones before it are skipped, so this costs little."""
+    seen: list[_Arguments] = []
+
+    def stop(_hidden: Tensor, *args: Any, **kwargs: Any) -> None:
+        seen.append((args, kwargs))
+        raise _Reached
+
+    with ExitStack() as patches, suppress(_Reached):
+        for name, module in _modules(model, blocks).items():
+            stand_in = stop if name == blocks[-1] else lambda hidden, *_, **__: hidden
+            patches.enter_context(patch.dict(vars(module), forward=stand_in))
+        run_model(model, ids)
+    return seen[0]
+
+
+def _tensors_in(value: Any) -> list[Tensor]:
+    if isinstance(value, tuple | list | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return [tensor for part in parts for tensor in _tensors_in(part)]
+    return [value] if isinstance(value, Tensor) else []
 
 
 def _modules(model: Model, names: Iterable[str]) -> dict[str, nn.Module]:

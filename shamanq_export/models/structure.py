@@ -1,5 +1,7 @@
-"""Find the blocks, linear layers and tables of a decoder by their types, never by name."""
+"""Find the blocks, linear layers and tables of a decoder by their types and shapes."""
 
+import math
+import re
 from dataclasses import dataclass, field, replace
 
 from torch import Tensor, nn
@@ -8,11 +10,15 @@ from transformers.pytorch_utils import Conv1D
 from shamanq_formats import ShamanQError
 from shamanq_formats.manifest import Layer, Table
 from shamanq_formats.signs import padded
+from shamanq_runtime.engines.torch.experts import ExpertStack, open_experts
 
 from ..method.ranks import Shape
 from .teacher import Model
 
-Linear = nn.Linear | Conv1D
+Linear = nn.Linear | Conv1D | ExpertStack
+
+_CHOSEN_KEYS = ("num_experts_per_tok", "top_k_experts", "moe_k", "moe_topk")
+_LEAST_FACTORIZED = 0.75  # of the values in the blocks' matrices
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,10 +27,12 @@ class LayerInfo:
     shape: Shape
     bias: bool
     transposed: bool
+    experts: int = 0
+    chosen: int = 1  # experts that one token goes through
 
     def record(self, rank: int, stages: int = 1, error: float | None = None) -> Layer:
-        shape = self.shape
-        return Layer(shape.rows, shape.columns, rank, self.bias, self.transposed, error, stages)
+        sizes = self.shape.rows, self.shape.columns, rank
+        return Layer(*sizes, self.bias, self.transposed, error, stages, self.experts)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,18 +50,26 @@ class Structure:
 
     @property
     def padded_shapes(self) -> dict[str, Shape]:
-        return {name: Shape(padded(s.rows), padded(s.columns)) for name, s in self.shapes.items()}
+        return {
+            name: Shape(padded(s.rows), padded(s.columns), s.copies)
+            for name, s in self.shapes.items()
+        }
 
     def layers_of(self, block: int) -> list[str]:
         return [name for name, layer in self.layers.items() if layer.block == block]
 
 
 def weight_of(layer: Linear) -> Tensor:
-    """[outputs, inputs]"""
-    return layer.weight.T if isinstance(layer, Conv1D) else layer.weight
+    """[outputs, inputs], or [experts, outputs, inputs]"""
+    return layer.weight.mT if _is_transposed(layer) else layer.weight
+
+
+def _is_transposed(layer: Linear) -> bool:
+    return layer.transposed if isinstance(layer, ExpertStack) else isinstance(layer, Conv1D)
 
 
 def find_structure(model: Model) -> Structure:
+    open_experts(model)
     stacks = {
         name: sum(weight_of(m).numel() for m in module.modules() if isinstance(m, Linear))
         for name, module in model.named_modules()
@@ -68,17 +84,62 @@ def find_structure(model: Model) -> Structure:
     stack = max(stacks, key=lambda name: stacks[name])
     blocks = [f"{stack}.{index}" for index in range(len(model.get_submodule(stack)))]
     layers = {
-        name: LayerInfo(index, Shape(*weight_of(m).shape), m.bias is not None, type(m) is Conv1D)
+        name: layer
         for index, block in enumerate(blocks)
-        for name, m in model.get_submodule(block).named_modules(prefix=block)
-        if isinstance(m, Linear)
+        for name, layer in _layers_in(model, block, index).items()
     }
     names = {module: name for name, module in model.named_modules()}
+    # A model's own class of embedding is for tokens. Plain ones may be for positions.
+    own_kind = [m for m in names if type(m) is type(embedding) is not nn.Embedding]
     tied = {names[head]: names[embedding]} if head.weight is embedding.weight else {}
-    tables = {names[m]: Table(*m.weight.shape) for m in (embedding, head) if names[m] not in tied}
+    modules = [m for m in (embedding, *own_kind, head) if names[m] not in tied]
+    tables = {names[m]: Table(*m.weight.shape) for m in modules}
     structure = Structure(blocks, layers, tables, tied, sum(p.numel() for p in model.parameters()))
     plain = {name: tuple(t.shape) for name, t in plain_parameters(model, structure).items()}
+    _check_share(replace(structure, plain=plain), type(model).__name__, f"{stack}.")
     return replace(structure, plain=plain)
+
+
+def _layers_in(model: Model, block: str, index: int) -> dict[str, LayerInfo]:
+    modules = model.get_submodule(block).named_modules(prefix=block)
+    linears = {name: module for name, module in modules if isinstance(module, Linear)}
+    experts = {len(m.weight) for m in linears.values() if isinstance(m, ExpertStack)}
+    layers = {}
+    for name, module in linears.items():
+        *lead, rows, columns = weight_of(module).shape
+        is_router = rows in experts and bool(re.search(r"router|\.gate(\.|$)", name))
+        if lead or not (is_router or _is_too_narrow(rows, columns)):
+            shape, kind = (
+                Shape(rows, columns, *lead),
+                (module.bias is not None, _is_transposed(module)),
+            )
+            routing = (*lead, _chosen(model, *lead)) if lead else ()
+            layers[name] = LayerInfo(index, shape, *kind, *routing)
+    return layers
+
+
+def _chosen(model: Model, experts: int) -> int:
+    """For the planner alone."""
+    given = (getattr(model.config, key, None) for key in _CHOSEN_KEYS)
+    return next((count for count in given if isinstance(count, int)), min(2, experts))
+
+
+def _is_too_narrow(rows: int, columns: int) -> bool:
+    """A gate with a few outputs steers much and weighs little, and factors would save nothing."""
+    narrow, wide = sorted((rows, columns))
+    return narrow < 16 or (narrow <= 64 and 24 * narrow <= wide)
+
+
+def _check_share(structure: Structure, kind: str, stack: str) -> None:
+    plain = structure.plain.items()
+    dense = {name: math.prod(s) for name, s in plain if name.startswith(stack) and len(s) > 1}
+    factorized = sum(shape.weights for shape in structure.shapes.values())
+    if (share := factorized / (factorized + sum(dense.values()))) < _LEAST_FACTORIZED:
+        raise ShamanQError(
+            f"{kind} is not supported: only {share:.0%} of its blocks' weights lie in linear "
+            "layers or in experts of transformers' usual form. "
+            f"{max(dense, key=dense.__getitem__)} and its like would stay dense."
+        )
 
 
 def plain_parameters(model: Model, structure: Structure) -> dict[str, Tensor]:

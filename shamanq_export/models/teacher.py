@@ -11,7 +11,6 @@ from typing import Any
 import torch
 import transformers
 from huggingface_hub import errors as hub_errors
-from torch.nn.modules.module import register_module_parameter_registration_hook
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 from transformers.activations import NewGELUActivation
 from transformers.models.auto.modeling_auto import (
@@ -23,14 +22,18 @@ from transformers.utils.hub import cached_file, extract_commit_hash
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 from shamanq_formats.manifest import ASSET_NAMES
+from shamanq_runtime.engines.torch.experts import open_experts
+
+from . import checkpoint
 
 # transformers builds its classes at run time, so their attributes have no static types.
 Model = Any
 Config = Any
 Tokenizer = Any
 
-_EXPERT_COUNTS = ("num_experts", "num_local_experts", "n_routed_experts", "moe_num_experts")
-_SUPPORTED = "ShamAN-Q takes dense, decoder-only text models."
+_CONFIGS = "config.json", "adapter_config.json"
+_TOKENIZER_FILES = "tokenizer.json", "tokenizer.model", "vocab.json"
+_SUPPORTED = "ShamAN-Q takes decoder-only models that predict text, at their full precision."
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,11 +47,39 @@ class Origin:
 
 
 def load_config(origin: Origin) -> Config:
+    """Of the text model."""
+    return checkpoint.text_config(_whole_config(origin))
+
+
+def changes_to(origin: Origin) -> list[str]:
+    """What is done to the checkpoint before it is quantized, in words."""
+    config, (_, adapter) = _whole_config(origin), _parts(origin)
+    changes = {
+        "Only its text model is taken: its other towers, such as vision, are left out.": (
+            checkpoint.is_multimodal(config)
+        ),
+        "Its adapter is merged into the base model.": adapter,
+        f"Its {checkpoint.quantization_of(config)} weights are widened first.": (
+            checkpoint.quantization_of(config)
+        ),
+    }
+    return [f"{origin.name}: {change}" for change, applies in changes.items() if applies]
+
+
+def _parts(origin: Origin) -> tuple[Origin, Path | None]:
+    """Where the base model's files are, and the adapter's folder if there is one."""
+    with _explained(origin.name, "config"):
+        adapter = checkpoint.adapter_of(origin.name, origin.revision)
+        return (Origin(checkpoint.base_of(adapter), origin.trusted) if adapter else origin), adapter
+
+
+def _whole_config(origin: Origin) -> Config:
     source, path = origin.name, Path(origin.name)
-    if path.exists() and not (path / "config.json").is_file():
+    if path.exists() and not any((path / name).is_file() for name in _CONFIGS):
         raise ShamanQError(f"{source} is not a folder with a config.json. Give the model's folder.")
-    with _explained(source, "config"):
-        config = AutoConfig.from_pretrained(source, **origin.options())
+    base, adapter = _parts(origin)
+    with _explained(base.name, f"base model of {source}: the config" if adapter else "config"):
+        config = AutoConfig.from_pretrained(base.name, **base.options())
     if kind := _unsupported_kind(config):
         raise ShamanQError(f"{source} is {kind}, which is not supported. {_SUPPORTED}")
     return config
@@ -56,21 +87,22 @@ def load_config(origin: Origin) -> Config:
 
 def load_skeleton(config: Config, trusted: bool = False) -> Model:
     """The modules and their shapes, with no weights."""
-    with torch.device("meta"):
+    with _explained(config.name_or_path, "config"), torch.device("meta"):
         return AutoModelForCausalLM.from_config(config, trust_remote_code=trusted)
 
 
 def load_model(origin: Origin) -> Model:
     """On the host, in the checkpoint's own precision: `placement.place` readies it for use."""
-    source = origin.name
-    load_config(origin)
+    source, config, (base, adapter) = origin.name, _whole_config(origin), _parts(origin)
     with _explained(source, "weights"):
-        loaded: Any = AutoModelForCausalLM.from_pretrained(
-            source, dtype="auto", output_loading_info=True, **origin.options()
-        )
-    model, report = loaded
-    if missing := sorted(report["missing_keys"]):
-        raise ShamanQError(f"{source} lacks weights such as {missing[0]}. Download it again.")
+        model = checkpoint.load_whole(base.name, config, base.options())
+        model = checkpoint.merged(model, adapter) if adapter else model
+        if checkpoint.is_multimodal(config):
+            model = checkpoint.text_model_of(model, checkpoint.text_config(config))
+    head = model.get_output_embeddings()
+    if getattr(model.config, "tie_word_embeddings", False) and head is not None:
+        model.config.tie_word_embeddings = head.weight is model.get_input_embeddings().weight
+    open_experts(model)
     model.eval().requires_grad_(False)
     for name, parameter in model.named_parameters():
         if not torch.stack(parameter.aminmax()).isfinite().all():
@@ -95,11 +127,7 @@ def _widen_constants(model: Model) -> None:
     if not narrow:
         return
 
-    def hollow(_module: torch.nn.Module, _name: str, parameter: torch.nn.Parameter) -> Any:
-        return torch.nn.Parameter(parameter.to("meta"))
-
-    with register_module_parameter_registration_hook(hollow):
-        wide = type(model)(model.config)
+    wide = checkpoint.hollow_model(model.config, trusted=True)  # it has been loaded once
     for name in narrow:
         model.get_buffer(name).data = wide.get_buffer(name)
 
@@ -114,6 +142,9 @@ def is_built_in(config: Config) -> bool:
 
 
 def load_tokenizer(origin: Origin) -> Tokenizer:
+    base, adapter = _parts(origin)
+    if adapter and not any((adapter / name).exists() for name in _TOKENIZER_FILES):
+        origin = base
     source = origin.name
     with _explained(source, "tokenizer"):
         tokenizer: Tokenizer = AutoTokenizer.from_pretrained(source, **origin.options())
@@ -147,11 +178,13 @@ def revision_of(origin: Origin) -> str | None:
     if Path(origin.name).is_dir():
         return None
     with _explained(origin.name, "config"):
-        config = cached_file(origin.name, "config.json", revision=origin.revision)
+        has_adapter = _parts(origin)[1] is not None
+        config = cached_file(origin.name, _CONFIGS[has_adapter], revision=origin.revision)
         return extract_commit_hash(config, None)
 
 
 def config_as_written(origin: Origin) -> dict[str, Any]:
+    origin, _ = _parts(origin)
     with _explained(origin.name, "config"):
         path = cached_file(origin.name, "config.json", revision=origin.revision)
         return dict(json.loads(Path(str(path)).read_bytes()))
@@ -191,19 +224,18 @@ def silence_transformers() -> None:
     transformers.logging.disable_progress_bar()
 
 
-def _unsupported_kind(config: Config) -> str | None:
+def _unsupported_kind(whole: Config) -> str | None:
+    config = whole.get_text_config()
     causal = is_built_in(config) or "AutoModelForCausalLM" in getattr(config, "auto_map", {})
-    if config.is_encoder_decoder:
+    if whole.is_encoder_decoder:
         return "an encoder-decoder"
+    if config is not whole and not (causal and checkpoint.has_a_class_for_its_towers(whole)):
+        return f"a multimodal model whose text part cannot stand alone ({whole.model_type})"
     masked = config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES
     if not causal or (masked and not getattr(config, "is_decoder", False)):
         return f"an encoder, or another model that does not predict text ({config.model_type})"
-    if any(getattr(config, key, None) for key in _EXPERT_COUNTS):
-        return "a mixture of experts"
-    if config.get_text_config() is not config:
-        return "a multimodal model"
-    if getattr(config, "quantization_config", None):
-        return "an already quantized model"
+    if (method := checkpoint.quantization_of(whole)) not in (None, *checkpoint.DEQUANTIZED):
+        return f"already quantized with {method}, and not in FP8 or MXFP4"
     return None
 
 
@@ -211,6 +243,8 @@ def _unsupported_kind(config: Config) -> str | None:
 def _explained(source: str, part: str) -> Iterator[None]:
     try:
         yield
+    except ShamanQError:
+        raise
     except Exception as error:  # transformers and its parsers raise every kind
         raise ShamanQError(
             f"Cannot load the {part} of {source}: {_cause(error, source)}"

@@ -7,7 +7,7 @@ from shamanq_formats.manifest import Layer
 
 from ..method.ranks import Shape
 from ..models.structure import Structure
-from ..models.teacher import Config, stored_bytes
+from ..models.teacher import Config, portable, stored_bytes
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -15,6 +15,7 @@ class Dimensions:
     shapes: list[Shape]
     ranks: list[int]  # of one stage
     stages: list[int]
+    chosen: list[int]  # experts for each token, or 1
     blocks: int
     width: int
     vocabulary: int
@@ -37,28 +38,36 @@ class Dimensions:
     @property
     def signs(self) -> int:
         """Those that train."""
-        return sum(r * (s.rows + s.columns) for s, r in zip(self.shapes, self.ranks, strict=True))
+        return sum(r * s.edges for s, r in zip(self.shapes, self.ranks, strict=True))
 
     @property
     def edges(self) -> int:
-        """The rows and columns of all layers."""
-        return sum(shape.rows + shape.columns for shape in self.shapes)
+        """The rows and columns of all layers that one token goes through."""
+        return sum(n * (s.rows + s.columns) for s, n in zip(self.shapes, self.chosen, strict=True))
+
+    @property
+    def active_share(self) -> float:
+        """Of the weights, that one token goes through."""
+        pairs = zip(self.shapes, self.chosen, strict=True)
+        return sum(count * shape.rows * shape.columns for shape, count in pairs) / self.weights
 
 
 def dimensions_of(config: Config, structure: Structure, layers: Collection[Layer]) -> Dimensions:
     table = next(iter(structure.tables.values()))
-    heads = getattr(config, "num_attention_heads", None) or 1
+    sizes = portable(config)  # a config whose blocks differ refuses to give one size for all
+    heads = sizes.get("num_attention_heads") or getattr(config, "num_attention_heads", None) or 1
     return Dimensions(
-        shapes=[Shape(layer.rows, layer.columns) for layer in layers],
+        shapes=[Shape(layer.rows, layer.columns, layer.experts or 1) for layer in layers],
         ranks=[layer.stage_rank for layer in layers],
         stages=[layer.stages for layer in layers],
+        chosen=[layer.chosen for layer in structure.layers.values()],
         blocks=len(structure.blocks),
         width=table.columns,
         vocabulary=table.rows,
         heads=heads,
-        kv_heads=getattr(config, "num_key_value_heads", None) or heads,
-        head_width=getattr(config, "head_dim", None) or table.columns // heads,
+        kv_heads=sizes.get("num_key_value_heads") or heads,
+        head_width=sizes.get("head_dim") or table.columns // heads,
         eager_attention=getattr(config, "_attn_implementation", None) == "eager",
-        other_parameters=structure.parameters - sum(n.rows * n.columns for n in layers),
+        other_parameters=structure.parameters - sum(layer.weights for layer in layers),
         stored_bytes=stored_bytes(config),
     )

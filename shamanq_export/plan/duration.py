@@ -117,7 +117,7 @@ class DurationModel:
             kept = [min(self.recipe.eigenvalues or size, size) * dense for size in sizes]
             spectra = sum(size * count for size, count in zip(sizes, kept, strict=True))
             rotations = (6 if self.recipe.eigenvalues else 4) * spectra
-            step: float = rank * (4 * shape.weights + 6 * rank * sum(sizes) + rotations)
+            step: float = rank * (4 * math.prod(sizes) + 6 * rank * sum(sizes) + rotations)
             step *= self.machine.rates.fp32 / self.machine.rates.bf16
             step += (
                 _ADMM_TRAFFIC
@@ -126,7 +126,8 @@ class DurationModel:
                 * self.machine.rates.fp32
                 / self.machine.rates.bandwidth
             )
-            return iterations * (step + 2 * eigh * rank**3) + eigh * sum(k**3 for k in kept)
+            solving = iterations * (step + 2 * eigh * rank**3) + eigh * sum(k**3 for k in kept)
+            return shape.copies * solving
 
         each = zip(
             map(operations, self.model.shapes, self.model.ranks), self.model.stages, strict=True
@@ -137,7 +138,12 @@ class DurationModel:
         """One window forwards through the blocks."""
         model, tokens = self.model, self.recipe.seq_len
         attention = model.blocks * tokens * model.heads * model.head_width
-        return 2 * tokens * (weights + attention) / (_IN_A_PASS * self.machine.rates.bf16)
+        return (
+            2
+            * tokens
+            * (weights * model.active_share + attention)
+            / (_IN_A_PASS * self.machine.rates.bf16)
+        )
 
     def _head(self, rows: int, products: int) -> float:
         logits = self.recipe.seq_len * rows

@@ -90,8 +90,12 @@ def _fixed_bytes(structure: Structure) -> int:
     tensors = {name: 5 + layer.bias for name, layer in structure.layers.items()}  # with its record
     tensors |= dict.fromkeys(structure.tables, _TIERED_TENSORS) | dict.fromkeys(structure.plain, 1)
     header = sum(count * (_TENSOR_BYTES + 2 * len(name)) for name, count in tensors.items())
-    biases = sum(4 * layer.shape.rows for layer in structure.layers.values() if layer.bias)
-    plain = sum(math.prod(s) * (2 if len(s) > 1 else 4) for s in structure.plain.values())
+    biases = sum(
+        4 * layer.shape.copies * layer.shape.rows
+        for layer in structure.layers.values()
+        if layer.bias
+    )
+    plain = sum(math.prod(s) * (2 if len(s) == 2 else 4) for s in structure.plain.values())
     return _HEADER_BYTES + header + biases + plain
 
 

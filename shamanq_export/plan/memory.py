@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from ..data.sampling import cached_tokens
+from ..fitting.layer import solving_bytes
 from ..fitting.statistics import gathering_bytes, stored_forms
 from ..recipe.settings import Recipe
 from .choices import FitChoice, TrainingChoice
@@ -48,7 +49,7 @@ class MemoryModel:
         curvature += choice.statistics_budget + 2 * largest
         one_block = 4 * model.weights // model.blocks
         tuned = 16 * max(model.signs, model.weights * bool(recipe.fp_epochs)) // model.blocks
-        solving = 2 * largest + 32 * max(shape.weights for shape in model.shapes)
+        solving = 2 * largest + max(map(solving_bytes, model.shapes))
         block = one_block + max(solving, self.saved_by_a_block() + tuned)
         device = teacher + finished - resting + max(curvature, block, self._sampling())
         return self._need(device, resting + largest + 2 * one_block)

@@ -21,3 +21,7 @@ class Activations:
     def __setitem__(self, window: int, hidden: Tensor) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         np.save(self.folder / f"{window}.npy", hidden.cpu().numpy())
+
+    def shared_file(self, window: int) -> Path:
+        """For what earlier blocks hand on beside the states."""
+        return self.folder / f"{window}-shared.pt"

@@ -45,7 +45,7 @@ def packed_student(
             )
             tensors |= {f"{name}.{part}": t.numpy() for part, t in layer.deployed().items()}
     for name, tensor in plain.items():
-        tensors[name] = _sixteen_bits(tensor) if tensor.ndim > 1 else tensor.float().numpy()
+        tensors[name] = _sixteen_bits(tensor) if tensor.ndim == 2 else tensor.float().numpy()
     for name, array in tensors.items():
         if array.dtype != np.uint8 and not np.isfinite(to_float32(array)).all():
             raise ShamanQError(f"Tuning drove {name} out of range. Run again with lower rates.")
@@ -69,7 +69,7 @@ def revived_block(
             bias += sum(stage.dense() @ center for stage in stages)
         own = FactorizedLinear.from_stages(stages, bias, center, relative=relative).state_dict()
         for part, scale in ("u", stages[-1].s1), ("v", stages[-1].s2):
-            own[part] *= _REVIVED_MAGNITUDE * (1 if relative else scale.abs()[:, None])
+            own[part] *= _REVIVED_MAGNITUDE * (1 if relative else scale.abs().reshape(-1, 1))
         own = with_latents_as(own, torch.bfloat16)
         state |= {f"{name.removeprefix(block)}.{part}": tensor for part, tensor in own.items()}
         state[ERROR + name] = torch.tensor(math.nan if record.error is None else record.error)
@@ -90,7 +90,7 @@ def _signs(packed: Array, rows: int, columns: int) -> Tensor:
 
 def _factors(layer: Layer, stage: dict[str, Array]) -> Factors:
     u = _signs(stage["u"], layer.rows, layer.stage_rank)
-    v = _signs(stage["vt"], layer.stage_rank, layer.columns).T
+    v = _signs(stage["vt"], layer.stage_rank, layer.columns).mT
     return Factors(u, v, _widened(stage["s1"]), _widened(stage["s2"]))
 
 

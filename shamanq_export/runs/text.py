@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from ..data.sources import SELF
+from ..data.tokens import TokenFile
 from ..data.windows import Corpus
 from .folder import RunFolder
 from .tensor_files import load_tensors
@@ -17,9 +18,11 @@ def lasting_name(source: str) -> str:
 
 
 def save_corpora(folder: RunFolder, corpora: Sequence[Corpus]) -> None:
+    """All but a large file, which stays where it is."""
     for index, corpus in enumerate(corpora):
-        if not folder.has(_file(index)):
-            folder.save(_file(index), {"ids": corpus.ids, "tokens": torch.tensor(corpus.tokens)})
+        is_large_file = isinstance(corpus.ids, TokenFile) and Path(corpus.source).exists()
+        if not (is_large_file or folder.has(_file(index))):
+            folder.save(_file(index), {"ids": corpus.ids[:], "tokens": torch.tensor(corpus.tokens)})
 
 
 def stored_corpora(folder: RunFolder) -> dict[str, Corpus]:

@@ -34,7 +34,7 @@ def read_questions(path: Path, encoding: str | None, warn: Callable[[str], None]
     """A prompt on each line, or JSON rows of `prompt` and optionally `answers`."""
     text = decode(path.read_bytes(), str(path), encoding, warn)
     if path.suffix.lower() in (".json", ".jsonl", ".ndjson"):
-        questions = [_question(row, place) for place, row in json_rows(text, str(path))]
+        questions = [_question(row, place) for place, row in json_rows([text], str(path))]
     else:
         questions = [Question(line.strip()) for line in text.split("\n") if line.strip()]
     if not questions:

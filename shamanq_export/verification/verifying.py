@@ -1,5 +1,6 @@
 """`verify`: how much of the teacher is left, measured through the engine that users run."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -179,11 +180,15 @@ def _windows(
         return Sampler(teacher, tokenizer, length, length).windows(count, generator, progress)
     length = window_length(check.seq_len, teacher.config)
     reader = SourceReader(check.encoding, progress.warn, _HUB_CHARACTERS, "test", check.join_rows)
-    documents = reader.read(check.text)
-    if check.join_rows and not names_a_data_set(check.text):
-        documents = lines_joined_by_blank_lines(documents)
-    corpus = tokenize(check.text, documents, tokenizer, teacher.config.vocab_size)
-    windows = corpus.consecutive_windows(length)[: check.windows].long()
+    joins = check.join_rows and not names_a_data_set(check.text)
+    documents = (
+        lines_joined_by_blank_lines(reader.read(check.text))
+        if joins
+        else reader.documents(check.text)
+    )
+    rows, enough = teacher.config.vocab_size, (check.windows or math.inf) * length
+    corpus = tokenize(check.text, documents, tokenizer, rows, progress.warn, enough)
+    windows = corpus.consecutive_windows(length, check.windows)
     if check.windows and len(windows) < check.windows:
         progress.warn(f"{check.text} fills only {len(windows)} windows of {length:,} tokens.")
     return windows

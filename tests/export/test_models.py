@@ -30,10 +30,10 @@ def test_replayed_blocks_equal_the_models_own_pass(family):
     model(IDS[None], use_cache=False)
     for hook in hooks:
         hook.remove()
-    hidden = embed(model, blocks[0], IDS)
+    hidden, shared = embed(model, blocks[0], IDS), {}
     for block, wanted in zip(blocks, outputs, strict=True):
-        assert torch.equal(block(hidden), block(hidden))
-        hidden = block(hidden)
+        assert torch.equal(block(hidden, IDS, shared), block(hidden, IDS, shared))
+        hidden = block(hidden, IDS, shared)
         torch.testing.assert_close(hidden, wanted)
 
 
@@ -57,12 +57,13 @@ def test_a_soft_capped_head():
         ("bert", "an encoder"),
         ("distilbert", "an encoder"),
         ("t5", "encoder-decoder"),
-        ("qwen3_moe", "mixture of experts"),
-        ("mixtral", "mixture of experts"),
+        ("dbrx", "experts.mlp.w1 and its like would stay dense"),
+        ("gemma3n_text", "pass more than hidden states"),
     ],
 )
 def test_other_kinds_of_model_are_refused_by_name(export, tmp_path, family, named):
-    AutoConfig.for_model(family).save_pretrained(tmp_path)
+    sizes = dict(attn_config=dict(rope_theta=1e4)) if family == "dbrx" else {}
+    AutoConfig.for_model(family, **sizes).save_pretrained(tmp_path)
     assert named in export("quantize", tmp_path, "--dry-run", status=1).stderr
 
 

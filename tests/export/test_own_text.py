@@ -115,7 +115,9 @@ def test_verify_chat_equals_stock_transformers(export, tmp_path, monkeypatch):
         ids = torch.tensor([chat.prompt_ids(TOKENIZER, prompt)])
         both = model, tiny.stock_model(student)
         bad = list(range(len(TOKENIZER), tiny.VOCABULARY))
-        full = [m.generate(ids, max_new_tokens=12, do_sample=False, suppress_tokens=bad) for m in both]
+        full = [
+            m.generate(ids, max_new_tokens=12, do_sample=False, suppress_tokens=bad) for m in both
+        ]
         texts.append([TOKENIZER.decode(f[0, ids.shape[1] :], True) for f in full])
         wanted, found = (m(full[0]).logits[0, ids.shape[1] - 1 : -1].log_softmax(1) for m in both)
         kl += (wanted.exp() * (wanted - found)).sum(1).tolist()

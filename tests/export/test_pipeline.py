@@ -26,9 +26,11 @@ def divergence(teacher, text_file, folder, **settings):
 def test_from_quantize_to_generate(tmp_path, family):
     model = tiny.model_of(family)
     # No two-bit student can follow weights of pure noise, but it can follow a few directions.
-    for name in find_structure(model).layers:
-        weight = model.get_submodule(name).weight
-        weight.copy_(0.02 * torch.randn(len(weight), 4) @ torch.randn(4, weight.shape[1]))
+    for name, layer in find_structure(tiny.model_of(family)).layers.items():
+        weight = model.get_parameter(name if layer.experts else f"{name}.weight")
+        weight.copy_(
+            0.02 * torch.randn_like(weight[..., :4]) @ torch.randn_like(weight[..., :4, :])
+        )
     teacher = tiny.save_teacher(tmp_path / "teacher", model)
     result = quantize(teacher, tmp_path / "run", **tiny.FAST | dict(admm_iterations=30))
     summary = pack(tmp_path / "run", tmp_path / "m.sqpk")

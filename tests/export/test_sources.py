@@ -1,14 +1,24 @@
+import bz2
 import csv
 import gzip
 import io
+import itertools
 import json
+import lzma
+import tracemalloc
 
 import pyarrow
 import pyarrow.parquet
 import pytest
 import torch
+import zstandard
+from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
+from tokenizers.processors import TemplateProcessing
+from transformers import PreTrainedTokenizerFast
 
+from shamanq_export.data import files, records, tokens
 from shamanq_export.data.calibration import read_calibration
+from shamanq_export.data.rows import Conversation
 from shamanq_export.data.sources import SourceReader
 from shamanq_export.data.windows import tokenize
 from shamanq_export.progress import Progress
@@ -111,7 +121,7 @@ def test_other_code_pages(documents):
         ("a.jsonl", '{"text": "a"}\n{"text": oops}', "Line 2 .* not valid JSON"),
         ("a.jsonl", '{"text": "a"}\n\n{"q": "a", "r": "b"}', "Line 3 .* only q, r"),
         ("a.jsonl", '{"text": 5}', "holds 5"),
-        ("a.csv", "question,answer\na,b", "no column named `text`"),
+        ("a.csv", "left,right\na,b", "no column named `text`"),
         ("a.csv", "id,text\n1,a, b", "Line 2 .* more cells"),
         ("a.csv", 'id,text\n1,"open\n2,b', "never closed"),
         ("a.txt", "ééé\né".encode() + b"\xff", "Line 2 .* not valid utf-8"),
@@ -152,5 +162,128 @@ def test_sources_mix_evenly_and_a_small_one_leaves_its_share_to_the_others(tmp_p
     calibration = read_calibration(sources, recipe, tokenizer, tiny.VOCABULARY, None, Progress())
     windows = calibration.samples(tiny.model_of("gpt2"), tokenizer, Progress())
     assert calibration.shares() == [2, 4, 4] and windows.shape == (10, 8)
-    assert set(tokenizer.batch_decode(windows[:3, :1])) == {"a", "b", tiny.END}
+    assert set(tokenizer.batch_decode(windows[:3, :1])) == {"a", "b"}
     assert windows.max() <= tiny.TURN_ID and windows.dtype == torch.long
+
+
+@pytest.mark.parametrize("ending", ["xz", "bz2", "zst"])
+def test_compressed_files_are_read_and_cut_ones_refused(documents, ending):
+    data = {"xz": lzma, "bz2": bz2, "zst": zstandard}[ending].compress(JSONL.encode())
+    assert documents(f"a.jsonl.{ending}", data + data) == TEXTS * 2
+    with pytest.raises(ShamanQError, match="Cannot read"):
+        documents(f"a.jsonl.{ending}", data[:-9])
+
+
+def test_a_folder_from_save_to_disk(tmp_path):
+    import datasets
+
+    splits = {name: datasets.Dataset.from_dict({"text": [name]}) for name in ("test", "train")}
+    datasets.DatasetDict(splits).save_to_disk(tmp_path)
+    reader = SourceReader(None, (warnings := []).append, 1)
+    assert reader.read(str(tmp_path)) == ["train"] and "only `train`" in warnings[0]
+    assert reader.read(str(tmp_path / "test")) == ["test"]
+
+
+def test_a_stray_quotation_mark_never_merges_rows(documents):
+    rows = ['"Hello, he said', "plain", 'the 5" nail']
+    assert documents("a.tsv", "\n".join(["text", *rows])) == rows
+    with pytest.raises(ShamanQError, match=r"Line 2 .* never closed"):
+        documents("a.csv", "\n".join(["id,text", *(f"1,{row}" for row in rows)]))
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        dict(instruction="Hi", input="", output="Hello", tags=["a"]),
+        dict(prompt="Hi", completion="Hello"),
+        dict(prompt=CHAT[:1], completion=CHAT[1:]),
+        dict(prompt="Hi", chosen=CHAT, rejected=[]),
+        dict(conversations=[{"from": "human", "value": "Hi"}, {"from": "gpt", "value": "Hello"}]),
+    ],
+)
+def test_the_usual_layouts_are_conversations(documents, row):
+    assert documents("a.jsonl", json.dumps(row)) == [Conversation(CHAT)]
+    (with_input,) = documents("a.csv", "instruction,input,output\nSum,1 2,3")
+    assert [message["content"] for message in with_input.messages] == ["Sum\n\n1 2", "3"]
+
+
+def test_tool_calls_and_reasoning_go_through_the_template_or_are_counted(documents):
+    call = {"type": "function", "function": {"name": "weather", "arguments": {"city": "Oslo"}}}
+    tools = [{"type": "function", "function": {"name": "weather", "description": "Today's"}}]
+    messages = [
+        CHAT[0],
+        {"role": "assistant", "content": None, "reasoning_content": "Ask.", "tool_calls": [call]},
+        {"role": "tool", "content": "Rain"},
+    ]
+    template = (
+        "{{ tools | tojson }}{% for m in messages %}{{ m.reasoning_content }}{{ m.content }}"
+        "{{ m.tool_calls | default([]) | tojson }}{% endfor %}"
+    )
+    found = documents("a.jsonl", json.dumps({"messages": messages, "tools": tools}))
+    tokenizer, warnings = tiny.tokenizer_of(template), []
+    corpus = tokenize("a", found, tokenizer, tiny.VOCABULARY, warnings.append)
+    assert corpus.ids.tolist() == tokenizer.apply_chat_template(messages, tools=tools).input_ids
+    tokenize("a", found, tiny.tokenizer_of(tiny.TEMPLATE), tiny.VOCABULARY, warnings.append)
+    (warning,) = warnings
+    assert "4 characters of reasoning_content, 11 characters of tool_calls" in warning
+
+
+def test_every_window_starts_as_a_prompt_does_and_no_text_is_lost():
+    tokenizer, text = tiny.tokenizer_of(), tiny.prose(90)
+    start = TemplateProcessing(f"{tiny.END} $A", special_tokens=[(tiny.END, tiny.END_ID)])
+    tokenizer.backend_tokenizer.post_processor = start
+    corpus = tokenize("a", [text], tokenizer, tiny.VOCABULARY)
+    windows = corpus.consecutive_windows(16)
+    last = corpus.window(corpus.count_windows(16) - 1, 16)
+    assert {*windows[:, 0].tolist(), int(last[0])} == {tiny.END_ID} and len(last) == 16
+    assert text.startswith(whole := tokenizer.decode(windows[:, 1:].flatten()))
+    assert tokenizer.decode(last).endswith(text[len(whole) :])
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(files, "_CHUNK", 37)
+    monkeypatch.setattr(records, "_LONG_LIST", 50)
+    for name, size in ("_AT_ONCE", 300), ("_MARGIN", 40), ("_MOST_IN_MEMORY", 100):
+        monkeypatch.setattr(tokens, name, size)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_where_the_pieces_are_cut_makes_no_difference(documents, small_pieces, encoding):
+    forms = {"a.txt": PLAIN, "a.jsonl": JSONL, "a.json": json.dumps(TEXTS), "a.csv": as_csv()}
+    for (name, text), shift in itertools.product(forms.items(), range(20)):
+        data = ("\n" * shift + text.replace("\r", "")).replace("\n", "\r\n").encode(encoding)
+        assert documents(name, data) == (["\n" * shift + PLAIN] if name == "a.txt" else TEXTS)
+
+
+@pytest.mark.parametrize("kind", [ByteLevelBPETokenizer, SentencePieceBPETokenizer])
+def test_a_long_text_gets_the_ids_that_it_would_get_whole(small_pieces, tmp_path, kind):
+    text = "".join(tiny.prose(30, n) + PLAIN + "😀 " * n + "a" * 2 * n for n in range(12))
+    (backend := kind()).train_from_iterator([text], vocab_size=400, show_progress=False)
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=backend._tokenizer)
+    (path := tmp_path / "a.txt").write_text(text)
+    corpus = tokenize("a", SourceReader(None, print, 1).documents(str(path)), tokenizer, 400)
+    assert isinstance(corpus.ids, tokens.TokenFile) and corpus.ids[:].tolist() == tokenizer.encode(
+        text
+    )
+
+
+def test_memory_stays_flat_however_long_the_text(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_CHUNK", 1 << 12)
+    monkeypatch.setattr(tokens, "_AT_ONCE", 1 << 12)
+    monkeypatch.setattr(tokens, "_MOST_IN_MEMORY", 1 << 10)
+    tokenizer, peaks = tiny.tokenizer_of(), []
+    for words in (5000, 50000):
+        (path := tmp_path / "a.txt").write_text(tiny.prose(words))
+        tracemalloc.start()
+        tokenize("a", SourceReader(None, print, 1).documents(str(path)), tokenizer, tiny.VOCABULARY)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
+
+
+@pytest.mark.parametrize(("name", "megabytes"), [("a.txt.gz", 4000), ("a.jsonl.gz", 100)])
+def test_an_archive_of_one_endless_line_is_refused_with_its_limit(documents, name, megabytes):
+    data = gzip.compress(b'"') + gzip.compress(b"a" * 10**6) * megabytes
+    with pytest.raises(ShamanQError, match=rf"{name} .*more than .* the limit"):
+        documents(name, data)

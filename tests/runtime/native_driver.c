@@ -48,20 +48,37 @@ static void run(int set, const sq_model *model, const int32_t *ids, int tokens, 
     uint8_t **open = new_pages(session, SQ_OPEN_PAGE, 2);
     uint8_t **full = new_pages(session, SQ_FULL_PAGE, pages);
     uint8_t **sliding = new_pages(session, SQ_SLIDING_PAGE, pages);
+    float *states[2];
+    for (int i = 0; i < 2; i++) states[i] = malloc(sq_page_bytes(session, SQ_STATE, 8));
     for (int start = 0, step = 0, count; start < tokens; start += count, step++) {
         int left = tokens - LAST_ALONE - start;
         count = left <= 0 ? 1 : left < CHUNK ? left : CHUNK;
+        if (model->side.size && count > SQ_PAGE - start % SQ_PAGE) /* these also share a cache */
+            count = SQ_PAGE - start % SQ_PAGE;
         int scored = count < 3 ? count : 3, best = start == tokens - 1 ? BEST : 0;
         int32_t listed[BEST] = {-1};
         sq_span spans[2] = {
-            {count, start, scored, 0, 8, best, rows, listed, NULL, open[0], {full, sliding}},
-            {1, step, 0, 1, 16, 0, 0, NULL, NULL, open[1], {NULL, NULL}}};
+            {count,
+             start,
+             scored,
+             0,
+             8,
+             0,
+             best,
+             rows,
+             listed,
+             NULL,
+             open[0],
+             states[0],
+             {full, sliding}},
+            {1, step, 0, 1, 16, 0, 0, 0, NULL, NULL, open[1], states[1], {NULL, NULL}}};
         float *logits = malloc(scored * rows * sizeof *logits);
         if (sq_forward(session, spans, left > 0 ? 2 : 1, ids + start, logits)) exit(3);
         if (listed[0] >= 0) spread(logits, listed, rows);
-        if (left <= CHUNK) fwrite(logits, sizeof *logits, scored * rows, out);
+        if (left <= count) fwrite(logits, sizeof *logits, scored * rows, out);
         free(logits);
     }
+    for (int i = 0; i < 2; i++) free(states[i]);
     free_pages(open, 2);
     free_pages(full, pages);
     free_pages(sliding, pages);

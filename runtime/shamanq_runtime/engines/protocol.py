@@ -40,6 +40,7 @@ class Span:
     ids: Sequence[int]
     scored: int = 1  # so many of the last ids get logits
     shortlist: Shortlist | None = None  # if one token is scored
+    upcoming: int = 0  # tokens of the same prompt that later spans will bring
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,10 +12,12 @@ from shamanq_formats.schema import MAX_CONTEXT
 
 from ..extras import require_extra
 from ..families.architecture import Architecture, UnsupportedError
+from ..families.rope import stretched_context, switch_of
 from ..machine import total_memory
 from .native.cache import bytes_of_context
-from .native.engine import DEFAULT_KV_BITS, NativeEngine, architecture_of
+from .native.engine import DEFAULT_KV_BITS, NativeEngine, architecture_of, blaming_the_file
 from .protocol import Backend, Engine
+from .switching import SwitchingEngine
 
 USUAL_CONTEXT = 4096
 _LONGEST_DEFAULT = 32768
@@ -32,6 +34,24 @@ def open_engine(
     exact: bool = False,
 ) -> Engine:
     """`exact` turns off every shortcut of the native engine, the 8-bit cache included."""
+    engine = _open(file, backend, threads, context, kv_bits, exact=exact)
+    config = file.manifest.config
+    switch = switch_of(config)
+    if switch is None or engine.context <= switch:
+        return engine
+    reruns = config["model_type"].startswith("phi") and "longrope" in str(config)
+    return SwitchingEngine(engine, switch, reruns=reruns)
+
+
+def _open(
+    file: PackedFile,
+    backend: Backend,
+    threads: int | None,
+    context: int | None,
+    kv_bits: int | None,
+    *,
+    exact: bool,
+) -> Engine:
     backend = resolve_backend(backend)
     if threads is not None and threads < 1:
         raise ShamanQError("threads must be at least 1.")
@@ -70,16 +90,17 @@ def resolve_backend(backend: Backend) -> Backend:
 
 def trained_context(file: PackedFile) -> int:
     config = file.manifest.config
-    return int(config.get("max_position_embeddings") or config.get("n_positions") or MAX_CONTEXT)
+    if not config.get("max_position_embeddings"):
+        return int(config.get("n_positions") or MAX_CONTEXT)
+    with blaming_the_file():
+        return min(stretched_context(config), MAX_CONTEXT)
 
 
 def _default_context(plan: Architecture, limit: int, kv_bits: int) -> int:
     context, allowed = _LONGEST_DEFAULT, _SHARE_OF_MEMORY * total_memory()
-    sizes = plan.kv_heads, plan.head_size, *(block.window for block in plan.blocks)
-    if not all(isinstance(size, int) for size in sizes):  # binding refuses it
-        return 1
-    while context > USUAL_CONTEXT and bytes_of_context(plan, context, kv_bits) > allowed:
-        context //= 2
+    with blaming_the_file():
+        while context > USUAL_CONTEXT and bytes_of_context(plan, context, kv_bits) > allowed:
+            context //= 2
     return min(context, limit)
 
 

@@ -1,6 +1,7 @@
 """A decoder as data: its sizes, and the names of its modules in the file."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from shamanq_formats import ShamanQError
@@ -15,31 +16,112 @@ class UnsupportedError(ShamanQError):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class BlockPlan:
-    """Module names are relative to `prefix`."""
-
-    prefix: str
-    qkv: tuple[str, ...]  # three layers, or one fused
+class Attention:
+    inputs: tuple[str, ...]  # the layers that give queries, keys and values, fused or not
     out: str
-    up: tuple[str, ...]  # gate and up, or one layer
-    down: str
-    attention_norm: str
-    mlp_norm: str
-    q_norm: str | None = None
-    k_norm: str | None = None
-    attention_out_norm: str | None = None
-    mlp_out_norm: str | None = None
-    attention_scale: float
+    heads: int
+    kv_heads: int
+    head_size: int
+    scale: float
     window: int = 0
     rope: Rope | None = None
+    q_norm: str | None = None
+    k_norm: str | None = None
+    norms_values: bool = False  # with no weight
+    values_are_keys: bool = False  # as they were before their norm
+    gated: bool = False  # each head's queries are followed by gates on its output
+    source: int | None = None  # the earlier block whose keys and values it reads
+    growth: tuple[float, float] = (0, 1)  # scale *= 1 + a · log(1 + ⌊position / b⌋)
+
+    @property
+    def input_rows(self) -> int:
+        own = 0 if self.source is not None else self.kv_heads * (2 - self.values_are_keys)
+        return self.head_size * (self.heads * (1 + self.gated) + own)
+
+    @property
+    def output_columns(self) -> int:
+        return self.heads * self.head_size
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DeltaNet:
+    inputs: tuple[str, ...]  # queries, keys and values; output gates; strengths; steps
+    out: str
+    convolution: str
+    log_rate: str
+    step_bias: str
+    norm: str
+    key_heads: int
+    value_heads: int
+    key_size: int
+    value_size: int
+    taps: int
+
+    @property
+    def channels(self) -> int:
+        return 2 * self.key_heads * self.key_size + self.output_columns
+
+    @property
+    def input_rows(self) -> int:
+        return self.channels + self.output_columns + 2 * self.value_heads
+
+    @property
+    def output_columns(self) -> int:
+        return self.value_heads * self.value_size
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Mlp:
+    up: tuple[str, ...]  # gate and up, or one layer
+    down: str
+    out_gate: str | None = None  # one row, whose sigmoid scales the output
+    out_norm: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Experts:
+    router: str
+    up: str
+    down: str
+    chosen: int
+    normalizes: bool = True  # the chosen experts' weights add up to one
+    scales: str | None = None  # one for each expert's output
+    router_scale: str | None = None  # of a norm through which the router reads the stream
+    in_norm: str | None = None  # likewise for the experts; else they read what the MLP does
+    out_norm: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SideInputs:
+    """A second embedding, of which each block reads `size` values. The last three are a block's."""
+
+    size: int
+    table: str
+    projection: str
+    norm: str
+    block_gate: str
+    block_projection: str
+    block_norm: str
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BlockPlan:
+    """Module names, here and in its parts, are relative to `prefix`."""
+
+    prefix: str
+    mixer: Attention | DeltaNet
+    mlp: Mlp | None
+    experts: Experts | None = None  # their output is added to the MLP's
+    mixer_norm: str
+    feed_norm: str
+    mixer_out_norm: str | None = None
+    feed_out_norm: str | None = None
+    stream_scale: str | None = None  # a number that scales the block's output
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Architecture:
     hidden: int
-    heads: int
-    kv_heads: int
-    head_size: int
     activation: str
     gated: bool
     centered_norm: bool  # LayerNorm, as against RMSNorm
@@ -48,6 +130,17 @@ class Architecture:
     embedding: str
     embedding_scale: float = 1.0
     positions: str | None = None  # a learned table
+    side_inputs: SideInputs | None = None
     blocks: tuple[BlockPlan, ...]
+    update_scale: float = 1.0  # of all that a block adds to the stream
     final_norm: str
     head: str = "lm_head"
+    logit_scale: float = 1.0
+    logit_cap: float | None = None
+
+    @property
+    def attentions(self) -> list[Attention]:
+        return [block.mixer for block in self.blocks if isinstance(block.mixer, Attention)]
+
+    def with_blocks(self, change: Callable[[int, BlockPlan], BlockPlan]) -> "Architecture":
+        return replace(self, blocks=tuple(change(*pair) for pair in enumerate(self.blocks)))

@@ -1,6 +1,6 @@
 """GPT-2: learned positions, LayerNorm and no gate."""
 
-from .architecture import Architecture, BlockPlan, Config
+from .architecture import Architecture, Attention, BlockPlan, Config, Mlp
 
 
 def describe(config: Config) -> Architecture:
@@ -9,21 +9,22 @@ def describe(config: Config) -> Architecture:
     blocks = tuple(
         BlockPlan(
             prefix=f"transformer.h.{index}",
-            qkv=("attn.c_attn",),
-            out="attn.c_proj",
-            up=("mlp.c_fc",),
-            down="mlp.c_proj",
-            attention_norm="ln_1",
-            mlp_norm="ln_2",
-            attention_scale=scale / (index + 1 if config["scale_attn_by_inverse_layer_idx"] else 1),
+            mixer=Attention(
+                inputs=("attn.c_attn",),
+                out="attn.c_proj",
+                heads=config["n_head"],
+                kv_heads=config["n_head"],
+                head_size=head_size,
+                scale=scale / (index + 1 if config["scale_attn_by_inverse_layer_idx"] else 1),
+            ),
+            mlp=Mlp(up=("mlp.c_fc",), down="mlp.c_proj"),
+            mixer_norm="ln_1",
+            feed_norm="ln_2",
         )
         for index in range(config["n_layer"])
     )
     return Architecture(
         hidden=config["n_embd"],
-        heads=config["n_head"],
-        kv_heads=config["n_head"],
-        head_size=head_size,
         activation=config["activation_function"],
         gated=False,
         centered_norm=True,

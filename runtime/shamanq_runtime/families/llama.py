@@ -3,56 +3,115 @@
 from dataclasses import replace
 from typing import Any
 
-from .architecture import Architecture, BlockPlan, Config, UnsupportedError
-from .rope import rope_of
+from .architecture import Architecture, Attention, BlockPlan, Config, Experts, Mlp, UnsupportedError
+from .rope import Rope, rope_of
+
+QK_NORMS: dict[str, Any] = {"q_norm": "self_attn.q_norm", "k_norm": "self_attn.k_norm"}
 
 
-def describe(config: Config, activation_key: str = "hidden_act", **of_blocks: Any) -> Architecture:
-    """`of_blocks` changes fields of every block."""
-    heads = config["num_attention_heads"]
-    head_size = config.get("head_dim") or config["hidden_size"] // heads
-    kinds = config.get("layer_types") or ["full_attention"] * config["num_hidden_layers"]
-    ropes = {kind: rope_of(config, head_size, kind) for kind in set(kinds)}
-    if None in ropes.values():
-        raise UnsupportedError("this kind of RoPE")
+def describe(config: Config, activation_key: str = "hidden_act", **changes: Any) -> Architecture:
+    """`changes` are to fields of every block's attention."""
     blocks = (
         BlockPlan(
             prefix=f"model.layers.{index}",
-            qkv=("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
-            out="self_attn.o_proj",
-            up=("mlp.gate_proj", "mlp.up_proj"),
-            down="mlp.down_proj",
-            attention_norm="input_layernorm",
-            mlp_norm="post_attention_layernorm",
-            attention_scale=head_size**-0.5,
-            window=config["sliding_window"] if kind == "sliding_attention" else 0,
-            rope=ropes[kind],
+            mixer=attention(config, kind, **changes),
+            mlp=mlp_at("mlp"),
+            mixer_norm="input_layernorm",
+            feed_norm="post_attention_layernorm",
         )
-        for index, kind in enumerate(kinds)
+        for index, kind in enumerate(kinds_of(config))
     )
     return Architecture(
         hidden=config["hidden_size"],
-        heads=heads,
-        kv_heads=config.get("num_key_value_heads") or heads,
-        head_size=head_size,
         activation=config[activation_key],
         gated=True,
         centered_norm=False,
         norm_epsilon=config["rms_norm_eps"],
         embedding="model.embed_tokens",
-        blocks=tuple(replace(block, **of_blocks) for block in blocks),
+        blocks=tuple(blocks),
         final_norm="model.norm",
     )
 
 
+def kinds_of(config: Config) -> list[str]:
+    return config.get("layer_types") or ["full_attention"] * config["num_hidden_layers"]
+
+
+def attention(config: Config, kind: str, **changes: Any) -> Attention:
+    heads = config["num_attention_heads"]
+    head_size = config.get("head_dim") or config["hidden_size"] // heads
+    plain = Attention(
+        inputs=("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
+        out="self_attn.o_proj",
+        heads=heads,
+        kv_heads=config.get("num_key_value_heads") or heads,
+        head_size=head_size,
+        scale=head_size**-0.5,
+        window=config["sliding_window"] if kind == "sliding_attention" else 0,
+        rope=None if "rope" in changes else _rope(config, head_size, kind),
+    )
+    return replace(plain, **changes)
+
+
+def _rope(config: Config, head_size: int, kind: str) -> Rope:
+    rope = rope_of(config, head_size, kind)
+    # Only Phi runs a text again when it turns long; the others keep its old keys.
+    if rope is None or (rope.long_frequencies and config["model_type"] != "phi3"):
+        raise UnsupportedError("this kind of RoPE")
+    return rope
+
+
+def mlp_at(name: str) -> Mlp:
+    return Mlp(up=(f"{name}.gate_proj", f"{name}.up_proj"), down=f"{name}.down_proj")
+
+
+def experts_at(name: str, router: str, chosen: int) -> Experts:
+    return Experts(
+        router=router, up=f"{name}.gate_up_proj", down=f"{name}.down_proj", chosen=chosen
+    )
+
+
 def describe_qwen3(config: Config) -> Architecture:
-    return describe(config, q_norm="self_attn.q_norm", k_norm="self_attn.k_norm")
+    return describe(config, **QK_NORMS)
 
 
-def describe_mistral(config: Config) -> Architecture:
-    return describe(config, window=config.get("sliding_window") or 0)
+def describe_mistral(config: Config, **changes: Any) -> Architecture:
+    return describe(config, window=config.get("sliding_window") or 0, **changes)
+
+
+def describe_ministral3(config: Config) -> Architecture:
+    rope = config["rope_parameters"]
+    growth = rope["llama_4_scaling_beta"], rope["original_max_position_embeddings"]
+    return describe_mistral(config, growth=growth)
 
 
 def describe_phi3(config: Config) -> Architecture:
-    window = config.get("sliding_window") or 0
-    return describe(config, window=window, qkv=("self_attn.qkv_proj",), up=("mlp.gate_up_proj",))
+    fused = Mlp(up=("mlp.gate_up_proj",), down="mlp.down_proj")
+    base = describe_mistral(config, inputs=("self_attn.qkv_proj",))
+    return base.with_blocks(lambda _, block: replace(block, mlp=fused))
+
+
+def describe_smollm3(config: Config) -> Architecture:
+    turning, still = describe(config), describe(config, rope=None)
+    turns = config["no_rope_layers"]  # despite its name, 1 marks a block with RoPE
+    return turning.with_blocks(lambda index, block: block if turns[index] else still.blocks[index])
+
+
+def describe_mixtral(config: Config) -> Architecture:
+    experts = experts_at("mlp.experts", "mlp.gate", config["num_experts_per_tok"])
+    return describe_mistral(config).with_blocks(lambda _, b: replace(b, mlp=None, experts=experts))
+
+
+def describe_qwen3_moe(config: Config) -> Architecture:
+    experts = experts_at("mlp.experts", "mlp.gate", config["num_experts_per_tok"])
+    experts = replace(experts, normalizes=config["norm_topk_prob"])
+
+    def sparse(index: int, block: BlockPlan) -> BlockPlan:
+        if (
+            index in (config["mlp_only_layers"] or ())
+            or (index + 1) % config["decoder_sparse_step"]
+        ):
+            return block
+        return replace(block, mlp=None, experts=experts)
+
+    return describe_mistral(config, **QK_NORMS).with_blocks(sparse)

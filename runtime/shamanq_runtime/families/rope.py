@@ -1,4 +1,4 @@
-"""Rotary frequencies, with the scalings that do not depend on the length of the text."""
+"""Rotary frequencies, and how long a text they serve."""
 
 import math
 from collections.abc import Callable
@@ -14,27 +14,72 @@ _Settings = dict[str, Any]
 
 @dataclass(frozen=True, slots=True)
 class Rope:
-    frequencies: tuple[float, ...]
+    frequencies: tuple[float, ...]  # if fewer than half a head, the rest of it does not turn
     gain: float
+    long_frequencies: tuple[float, ...] = ()  # for all of a text that is longer than the switch
+
+
+_TURNS_PARTLY = ("phi3", "qwen3_5_text", "qwen3_5_moe_text")
 
 
 def rope_of(config: dict[str, Any], head_size: int, layer_type: str) -> Rope | None:
     """None where the config asks for a kind that we lack."""
-    given = config.get("rope_parameters") or config.get("rope_scaling") or {}
-    settings = {
-        "rope_theta": config.get("rope_theta", 10000.0),
-        "partial_rotary_factor": config.get("partial_rotary_factor") or 1,
-        "original_max_position_embeddings": config["max_position_embeddings"],
-    } | {key: value for key, value in given.get(layer_type, given).items() if value is not None}
-    scaling = _SCALINGS.get(settings.get("rope_type") or settings.get("type") or "default")
-    if scaling is None or settings["partial_rotary_factor"] != 1:
+    settings = _settings(config, layer_type)
+    kind, share = settings["rope_type"], settings["partial_rotary_factor"]
+    size = head_size if kind == "proportional" else int(head_size * share)
+    if size != head_size and config["model_type"] not in _TURNS_PARTLY:
         return None
-    if "factor" not in settings:
-        trained = settings["original_max_position_embeddings"]
-        settings["factor"] = config["max_position_embeddings"] / trained
-    plain = float(settings["rope_theta"]) ** -(np.arange(0, head_size, 2) / head_size)
-    frequencies, gain = scaling(plain, settings)
+    plain = float(settings["rope_theta"]) ** -(np.arange(0, size, 2) / size)
+    if kind == "proportional":
+        plain[int(share * head_size // 2) :] = 0
+        return Rope(tuple((plain / settings.get("factor", 1)).tolist()), 1.0)
+    trained = settings["original_max_position_embeddings"]
+    settings.setdefault("factor", config["max_position_embeddings"] / trained)
+    if kind == "longrope":
+        short, long = (tuple(plain / settings[f"{text}_factor"]) for text in ("short", "long"))
+        gain = math.sqrt(1 + math.log(max(settings["factor"], 1), trained))
+        return Rope(short, settings.get("attention_factor", gain), long)
+    if kind not in _SCALINGS:
+        return None
+    frequencies, gain = _SCALINGS[kind](plain, settings)
     return Rope(tuple(frequencies.tolist()), float(gain))
+
+
+def switch_of(config: dict[str, Any]) -> int | None:
+    """The length beyond which a text gets other frequencies, if there is one."""
+    for settings in _all_settings(config):
+        if settings["rope_type"] == "longrope":
+            return int(settings["original_max_position_embeddings"])
+        if settings["rope_type"] == "dynamic":
+            return int(config["max_position_embeddings"])
+    return None
+
+
+def stretched_context(config: dict[str, Any]) -> int:
+    """Users add YaRN or dynamic scaling to a config, and leave its length as it was."""
+    lengths = [
+        settings.get("factor", 1) * settings["original_max_position_embeddings"]
+        for settings in _all_settings(config)
+        if settings["rope_type"] in ("yarn", "dynamic")
+    ]
+    return int(max([config["max_position_embeddings"], *lengths]))
+
+
+def _all_settings(config: dict[str, Any]) -> list[_Settings]:
+    kinds = config.get("layer_types") or ["full_attention"]
+    return [_settings(config, kind) for kind in dict.fromkeys(kinds)]
+
+
+def _settings(config: dict[str, Any], layer_type: str) -> _Settings:
+    given = config.get("rope_parameters") or config.get("rope_scaling") or {}
+    given = {k: v for k, v in (given.get(layer_type, given) or {}).items() if v is not None}
+    trained = config.get("original_max_position_embeddings")
+    return {
+        "rope_theta": config.get("rope_theta", 10000.0),
+        "rope_type": given.get("type", "default"),
+        "partial_rotary_factor": config.get("partial_rotary_factor") or 1,
+        "original_max_position_embeddings": trained or config.get("max_position_embeddings"),
+    } | given
 
 
 def _llama3(plain: _Frequencies, settings: _Settings) -> tuple[_Frequencies, float]:

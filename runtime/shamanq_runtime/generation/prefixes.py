@@ -6,7 +6,7 @@ import numpy as np
 
 from ..engines.protocol import Cache, Engine
 
-_MOST_KEPT = 8
+_MOST_KEPT = 8  # unless the engine has a `kept_texts` of its own
 
 Text = tuple[list[int], Cache]
 
@@ -21,7 +21,7 @@ class Prefixes:
     def keep(self, ids: list[int], cache: Cache) -> None:
         ids = ids[: cache.length]
         kept = [text for text in self._kept if text[0] != ids[: len(text[0])]]
-        kept = [*kept, (ids, cache)][-_MOST_KEPT:]
+        kept = [*kept, (ids, cache)][-getattr(self._engine, "kept_texts", _MOST_KEPT) :]
         while sum(len(tokens) for tokens, _ in kept) > self._engine.context:
             del kept[0]
         self._kept = kept

@@ -42,10 +42,9 @@ class Sequence:
     def span(self, part: list[int]) -> Span:
         """For the ids that follow those in the cache."""
         assert self.cache
-        if self.unscored:
-            return Span(self.cache, part, len(part))
-        if self.cache.length + len(part) < len(self.ids):
-            return Span(self.cache, part, 0)
+        upcoming = len(self.ids) - self.cache.length - len(part)
+        if self.unscored or upcoming:
+            return Span(self.cache, part, len(part) if self.unscored else 0, upcoming=upcoming)
         shortlist = self.sampler.shortlist() if self.logprobs is None else None
         if shortlist and self.constraint:
             shortlist = replace(shortlist, allowed=self.constraint.allowed())

@@ -1,136 +1,175 @@
-"""Build the C description of a model. Every size that C will trust is checked here."""
+"""Build the C description of a model."""
 
 import numpy as np
 
-from shamanq_formats.dtypes import Array, to_float32
+from shamanq_formats.dtypes import Array
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import is_count, require
 
-from ...families.architecture import Architecture, BlockPlan, UnsupportedError
+from ...families.architecture import (
+    Architecture,
+    Attention,
+    BlockPlan,
+    DeltaNet,
+    Experts,
+    Mlp,
+    SideInputs,
+    UnsupportedError,
+)
+from ...families.rope import Rope
 from ...kernels.cpu import abi
-from ...kernels.cpu.runner import address, bind_linear, bind_table
-
-_MOST_HEADS = 1 << 12
-_ACTIVATIONS = {"silu": 0, "swish": 0, "gelu_new": 1, "gelu_pytorch_tanh": 1}
+from ...kernels.cpu.runner import address, bind_dense, bind_linear, bind_table
+from ..weights import ACTIVATIONS, MOST_HEADS, Linear, Weights
 
 
 class BoundModel:
     """`struct` points into the file and into arrays that this object keeps alive."""
 
     def __init__(self, file: PackedFile, architecture: Architecture, context: int) -> None:
-        self._file, self._plan = file, architecture
+        self._weights, self._plan = Weights(file, architecture), architecture
         self._arrays: list[Array] = []
-        self._unused = {*file.plain_tensors(), *file.manifest.layers}
-        self._ropes = list(dict.fromkeys(block.rope for block in architecture.blocks))
-        self._check_sizes()
-        first = architecture.blocks[0]
-        self._inner = file.manifest.layers[f"{first.prefix}.{first.down}"].columns
-        self.struct = self._model(context)
-        if self._unused:
-            raise UnsupportedError(f"a place for {min(self._unused)}")
-
-    def _check_sizes(self) -> None:
-        plan = self._plan
-        if plan.activation not in _ACTIVATIONS:
-            raise UnsupportedError(f"the activation {plan.activation}")
+        self._ropes = list(dict.fromkeys(own.rope for own in architecture.attentions if own.rope))
         if len(self._ropes) > abi.ROPES:
             raise UnsupportedError("room for so many kinds of RoPE")
-        require(
-            all(is_count(n, 1, _MOST_HEADS) for n in (plan.heads, plan.kv_heads, plan.head_size))
-            and plan.heads % plan.kv_heads == 0,
-            "its attention heads are out of range",
-        )
+        self.struct = self._model(context)
+        self._weights.check_all_used()
 
     def _model(self, context: int) -> abi.Model:
         plan = self._plan
-        blocks = (abi.Block * len(plan.blocks))(*map(self._block, plan.blocks))
-        model = abi.Model(
+        blocks = (abi.Block * len(plan.blocks))(*(self._block(*b) for b in enumerate(plan.blocks)))
+        final = self._weights.norm(plan.final_norm, plan.hidden)
+        return abi.Model(
             hidden=plan.hidden,
-            inner=self._inner,
-            heads=plan.heads,
-            kv_heads=plan.kv_heads,
-            head_size=plan.head_size,
             block_count=len(blocks),
-            activation=_ACTIVATIONS[plan.activation],
+            activation=ACTIVATIONS[plan.activation],
             gated=plan.gated,
             centered_norm=plan.centered_norm,
             norm_epsilon=plan.norm_epsilon,
             embedding_scale=plan.embedding_scale,
+            update_scale=plan.update_scale,
+            positions=self._keep(self._weights.positions(context)) if plan.positions else None,
+            ropes=tuple(map(self._rope, self._ropes)),
             blocks=blocks,
-            final_norm=self._norm(plan.final_norm, plan.hidden),
-            embedding=self._table(plan.embedding),
-            head=self._table(plan.head),
+            final_norm=tuple(v if v is None else self._keep(v * plan.logit_scale) for v in final),
+            embedding=self._table(plan.embedding, plan.hidden),
+            head=self._table(plan.head, plan.hidden),
+            side=self._side_embedding(plan.side_inputs) if plan.side_inputs else (),
         )
-        require(model.embedding.rows == model.head.rows, "its two tables differ in length")
-        for index, rope in enumerate(self._ropes):
-            if rope is not None:
-                require(2 * len(rope.frequencies) == plan.head_size, "its head size is odd")
-                frequencies = self._keep(np.array(rope.frequencies, np.float32))
-                model.ropes[index] = abi.Rope(frequencies, rope.gain)
-        if plan.positions:
-            positions = self._take(f"{plan.positions}.weight")[:context]
-            require(positions.shape == (context, plan.hidden), "its position table is too small")
-            model.positions = self._keep(to_float32(positions))
-        return model
 
-    def _block(self, block: BlockPlan) -> abi.Block:
-        plan, inner = self._plan, self._inner
-        require(is_count(block.window, 0, 2**31 - 1), "its sliding window is out of range")
-
-        def norm(name: str | None, size: int) -> abi.Norm:
-            return self._norm(f"{block.prefix}.{name}", size) if name else abi.Norm()
-
-        def layers(names: tuple[str, ...], columns: int, rows: int) -> tuple[abi.Linear, ...]:
-            bound = tuple(self._linear(f"{block.prefix}.{name}") for name in names)
-            require(
-                all(layer.columns == columns for layer in bound)
-                and sum(layer.rows for layer in bound) == rows,
-                f"the shape of {block.prefix}.{names[0]} contradicts the config",
+    def _block(self, index: int, block: BlockPlan) -> abi.Block:
+        prefix, mixer, hidden = block.prefix, block.mixer, self._plan.hidden
+        bound = abi.Block(stream_scale=1, in_count=len(mixer.inputs))
+        if isinstance(mixer, Attention):
+            bound.mixer, bound.attention = abi.ATTENDS, self._attention(index, prefix, mixer)
+        else:
+            bound.mixer, bound.delta_net = abi.DELTA_NET, self._delta_net(prefix, mixer)
+        inputs = self._weights.linears(prefix, mixer.inputs, hidden, mixer.input_rows)
+        bound.inputs = tuple(map(self._linear, inputs))
+        bound.out = self._layer(prefix, mixer.out, mixer.output_columns, hidden)
+        for name in ("mixer_norm", "mixer_out_norm", "feed_norm", "feed_out_norm"):
+            setattr(bound, name, self._norm(prefix, getattr(block, name), hidden))
+        if block.mlp:
+            bound.mlp = self._mlp(prefix, block.mlp)
+        if block.experts:
+            bound.experts = self._experts(prefix, block.experts)
+        if side := self._plan.side_inputs:
+            bound.side = abi.SideInput(
+                self._layer(prefix, side.block_gate, hidden, side.size),
+                self._layer(prefix, side.block_projection, side.size, hidden),
+                self._norm(prefix, side.block_norm, hidden),
             )
-            return bound
+        if block.stream_scale:
+            bound.stream_scale = self._weights.floats(f"{prefix}.{block.stream_scale}", 1)[0]
+        return bound
 
-        return abi.Block(
-            attention_norm=norm(block.attention_norm, plan.hidden),
-            q_norm=norm(block.q_norm, plan.head_size),
-            k_norm=norm(block.k_norm, plan.head_size),
-            attention_out_norm=norm(block.attention_out_norm, plan.hidden),
-            mlp_norm=norm(block.mlp_norm, plan.hidden),
-            mlp_out_norm=norm(block.mlp_out_norm, plan.hidden),
-            qkv=layers(block.qkv, plan.hidden, (plan.heads + 2 * plan.kv_heads) * plan.head_size),
-            out=layers((block.out,), plan.heads * plan.head_size, plan.hidden)[0],
-            up=layers(block.up, plan.hidden, 2 * inner if plan.gated else inner),
-            down=layers((block.down,), inner, plan.hidden)[0],
-            qkv_count=len(block.qkv),
-            up_count=len(block.up),
-            window=block.window,
-            rope=self._ropes.index(block.rope),
-            attention_scale=block.attention_scale,
+    def _attention(self, index: int, prefix: str, own: Attention) -> abi.Attention:
+        self._weights.check_attention(index, own)
+        return abi.Attention(
+            heads=own.heads,
+            kv_heads=own.kv_heads,
+            head_size=own.head_size,
+            window=own.window,
+            rope=self._ropes.index(own.rope) if own.rope else -1,
+            source=index if own.source is None else own.source,
+            values_are_keys=own.values_are_keys,
+            gated=own.gated,
+            scale=own.scale,
+            growth=own.growth[0],
+            growth_length=own.growth[1],
+            q_norm=self._norm(prefix, own.q_norm, own.head_size),
+            k_norm=self._norm(prefix, own.k_norm, own.head_size),
+            v_norm=(self._keep(np.ones(own.head_size, np.float32)),) if own.norms_values else (),
         )
 
-    def _linear(self, name: str) -> abi.Linear:
-        self._unused.discard(name)
-        return bind_linear(self._file.manifest.layers[name], self._file.parts(name))
+    def _delta_net(self, prefix: str, own: DeltaNet) -> abi.DeltaNet:
+        sizes = own.key_heads, own.value_heads, own.key_size, own.value_size, own.taps
+        require(
+            all(is_count(n, 1, MOST_HEADS) for n in sizes) and own.value_heads % own.key_heads == 0,
+            "its recurrent heads are out of range",
+        )
+        floats = self._weights.floats
+        taps = floats(f"{prefix}.{own.convolution}.weight", own.channels, 1, own.taps)
+        return abi.DeltaNet(
+            *sizes,
+            convolution=self._keep(np.ascontiguousarray(taps[:, 0].T)),
+            rate=self._keep(np.exp(floats(f"{prefix}.{own.log_rate}", own.value_heads))),
+            step_bias=self._keep(floats(f"{prefix}.{own.step_bias}", own.value_heads)),
+            norm=(self._keep(floats(f"{prefix}.{own.norm}.weight", own.value_size)),),
+        )
 
-    def _table(self, name: str) -> abi.Table:
-        table = self._file.manifest.table(name)
-        require(table.columns == self._plan.hidden, f"the width of {name} contradicts the config")
-        bound = bind_table(table, self._file.parts(name))
+    def _mlp(self, prefix: str, own: Mlp) -> abi.Mlp:
+        (up, down), hidden = self._weights.mlp(prefix, own), self._plan.hidden
+        return abi.Mlp(
+            up=tuple(map(self._linear, up)),
+            down=self._linear(down),
+            up_count=len(up),
+            out_gate=self._layer(prefix, own.out_gate, hidden, 1) if own.out_gate else (),
+            out_norm=self._norm(prefix, own.out_norm, hidden),
+        )
+
+    def _experts(self, prefix: str, own: Experts) -> abi.Experts:
+        layers, hidden = self._weights.experts(prefix, own), self._plan.hidden
+        count, floats = layers[0].layer.rows, self._weights.floats
+        bound = abi.Experts(count, own.chosen, own.normalizes, *map(self._linear, layers))
+        bound.in_norm = self._norm(prefix, own.in_norm, hidden)
+        bound.out_norm = self._norm(prefix, own.out_norm, hidden)
+        if own.scales:
+            bound.scales = self._keep(floats(f"{prefix}.{own.scales}", count))
+        if own.router_scale:
+            scale = floats(f"{prefix}.{own.router_scale}", hidden)
+            bound.router_norm = abi.Norm(self._keep(scale * hidden**-0.5))
+        return bound
+
+    def _side_embedding(self, own: SideInputs) -> abi.SideEmbedding:
+        width = own.size * len(self._plan.blocks)
+        projection = self._layer("", own.projection, self._plan.hidden, width)
+        norm = self._norm("", own.norm, own.size)
+        return abi.SideEmbedding(own.size, self._table(own.table, width), projection, norm)
+
+    def _rope(self, rope: Rope) -> abi.Rope:
+        both = np.array([rope.frequencies, rope.long_frequencies or rope.frequencies], np.float32)
+        return abi.Rope(tuple(self._keep(row.copy()) for row in both), both.shape[1], rope.gain)
+
+    def _layer(self, prefix: str, name: str, columns: int, rows: int) -> abi.Linear:
+        return self._linear(*self._weights.linears(prefix, (name,), columns, rows))
+
+    def _linear(self, own: Linear) -> abi.Linear:
+        self._arrays += own.parts.values()
+        if own.layer.stages:
+            return bind_linear(own.layer, own.parts)
+        dense, bias = bind_dense(own.parts["weight"]), address(own.parts.get("bias"))
+        return abi.Linear(own.layer.rows, own.layer.columns, bias=bias, dense=dense)
+
+    def _table(self, name: str, columns: int) -> abi.Table:
+        bound = bind_table(*self._weights.table(name, columns))
         self._arrays += bound.keep_alive.values()
         return bound
 
-    def _norm(self, name: str, size: int) -> abi.Norm:
-        def vector(part: str, offset: float) -> int | None:
-            values = self._take(f"{name}.{part}")
-            require(values.shape == (size,), f"the shape of {name} contradicts the config")
-            return self._keep(to_float32(values) + np.float32(offset))
+    def _norm(self, prefix: str, name: str | None, size: int) -> abi.Norm:
+        if name is None:
+            return abi.Norm()
+        return abi.Norm(*map(self._keep, self._weights.norm(f"{prefix}.{name}".lstrip("."), size)))
 
-        bias = vector("bias", 0) if self._plan.centered_norm else None
-        return abi.Norm(vector("weight", self._plan.norm_offset), bias)
-
-    def _take(self, name: str) -> Array:
-        self._unused.discard(name)
-        return self._file.tensors[name]
-
-    def _keep(self, array: Array) -> int | None:
-        self._arrays.append(array)
+    def _keep(self, array: Array | None) -> int | None:
+        self._arrays += [] if array is None else [array]
         return address(array)

@@ -1,15 +1,18 @@
 """A sequence's keys and values, in pages. Closed pages never change, so sequences share them."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...families.architecture import Architecture
+from ...families.architecture import Architecture, DeltaNet
 from ...kernels.cpu import abi
-from ...kernels.cpu.abi import FULL_PAGE, OPEN_PAGE, PAGE, SLIDING_PAGE
+from ...kernels.cpu.abi import FULL_PAGE, OPEN_PAGE, PAGE, SLIDING_PAGE, STATE
 
 _Page = NDArray[np.uint8]
+MOST_SNAPSHOTS = 3  # of a sequence's recurrent state
+
 _LINE = 64
 _SPARE = 256  # positions kept behind a sliding window, so that a chat can be cut back a little
 
@@ -21,6 +24,7 @@ class PageLayout:
     context: int
     bits: int
     exact: bool
+    shares_pages: bool  # some block reads another's, and must find the open page as that left it
 
     def new_page(self, kind: int) -> _Page:
         size = self.sizes[kind]
@@ -30,20 +34,30 @@ class PageLayout:
 
 def bytes_of_context(plan: Architecture, context: int, bits: int) -> int:
     """About what one sequence takes; at 8 bits, the scales add half a bit."""
-    kept = sum(min(context, (block.window or context) + _SPARE) for block in plan.blocks)
-    values = 2 * plan.kv_heads * plan.head_size
-    return values * (2 * PAGE * len(plan.blocks) + int(kept * (2 if bits == 16 else 1.0625)))
+    size = 0
+    for mixer in (block.mixer for block in plan.blocks):
+        if isinstance(mixer, DeltaNet):
+            state = mixer.key_size * mixer.output_columns + mixer.taps * mixer.channels
+            size += 4 * state * (1 + MOST_SNAPSHOTS)
+        elif mixer.source is None:
+            kept = min(context, (mixer.window or context) + _SPARE)
+            each = 2 * PAGE + int(kept * (2 if bits == 16 else 1.0625))
+            size += 2 * mixer.kv_heads * mixer.head_size * each
+    return size
 
 
 class PagedCache:
     def __init__(self, layout: PageLayout) -> None:
         self.length = 0
+        self.is_long = False  # which of RoPE's frequencies it is built with
         self._layout = layout
         self._open = layout.new_page(OPEN_PAGE)
         self._closed: tuple[dict[int, _Page], ...] = {}, {}  # by kind, and then by number
         self._first_sliding = 0  # the pages before it have slid out of the window
         self._addresses = np.zeros((2, layout.context // PAGE + 1), np.uintp)
-        self._pointers = self._open.ctypes.data, tuple(row.ctypes.data for row in self._addresses)
+        self._state = layout.new_page(STATE)
+        closed = tuple(row.ctypes.data for row in self._addresses)
+        self._pointers = self._open.ctypes.data, self._state.ctypes.data, closed
 
     def pages(self) -> list[_Page]:
         return [self._open, *self._closed[FULL_PAGE].values(), *self._closed[SLIDING_PAGE].values()]
@@ -56,8 +70,12 @@ class PagedCache:
         first_seen = max(0, length + 1 - self._layout.window)
         return length if first_seen // PAGE >= self._first_sliding else 0
 
-    def prefix(self, length: int) -> "PagedCache":
-        copy = PagedCache(self._layout)
+    def room(self, left: int, upcoming: int) -> int:
+        """How many of a span's `left` tokens may go into one call."""
+        return min(left, PAGE - self.length % PAGE) if self._layout.shares_pages else left
+
+    def prefix(self, length: int) -> Self:
+        copy = type(self)(self._layout)
         if length := self.reusable(length):
             for kind, pages in enumerate(self._closed):
                 for number, page in pages.items():
@@ -66,6 +84,7 @@ class PagedCache:
             if length % PAGE:
                 copy._open[:] = self._open
             copy.length, copy._first_sliding = length, self._first_sliding
+            copy.is_long = self.is_long
         return copy
 
     def begin_span(self, tokens: int) -> abi.Span:
@@ -76,9 +95,8 @@ class PagedCache:
                 self._add(kind, number, self._layout.new_page(kind))
             self.length = start - start % PAGE  # the open page is about to be written over
         layout = self._layout
-        return abi.Span(
-            tokens, start, 0, layout.exact, layout.bits, 0, 0, None, None, *self._pointers
-        )
+        settings = layout.exact, layout.bits, self.is_long
+        return abi.Span(tokens, start, 0, *settings, 0, 0, None, None, *self._pointers)
 
     def end_span(self, span: abi.Span) -> None:
         self.length = span.start + span.tokens

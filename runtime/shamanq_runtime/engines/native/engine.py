@@ -19,6 +19,7 @@ from ...kernels.cpu.runner import Runner, address, check_ids, own
 from ..protocol import Logits, Scores, Span, check_fit
 from .binding import BoundModel
 from .cache import PagedCache, PageLayout
+from .recurrent_cache import RecurrentCache
 
 DEFAULT_KV_BITS = 8
 
@@ -41,15 +42,21 @@ class NativeEngine:
         exact: bool = False,
     ) -> None:
         plan = architecture_of(file)
-        with _blaming_the_file():
+        with blaming_the_file():
             self._model = BoundModel(file, plan, context)
         self.context, self._vocabulary = context, self._model.struct.head.rows
         self.use(Runner(threads))
-        window, page_bytes = max(block.window for block in plan.blocks), abi.library().sq_page_bytes
+        window = max((own.window for own in plan.attentions), default=0)
+        shares = any(own.source is not None for own in plan.attentions)
+        self._cap, page_bytes = plan.logit_cap, abi.library().sq_page_bytes
+        is_recurrent = len(plan.attentions) < len(plan.blocks)
+        self._cache_class = RecurrentCache if is_recurrent else PagedCache
+        if is_recurrent:
+            self.kept_texts = 2  # each holds states, however short it is
 
         def layout(bits: int, *, exact: bool) -> PageLayout:
-            sizes = tuple(page_bytes(self._session, kind, bits) for kind in range(3))
-            return PageLayout(sizes, window, context, bits, exact)
+            sizes = tuple(page_bytes(self._session, kind, bits) for kind in range(4))
+            return PageLayout(sizes, window, context, bits, exact, shares)
 
         self._usual, self._exact = layout(kv_bits, exact=exact), layout(16, exact=True)
 
@@ -68,7 +75,7 @@ class NativeEngine:
 
     def new_cache(self, *, exact: bool = False) -> PagedCache:
         try:
-            return PagedCache(self._exact if exact else self._usual)
+            return self._cache_class(self._exact if exact else self._usual)
         except MemoryError as error:
             raise ShamanQError(_NO_MEMORY) from error
 
@@ -88,7 +95,11 @@ class NativeEngine:
         except MemoryError as error:
             raise ShamanQError(_NO_MEMORY) from error
         row = 0
-        return [part.scores(logits[row : (row := row + part.span.scored)]) for part in parts]
+        results = [part.scores(logits[row : (row := row + part.span.scored)]) for part in parts]
+        for scores in results if self._cap else ():
+            capped = self._cap * np.tanh(scores.logits / self._cap)
+            np.copyto(scores.logits, capped, where=scores.logits > -np.inf)
+        return results
 
     def _run_in_chunks(self, parts: list["_Progress"], logits: int) -> None:
         call: list[tuple[PagedCache, abi.Span]] = []
@@ -97,7 +108,7 @@ class NativeEngine:
             while part.left:
                 struct = part.take(self.chunk - len(ids), ids)
                 call.append((part.span.cache, struct))
-                if len(ids) == self.chunk or (part is parts[-1] and not part.left):
+                if len(ids) == self.chunk or part.left or part is parts[-1]:
                     logits += self._forward(call, ids, logits)
                     call, ids = [], []
 
@@ -120,7 +131,8 @@ class _Progress:
     listed: Any = None
 
     def take(self, room: int, ids: list[int]) -> abi.Span:
-        span, tokens = self.span, min(self.left, room)
+        span = self.span
+        tokens = min(span.cache.room(self.left, span.upcoming), room)
         ids += span.ids[len(span.ids) - self.left :][:tokens]
         self.left -= tokens
         struct: abi.Span = span.cache.begin_span(tokens)
@@ -139,12 +151,12 @@ class _Progress:
 
 
 def architecture_of(file: PackedFile) -> Architecture:
-    with _blaming_the_file():
+    with blaming_the_file():
         return describe(file.manifest.config)
 
 
 @contextmanager
-def _blaming_the_file() -> Iterator[None]:
+def blaming_the_file() -> Iterator[None]:
     try:
         yield
     except (

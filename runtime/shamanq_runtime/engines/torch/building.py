@@ -1,6 +1,7 @@
 """Build a transformers model around the packed tensors. No dense weight is ever allocated."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,12 +11,14 @@ from transformers import AutoConfig, AutoModelForCausalLM, GenerationConfig
 
 from shamanq_formats import ManifestError
 from shamanq_formats.errors import first_line
+from shamanq_formats.manifest import Layer
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import require
 
 from ...extras import require_extra
 from ..protocol import Backend
-from .modules import CpuKernels, Kernels, ReferenceKernels, tensor_of
+from .experts import open_experts
+from .modules import CpuKernels, Kernels, Parts, ReferenceKernels, tensor_of
 
 # These choose code, possibly from the Hub, and a file may choose none.
 _CODE_KEYS = (
@@ -49,7 +52,10 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
             "Upgrade transformers, or pack it again."
         ) from error
     manifest = file.manifest
-    for names in _groups(manifest.layers):
+    for name, layer in manifest.layers.items():
+        if layer.experts:
+            model.set_submodule(name, _PackedExperts(layer, file.parts(name), kernels))
+    for names in _groups(name for name, layer in manifest.layers.items() if not layer.experts):
         modules = kernels.linears([(manifest.layers[name], file.parts(name)) for name in names])
         for name, module in zip(names, modules, strict=True):
             model.set_submodule(name, module)
@@ -86,9 +92,27 @@ class _Adjusted(nn.Module):
         return y if self.bias is None else y + self.bias
 
 
-def _without_code(settings: dict[str, Any]) -> dict[str, Any]:
+class _PackedExperts(nn.Module):
+    def __init__(self, layer: Layer, parts: Parts, kernels: Kernels) -> None:
+        super().__init__()
+        one = replace(layer, experts=0)
+        each = ({name: part[e] for name, part in parts.items()} for e in range(layer.experts))
+        self.experts = nn.ModuleList(kernels.linears([(one, own)])[0] for own in each)
+
+    def forward(self, x: Tensor, counts: list[int]) -> Tensor:
+        pairs = zip(self.experts, x.split(counts), strict=True)
+        return torch.cat([expert(tokens) for expert, tokens in pairs if len(tokens)])
+
+
+def _without_code(settings: Any) -> Any:
+    if isinstance(settings, list):
+        return [_without_code(value) for value in settings]
+    if not isinstance(settings, dict):
+        return settings
+    if settings.keys() == {"__float__"}:  # how transformers writes an infinity into JSON
+        return float(settings["__float__"])
     return {
-        key: _without_code(value) if isinstance(value, dict) else value
+        key: _without_code(value)
         for key, value in settings.items()
         if not any(word in key for word in _CODE_KEYS)
     }
@@ -102,7 +126,9 @@ def _hollow_model(file: PackedFile, dtype: torch.dtype) -> Any:
 
     config = AutoConfig.for_model(**_without_code(file.manifest.config))
     with register_module_parameter_registration_hook(hollow):
-        return AutoModelForCausalLM.from_config(config, dtype=dtype, trust_remote_code=False)
+        model = AutoModelForCausalLM.from_config(config, dtype=dtype, trust_remote_code=False)
+    open_experts(model)
+    return model
 
 
 def _check_shapes(model: Any, file: PackedFile) -> None:
@@ -111,9 +137,10 @@ def _check_shapes(model: Any, file: PackedFile) -> None:
     for name in (*manifest.tables, *manifest.tied):
         found[f"{name}.weight"] = manifest.table(name).rows, manifest.table(name).columns
     for name, layer in manifest.layers.items():
-        found[f"{name}.weight"] = (layer.rows, layer.columns)[:: -1 if layer.transposed else 1]
+        experts, shape = [layer.experts] * bool(layer.experts), [layer.rows, layer.columns]
+        found[f"{name}.weight"] = (*experts, *shape[:: -1 if layer.transposed else 1])
         if layer.bias:
-            found[f"{name}.bias"] = (layer.rows,)
+            found[f"{name}.bias"] = (*experts, layer.rows)
     wanted = {name: tuple(tensor.shape) for name, tensor in model.state_dict().items()}
     for name in sorted(found.keys() | wanted.keys()):
         require(found.get(name) == wanted.get(name), f"its config and tensors disagree on {name}")

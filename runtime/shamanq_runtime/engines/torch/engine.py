@@ -9,6 +9,7 @@ from transformers.cache_utils import DynamicCache, DynamicLayer
 
 from shamanq_formats.reader import PackedFile
 
+from ...families.rope import switch_of
 from ...kernels.cpu.runner import checked_ids
 from ...machine import usable_threads
 from ..protocol import Backend, Engine, Logits, Scores, Span, check_fit
@@ -66,7 +67,10 @@ class TorchEngine:
     def __init__(self, model: Any, backend: str, target: str, threads: int, context: int) -> None:
         self.model, self.backend, self.target = model, backend, target
         self.threads, self.context = threads, context
-        self.chunk = _CHUNK if _only_attends(model) else context
+        switches = switch_of(model.config.to_dict()) is not None  # by the length of one call
+        self.chunk = _CHUNK if _only_attends(model) and not switches else context
+        self._growing = [m for m in model.modules() if "dynamic" in str(vars(m).get("rope_type"))]
+        self._fresh = [copy.deepcopy(vars(rope)) for rope in self._growing]
 
     def new_cache(self, *, exact: bool = False) -> TorchCache:
         return TorchCache()
@@ -81,6 +85,8 @@ class TorchEngine:
         cache, scored = span.cache, span.scored
         state, length = cache.state, cache.length + len(span.ids)
         cache.state, cache.length = None, 0  # a call that is cut off leaves some layers longer
+        for rope, fresh in zip(self._growing, self._fresh, strict=True):
+            vars(rope).update(copy.deepcopy(fresh))  # it would remember a longer text
         tokens = torch.tensor([span.ids], device=self.model.device)
         output = self.model(
             input_ids=tokens, cache=state, use_cache=True, logits_to_keep=max(scored, 1)

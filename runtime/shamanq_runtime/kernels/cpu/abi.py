@@ -12,7 +12,8 @@ from shamanq_formats import ShamanQError
 MOST_TIERS = 8
 ROPES = 2
 PAGE = 64
-FULL_PAGE, SLIDING_PAGE, OPEN_PAGE = range(3)
+FULL_PAGE, SLIDING_PAGE, OPEN_PAGE, STATE = range(4)
+ATTENDS, DELTA_NET = range(2)
 PHASES = ("norms", "qkv", "attention", "out", "up", "activation", "down", "head")
 
 
@@ -20,8 +21,16 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
 
 
+class Dense(Structure):
+    _fields_ = _fields(c_int32, "rows columns is_bfloat") + _fields(c_void_p, "weights")
+
+
 class Linear(Structure):
-    _fields_ = _fields(c_int32, "rows columns rank stages") + _fields(c_void_p, "u vt s1 s2 bias")
+    _fields_ = (
+        *_fields(c_int32, "rows columns rank stages"),
+        *_fields(c_void_p, "u vt s1 s2 bias"),
+        ("dense", Dense),
+    )
 
 
 class Grid(Structure):
@@ -30,8 +39,9 @@ class Grid(Structure):
 
 class Table(Structure):
     _fields_ = (
-        _fields(c_int32, "rows columns is_bfloat")
-        + _fields(c_void_p, "dense mean column_scale")
+        _fields(c_int32, "rows columns")
+        + _fields(Dense, "dense")
+        + _fields(c_void_p, "mean column_scale")
         + _fields(c_int32, "grid_count is_tiered")
         + _fields(Grid * MOST_TIERS, "grids")
         + _fields(c_void_p, "places frequent_ids")
@@ -43,38 +53,84 @@ class Norm(Structure):
 
 
 class Rope(Structure):
-    _fields_ = (("frequencies", c_void_p), ("gain", c_float))
+    _fields_ = (("frequencies", c_void_p * 2), ("pairs", c_int32), ("gain", c_float))
+
+
+class Attention(Structure):
+    _fields_ = (
+        *_fields(c_int32, "heads kv_heads head_size window rope source values_are_keys gated"),
+        *_fields(c_float, "scale growth growth_length"),
+        *_fields(Norm, "q_norm k_norm v_norm"),
+    )
+
+
+class DeltaNet(Structure):
+    _fields_ = (
+        *_fields(c_int32, "key_heads value_heads key_size value_size taps"),
+        *_fields(c_void_p, "convolution rate step_bias"),
+        ("norm", Norm),
+    )
+
+
+class Mlp(Structure):
+    _fields_ = (
+        ("up", Linear * 2),
+        ("down", Linear),
+        ("up_count", c_int32),
+        ("out_gate", Linear),
+        ("out_norm", Norm),
+    )
+
+
+class Experts(Structure):
+    _fields_ = (
+        *_fields(c_int32, "count chosen normalizes"),
+        *_fields(Linear, "router up down"),
+        ("scales", c_void_p),
+        *_fields(Norm, "router_norm in_norm out_norm"),
+    )
+
+
+class SideInput(Structure):
+    _fields_ = (*_fields(Linear, "gate projection"), ("norm", Norm))
 
 
 class Block(Structure):
     _fields_ = (
-        *_fields(Norm, "attention_norm q_norm k_norm attention_out_norm mlp_norm mlp_out_norm"),
-        ("qkv", Linear * 3),
+        *_fields(Norm, "mixer_norm mixer_out_norm feed_norm feed_out_norm"),
+        ("inputs", Linear * 4),
         ("out", Linear),
-        ("up", Linear * 2),
-        ("down", Linear),
-        *_fields(c_int32, "qkv_count up_count window rope"),
-        ("attention_scale", c_float),
+        *_fields(c_int32, "in_count mixer"),
+        ("attention", Attention),
+        ("delta_net", DeltaNet),
+        ("mlp", Mlp),
+        ("experts", Experts),
+        ("side", SideInput),
+        ("stream_scale", c_float),
     )
+
+
+class SideEmbedding(Structure):
+    _fields_ = (("size", c_int32), ("table", Table), ("projection", Linear), ("norm", Norm))
 
 
 class Model(Structure):
     _fields_ = (
-        *_fields(c_int32, "hidden inner heads kv_heads head_size block_count"),
-        *_fields(c_int32, "activation gated centered_norm"),
-        *_fields(c_float, "norm_epsilon embedding_scale"),
+        *_fields(c_int32, "hidden block_count activation gated centered_norm"),
+        *_fields(c_float, "norm_epsilon embedding_scale update_scale"),
         ("positions", c_void_p),
         ("ropes", Rope * ROPES),
         ("blocks", ctypes.POINTER(Block)),
         ("final_norm", Norm),
         *_fields(Table, "embedding head"),
+        ("side", SideEmbedding),
     )
 
 
 class Span(Structure):
     _fields_ = (
-        *_fields(c_int32, "tokens start scored exact cache_bits best among"),
-        *_fields(c_void_p, "listed allowed open_page"),
+        *_fields(c_int32, "tokens start scored exact cache_bits is_long best among"),
+        *_fields(c_void_p, "listed allowed open_page state"),
         ("closed_pages", c_void_p * 2),
     )
 

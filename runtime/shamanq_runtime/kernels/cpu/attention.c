@@ -26,8 +26,12 @@ typedef struct {
     int first_segment, last_segment;
 } query_group;
 
-static int heads_per_kv(const sq_session *s) { return s->model->heads / s->model->kv_heads; }
-static size_t partial_size(const sq_session *s) { return OUTPUTS + (size_t)s->value_size; }
+static int key_size(const sq_session *s) { return key_size_of(&s->block->attention); }
+static int value_size(const sq_session *s) { return value_size_of(&s->block->attention); }
+static int heads_per_kv(const sq_session *s) {
+    return s->block->attention.heads / s->block->attention.kv_heads;
+}
+static size_t partial_size(const sq_session *s) { return OUTPUTS + (size_t)value_size(s); }
 
 static int groups_of(const sq_session *s, const page_visit *visit) {
     return ceil_div(visit->tokens * heads_per_kv(s), TASK_QUERIES);
@@ -38,7 +42,7 @@ static int position_of(const sq_session *s, const query_group *g, int query) {
 }
 
 static int first_visible(const sq_session *s, int position) {
-    int window = s->model->blocks[s->block].window;
+    int window = s->block->attention.window;
     return window ? max_int(0, position + 1 - window) : 0;
 }
 
@@ -65,13 +69,15 @@ static int head_of(const sq_session *s, const query_group *g, int query) {
 }
 
 static void gather_queries(const sq_session *s, const query_group *g, float *queries) {
-    const sq_block *block = &s->model->blocks[s->block];
-    int size = s->model->head_size;
-    memset(queries, 0, (size_t)round_up(g->count, QUERY_BLOCK) * s->key_size * sizeof *queries);
-    for (int q = 0; q < g->count; q++, queries += s->key_size) {
-        memcpy(queries, head_at(s, token_of(s, g, q), head_of(s, g, q)), size * sizeof *queries);
-        place(s, queries, block->q_norm, token_of(s, g, q));
-        s->runner->kernels->blend(queries, block->attention_scale, queries, 0, size);
+    const sq_attention *a = &s->block->attention;
+    memset(queries, 0, (size_t)round_up(g->count, QUERY_BLOCK) * key_size(s) * sizeof *queries);
+    for (int q = 0; q < g->count; q++, queries += key_size(s)) {
+        const float *own = head_at(s, token_of(s, g, q), head_of(s, g, q) * (1 + a->gated));
+        float scale = a->scale, position = (float)position_of(s, g, q);
+        if (a->growth != 0) scale *= 1 + a->growth * log1pf(floorf(position / a->growth_length));
+        memcpy(queries, own, a->head_size * sizeof *queries);
+        place(s, queries, a->q_norm, token_of(s, g, q));
+        s->runner->kernels->blend(queries, scale, queries, 0, a->head_size);
     }
 }
 
@@ -95,7 +101,7 @@ static void attend_block(const sq_session *s, const query_group *g, int query, i
     for (int i = first_page; i <= last_page + 1; i++) {
         /* After this head's last page, the thread's next task begins with the next head's first. */
         int page = origin / SQ_PAGE + i, is_past = page > g->visit->position / SQ_PAGE;
-        int kv_head = min_int(g->kv_head + is_past, s->model->kv_heads - 1);
+        int kv_head = min_int(g->kv_head + is_past, s->block->attention.kv_heads - 1);
         if (is_past) page = first_visible(s, g->visit->position) / SQ_PAGE;
         pages[i] = page_seen_by(s, g->visit, kv_head, page);
     }
@@ -104,8 +110,8 @@ static void attend_block(const sq_session *s, const query_group *g, int query, i
         multiply_page(k, pages[i],
                       &(page_product){queries, pages[i].keys,
                                       i < last_page ? pages[i + 1].keys : pages[first_page].values,
-                                      scores[0] + i * SQ_PAGE, s->key_size, SEGMENT, rows,
-                                      s->key_size, SQ_PAGE});
+                                      scores[0] + i * SQ_PAGE, key_size(s), SEGMENT, rows,
+                                      key_size(s), SQ_PAGE});
     for (int r = 0; r < count; r++) {
         int position = position_of(s, g, query + r), to = min_int(SEGMENT, position + 1 - origin);
         int from = min_int(to, max_int(0, first_visible(s, position) - origin));
@@ -120,13 +126,13 @@ static void attend_block(const sq_session *s, const query_group *g, int query, i
                       &(page_product){scores[0] + i * SQ_PAGE, pages[i].values,
                                       i < last_page ? pages[i + 1].values : pages[i + 1].keys,
                                       partials + OUTPUTS, SEGMENT, partial_size(s), rows,
-                                      min_int(SQ_PAGE, end - i * SQ_PAGE), s->value_size});
+                                      min_int(SQ_PAGE, end - i * SQ_PAGE), value_size(s)});
 }
 
 static void attend_segment(const sq_session *s, const query_group *g, int segment,
                            const float *queries, float *partials) {
     for (int q = 0; q < g->count; q += QUERY_BLOCK)
-        attend_block(s, g, q, segment, queries + q * s->key_size, partials + q * partial_size(s));
+        attend_block(s, g, q, segment, queries + q * key_size(s), partials + q * partial_size(s));
 }
 
 /* A total of 0 marks a result with no position in it. */
@@ -141,7 +147,7 @@ static void fold(const sq_session *s, int count, float *wholes, const float *par
             float faded = expf(fmaxf(-50, -fabsf(part[PEAK] - whole[PEAK])));
             float of_whole = rises ? faded : 1, of_part = rises ? 1 : faded;
             s->runner->kernels->blend(whole + OUTPUTS, of_whole, part + OUTPUTS, of_part,
-                                      s->value_size);
+                                      value_size(s));
             s->runner->kernels->blend(whole + TOTAL, of_whole, part + TOTAL, of_part, 1);
             if (rises) whole[PEAK] = part[PEAK];
         }
@@ -149,18 +155,23 @@ static void fold(const sq_session *s, int count, float *wholes, const float *par
 }
 
 static void write_outputs(const sq_session *s, const query_group *g, const float *wholes) {
-    int size = s->model->head_size;
+    int size = s->block->attention.head_size;
     for (int q = 0; q < g->count; q++, wholes += partial_size(s)) {
         float *y =
-            s->attended + ((size_t)token_of(s, g, q) * s->model->heads + head_of(s, g, q)) * size;
+            s->mixed +
+            ((size_t)token_of(s, g, q) * s->block->attention.heads + head_of(s, g, q)) * size;
         float share = 1 / wholes[TOTAL];
         for (int i = 0; i < size; i++) y[i] = wholes[OUTPUTS + i] * share;
+        if (!s->block->attention.gated) continue;
+        const float *gates = head_at(s, token_of(s, g, q), 2 * head_of(s, g, q) + 1);
+        for (int i = 0; i < size; i++) y[i] *= sigmoid(gates[i]);
     }
 }
 
 static void extend_task(void *argument, int task, int thread) {
     const sq_session *s = ((const attention_job *)argument)->session;
-    extend_cache(s, s->visits + task / s->model->kv_heads, task % s->model->kv_heads);
+    extend_cache(s, s->visits + task / s->block->attention.kv_heads,
+                 task % s->block->attention.kv_heads);
     (void)thread;
 }
 
@@ -168,7 +179,7 @@ static void attend_task(void *argument, int task, int thread) {
     const attention_job *job = argument;
     const sq_session *s = job->session;
     query_group g = group_of(job, task);
-    float *queries = scratch_of(s->runner, thread), *wholes = queries + TASK_QUERIES * s->key_size;
+    float *queries = scratch_of(s->runner, thread), *wholes = queries + TASK_QUERIES * key_size(s);
     float *parts = wholes + TASK_QUERIES * partial_size(s);
     gather_queries(s, &g, queries);
     if (job->extends) extend_cache(s, g.visit, g.kv_head);
@@ -210,7 +221,7 @@ static void fold_task(void *argument, int task, int thread) {
 
 static int attend_visits(sq_session *s, int visits) {
     sq_runner *runner = s->runner;
-    int kv_heads = s->model->kv_heads, tasks = 0, segments = 0;
+    int kv_heads = s->block->attention.kv_heads, tasks = 0, segments = 0;
     for (page_visit *visit = s->visits; visit < s->visits + visits; visit++) {
         visit->first_task = tasks;
         tasks += kv_heads * groups_of(s, visit);
@@ -220,7 +231,7 @@ static int attend_visits(sq_session *s, int visits) {
     int splits = runner->threads > 1 && segments > 1 && tasks < ENOUGH_TASKS * runner->threads;
     attention_job job = {s, visits, !splits && tasks == visits * kv_heads, splits ? segments : 0};
     size_t partials = TASK_QUERIES * partial_size(s) * sizeof(float);
-    if (reserve_scratch(runner, TASK_QUERIES * s->key_size * sizeof(float) + 2 * partials) ||
+    if (reserve_scratch(runner, TASK_QUERIES * key_size(s) * sizeof(float) + 2 * partials) ||
         reserve(&runner->intermediate, partials * tasks * job.segments))
         return -1;
     if (!job.extends) run_job(runner, visits * kv_heads, extend_task, &job);

@@ -1,97 +1,73 @@
 /* The forward pass of a pre-norm decoder, for any model that an sq_model describes. */
-#include "linear.h"
 #include "session.h"
 #include "table.h"
-
-enum { ACTIVATION_TASK = 2048 }; /* values */
-
-static void begin_phase(sq_session *s, int phase) {
-    s->runner->tally = s->tallies ? s->tallies + phase : NULL;
-}
 
 typedef struct {
     sq_session *session;
     const int32_t *ids;
     sq_norm of_update, of_stream;
+    float stream_scale;
 } token_job;
+
+static const sq_norm NO_NORM = {NULL, NULL};
 
 static void embed_token(void *argument, int token, int thread) {
     const token_job *job = argument;
     const sq_session *s = job->session;
     const sq_model *m = s->model;
     size_t hidden = m->hidden, position = s->positions[token];
-    float *stream = s->stream + token * hidden, *update = s->update + token * hidden;
-    sq_table_lookup(&m->embedding, job->ids + token, 1, update);
-    for (size_t i = 0; i < hidden; i++) {
-        update[i] *= m->embedding_scale;
-        stream[i] = m->positions ? m->positions[position * hidden + i] : 0;
-    }
-    int half = m->head_size / 2;
-    for (int rope = 0; rope < SQ_ROPES; rope++) {
-        float *turns = s->turns + ((size_t)token * SQ_ROPES + rope) * m->head_size;
-        for (int i = 0; m->ropes[rope].frequencies && i < half; i++) {
-            float angle = (float)position * m->ropes[rope].frequencies[i];
-            turns[i] = m->ropes[rope].gain * cosf(angle);
-            turns[half + i] = m->ropes[rope].gain * sinf(angle);
+    float *stream = s->stream + token * hidden;
+    sq_table_lookup(&m->embedding, job->ids + token, 1, stream);
+    for (size_t i = 0; i < hidden; i++)
+        stream[i] = stream[i] * m->embedding_scale +
+                    (m->positions ? m->positions[position * hidden + i] : 0);
+    apply_norm(s, s->normed + token * hidden, stream, m->blocks->mixer_norm, m->hidden);
+    float *turns = s->turns + (size_t)token * SQ_ROPES * s->turns_size;
+    for (const sq_rope *r = m->ropes; r < m->ropes + SQ_ROPES; r++, turns += s->turns_size)
+        for (int i = 0; i < r->pairs; i++) {
+            float angle = (float)position * r->frequencies[s->is_long[token]][i];
+            turns[i] = r->gain * cosf(angle);
+            turns[r->pairs + i] = r->gain * sinf(angle);
         }
-    }
     (void)thread;
 }
 
 static void settle_token(void *argument, int token, int thread) {
     const token_job *job = argument;
     const sq_session *s = job->session;
-    const sq_model *m = s->model;
-    const kernels *k = s->runner->kernels;
-    size_t at = (size_t)token * m->hidden;
+    int hidden = s->model->hidden;
+    size_t at = (size_t)token * hidden;
     float *stream = s->stream + at, *update = s->update + at;
-    if (job->of_update.weight)
-        k->normalize(update, update, job->of_update, m->centered_norm, m->norm_epsilon, m->hidden);
-    k->blend(stream, 1, update, 1, m->hidden);
-    k->normalize(s->normed + at, stream, job->of_stream, m->centered_norm, m->norm_epsilon,
-                 m->hidden);
+    if (job->of_update.weight) apply_norm(s, update, update, job->of_update, hidden);
+    s->runner->kernels->blend(stream, job->stream_scale, update,
+                              job->stream_scale * s->model->update_scale, hidden);
+    if (job->of_stream.weight) apply_norm(s, s->normed + at, stream, job->of_stream, hidden);
     (void)thread;
 }
 
-/* Add the waiting update to the stream, and norm the stream for the next layers. */
-static void settle(sq_session *s, sq_norm of_update, sq_norm of_stream) {
-    token_job job = {.session = s, .of_update = of_update, .of_stream = of_stream};
+/* Add the waiting update to the stream, scale the sum, and norm it for the next layers. */
+static void settle(sq_session *s, sq_norm of_update, float stream_scale, sq_norm of_stream) {
     begin_phase(s, SQ_NORMS);
-    run_job(s->runner, s->tokens, settle_token, &job);
+    run_job(s->runner, s->tokens, settle_token,
+            &(token_job){s, NULL, of_update, of_stream, stream_scale});
 }
 
-static int activation_parts(const sq_session *s) {
-    return ceil_div(s->model->inner, ACTIVATION_TASK);
-}
-
-static void activate_part(void *argument, int task, int thread) {
-    const sq_session *s = argument;
-    const sq_model *m = s->model;
-    int parts = activation_parts(s), each = round_up(ceil_div(m->inner, parts), PAIR);
-    int first = task % parts * each;
-    float *x = s->up + task / parts * s->up_size + first;
-    s->runner->kernels->activate(x, m->gated ? x + m->inner : NULL, m->activation,
-                                 min_int(each, m->inner - first));
-    (void)thread;
-}
-
-static int run_layers(sq_session *s, int phase, const sq_linear *layers, int count, const float *x,
-                      size_t x_stride, float *y) {
-    begin_phase(s, phase);
-    return run_linears(s->runner, layers, count, x, x_stride, s->tokens, s->exact, y);
-}
-
-static int run_block(sq_session *s, const sq_block *b) {
-    size_t hidden = s->model->hidden;
-    if (run_layers(s, SQ_QKV, b->qkv, b->qkv_count, s->normed, hidden, s->qkv)) return -1;
-    begin_phase(s, SQ_ATTENTION);
-    if (attend(s) || run_layers(s, SQ_OUT, &b->out, 1, s->attended, b->out.columns, s->update))
+static int run_block(sq_session *s, sq_norm next_norm) {
+    const sq_block *b = s->block;
+    s->projected_size = rows_of(b->in, b->in_count);
+    if (run_layers(s, SQ_QKV, b->in, b->in_count, s->normed, s->model->hidden, s->projected))
         return -1;
-    settle(s, b->attention_out_norm, b->mlp_norm);
-    if (run_layers(s, SQ_UP, b->up, b->up_count, s->normed, hidden, s->up)) return -1;
-    begin_phase(s, SQ_ACTIVATION);
-    run_job(s->runner, s->tokens * activation_parts(s), activate_part, s);
-    return run_layers(s, SQ_DOWN, &b->down, 1, s->up, s->up_size, s->update);
+    begin_phase(s, SQ_ATTENTION);
+    if (b->mixer == SQ_DELTA_NET ? run_delta_net(s) : attend(s)) return -1;
+    if (run_layers(s, SQ_OUT, &b->out, 1, s->mixed, b->out.columns, s->update)) return -1;
+    settle(s, b->mixer_out_norm, 1, b->feed_norm);
+    if ((b->mlp.up_count && run_mlp(s)) || (b->experts.count && run_experts(s))) return -1;
+    if (s->model->side.size) {
+        settle(s, b->feed_out_norm, 1, NO_NORM);
+        if (run_side_input(s)) return -1;
+    }
+    settle(s, s->model->side.size ? b->side.norm : b->feed_out_norm, b->stream_scale, next_norm);
+    return 0;
 }
 
 /* Neighbouring spans go through the head together, if all or none get a shortlist. */
@@ -129,17 +105,14 @@ int32_t sq_forward(sq_session *s, const sq_span *spans, int32_t count, const int
     for (const sq_span *span = spans; span < spans + count; span++)
         for (int i = 0; i < span->tokens; i++, s->tokens++) {
             s->positions[s->tokens] = span->start + i;
+            s->is_long[s->tokens] = (uint8_t)span->is_long;
             s->exact[s->tokens] = (uint8_t)span->exact;
         }
     begin_phase(s, SQ_NORMS);
     run_job(s->runner, s->tokens, embed_token, &(token_job){.session = s, .ids = ids});
-    sq_norm of_update = {NULL, NULL};
-    for (s->block = 0; s->block < m->block_count; s->block++) {
-        const sq_block *block = &m->blocks[s->block];
-        settle(s, of_update, block->attention_norm);
-        if (run_block(s, block)) return -1;
-        of_update = block->mlp_out_norm;
-    }
-    settle(s, of_update, m->final_norm);
+    if (m->side.size && embed_side(s, ids)) return -1;
+    const sq_block *end = m->blocks + m->block_count;
+    for (s->block = m->blocks; s->block < end; s->block++)
+        if (run_block(s, s->block + 1 < end ? s->block[1].mixer_norm : m->final_norm)) return -1;
     return run_head(s, logits);
 }

@@ -48,6 +48,15 @@ typedef struct {
     int rows, depth, width; /* width is a multiple of 64; for bytes, depth is one of 16 */
 } page_product;
 
+/* state = decay * state + key (strength * (value - key . decay * state)); y = query . state */
+typedef struct {
+    float *state; /* [key_size][value_size] */
+    const float *query, *key, *value;
+    float *y;
+    float decay, strength;
+    int key_size, value_size;
+} delta_step;
+
 typedef struct {
     float estimate, hope;
 } tile_rating;
@@ -63,7 +72,7 @@ typedef struct {
     void (*scale)(float *y, const float *x, const sq_half *scale, const float *bias, int size);
     /* The highest of x * scale, and of (x + margin) * scale, over the rows whose bit is set. */
     tile_rating (*rate_tile)(const float *x, const sq_half *scale, float margin, uint32_t rows);
-    void (*dense_rows)(const sq_table *table, int first, int last, const float *x, int tokens,
+    void (*dense_rows)(const sq_dense *matrix, int first, int last, const float *x, int tokens,
                        float *y);
     void (*to_halves)(sq_half *y, const float *x, int size);
     void (*to_bytes)(void *y, const sq_half *x, int depth, int width, int scale_columns);
@@ -79,13 +88,16 @@ typedef struct {
                       int size);
     /* x = activation(x) * gate; gate may be NULL */
     void (*activate)(float *x, const float *gate, int activation, int size);
+    /* y += a * b */
+    void (*add_products)(float *y, const float *a, const float *b, int size);
+    void (*delta_rule)(const delta_step *step);
 } kernels;
 
 #define KERNELS(name)                                                                              \
     {                                                                                              \
         name, sizeof(sum_table), tabulate, multiply, scale, rate_tile, dense_rows, to_halves,      \
             to_bytes, half_multiply, byte_multiply, exponentiate, blend, rotate, normalize,        \
-            activate                                                                               \
+            activate, add_products, delta_rule                                                     \
     }
 
 extern const kernels sq_portable, sq_avx2, sq_avx512, sq_avx512_vnni, sq_neon, sq_neon_dotprod;

@@ -1,6 +1,9 @@
 #include "linear.h"
 
-enum { SMALL_LAYER = 1 << 16 }; /* weights; too few to be worth a shortcut */
+enum {
+    SMALL_LAYER = 1 << 16, /* weights; too few to be worth a shortcut */
+    DENSE_TASK = 1 << 15,  /* weights */
+};
 
 /* A call's first stage writes its output. The others write aside, and are added to it. */
 typedef struct {
@@ -73,12 +76,36 @@ static int run_together(sq_runner *runner, const linear_call *calls, int count, 
     return 0;
 }
 
+typedef struct {
+    const kernels *kernels;
+    const linear_call *call;
+    int parts, rows_each;
+} dense_job;
+
+static void run_dense_part(void *argument, int task, int thread) {
+    const dense_job *job = argument;
+    const linear_call *c = job->call;
+    int token = task / job->parts, first = task % job->parts * job->rows_each;
+    int last = min_int(first + job->rows_each, c->layer->rows);
+    float *y = c->y + token * c->y_stride;
+    job->kernels->dense_rows(&c->layer->dense, first, last, c->x + token * c->x_stride, 1, y);
+    if (c->layer->bias) job->kernels->blend(y + first, 1, c->layer->bias + first, 1, last - first);
+    (void)thread;
+}
+
+static void run_dense(sq_runner *runner, const linear_call *call, int tokens) {
+    int rows_each = round_up(ceil_div(DENSE_TASK, call->layer->columns), 16);
+    dense_job job = {runner->kernels, call, ceil_div(call->layer->rows, rows_each), rows_each};
+    run_job(runner, tokens * job.parts, run_dense_part, &job);
+}
+
 int run_calls(sq_runner *runner, const linear_call *calls, int count, int tokens) {
     for (int taken; count; calls += taken, count -= taken) {
         int products = 0;
-        for (taken = 0; taken < count; taken++)
+        for (taken = 0; taken < count && calls[taken].layer->stages; taken++)
             if ((products += calls[taken].layer->stages) > MOST_PRODUCTS) break;
-        if (run_together(runner, calls, taken, tokens)) return -1;
+        if (!taken) run_dense(runner, &calls[taken++], tokens);
+        else if (run_together(runner, calls, taken, tokens)) return -1;
     }
     return 0;
 }
@@ -86,8 +113,7 @@ int run_calls(sq_runner *runner, const linear_call *calls, int count, int tokens
 int run_linears(sq_runner *runner, const sq_linear *layers, int count, const float *x,
                 size_t x_stride, int tokens, const uint8_t *exact, float *y) {
     linear_call calls[MOST_PRODUCTS];
-    size_t rows = 0;
-    for (int i = 0; i < count; i++) rows += layers[i].rows;
+    size_t rows = rows_of(layers, count);
     for (int i = 0; i < count; y += layers[i++].rows)
         calls[i] = (linear_call){&layers[i], 0, x, y, x_stride, rows, exact};
     return run_calls(runner, calls, count, tokens);

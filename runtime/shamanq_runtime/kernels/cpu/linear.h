@@ -1,4 +1,4 @@
-/* Factorized layers: two sign products for each stage. */
+/* Linear layers: two sign products for each stage, or a small dense matrix. */
 #ifndef SQ_LINEAR_H
 #define SQ_LINEAR_H
 
@@ -12,6 +12,12 @@ typedef struct {
     size_t x_stride, y_stride;
     const uint8_t *exact; /* [tokens]: those that keep all remainders; NULL is all of them */
 } linear_call;
+
+SQ_INLINE size_t rows_of(const sq_linear *layers, int count) {
+    size_t rows = 0;
+    for (int i = 0; i < count; i++) rows += layers[i].rows;
+    return rows;
+}
 
 /* Independent calls, each on so many tokens, run together. */
 int run_calls(sq_runner *runner, const linear_call *calls, int count, int tokens);

@@ -40,6 +40,11 @@ def bind_linear(layer: Layer, parts: Mapping[str, Array]) -> abi.Linear:
     return bound
 
 
+def bind_dense(weight: Array) -> abi.Dense:
+    """Of 16-bit floats, which the caller keeps alive."""
+    return abi.Dense(*weight.shape, dtype_name(weight) == "BF16", address(weight))
+
+
 def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
     grids = [] if table.bits == 16 else table.grids()
     parts = {**parts, "places": table_places(table, parts)} if grids else parts
@@ -47,8 +52,7 @@ def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
     bound = abi.Table(
         rows=table.rows,
         columns=table.columns,
-        is_bfloat=table.bits == 16 and dtype_name(parts["weight"]) == "BF16",
-        dense=at("weight"),
+        dense=abi.Dense() if grids else bind_dense(parts["weight"]),
         mean=at("mean"),
         column_scale=at("column_scale"),
         grid_count=len(grids),

@@ -1,48 +1,84 @@
-#include "session.h"
-
 #include <stdlib.h>
 
+#include "cache.h"
 #include "table.h"
 
 static float *floats(size_t tokens, size_t each) {
-    return aligned_alloc(64, (tokens * each * sizeof(float) + 63) / 64 * 64);
+    return aligned_alloc(64, (tokens * each * sizeof(float) + 64) / 64 * 64);
 }
 
-sq_session *sq_session_new(sq_runner *runner, const sq_model *m, int32_t most_tokens) {
+static void widen(size_t *size, size_t needed) { *size = needed > *size ? needed : *size; }
+
+static void lay_out_memory(sq_session *s) {
+    for (int i = 0; i < s->model->block_count; i++) {
+        const sq_block *b = &s->model->blocks[i];
+        const sq_attention *a = &b->attention;
+        block_place *place = &s->places[i];
+        if (b->mixer == SQ_DELTA_NET) {
+            place->state = s->state_floats;
+            s->state_floats += delta_state_floats(&b->delta_net);
+        } else if (a->source != i) {
+            *place = s->places[a->source];
+        } else {
+            size_t *closed = s->closed_bytes[page_kind_of(a)];
+            *place = (block_place){s->open_bytes, {closed[0], closed[1]}, 0};
+            s->open_bytes += a->kv_heads * head_bytes(a, 0);
+            for (int is_bytes = 0; is_bytes < 2; is_bytes++)
+                closed[is_bytes] += a->kv_heads * head_bytes(a, is_bytes);
+        }
+    }
+}
+
+static int allocate(sq_session *s, size_t tokens) {
+    const sq_model *m = s->model;
+    size_t side = (size_t)m->side.size * m->block_count;
+    size_t projected = 0, mixed = 0, up = side, chosen = 0, experts = 0;
+    for (const sq_block *b = m->blocks; b < m->blocks + m->block_count; b++) {
+        widen(&projected, rows_of(b->in, b->in_count));
+        widen(&projected, b->experts.count); /* the router's logits pass through it */
+        widen(&mixed, b->out.columns);
+        widen(&up, rows_of(b->mlp.up, b->mlp.up_count));
+        widen(&up, (size_t)b->experts.chosen * b->experts.up.rows);
+        widen(&chosen, b->experts.chosen);
+        widen(&experts, b->experts.count);
+    }
+    for (int rope = 0; rope < SQ_ROPES; rope++) widen(&s->turns_size, 2 * m->ropes[rope].pairs);
+    return (s->stream = floats(tokens, m->hidden)) && (s->normed = floats(tokens, m->hidden)) &&
+           (s->update = floats(tokens, m->hidden)) && (s->projected = floats(tokens, projected)) &&
+           (s->mixed = floats(tokens, mixed)) && (s->up = floats(tokens, up)) &&
+           (s->side = floats(tokens, side)) && (s->routed = floats(tokens, chosen * m->hidden)) &&
+           (s->turns = floats(tokens, SQ_ROPES * s->turns_size)) &&
+           (s->positions = calloc(tokens, sizeof *s->positions)) &&
+           (s->is_long = calloc(tokens, 1)) && (s->exact = calloc(tokens, 1 + chosen)) &&
+           (s->visits = calloc(tokens, sizeof *s->visits)) &&
+           (s->choices = calloc(tokens * chosen + 1, sizeof *s->choices)) &&
+           (s->expert_slots = calloc(experts + 1, sizeof *s->expert_slots)) &&
+           (s->places = calloc(m->block_count, sizeof *s->places)) &&
+           (s->own_rows = find_own_rows(&m->head));
+}
+
+sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t most_tokens) {
     sq_session *s = malloc(sizeof *s);
     if (!s) return NULL;
-    *s = (sq_session){
-        .runner = runner,
-        .model = m,
-        .key_size = round_up(m->head_size, 16),
-        .value_size = round_up(m->head_size, 64),
-        .qkv_size = (size_t)(m->heads + 2 * m->kv_heads) * m->head_size,
-        .up_size = (size_t)m->inner * (m->gated ? 2 : 1),
-    };
-    size_t tokens = most_tokens;
-    if (!((s->stream = floats(tokens, m->hidden)) && (s->normed = floats(tokens, m->hidden)) &&
-          (s->update = floats(tokens, m->hidden)) && (s->qkv = floats(tokens, s->qkv_size)) &&
-          (s->attended = floats(tokens, (size_t)m->heads * m->head_size)) &&
-          (s->up = floats(tokens, s->up_size)) &&
-          (s->turns = floats(tokens, (size_t)SQ_ROPES * m->head_size)) &&
-          (s->positions = calloc(tokens, sizeof *s->positions)) && (s->exact = calloc(tokens, 1)) &&
-          (s->visits = calloc(tokens, sizeof *s->visits)) &&
-          (s->closed_slots = calloc(m->block_count, sizeof *s->closed_slots)) &&
-          (s->own_rows = find_own_rows(&m->head)))) {
+    *s = (sq_session){.runner = runner, .model = model};
+    if (!allocate(s, most_tokens)) {
         sq_session_free(s);
         return NULL;
     }
-    for (int i = 0; i < m->block_count; i++)
-        s->closed_slots[i] =
-            s->closed_blocks[m->blocks[i].window ? SQ_SLIDING_PAGE : SQ_FULL_PAGE]++;
+    lay_out_memory(s);
     return s;
 }
 
 void sq_session_free(sq_session *s) {
-    void *owned[] = {s->stream, s->normed,    s->update, s->qkv,    s->attended,     s->up,
-                     s->turns,  s->positions, s->exact,  s->visits, s->closed_slots, s->own_rows,
-                     s};
+    void *owned[] = {s->stream, s->normed,  s->update,       s->projected, s->mixed,    s->up,
+                     s->side,   s->routed,  s->turns,        s->positions, s->is_long,  s->exact,
+                     s->visits, s->choices, s->expert_slots, s->places,    s->own_rows, s};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++) free(owned[i]);
+}
+
+size_t sq_page_bytes(const sq_session *s, int32_t kind, int32_t cache_bits) {
+    if (kind == SQ_STATE) return s->state_floats * sizeof(float);
+    return kind == SQ_OPEN_PAGE ? s->open_bytes : s->closed_bytes[kind][cache_bits == 8];
 }
 
 void sq_session_count(sq_session *s, sq_tally *tallies) { s->tallies = tallies; }

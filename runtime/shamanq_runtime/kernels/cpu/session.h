@@ -2,7 +2,7 @@
 #ifndef SQ_SESSION_H
 #define SQ_SESSION_H
 
-#include "runner.h"
+#include "linear.h"
 
 /* The tokens of a span that fall on one page. */
 typedef struct {
@@ -12,37 +12,81 @@ typedef struct {
     int first_task;          /* of the attention job */
 } page_visit;
 
+/* Where a block's part begins in a sequence's memory. */
+typedef struct {
+    size_t open, closed[2]; /* bytes; closed pages have 16 bits, or 8 */
+    size_t state;           /* floats */
+} block_place;
+
+/* One of a token's chosen experts. Slots are the choices, sorted by expert. */
+typedef struct {
+    int expert, slot;
+    float weight;
+} expert_choice;
+
 struct sq_session {
     sq_runner *runner;
     const sq_model *model;
     sq_tally *tallies;
-    int key_size, value_size; /* head_size, rounded up to what a page_product takes */
-    size_t qkv_size, up_size;
-    int *closed_slots; /* [blocks]: each one's place in the closed pages of its kind */
-    int closed_blocks[2];
+    block_place *places;                                 /* [blocks] */
+    size_t open_bytes, closed_bytes[2][2], state_floats; /* closed: by kind, then as in a place */
+    size_t turns_size;
 
-    float *stream;      /* [tokens][hidden] */
-    float *normed;      /* [tokens][hidden] */
-    float *update;      /* [tokens][hidden], waiting to be added to the stream */
-    float *qkv;         /* [tokens][heads + 2 kv_heads][head_size] */
-    float *attended;    /* [tokens][heads][head_size] */
-    float *up;          /* [tokens][inner], or gate and up side by side */
-    float *turns;       /* [tokens][SQ_ROPES][head_size]: cosines, then sines */
-    int *positions;     /* [tokens] */
-    uint8_t *exact;     /* [tokens] */
-    page_visit *visits; /* [tokens] */
+    float *stream;          /* [tokens][hidden] */
+    float *normed;          /* [tokens][hidden] */
+    float *update;          /* [tokens][hidden], waiting to be added to the stream */
+    float *projected;       /* [tokens][projected_size]: the outputs of a block's `in` */
+    float *mixed;           /* [tokens][the columns of a block's `out`] */
+    float *up;              /* [tokens or slots][inner], or gate and up side by side */
+    float *side;            /* [tokens][blocks][side.size] */
+    float *routed;          /* [slots][hidden]: the experts' inputs, and then their outputs */
+    float *turns;           /* [tokens][SQ_ROPES][turns_size]: cosines, then sines */
+    int *positions;         /* [tokens] */
+    uint8_t *is_long;       /* [tokens] */
+    uint8_t *exact;         /* [tokens], and then [slots] */
+    page_visit *visits;     /* [tokens] */
+    expert_choice *choices; /* [tokens][chosen] */
+    int *expert_slots;      /* [experts + 1]: where each one's begin */
     uint32_t *own_rows; /* [the head's tiles]: those rows that are not stored again as frequent */
 
     /* The running call. */
     const sq_span *spans;
-    int span_count, tokens, block;
+    int span_count, tokens;
+    const sq_block *block;
+    size_t projected_size;
 };
 
-SQ_INLINE float *head_at(const sq_session *s, int token, int head) {
-    return s->qkv + token * s->qkv_size + (size_t)head * s->model->head_size;
+SQ_INLINE void begin_phase(sq_session *s, int phase) {
+    s->runner->tally = s->tallies ? s->tallies + phase : NULL;
 }
 
-/* Reads `qkv`, extends the running block's cache, and writes `attended`. */
+SQ_INLINE void apply_norm(const sq_session *s, float *y, const float *x, sq_norm norm, int size) {
+    s->runner->kernels->normalize(y, x, norm, s->model->centered_norm, s->model->norm_epsilon,
+                                  size);
+}
+
+SQ_INLINE float sigmoid(float x) { return 1 / (1 + expf(-fmaxf(x, -80))); }
+
+/* On all tokens of the running call. */
+SQ_INLINE int run_layers(sq_session *s, int phase, const sq_linear *layers, int count,
+                         const float *x, size_t x_stride, float *y) {
+    begin_phase(s, phase);
+    return run_linears(s->runner, layers, count, x, x_stride, s->tokens, s->exact, y);
+}
+
+/* The mixers read `projected`, move their sequences' memory on, and write `mixed`. */
 int attend(sq_session *session);
+int run_delta_net(sq_session *session);
+size_t delta_state_floats(const sq_delta_net *net);
+
+/* The feed-forward layers read `normed`. The MLP writes `update`, and the experts add to it. */
+int run_mlp(sq_session *session);
+int run_experts(sq_session *session);
+/* In place, on so many rows of `up`. */
+void activate_rows(sq_session *session, int rows, int inner);
+
+int embed_side(sq_session *session, const int32_t *ids);
+/* Reads the stream, and writes `update`. */
+int run_side_input(sq_session *session);
 
 #endif

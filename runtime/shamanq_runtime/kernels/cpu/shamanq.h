@@ -12,6 +12,11 @@ typedef uint16_t sq_half;
 
 enum { SQ_MOST_STAGES = 8, SQ_MOST_TIERS = 8 };
 
+typedef struct {
+    int32_t rows, columns, is_bfloat;
+    const uint16_t *weights; /* [rows][columns] */
+} sq_dense;
+
 /* y = bias + the sum over the stages of s1 * (U (Vt (s2 * x))). In a stack of experts, each array
  * holds one after the other. */
 typedef struct {
@@ -21,6 +26,7 @@ typedef struct {
     const sq_half *s1;                   /* [stages][rows] */
     const sq_half *s2;                   /* [stages][columns] */
     const float *bias;                   /* [rows], or NULL */
+    sq_dense dense; /* a layer with no stages is this matrix; one with no rows is absent */
 } sq_linear;
 
 typedef struct {
@@ -29,10 +35,10 @@ typedef struct {
     const sq_half *scale;  /* [rows] */
 } sq_grid;
 
-/* Either `dense` is set, or the rest is. */
+/* Either `dense` has weights, or the rest is set. */
 typedef struct {
-    int32_t rows, columns, is_bfloat;
-    const uint16_t *dense; /* [rows][columns] */
+    int32_t rows, columns;
+    sq_dense dense;
     const float *mean, *column_scale;
     int32_t grid_count, is_tiered;
     sq_grid grids[SQ_MOST_TIERS]; /* without tiers: all rows, and then the frequent ones again */
@@ -46,46 +52,105 @@ typedef struct {
 } sq_norm;
 
 typedef struct {
-    const float *frequencies; /* [head_size / 2], or NULL for no rotation */
+    const float *frequencies[2]; /* [pairs]; the second is for a span of a long text */
+    int32_t pairs;               /* a head's first 2 pairs values turn */
     float gain;
 } sq_rope;
 
-/* The outputs of `qkv` lie side by side, as do those of `up`, so fused layers need no case. */
+/* A block's `in` layers give the queries, the keys and the values. */
 typedef struct {
-    sq_norm attention_norm, q_norm, k_norm, attention_out_norm, mlp_norm, mlp_out_norm;
-    sq_linear qkv[3], out, up[2], down;
-    int32_t qkv_count, up_count;
-    int32_t window; /* 0 attends to everything */
-    int32_t rope;   /* an index into sq_model.ropes */
-    float attention_scale;
+    int32_t heads, kv_heads, head_size;
+    int32_t window;          /* 0 attends to everything */
+    int32_t rope;            /* an index into sq_model.ropes, or -1 */
+    int32_t source;          /* the block whose cache it reads; if another, it has only queries */
+    int32_t values_are_keys; /* as they were before their norm; then no layer gives values */
+    int32_t gated;           /* each head's queries are followed by gates on its output */
+    float scale;
+    float growth, growth_length; /* scale *= 1 + growth * log(1 + floor(position / length)) */
+    sq_norm q_norm, k_norm, v_norm;
+} sq_attention;
+
+/* Gated DeltaNet. A block's `in` layers give the queries, keys and values, which are convolved over
+ * time; then the output's gates; then for each value head a strength, and for each a step. */
+typedef struct {
+    int32_t key_heads, value_heads, key_size, value_size, taps;
+    const float *convolution;      /* [taps][channels] */
+    const float *rate, *step_bias; /* [value_heads]: decay = exp(-rate * softplus(step + bias)) */
+    sq_norm norm;
+} sq_delta_net;
+
+/* The outputs of `up` lie side by side, so a fused layer needs no case of its own. */
+typedef struct {
+    sq_linear up[2], down;
+    int32_t up_count;   /* 0 if the block has none */
+    sq_linear out_gate; /* one row, whose sigmoid scales the output */
+    sq_norm out_norm;
+} sq_mlp;
+
+/* With a norm of its own, the router or the experts read the stream through that. */
+typedef struct {
+    int32_t count, chosen, normalizes; /* a count of 0 if the block has none */
+    sq_linear router, up, down;
+    const float *scales; /* [count], or NULL */
+    sq_norm router_norm, in_norm, out_norm;
+} sq_experts;
+
+/* A last update, from the block's own part of each token's second embedding. */
+typedef struct {
+    sq_linear gate, projection;
+    sq_norm norm;
+} sq_side_input;
+
+enum { SQ_ATTENDS, SQ_DELTA_NET };
+
+typedef struct {
+    sq_norm mixer_norm, mixer_out_norm, feed_norm, feed_out_norm;
+    sq_linear in[4], out; /* of the mixer; the outputs of `in` lie side by side */
+    int32_t in_count, mixer;
+    sq_attention attention;
+    sq_delta_net delta_net;
+    sq_mlp mlp;
+    sq_experts experts; /* their output is added to the MLP's */
+    sq_side_input side;
+    float stream_scale; /* at the block's end */
 } sq_block;
+
+/* The second embedding is (table + norm(projection of the first)) / sqrt 2. */
+typedef struct {
+    int32_t size; /* of one block's part; 0 if there is none */
+    sq_table table;
+    sq_linear projection;
+    sq_norm norm;
+} sq_side_embedding;
 
 enum { SQ_SILU, SQ_GELU_TANH };
 enum { SQ_ROPES = 2 };
 
 typedef struct {
-    int32_t hidden, inner, heads, kv_heads, head_size, block_count;
+    int32_t hidden, block_count;
     int32_t activation, gated, centered_norm;
-    float norm_epsilon, embedding_scale;
+    float norm_epsilon, embedding_scale, update_scale;
     const float *positions; /* [context][hidden], or NULL */
     sq_rope ropes[SQ_ROPES];
     const sq_block *blocks;
     sq_norm final_norm;
     sq_table embedding, head;
+    sq_side_embedding side;
 } sq_model;
 
 /* A cache is made of pages of SQ_PAGE positions, which the caller owns. The open page is FP16, and
  * holds every block. When it fills, it is copied to two closed pages, which never change again:
  * one for the blocks that attend to everything, and one for those with a window. */
 enum { SQ_PAGE = 64 };
-enum { SQ_FULL_PAGE, SQ_SLIDING_PAGE, SQ_OPEN_PAGE };
+enum { SQ_FULL_PAGE, SQ_SLIDING_PAGE, SQ_OPEN_PAGE, SQ_STATE };
 
-/* Consecutive tokens of one sequence. */
+/* Consecutive tokens of one sequence. If blocks share a cache, they must lie on one page. */
 typedef struct {
     int32_t tokens, start;
     int32_t scored;     /* so many of the last tokens get logits */
     int32_t exact;      /* keep 14 bits of every sum, whatever the input */
     int32_t cache_bits; /* of the closed pages: 8 or 16 */
+    int32_t is_long;    /* which of a RoPE's frequencies it takes */
     /* If not 0, one token is scored, and only so many of its highest logits among the first rows
      * are needed. Then `listed` [best] may get their rows, ascending, and the logits begin with
      * theirs; where there are too few, row 0 fills up at minus infinity. Else it stays as it is. */
@@ -93,6 +158,7 @@ typedef struct {
     int32_t *listed;
     const uint32_t *allowed; /* NULL, or a bit for each row: only those that are set count */
     uint8_t *open_page;
+    float *state; /* of the recurrent blocks; a span that starts at 0 clears it */
     /* By kind and position / SQ_PAGE: those that the tokens can see, and those that they fill. */
     uint8_t *const *closed_pages[2];
 } sq_span;

@@ -58,7 +58,7 @@ uint32_t *find_own_rows(const sq_table *table) {
 }
 
 int is_worth_a_shortlist(const sq_table *table, int best) {
-    return !table->dense && !table->is_tiered && best && best <= MOST_BEST &&
+    return !table->dense.weights && !table->is_tiered && best && best <= MOST_BEST &&
            max_int(best, FEWEST_BEST) * TILES_PER_BEST <= table->rows / TILE;
 }
 

@@ -21,13 +21,13 @@ static void lookup_low_bit(const sq_table *table, int32_t id, float *y) {
 
 void sq_table_lookup(const sq_table *table, const int32_t *ids, int32_t tokens, float *y) {
     for (int t = 0; t < tokens; t++, y += table->columns) {
-        if (!table->dense) {
+        if (!table->dense.weights) {
             lookup_low_bit(table, ids[t], y);
             continue;
         }
-        const uint16_t *row = table->dense + (size_t)ids[t] * table->columns;
+        const uint16_t *row = table->dense.weights + (size_t)ids[t] * table->columns;
         for (int i = 0; i < table->columns; i++)
-            y[i] = table->is_bfloat ? from_bfloat(row[i]) : from_half(row[i]);
+            y[i] = table->dense.is_bfloat ? from_bfloat(row[i]) : from_half(row[i]);
     }
 }
 
@@ -42,7 +42,7 @@ typedef struct {
 static void run_dense_task(void *argument, int task, int thread) {
     const dense_job *job = argument;
     int first = task * job->rows_each, last = min_int(first + job->rows_each, job->table->rows);
-    job->kernels->dense_rows(job->table, first, last, job->x, job->tokens, job->y);
+    job->kernels->dense_rows(&job->table->dense, first, last, job->x, job->tokens, job->y);
     (void)thread;
 }
 
@@ -97,7 +97,7 @@ static int apply_low_bit(sq_runner *runner, const sq_table *table, const float *
 int32_t sq_table_apply(sq_runner *runner, const sq_table *table, const float *x, int32_t tokens,
                        float *y) {
     if (!tokens) return 0;
-    if (!table->dense) return apply_low_bit(runner, table, x, tokens, y);
+    if (!table->dense.weights) return apply_low_bit(runner, table, x, tokens, y);
     int rows_each = round_up(ceil_div(DENSE_TASK_BYTES / 2, table->columns), 16);
     dense_job job = {runner->kernels, table, x, y, tokens, rows_each};
     run_job(runner, ceil_div(table->rows, rows_each), run_dense_task, &job);

@@ -145,12 +145,53 @@ static void activate(float *x, const float *gate, int activation, int size) {
     for (; i < size; i++) x[i] = activated(splat(x[i]), activation)[0] * (gate ? gate[i] : 1);
 }
 
+static void add_products(float *y, const float *a, const float *b, int size) {
+    int i = 0;
+    for (; i + LANES <= size; i += LANES) store(y + i, load(y + i) + load(a + i) * load(b + i));
+    for (; i < size; i++) y[i] += a[i] * b[i];
+}
+
+enum { DELTA_VECTORS = 4 };
+
+SQ_INLINE void delta_columns(const delta_step *s, int first, const int vectors) {
+    vec change[DELTA_VECTORS] = {0}, y[DELTA_VECTORS] = {0};
+    float *row = s->state + first;
+    for (int i = 0; i < s->key_size; i++, row += s->value_size)
+        UNROLLED_FOR (int v = 0; v < vectors; v++) change[v] += s->key[i] * load(row + v * LANES);
+    UNROLLED_FOR (int v = 0; v < vectors; v++)
+        change[v] = (load(s->value + first + v * LANES) - s->decay * change[v]) * s->strength;
+    row = s->state + first;
+    for (int i = 0; i < s->key_size; i++, row += s->value_size)
+        UNROLLED_FOR (int v = 0; v < vectors; v++) {
+            vec next = s->decay * load(row + v * LANES) + s->key[i] * change[v];
+            store(row + v * LANES, next);
+            y[v] += s->query[i] * next;
+        }
+    UNROLLED_FOR (int v = 0; v < vectors; v++) store(s->y + first + v * LANES, y[v]);
+}
+
+static void delta_rule(const delta_step *given) {
+    const delta_step step = *given, *s = &step; /* which no store can change */
+    int j = 0;
+    for (; j + DELTA_VECTORS * LANES <= s->value_size; j += DELTA_VECTORS * LANES)
+        delta_columns(s, j, DELTA_VECTORS);
+    for (; j + LANES <= s->value_size; j += LANES) delta_columns(s, j, 1);
+    for (; j < s->value_size; j++) {
+        float *column = s->state + j, known = 0, y = 0;
+        for (int i = 0; i < s->key_size; i++) known += s->key[i] * column[i * s->value_size];
+        float change = (s->value[j] - s->decay * known) * s->strength;
+        for (int i = 0; i < s->key_size; i++, column += s->value_size)
+            y += s->query[i] * (*column = s->decay * *column + s->key[i] * change);
+        s->y[j] = y;
+    }
+}
+
 enum { DENSE_TOKENS = 4 }; /* that share one pass over the weights */
 
-SQ_INLINE void dense_block(const sq_table *table, int row, const int rows, const float *x,
+SQ_INLINE void dense_block(const sq_dense *matrix, int row, const int rows, const float *x,
                            const int tokens, float *y, const int is_bfloat) {
-    const size_t columns = (size_t)table->columns;
-    const uint16_t *weights = table->dense + row * columns;
+    const size_t columns = (size_t)matrix->columns;
+    const uint16_t *weights = matrix->weights + row * columns;
     vec sums[4][DENSE_TOKENS] = {0};
     size_t i = 0;
     for (; i + LANES <= columns; i += LANES)
@@ -167,27 +208,28 @@ SQ_INLINE void dense_block(const sq_table *table, int row, const int rows, const
                 uint16_t bits = weights[r * columns + k];
                 sum += (is_bfloat ? from_bfloat(bits) : from_half(bits)) * x[t * columns + k];
             }
-            y[(size_t)t * table->rows + row + r] = sum;
+            y[(size_t)t * matrix->rows + row + r] = sum;
         }
 }
 
-SQ_INLINE void dense_tokens(const sq_table *table, int row, int last, const float *x,
+SQ_INLINE void dense_tokens(const sq_dense *matrix, int row, int last, const float *x,
                             const int tokens, float *y, const int is_bfloat) {
     const int rows = ACCUMULATORS / DENSE_TOKENS;
-    for (; row + rows <= last; row += rows) dense_block(table, row, rows, x, tokens, y, is_bfloat);
-    for (; row < last; row++) dense_block(table, row, 1, x, tokens, y, is_bfloat);
+    for (; row + rows <= last; row += rows) dense_block(matrix, row, rows, x, tokens, y, is_bfloat);
+    for (; row < last; row++) dense_block(matrix, row, 1, x, tokens, y, is_bfloat);
 }
 
-static void dense_rows(const sq_table *table, int first, int last, const float *x, int tokens,
+static void dense_rows(const sq_dense *matrix, int first, int last, const float *x, int tokens,
                        float *y) {
     while (tokens) {
         int count = tokens >= DENSE_TOKENS ? DENSE_TOKENS : 1;
-        if (count > 1 && table->is_bfloat) dense_tokens(table, first, last, x, DENSE_TOKENS, y, 1);
-        else if (count > 1) dense_tokens(table, first, last, x, DENSE_TOKENS, y, 0);
-        else if (table->is_bfloat) dense_tokens(table, first, last, x, 1, y, 1);
-        else dense_tokens(table, first, last, x, 1, y, 0);
+        if (count > 1 && matrix->is_bfloat)
+            dense_tokens(matrix, first, last, x, DENSE_TOKENS, y, 1);
+        else if (count > 1) dense_tokens(matrix, first, last, x, DENSE_TOKENS, y, 0);
+        else if (matrix->is_bfloat) dense_tokens(matrix, first, last, x, 1, y, 1);
+        else dense_tokens(matrix, first, last, x, 1, y, 0);
         tokens -= count;
-        x += (size_t)count * table->columns;
-        y += (size_t)count * table->rows;
+        x += (size_t)count * matrix->columns;
+        y += (size_t)count * matrix->rows;
     }
 }

@@ -1,0 +1,70 @@
+"""The cache of a model with recurrent blocks. They cannot be cut back, so it keeps snapshots."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...kernels.cpu import abi
+from .cache import MOST_SNAPSHOTS, PagedCache, PageLayout
+
+_APART = 64  # tokens between two snapshots, at the least
+_PROMPT_END = 8  # tokens that the next turn may render otherwise, such as an opened <think>
+
+
+@dataclass(frozen=True, slots=True)
+class _Snapshot:
+    length: int
+    state: NDArray[np.uint8]
+    open_page: NDArray[np.uint8]
+
+
+class RecurrentCache(PagedCache):
+    """One snapshot stands just before the last prompt's end, and the others thin out behind."""
+
+    def __init__(self, layout: PageLayout) -> None:
+        super().__init__(layout)
+        self._snapshots: list[_Snapshot] = []  # they never change, so caches share them
+        self._turn = 0  # the length of the one that a next turn will need
+
+    def reusable(self, length: int) -> int:
+        if length >= self.length:
+            return self.length
+        return max((own.length for own in self._snapshots if own.length <= length), default=0)
+
+    def room(self, left: int, upcoming: int) -> int:
+        if upcoming or left == 1:
+            return left
+        self._turn = self.length + max(left - _PROMPT_END, 0)
+        return left - _PROMPT_END if left > _PROMPT_END else left
+
+    def prefix(self, length: int) -> Self:
+        copy = super().prefix(length)
+        copy._snapshots = [own for own in self._snapshots if own.length <= copy.length]
+        if copy.length == self.length:
+            copy._state[:] = self._state
+        elif copy.length:
+            copy._state[:], copy._open[:] = copy._snapshots[-1].state, copy._snapshots[-1].open_page
+        return copy
+
+    def begin_span(self, tokens: int) -> abi.Span:
+        self._snapshots = [own for own in self._snapshots if own.length <= self.length]
+        since = self.length - (self._snapshots[-1].length if self._snapshots else 0)
+        if since >= _APART or (since and self.length == self._turn):
+            self._snapshots.append(_Snapshot(self.length, self._state.copy(), self._open.copy()))
+            self._thin_out()
+        span = super().begin_span(tokens)
+        self.length = 0  # if the call is cut off, nobody knows how far the state has moved
+        return span
+
+    def _thin_out(self) -> None:
+        if len(self._snapshots) <= MOST_SNAPSHOTS:
+            return
+        lengths = [0, *(own.length for own in self._snapshots)]
+
+        def worth(index: int) -> tuple[bool, float]:
+            before, own = lengths[index : index + 2]
+            return own == self._turn, (own - before) / (self.length - before)
+
+        del self._snapshots[min(range(MOST_SNAPSHOTS), key=worth)]

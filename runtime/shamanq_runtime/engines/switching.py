@@ -1,0 +1,59 @@
+"""RoPE that takes other frequencies for a long text. The earlier keys must not linger."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .protocol import Engine, Scores, Span
+
+
+@dataclass(slots=True)
+class SwitchingCache:
+    inner: Any
+    ids: list[int] = field(default_factory=list)
+    is_long: bool = False
+    is_borrowed: bool = False  # from another request, and not yet gone on with
+
+    @property
+    def length(self) -> int:
+        return int(self.inner.length)
+
+    def reusable(self, length: int) -> int:
+        return int(self.inner.reusable(length))
+
+    def prefix(self, length: int) -> "SwitchingCache":
+        inner = self.inner.prefix(length)
+        return SwitchingCache(inner, self.ids[: inner.length], self.is_long, is_borrowed=True)
+
+
+class SwitchingEngine:
+    """Gives what transformers' `generate` gives on a fresh model, whatever ran before.
+
+    With `reruns`, that runs a reply again from the start when it turns long. Without, it keeps the
+    old keys, so those of a long text depend on where its prompt ended, and serve no other.
+    """
+
+    def __init__(self, inner: Engine, switch: int, *, reruns: bool) -> None:
+        self.inner, self._switch, self._reruns = inner, switch, reruns
+        self.backend, self.target, self.threads = inner.backend, inner.target, inner.threads
+        self.context, self.chunk = inner.context, inner.chunk
+
+    def new_cache(self, *, exact: bool = False) -> Any:
+        return SwitchingCache(self.inner.new_cache(exact=exact))
+
+    def run(self, spans: Sequence[Span]) -> list[Scores]:
+        return self.inner.run([self._prepared(span) for span in spans])
+
+    def _prepared(self, span: Span) -> Span:
+        cache: SwitchingCache = span.cache
+        cache.ids[cache.length :] = span.ids
+        is_long = len(cache.ids) + span.upcoming > self._switch
+        if self._reruns:
+            is_stale = is_long != cache.is_long
+        else:
+            is_stale = cache.is_borrowed and (is_long or cache.is_long)
+        if is_stale:
+            cache.inner = cache.inner.prefix(0)
+        cache.is_long = cache.inner.is_long = is_long
+        cache.is_borrowed = False
+        return replace(span, cache=cache.inner, ids=cache.ids[cache.length :])

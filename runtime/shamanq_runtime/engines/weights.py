@@ -1,0 +1,126 @@
+"""A file's tensors as an Architecture names them. Every size that a kernel trusts is checked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shamanq_formats.dtypes import Array, dtype_name, to_float32
+from shamanq_formats.manifest import Layer, Table
+from shamanq_formats.reader import PackedFile
+from shamanq_formats.schema import is_count, require
+
+from ..families.architecture import Architecture, Attention, Experts, Mlp, UnsupportedError
+
+Floats = NDArray[np.float32]
+
+ACTIVATIONS = {"silu": 0, "swish": 0, "gelu_new": 1, "gelu_pytorch_tanh": 1}
+MOST_HEADS = 1 << 12  # and values in one
+
+
+@dataclass(frozen=True, slots=True)
+class Linear:
+    """With no stages it is dense, and its parts are a 16-bit `weight` and perhaps a `bias`."""
+
+    layer: Layer
+    parts: dict[str, Array]
+
+
+class Weights:
+    def __init__(self, file: PackedFile, plan: Architecture) -> None:
+        if plan.activation not in ACTIVATIONS:
+            raise UnsupportedError(f"the activation {plan.activation}")
+        self._file, self._plan = file, plan
+        self._unused = {*file.plain_tensors(), *file.manifest.layers, *file.manifest.tables}
+
+    def check_all_used(self) -> None:
+        if self._unused:
+            raise UnsupportedError(f"a place for {min(self._unused)}")
+
+    def check_attention(self, index: int, own: Attention) -> None:
+        require(
+            all(is_count(size, 1, MOST_HEADS) for size in (own.heads, own.kv_heads, own.head_size))
+            and own.heads % own.kv_heads == 0,
+            "its attention heads are out of range",
+        )
+        require(is_count(own.window, 0, 2**31 - 1), "its sliding window is out of range")
+        require(own.growth[1] >= 1, "the growth of its attention is out of range")
+        if rope := own.rope:
+            require(2 * len(rope.frequencies) <= own.head_size, "its head size is odd")
+        if own.source is not None:
+            other = self._plan.blocks[own.source].mixer
+            require(
+                0 <= own.source < index
+                and isinstance(other, Attention)
+                and (other.source, other.kv_heads, other.head_size, other.window)
+                == (None, own.kv_heads, own.head_size, own.window),
+                "its blocks cannot share their keys and values",
+            )
+
+    def linears(
+        self, prefix: str, names: tuple[str, ...], columns: int, rows: int, experts: int = 0
+    ) -> list[Linear]:
+        """Together they have so many rows."""
+        found = [self._linear(f"{prefix}.{name}".lstrip(".")) for name in names]
+        require(
+            all((own.layer.columns, own.layer.experts) == (columns, experts) for own in found)
+            and sum(own.layer.rows for own in found) == rows,
+            f"the shape of {prefix}.{names[0]} contradicts the config",
+        )
+        return found
+
+    def mlp(self, prefix: str, mlp: Mlp) -> tuple[list[Linear], Linear]:
+        return self._up_and_down(prefix, mlp.up, mlp.down, 0)
+
+    def experts(self, prefix: str, experts: Experts) -> tuple[Linear, Linear, Linear]:
+        """The router, and the two stacks."""
+        count = self._file.manifest.layers[f"{prefix}.{experts.up}"].experts
+        require(is_count(experts.chosen, 1, count), "it chooses more experts than it has")
+        (up,), down = self._up_and_down(prefix, (experts.up,), experts.down, count)
+        return self.linears(prefix, (experts.router,), self._plan.hidden, count)[0], up, down
+
+    def table(self, name: str, columns: int) -> tuple[Table, dict[str, Array]]:
+        manifest = self._file.manifest
+        self._unused.discard(name)
+        table = manifest.table(name)
+        require(table.columns == columns, f"the width of {name} contradicts the config")
+        require(table.rows == manifest.table(self._plan.head).rows, "its tables differ in length")
+        return table, self._file.parts(name)
+
+    def norm(self, name: str, size: int) -> tuple[Floats, Floats | None]:
+        """The weight, and the bias."""
+        bias = self.floats(f"{name}.bias", size) if self._plan.centered_norm else None
+        return self.floats(f"{name}.weight", size) + np.float32(self._plan.norm_offset), bias
+
+    def positions(self, context: int) -> Floats:
+        table = self._take(f"{self._plan.positions}.weight")[:context]
+        require(table.shape == (context, self._plan.hidden), "its position table is too small")
+        return to_float32(table)
+
+    def floats(self, name: str, *shape: int) -> Floats:
+        values = self._take(name)
+        require(values.shape == shape, f"the shape of {name} contradicts the config")
+        return to_float32(values)
+
+    def _up_and_down(
+        self, prefix: str, up: tuple[str, ...], down: str, experts: int
+    ) -> tuple[list[Linear], Linear]:
+        plan, inner = self._plan, self._linear(f"{prefix}.{down}").layer.columns
+        ups = self.linears(prefix, up, plan.hidden, inner * (1 + plan.gated), experts)
+        return ups, self.linears(prefix, (down,), inner, plan.hidden, experts)[0]
+
+    def _linear(self, name: str) -> Linear:
+        if name in self._file.manifest.layers:
+            self._unused.discard(name)
+            return Linear(self._file.manifest.layers[name], self._file.parts(name))
+        weight = self._take(f"{name}.weight")
+        require(weight.ndim == 2 and weight.size > 0, f"{name} is no matrix")
+        narrow = dtype_name(weight) in ("F16", "BF16")
+        parts = {"weight": weight if narrow else weight.astype(np.float16)}
+        if f"{name}.bias" in self._file.tensors:
+            parts["bias"] = self.floats(f"{name}.bias", len(weight))
+        return Linear(Layer(*weight.shape, rank=0, bias="bias" in parts, stages=0), parts)
+
+    def _take(self, name: str) -> Array:
+        self._unused.discard(name)
+        return self._file.tensors[name]

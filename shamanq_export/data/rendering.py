@@ -1,0 +1,72 @@
+"""A conversation as the text that its model would see, and what that text leaves out."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import jinja2
+
+from shamanq_formats import ShamanQError
+
+from ..models.teacher import Tokenizer
+from .rows import Conversation
+
+_SPOKEN = ("reasoning_content", "reasoning", "thinking", "tool_calls", "content")
+_UNSPOKEN = ("id", "type")  # in a tool or a call
+
+
+def render(
+    conversation: Conversation, tokenizer: Tokenizer, source: str, left_out: Counter[str]
+) -> str:
+    """Adds the characters that the template drops to `left_out`, by their field."""
+    messages = conversation.messages
+    parts = [("tools", conversation.tools)] if conversation.tools else []
+    parts += [(key, message[key]) for message in messages for key in _SPOKEN if message.get(key)]
+    if not tokenizer.chat_template:
+        texts = (p if isinstance(p, str) else json.dumps(p, ensure_ascii=False) for _, p in parts)
+        return "\n\n".join(texts)
+    text = _applied(conversation, tokenizer, source)
+    for key, part in parts:
+        lines = (line.strip() for own in _strings_in(part) for line in own.split("\n"))
+        left_out[key] += sum(len(line) for line in lines if not _shows(text, line))
+    return text
+
+
+def _applied(conversation: Conversation, tokenizer: Tokenizer, source: str) -> str:
+    """As it is given; else as most templates want it, with no null and with parsed arguments."""
+    options = {"tools": conversation.tools, "tokenize": False}
+    with suppress(jinja2.TemplateError, TypeError):
+        return str(tokenizer.apply_chat_template(conversation.messages, **options))
+    try:
+        eased = [_parsed(own) | {"content": own["content"] or ""} for own in conversation.messages]
+        return str(tokenizer.apply_chat_template(eased, **options))
+    except (jinja2.TemplateError, TypeError, ValueError) as error:
+        raise ShamanQError(
+            f"The chat template refuses a conversation in {source}: {error}"
+        ) from error
+
+
+def _parsed(value: Any, key: str = "") -> Any:
+    if isinstance(value, dict):
+        return {name: _parsed(part, name) for name, part in value.items()}
+    if isinstance(value, list):
+        return [_parsed(part) for part in value]
+    with suppress(ValueError):
+        return json.loads(value) if key == "arguments" and isinstance(value, str) else value
+    return value
+
+
+def _strings_in(value: Any) -> Iterator[str]:
+    if isinstance(value, dict):
+        value = [part for key, part in _parsed(value).items() if key not in _UNSPOKEN]
+    if isinstance(value, list):
+        yield from (text for part in value for text in _strings_in(part))
+    elif isinstance(value, str):
+        yield value
+
+
+def _shows(text: str, line: str) -> bool:
+    escaped = (json.dumps(line, ensure_ascii=ascii_only)[1:-1] for ascii_only in (False, True))
+    return line in text or any(form in text for form in escaped)
