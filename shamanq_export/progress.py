@@ -35,3 +35,10 @@ class Progress:
             for item in items:
                 yield item
                 advance()
+
+
+class Silent(Progress):
+    """For what has been said already, or what another process says."""
+
+    def warn(self, message: str) -> None:
+        pass

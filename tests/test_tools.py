@@ -24,18 +24,13 @@ def test_a_synthetic_file_runs(run, tmp_path, pytestconfig):
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU prints real speeds")
-def test_the_gpu_benchmark_runs_in_the_interpreter_and_prints_no_speed(tmp_path):
-    pytest.importorskip("triton")
+def test_the_gpu_benchmark_runs_in_the_interpreter_and_prints_no_speed(brisk_interpreter):
     from tools import bench_gpu
 
-    shape = dict(hidden_size=96, intermediate_size=96, head_dim=48, num_attention_heads=2)
-    tiny.config_of("qwen3", num_hidden_layers=1, **shape).save_pretrained(tmp_path)
-    arguments = [str(tmp_path), "--prompt-tokens=2", "--gen-tokens=1", "--rounds=1"]
-    lines = (
-        CliRunner().invoke(bench_gpu.main, arguments, catch_exceptions=False).stdout.splitlines()
-    )
-    assert [line.split()[0] for line in lines] == ["copy", "layer", "BF16", "packed"]
-    assert all(line.endswith("not timed") for line in lines)
+    done = CliRunner().invoke(bench_gpu.main, ["quantize", "training", "decode"])
+    quantizing, *timed = done.stdout.splitlines()[2:]
+    assert done.exit_code == 0 and "held-out KL" in quantizing, done.output
+    assert len(timed) == 6 and all(line.endswith("not timed |") for line in timed)
 
 
 def test_every_compared_recipe_is_valid_and_differs(export, tmp_path):

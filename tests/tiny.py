@@ -107,7 +107,7 @@ def flags_of(settings):
 
 
 def config_of(family, **changes):
-    settings = copy.deepcopy(_COMMON | FAMILIES.get(family, _LLAMA) | changes)
+    settings = copy.deepcopy(_COMMON | FAMILIES.get(family, _LLAMA | _EXPERTS) | changes)
     return AutoConfig.for_model(family.partition(":")[0], **settings)
 
 

@@ -1,108 +1,213 @@
-"""Time the Triton kernels and engine on a GPU, on a random model of CONFIG's shape.
+"""Everything to run on a first GPU, in under eight minutes and with no network.
 
-Layers are set against the card's measured copy rate, and the whole model against its BF16 form
-under the same CUDA graphs. With TRITON_INTERPRET=1 the same code runs, and prints no speeds.
+It runs the kernels' tests, quantizes and tunes a tiny model in BF16, times training at Qwen3-0.6B's
+shape, and times decode at three shapes against the card's copy rate and against BF16. Weights are
+random. A part that fails is reported, and the others still run. With TRITON_INTERPRET=1 the same
+code runs on tiny shapes, and prints no speeds.
 """
 
+import gc
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import replace
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
-import numpy as np
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM
+import triton
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
+import shamanq_export
+from shamanq_export.models.teacher import silence_transformers, tokenizer_assets
+from shamanq_export.runs.folder import RunFolder
 from shamanq_formats import ShamanQError
-from shamanq_formats.manifest import Layer
+from shamanq_formats.errors import first_line
 from shamanq_formats.reader import read
 from shamanq_formats.writer import write
-from shamanq_runtime.benchmark import time_decode, time_prefill
-from shamanq_runtime.engines.torch.building import build_model
+from shamanq_runtime.benchmark import bytes_per_token, time_decode, time_prefill
+from shamanq_runtime.engines.gpu.device import Device
+from shamanq_runtime.engines.gpu.engine import GpuEngine
+from shamanq_runtime.engines.gpu.graphs import captured
+from shamanq_runtime.engines.protocol import Engine
 from shamanq_runtime.engines.torch.static_engine import StaticEngine
-from shamanq_runtime.engines.torch.triton_modules import LinearGroup, TritonKernels
-from tools.synthetic_model import random_parts, synthesize
+from tools.synthetic_model import byte_tokenizer, synthesize
 
-_COLD_BYTES = 512 << 20  # of distinct weights, well above any L2 cache
+# Qwen3's hidden and inner widths, blocks, heads, KV heads, head size and vocabulary
+SHAPES = {
+    "0.6B": (1024, 3072, 28, 16, 8, 128, 151936),
+    "4B": (2560, 9728, 36, 32, 8, 128, 151936),
+    "8B": (4096, 12288, 36, 32, 8, 128, 151936),
+}
+_TINY = 128, 128, 1, 2, 1, 64, 300
+_PARTS = ("tests", "quantize", "training", "decode")
+_TESTS = [
+    "tests/runtime/test_triton_kernels.py",
+    *(f"tests/runtime/test_gpu_engine.py::test_{name}" for name in (
+        "a_prompt_and_a_batch_of_three_lengths_give_the_references_logits[qwen3_moe]",
+        "generate_gives_the_references_tokens_and_no_logits_come_back",
+        "the_devices_sampler_draws_what_the_hosts_does",
+    )),
+]  # fmt: skip
+_TEST_SECONDS = 180  # most of it is compiling
+_ROUNDS = 3
+
+Rows = Iterator[tuple[str, str]]
 
 
-def seconds_of(work: Callable[[], object], device: torch.device, rounds: int) -> float:
-    """On a GPU the work is replayed as a graph, as in decode."""
-    work()
-    if device.type != "cuda":
-        return float("nan")
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.graph(graph):
-        work()
-    times = []
-    for _ in range(rounds):
-        torch.cuda.synchronize()
-        started = time.perf_counter()
-        graph.replay()
-        torch.cuda.synchronize()
-        times.append(time.perf_counter() - started)
-    return statistics.median(times)
+def config_of(shape: tuple[int, ...]) -> Any:
+    keys = "hidden_size intermediate_size num_hidden_layers num_attention_heads"
+    keys += " num_key_value_heads head_dim vocab_size"
+    sizes = dict(zip(keys.split(), shape, strict=True))
+    return AutoConfig.for_model("qwen3", tie_word_embeddings=shape != SHAPES["8B"], **sizes)
 
 
-def layer_rate(layer: Layer, kernels: TritonKernels, cold_bytes: int, rounds: int) -> float:
-    group = [(layer, random_parts(layer, np.random.default_rng(0)))]
-    copies = [LinearGroup(group, kernels.device) for _ in range(8 * cold_bytes // layer.bits + 1)]
-    x = torch.randn(1, layer.columns, device=kernels.device, dtype=kernels.dtype)
-    seconds = seconds_of(lambda: [copy(x) for copy in copies], kernels.device, rounds)
-    return len(copies) * layer.bits / 8 / seconds
+@dataclass(frozen=True, slots=True)
+class Bench:
+    on: Device
+    folder: Path
+
+    @property
+    def is_real(self) -> bool:
+        return self.on.device.type == "cuda"
+
+    def timed(self, figures: str) -> str:
+        return figures if self.is_real else "ran in the interpreter, not timed"
+
+    def tests(self) -> Rows:
+        command = [sys.executable, "-m", "pytest", "-q", "--tb=short", *_TESTS]
+        root = Path(__file__).parents[1]
+        done = subprocess.run(
+            command, cwd=root, capture_output=True, text=True, timeout=_TEST_SECONDS
+        )
+        if done.returncode:
+            click.echo(done.stdout + done.stderr, err=True)
+            raise ShamanQError(done.stdout.strip().rpartition("\n")[2])
+        yield "the kernels' tests", done.stdout.strip().rpartition("\n")[2]
+
+    def quantize(self) -> Rows:
+        teacher, run = self._teacher(_TINY, "tiny"), self.folder / "run"
+        given = self._settings() | {"samples": 4, "seq_len": 32, "admm_iterations": 6}
+        first = shamanq_export.quantize(teacher, run, preset="quick", bits=2.6, **given)
+        second = shamanq_export.tune(run, self.folder / "tuned", tokens=512, **self._settings())
+        kls = f"held-out KL {first.held_out_kl:.4f}, then {second.held_out_kl:.4f}"
+        yield f"a tiny quantize and tune on {first.device}, in BF16", kls
+
+    def training(self) -> Rows:
+        shape, length = (SHAPES["0.6B"], 2048) if self.is_real else (_TINY, 32)
+        teacher, run = self._teacher(shape, "teacher"), self.folder / "trained"
+        given = {"samples": 4, "seq_len": length, "tokens": 40 * length, "evaluations": 1}
+        given |= self._settings()
+        shamanq_export.tune(self._file(shape, teacher), run, teacher=teacher, **given)
+        points = [
+            point for point in (RunFolder(run).record().history or {})["points"] if "loss" in point
+        ]
+        first, last = points[len(points) // 4], points[-1]
+        rate = (last["tokens"] - first["tokens"]) / max(last["seconds"] - first["seconds"], 0.1)
+        yield "training at 0.6B's shape, teacher included", self.timed(f"{rate:,.0f} tokens/s")
+
+    def decode(self) -> Rows:
+        copy_rate = self._copy_rate()
+        yield "copy, read and written", self.timed(f"{copy_rate / 1e9:,.0f} GB/s")
+        for name, shape in SHAPES.items() if self.is_real else [("tiny", _TINY)]:
+            file, config = read(self._file(shape)), config_of(shape)
+            ours = GpuEngine(file, self.on, 512)
+            one, eight = (self._decode_rate(ours, shape[-1], count) for count in (1, 8))
+            prompt = [0] * (512 if self.is_real else 9)
+            prefill = max(time_prefill(ours, prompt) for _ in range(1 + self.is_real))
+            share = one * bytes_per_token(file) / copy_rate
+            yield (
+                f"{name}: decode",
+                self.timed(f"{one:,.0f} tokens/s, {share:.0%} of the copy rate"),
+            )
+            yield f"{name}: decode of 8 sequences", self.timed(f"{eight:,.0f} tokens/s")
+            yield f"{name}: prefill", self.timed(f"{prefill:,.0f} tokens/s")
+            del ours
+            yield f"{name}: BF16 in transformers, as a graph", self._beside_bf16(config, one)
+
+    def _beside_bf16(self, config: Any, ours: float) -> str:
+        gc.collect()
+        try:
+            with self.on.device:
+                dense = AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16).eval()
+            rate = self._decode_rate(StaticEngine(dense, "", 512), config.vocab_size, 1)
+        except torch.OutOfMemoryError:
+            return "does not fit this card"
+        return self.timed(f"{rate:,.0f} tokens/s; ours is {ours / rate:.1f} times that")
+
+    def _decode_rate(self, engine: Engine, rows: int, sequences: int) -> float:
+        run = partial(time_decode, engine, [engine.new_cache() for _ in range(sequences)])
+        first = run(1, rows)  # it compiles and captures
+        return statistics.median(run(128, rows) for _ in range(_ROUNDS)) if self.is_real else first
+
+    def _copy_rate(self) -> float:
+        size = 1 << (29 if self.is_real else 10)
+        source, target = torch.zeros(2, size, dtype=torch.uint8, device=self.on.device)
+        copy, seconds = captured(lambda: target.copy_(source), self.on.device), []
+        for _ in range(10):
+            started = time.perf_counter()
+            int([copy() for _ in range(10)][-1][0])  # which waits for the device
+            seconds.append((time.perf_counter() - started) / 10)
+        return 2 * size / min(seconds)
+
+    def _settings(self) -> dict[str, Any]:
+        text = self.folder / "text.txt"
+        text.write_text(
+            " ".join(str(n * 7919 % 10007) for n in range(40000 if self.is_real else 400))
+        )
+        given = {"calibration": text, "held_out_samples": 1}
+        return given | {"device": self.on.device.type, "precision": "bf16"}
+
+    def _teacher(self, shape: tuple[int, ...], name: str) -> Path:
+        with self.on.device:
+            model = AutoModelForCausalLM.from_config(config_of(shape), dtype=torch.bfloat16)
+        model.save_pretrained(self.folder / name)
+        _tokenizer().save_pretrained(self.folder / name)
+        return self.folder / name
+
+    def _file(self, shape: tuple[int, ...], teacher: Path | None = None) -> Path:
+        manifest, tensors, assets = synthesize(config_of(shape))
+        path = self.folder / f"{shape[0]}-{bool(teacher)}.sqpk"
+        write(path, manifest, tensors, tokenizer_assets(_tokenizer()) if teacher else assets)
+        return path
+
+
+def _tokenizer() -> Any:
+    return PreTrainedTokenizerFast(tokenizer_object=byte_tokenizer(256))
+
+
+def _report(part: Callable[[], Rows]) -> bool:
+    try:
+        for what, result in part():
+            click.echo(f"| {what} | {result} |")
+    except Exception as error:  # a first contact can fail in any way, and the rest is still wanted
+        traceback.print_exc()
+        click.echo(f"| {part.__name__} | FAILED: {first_line(error)} |")
+        return False
+    return True
 
 
 @click.command(help=__doc__)
-@click.argument("config_path", metavar="CONFIG", type=click.Path(exists=True, path_type=Path))
-@click.option("--prompt-tokens", default=512, show_default=True)
-@click.option("--gen-tokens", default=128, show_default=True)
-@click.option("--rounds", default=5, show_default=True)
-def main(config_path: Path, prompt_tokens: int, gen_tokens: int, rounds: int) -> None:
+@click.argument("parts", nargs=-1, type=click.Choice(_PARTS))
+def main(parts: tuple[str, ...]) -> None:
     try:
-        kernels = TritonKernels.here()
+        on = Device.here()
     except ShamanQError as error:
         raise click.ClickException(str(error)) from error
-    device, config = kernels.device, AutoConfig.from_pretrained(config_path)
-    cold_bytes = _COLD_BYTES if device.type == "cuda" else 0
-
-    def show(what: str, figures: str) -> None:
-        click.echo(f"{what}: {figures if cold_bytes else 'ran in the interpreter, not timed'}")
-
-    source, target = torch.zeros(2, cold_bytes + 1024, dtype=torch.uint8, device=device)
-    copy_rate = 2 * len(source) / seconds_of(lambda: target.copy_(source), device, rounds)
-    show(f"copy on {kernels.target}", f"{copy_rate / 1e9:,.0f} GB/s, read and written")
+    silence_transformers()
+    click.echo(
+        f"| {on.target}; torch {torch.__version__}, Triton {triton.__version__} | |\n|---|---|"
+    )
     with tempfile.TemporaryDirectory() as folder:
-        write(Path(folder, "model.sqpk"), *synthesize(config))
-        file = read(Path(folder, "model.sqpk"))
-    for layer in dict.fromkeys(
-        replace(layer, bias=False) for layer in file.manifest.layers.values()
-    ):
-        rate = layer_rate(layer, kernels, cold_bytes, rounds)
-        what = f"layer {layer.rows} × {layer.columns}, rank {layer.rank}"
-        show(what, f"{rate / 1e9:,.0f} GB/s, {rate / copy_rate:.0%} of the copy rate")
-
-    with device:
-        dense = AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16).eval()
-    context, speeds = max(prompt_tokens, gen_tokens), {}
-    for name, model in ("BF16", dense), ("packed", build_model(file, kernels)):
-        engine = StaticEngine(model, kernels.target, context)
-        runs = [
-            (
-                time_prefill(engine, [0] * prompt_tokens),
-                time_decode(engine, [engine.new_cache()], gen_tokens, config.vocab_size),
-            )
-            for _ in range(rounds + 1)
-        ]
-        del runs[0]  # it compiles
-        prefill, speeds[name] = map(statistics.median, zip(*runs, strict=True))
-        ratio = speeds[name] / speeds["BF16"]
-        show(
-            f"{name} model",
-            f"prefill {prefill:,.0f}, decode {speeds[name]:,.1f} tokens/s, {ratio:.2f} × BF16",
-        )
+        bench = Bench(on, Path(folder))
+        if not all([_report(getattr(bench, part)) for part in parts or _PARTS]):  # noqa: C419
+            sys.exit(1)
 
 
 if __name__ == "__main__":

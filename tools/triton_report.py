@@ -19,17 +19,28 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from shamanq_formats.manifest import Layer, Table
-from shamanq_runtime.engines.torch.triton_modules import TritonKernels
-from shamanq_runtime.kernels.triton import decode, lookup, prefill
+from shamanq_runtime.engines.gpu.attention import AttentionLayer, Tokens, turns_of
+from shamanq_runtime.engines.gpu.device import Device
+from shamanq_runtime.engines.gpu.feed_forward import ExpertsLayer
+from shamanq_runtime.engines.gpu.norms import Norm, settle
+from shamanq_runtime.engines.gpu.products import LinearGroup, Preparation, table_on
+from shamanq_runtime.engines.weights import Linear
+from shamanq_runtime.families.architecture import Attention, Experts
+from shamanq_runtime.families.rope import Rope
+from shamanq_runtime.kernels.triton import attention, decode, lookup, prefill, rows
 from tools.synthetic_model import random_parts, random_table
 
 TARGETS = {
     "sm_75": (GPUTarget("cuda", 75, 32), torch.float32),
-    "sm_80": (GPUTarget("cuda", 80, 32), torch.bfloat16),
-    "sm_90": (GPUTarget("cuda", 90, 32), torch.bfloat16),
+    **{f"sm_{n}": (GPUTarget("cuda", n, 32), torch.bfloat16) for n in (80, 89, 90, 120)},
     "gfx942": (GPUTarget("hip", "gfx942", 64), torch.bfloat16),
 }
-_KERNELS = (decode.decode_kernel, prefill.prefill_kernel, lookup.lookup_kernel)
+KERNELS = [
+    kernel
+    for module in (decode, prefill, lookup, attention, rows)
+    for name, kernel in vars(module).items()
+    if name.endswith("_kernel")
+]
 _SIGNS_PER_DOT = 2  # dp2a
 _INSTRUCTION = re.compile(
     r"^\s*/\*([0-9a-f]{4,})\*/\s+(?:@!?U?P\w+\s+)?([A-Z0-9_]+)([^;]*);", re.MULTILINE
@@ -54,7 +65,7 @@ def compile_instead_of_launching(target: GPUTarget, compiled: dict[str, Any]) ->
         get_current_stream=lambda _device: 0,
     )
     triton.runtime.driver.set_active(driver)
-    for kernel in _KERNELS:
+    for kernel in KERNELS:
 
         def run(*args: Any, warmup: bool, kernel: Any = kernel, **kwargs: Any) -> None:
             result = type(kernel).run(kernel, *args, warmup=True, **kwargs)
@@ -63,17 +74,41 @@ def compile_instead_of_launching(target: GPUTarget, compiled: dict[str, Any]) ->
         kernel.run = run
 
 
-def make_launches(dtype: torch.dtype, prompt_lengths: tuple[int, ...]) -> None:
-    """A small group with biases, a large one without, and a table."""
-    kernels, random = TritonKernels(torch.device("cpu"), dtype, ""), np.random.default_rng(0)
-    groups = [[Layer(1024, 1024, 480, True)] * 3, [Layer(9728, 2560, 1984)] * 2]
-    table = random_table(Table(40000, 1024), 4)
-    embedding, head = kernels.table(table, random_parts(table, random))
-    for tokens in (1, *prompt_lengths):
-        for group in groups:
-            first = kernels.linears([(layer, random_parts(layer, random)) for layer in group])[0]
-            first(torch.zeros(1, tokens, group[0].columns, dtype=dtype))
-        head(embedding(torch.zeros(1, tokens, dtype=torch.long)))
+def make_launches(dtype: torch.dtype, prompt_lengths: tuple[int, ...], *, thorough: bool) -> None:
+    """Each kernel, at Qwen3-30B-A3B's sizes. `thorough` adds other families' forms and sizes."""
+    on, random = Device(torch.device("cpu"), dtype, ""), np.random.default_rng(0)
+    norm, table = Norm(torch.ones(2048), None, 1e-6), random_table(Table(40000, 2048), 4)
+
+    def linear(layer: Layer) -> Linear:
+        return Linear(layer, random_parts(layer, random))
+
+    def group(*linears: Linear) -> LinearGroup:
+        return LinearGroup([(own.layer, own.parts) for own in linears], on)
+
+    router = Linear(Layer(16, 2048, 0, stages=0), {"weight": np.zeros((16, 2048), np.float16)})
+    stacks = linear(Layer(1536, 2048, 832, experts=16)), linear(Layer(2048, 768, 512, experts=16))
+    loader: Any = SimpleNamespace(
+        on=on,
+        activation=decode.SILU.value,
+        plan=SimpleNamespace(gated=True, norm_epsilon=1e-6),
+        weights=SimpleNamespace(experts=lambda *_: (router, *stacks)),
+        group=lambda linears: group(*linears),
+        norm=lambda *_: norm,
+    )
+    experts = ExpertsLayer(loader, "", Experts(router="", up="", down="", chosen=8), norm)
+    head, x = table_on(table, random_parts(table, random), on), torch.zeros(1, 2048)
+    outputs, shares = experts(x)
+    settle(outputs, x, norm, shares)
+    for size in (128, 64, 256, 512)[: 4 if thorough else 1]:
+        plan = Attention(inputs=(), out="", heads=32, kv_heads=4, head_size=size, scale=1)
+        layer = AttentionLayer(loader, "", plan, turns_of(Rope((1,) * (size // 2), 1), 16), 0)
+        layer(torch.zeros(1, 40 * size), Tokens(torch.zeros(4, 1, dtype=torch.long), 8 * size))
+    for tokens in (8, *prompt_lengths, *((1, 2, 4) if thorough else ())):
+        head.logits(x := head.rows(torch.zeros(tokens, dtype=torch.long)))
+        if thorough:
+            centred = Preparation(Norm(norm.weight, norm.weight, 1e-6))
+            group(*[linear(Layer(1024, 2048, 960, True, stages=2))] * 3)(x, centred)
+            group(linear(Layer(9728, 2048, 1600)))(x, Preparation(norm, decode.GELU.value, x))
 
 
 def decode_loop(sass: str) -> Counter[str]:
@@ -116,17 +151,17 @@ def describe(kernel: Any) -> Compiled:
 
 @click.command(help=__doc__)
 @click.option("--target", "names", type=click.Choice(list(TARGETS)), multiple=True)
-@click.option("--fp16", is_flag=True, help="FP16 activations, not the target's usual type.")
+@click.option("--thorough", is_flag=True, help="Also other families' forms, batches and heads.")
 @click.option("--json", "as_json", is_flag=True)
-def main(names: tuple[str, ...], fp16: bool, as_json: bool) -> None:
+def main(names: tuple[str, ...], thorough: bool, as_json: bool) -> None:
     report = {}
     for name in names or TARGETS:
         target, dtype = TARGETS[name]
         compiled: dict[str, Any] = {}
         compile_instead_of_launching(target, compiled)
-        make_launches(torch.float16 if fp16 else dtype, (7,))
+        make_launches(dtype, (9,), thorough=thorough)
         kernels = [describe(kernel) for kernel in compiled.values()]
-        make_launches(torch.float16 if fp16 else dtype, (2, 16, 65, 128))
+        make_launches(dtype, (10, 16, 65, 128), thorough=thorough)
         later = len(compiled) - len(kernels)
         report[name] = {"kernels": list(map(asdict, kernels)), "compiles_for_new_lengths": later}
         if not as_json:

@@ -77,12 +77,16 @@ def time_decode(engine: Engine, prefixes: Sequence[Cache], steps: int, rows: int
     started = time.perf_counter()
     for _ in range(steps):
         states = zip(caches, tokens, samplers, strict=True)
-        found = engine.run([Span(c, [token], 1, s.shortlist()) for c, token, s in states])
+        found = engine.run([Span(c, [token], 1, s.shortlist(), drawer=s) for c, token, s in states])
         tokens = [sampler(scores) for sampler, scores in zip(samplers, found, strict=True)]
     return steps * len(caches) / (time.perf_counter() - started)
 
 
 def bytes_per_token(file: PackedFile) -> int:
-    """Every layer and the head; the head is the last table."""
-    modules = [*file.manifest.layers, list(file.manifest.tables)[-1]]
-    return sum(array.nbytes for name in modules for array in file.parts(name).values())
+    """Every layer and the head, but only the chosen experts."""
+    manifest = file.manifest
+    chosen = manifest.config.get("num_experts_per_tok") or manifest.config.get("top_k_experts") or 1
+    shares = {name: chosen / (layer.experts or chosen) for name, layer in manifest.layers.items()}
+    shares[[*manifest.tables, *manifest.tied][-1]] = 1
+    sizes = (share * a.nbytes for name, share in shares.items() for a in file.parts(name).values())
+    return round(sum(sizes))

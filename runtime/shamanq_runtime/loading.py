@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from shamanq_formats.reader import PackedFile, read
 
 from .engines.protocol import Backend
-from .engines.selection import open_engine, resolve_backend
+from .engines.selection import open_engine, resolve_backend, trusted_backend
 from .extras import require_extra
 from .machine import total_memory
 from .model import Model
@@ -43,7 +43,7 @@ def load_transformers(
     from .transformers_quantizer import make_savable
 
     file = open_file(path, backend)
-    model: PreTrainedModel = build_model(file, kernels_for(resolve_backend(backend), threads))
+    model: PreTrainedModel = build_model(file, kernels_for(trusted_backend(backend), threads))
     make_savable(model, file)
     return model
 

@@ -16,7 +16,7 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from shamanq_formats.reader import PackedFile, read_bytes
 
-from .engines.selection import resolve_backend
+from .engines.selection import trusted_backend
 from .engines.torch.building import build_model, kernels_for
 
 __all__: list[str] = []
@@ -60,7 +60,7 @@ class _Quantizer(HfQuantizer):
 
     def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
         file = read_bytes(model._parameters.pop(_FILE).cpu().numpy().data, model.name_or_path)
-        built = build_model(file, kernels_for(resolve_backend("auto"), None))
+        built = build_model(file, kernels_for(trusted_backend("auto"), None))
         model._modules.update(built._modules)
         model.config = built.config
         return make_savable(model, file)

@@ -10,7 +10,7 @@ import click
 from shamanq_formats import ShamanQError
 from shamanq_runtime.cli.console import json_option, print_json, say
 
-from ..progress import Progress
+from ..progress import Progress, Silent
 from ..sizes import format_duration, format_size, parse_count, parse_size
 from .preparation import trust_option
 
@@ -27,13 +27,6 @@ _PLACEMENTS = {
     "sharded": "the processes share the student",
     "offload": "the latents and their optimizer rest on the host, which is slow",
 }
-
-
-class _Silent(Progress):
-    """The leader speaks for all processes."""
-
-    def warn(self, message: str) -> None:
-        pass
 
 
 def _settings(_context: object, _option: object, given: tuple[str, ...]) -> dict[str, str]:
@@ -128,7 +121,7 @@ def run_and_report(
 
     leads = launched_as_leader()
     try:
-        with terminal_progress() if leads else nullcontext(_Silent()) as progress:
+        with terminal_progress() if leads else nullcontext(Silent()) as progress:
             result = run(progress)
     except KeyboardInterrupt:
         raise ShamanQError("Stopped. Run the same command again to go on.") from None

@@ -30,7 +30,7 @@ from ..plan.file_size import within_size
 from ..plan.machine import Precision, free_memory, out_of_memory_explained
 from ..plan.planner import Plan
 from ..processes import ProcessGroup, joined
-from ..progress import Progress
+from ..progress import Progress, Silent
 from ..recipe.presets import recipe_for
 from ..recipe.settings import Recipe
 from ..runs.folder import FIRST_CURVATURE, WINDOWS, RunFolder
@@ -131,11 +131,10 @@ def run_quantize(
     is_here = has_weights(Path(model))
     if dry_run and is_here and _holds_a_head_of_its_own(origin, structure, progress):
         return run_quantize(**given | {"untied": True})
-    needs_tokenizer = bool(sources) or is_here or not dry_run
-    tokenizer = teachers.load_tokenizer(origin) if needs_tokenizer else None
-    assets = {} if tokenizer is None else teachers.tokenizer_assets(tokenizer)
+    is_estimate = dry_run and not (sources or is_here)  # from the config alone
     if recipe.size:
-        recipe = within_size(recipe, structure, config, assets or None)
+        assets = None if is_estimate else teachers.tokenizer_assets(teachers.load_tokenizer(origin))
+        recipe = within_size(recipe, structure, config, assets)
     layers = planned_layers(structure, recipe)
     machine = machine_for(device, precision, max_memory, plan_for, dry_run, progress)
     plan_with = partial(checked_plan, config, structure, layers, recipe, fits=True, dry_run=dry_run)
@@ -145,21 +144,26 @@ def run_quantize(
             "A packed file holds no code, so `shamanq-run` cannot run this model. "
             "`load_transformers` can, once your program has registered the model's classes."
         )
-    calibration = None
-    if tokenizer is not None and (sources or not dry_run):
-        read = partial(_read, recipe, tokenizer, config.vocab_size, encoding, begun, progress)
-        if sources:
-            calibration = read([*map(lasting_name, sources)])
-        else:
-            calibration = read_default_text(read, recipe, tokenizer, stored, progress)
-    if dry_run or calibration is None or tokenizer is None:
-        planned = outline(config, structure, layers, recipe, calibration, plan)
-        return replace(planned, ranks_final=not recipe.measures_ranks)
-    if not sources:
-        sources = calibration.sources
-        plan = plan_with(sources, machine, Progress())
 
-    folder = folder_with_room(output, plan)
+    def planned(calibration: Calibration | None) -> QuantizeResult:
+        result = outline(config, structure, layers, recipe, calibration, plan)
+        return replace(result, ranks_final=not recipe.measures_ranks)
+
+    if is_estimate:
+        return planned(None)
+    tokenizer = teachers.load_tokenizer(origin)
+    read = partial(_read, recipe, tokenizer, config.vocab_size, encoding, begun, progress)
+    sources = [*map(lasting_name, sources)]
+    if dry_run:
+        return planned(read(sources) if sources else None)
+    if sources:
+        calibration = read(sources)
+    else:
+        calibration = read_default_text(read, recipe, tokenizer, stored, progress)
+        sources = calibration.sources
+        plan = plan_with(sources, machine, Silent())
+
+    folder, assets = folder_with_room(output, plan), teachers.tokenizer_assets(tokenizer)
     origin = replace(origin, revision=teachers.revision_of(origin))
     teacher = teachers.load_model(origin)
     if structure.tied and not teacher.config.tie_word_embeddings:
@@ -178,7 +182,7 @@ def run_quantize(
         kept=kept,
         teacher=lasting_name(model),
         revision=origin.revision,
-        sources=[*map(lasting_name, sources)],
+        sources=sources,
         encoding=encoding,
         licence=stored.licence if stored and stored.licence else licence_of(model),
     )

@@ -9,25 +9,30 @@ from torch import Tensor
 
 from ..method.head import draw
 from ..models.placement import device_of
-from ..models.teacher import Model, Tokenizer, start_token
+from ..models.teacher import Config, Model, Tokenizer, attention_sizes, start_token
 from ..progress import Progress
 from .scripts import Playwright, Script
 
 _MOST_ROWS = 144
 _MOST_CACHED_TOKENS = 18432
+_CACHE_BYTES = 1 << 30  # or a byte for each weight, if that is more
 _SPARE_ONE_IN = 8  # texts, for those that are dropped
 _LEAST_CHANCE = 0.002  # of a token in a scripted text, over that of the likeliest
 
 
-def windows_in_a_batch(tokens: int, text_length: int) -> int:
-    length = min(text_length, tokens)
-    kept = _most_rows(length) * _SPARE_ONE_IN // (_SPARE_ONE_IN + 1)
-    return max(1, kept // math.ceil(tokens / length))
+def cache_bytes(config: Config) -> int:
+    """Of a full batch. It follows from the model alone, since the batches shape the text."""
+    return _most_cached_tokens(config) * _token_bytes(config)
 
 
-def cached_tokens(tokens: int, text_length: int) -> int:
-    length = min(text_length, tokens)
-    return length * _most_rows(length)
+def _most_cached_tokens(config: Config) -> int:
+    weights = 12 * config.num_hidden_layers * config.hidden_size**2  # roughly
+    return int(min(_MOST_CACHED_TOKENS, max(_CACHE_BYTES, weights) // _token_bytes(config)))
+
+
+def _token_bytes(config: Config) -> int:
+    _, kv_heads, head_size = attention_sizes(config)
+    return int(8 * config.num_hidden_layers * kv_heads * head_size)
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,13 +50,21 @@ class Sampler:
     playwright: Playwright | None = None  # without one, each text runs free from the start token
     drops_loops: bool = True
 
+    def windows_in_a_batch(self) -> int:
+        kept = self._most_rows() * _SPARE_ONE_IN // (_SPARE_ONE_IN + 1)
+        return max(1, kept // math.ceil(self.window_length / self.text_length))
+
+    def _most_rows(self) -> int:
+        length = min(self.text_length, self.window_length)
+        return max(1, min(_MOST_ROWS, _most_cached_tokens(self.model.config) // length))
+
     @torch.no_grad()
     def windows(self, count: int, generator: torch.Generator, progress: Progress) -> Tensor:
         """[count, tokens]"""
         length = min(self.text_length, self.window_length)
         wanted = count * math.ceil(self.window_length / length)
         texts = wanted + (math.ceil(wanted / _SPARE_ONE_IN) if self.playwright else 0)
-        batches = math.ceil(texts / _most_rows(length))
+        batches = math.ceil(texts / self._most_rows())
         rows, scripts = math.ceil(texts / batches), []
         with progress.task("Sampling text", batches * (length - 1)) as advance:
             for _ in range(batches):
@@ -87,7 +100,3 @@ class Sampler:
             scripts = [s for s in scripts if not self.playwright.gives_a_test_away(s)] or scripts
             scripts = [s for s in scripts if not (self.drops_loops and s.loops())] or scripts
         return [scripts[index % len(scripts)] for index in range(wanted)]
-
-
-def _most_rows(length: int) -> int:
-    return max(1, min(_MOST_ROWS, _MOST_CACHED_TOKENS // length))

@@ -15,7 +15,7 @@ from ..progress import Progress
 from ..recipe.settings import Recipe
 from ..seeds import generator_for
 from .calibration import Calibration
-from .sampling import Sampler, windows_in_a_batch
+from .sampling import Sampler
 from .sources import HubError, SourceReader, names_a_data_set
 from .windows import Corpus, share_out, tokenize
 
@@ -107,7 +107,7 @@ def corpus_supplies(
 
 def sampled_supply(sampler: Sampler, windows: int, seed: int, group: ProcessGroup) -> Supply:
     """Each process samples a batch, and all get all. `windows` says about how many are needed."""
-    most = windows_in_a_batch(sampler.window_length, sampler.text_length)
+    most = sampler.windows_in_a_batch()
     each = max(1, -(-windows // group.size))
     batch = -(-each // -(-each // most))  # equal batches, so that the last is not mostly waste
 

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shamanq_formats.dtypes import Array
+
 from ..method import ranks, stacking
 from ..method.admm import BRISK, Factors, Schedule, factorize
 from ..method.head import Head
@@ -16,6 +18,7 @@ from ..models.structure import weight_of
 from ..models.teacher import Model
 from ..processes import ProcessGroup
 from ..progress import Progress
+from ..recipe.settings import Recipe
 from ..runs.folder import FIT
 from ..seeds import generator_for
 from .allocation import Layers, climbed
@@ -28,6 +31,11 @@ TRIAL_WINDOWS = 6
 
 _COSTS = f"{FIT}/probe/costs"
 _TOKENS_TOGETHER = 32  # errors at neighbouring tokens add up before they are squared
+
+
+def trial_stages(recipe: Recipe) -> int:
+    """A first stage takes a layer's few large directions, and says little about the later ones."""
+    return 1 + (recipe.bits > stacking.MOST_FOR_ONE_FIT)
 
 
 def layers_by_kl(
@@ -71,19 +79,22 @@ class _Trial:
             return factorize(target, g, a, *settings, dtype=dtype, schedule=BRISK)
 
         g, a = (curvature.sides(name, letter, initial=True) for letter in "ga")
-        (fit,), _ = fit_layer(self._weight, g, a, recipe.tempering, 1, solve)
-        self._signs = [np.packbits((latent > 0).cpu().numpy(), -1) for latent in (fit.u, fit.v)]
-        self._scales = fit.s1, fit.s2
-        self.bits = layer.shape.bits(rank) / layer.shape.weights
-        self.cost = fit.s1.new_zeros(())
+        fits, _ = fit_layer(self._weight, g, a, recipe.tempering, trial_stages(recipe), solve)
+        self._stages = [(_packed(fit.u), _packed(fit.v), fit.s1, fit.s2) for fit in fits]
+        self.bits = len(fits) * layer.shape.bits(rank) / layer.shape.weights
+        self.cost = fits[0].s1.new_zeros(())
 
     def add(self, x: Tensor, delta: Tensor, counts: Sequence[int] | None = None) -> None:
         x = x.float() - x.float().mean(0) if self._centered else x.float()
-        u, v = (
-            torch.from_numpy(np.unpackbits(bits, -1)).to(x.device) - 0.5 for bits in self._signs
-        )
-        error = self._weight.to(x.device) - Factors(u, v, *self._scales).dense()
+        error = self._weight.to(x.device)
+        for u, v, s1, s2 in self._stages:
+            signs = (torch.from_numpy(np.unpackbits(own, -1)).to(x.device) - 0.5 for own in (u, v))
+            error = error - Factors(next(signs), next(signs), s1, s2).dense()
         each = zip(x.split(list(counts)), error, strict=True) if counts else [(x, error)]
         effects = (torch.cat([tokens @ own.T for tokens, own in each]) * delta).sum(1)
         padded = torch.nn.functional.pad(effects, (0, -len(effects) % _TOKENS_TOGETHER))
         self.cost += padded.view(-1, _TOKENS_TOGETHER).sum(1).square().sum()
+
+
+def _packed(latents: Tensor) -> Array:
+    return np.packbits((latents > 0).cpu().numpy(), -1)

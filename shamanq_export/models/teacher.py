@@ -162,6 +162,14 @@ def context_length(config: Config) -> int | None:
     return getattr(config, "max_position_embeddings", None)
 
 
+def attention_sizes(config: Config) -> tuple[int, int, int]:
+    """The heads, the KV heads and their size; of the usual block, if blocks differ."""
+    sizes = config.to_dict()
+    heads = sizes.get("num_attention_heads") or getattr(config, "num_attention_heads", None) or 1
+    size = sizes.get("head_dim") or config.hidden_size // heads
+    return heads, sizes.get("num_key_value_heads") or heads, size
+
+
 def start_token(model: Model, tokenizer: Tokenizer) -> int:
     rows = len(model.get_input_embeddings().weight)
     candidates = (tokenizer.bos_token_id, model.config.bos_token_id, tokenizer.eos_token_id, 0)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from shamanq_formats.manifest import Layer
 
+from ..data.sampling import cache_bytes
 from ..method.ranks import Shape
 from ..models.structure import Structure
-from ..models.teacher import Config, portable, stored_bytes
+from ..models.teacher import Config, attention_sizes, stored_bytes
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -22,6 +23,7 @@ class Dimensions:
     heads: int
     kv_heads: int
     head_width: int
+    sampling_bytes: int  # of the cache, while the teacher writes text
     eager_attention: bool  # transformers has no fused attention for the family
     other_parameters: int  # tables, norms and biases
     stored_bytes: int  # of one weight in the checkpoint
@@ -54,8 +56,7 @@ class Dimensions:
 
 def dimensions_of(config: Config, structure: Structure, layers: Collection[Layer]) -> Dimensions:
     table = next(iter(structure.tables.values()))
-    sizes = portable(config)  # a config whose blocks differ refuses to give one size for all
-    heads = sizes.get("num_attention_heads") or getattr(config, "num_attention_heads", None) or 1
+    heads, kv_heads, head_width = attention_sizes(config)
     return Dimensions(
         shapes=[Shape(layer.rows, layer.columns, layer.experts or 1) for layer in layers],
         ranks=[layer.stage_rank for layer in layers],
@@ -65,8 +66,9 @@ def dimensions_of(config: Config, structure: Structure, layers: Collection[Layer
         width=table.columns,
         vocabulary=table.rows,
         heads=heads,
-        kv_heads=sizes.get("num_key_value_heads") or heads,
-        head_width=sizes.get("head_dim") or table.columns // heads,
+        kv_heads=kv_heads,
+        head_width=head_width,
+        sampling_bytes=cache_bytes(config),
         eager_attention=getattr(config, "_attn_implementation", None) == "eager",
         other_parameters=structure.parameters - sum(layer.weights for layer in layers),
         stored_bytes=stored_bytes(config),

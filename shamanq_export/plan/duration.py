@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .. import stages
-from ..fitting.sensitivity import TRIAL_ITERATIONS, TRIAL_WINDOWS
+from ..fitting.sensitivity import TRIAL_ITERATIONS, TRIAL_WINDOWS, trial_stages
 from ..fitting.statistics import gathering_bytes, stored_forms
 from ..method.ranks import Shape
 from ..recipe.settings import Recipe
@@ -56,7 +56,9 @@ class DurationModel:
         if recipe.ranks == "measured":
             seconds[stages.RANKS] = self._admm(3 * recipe.probe_iterations) / processes
         if recipe.ranks == "kl":
-            trials = self._admm(TRIAL_ITERATIONS, last_stage=True) / processes
+            trials = (
+                trial_stages(recipe) * self._admm(TRIAL_ITERATIONS, last_stage=True) / processes
+            )
             seconds[stages.RANKS] = trials + TRIAL_WINDOWS * (
                 through + 2 * self._pass(model.weights)
             )

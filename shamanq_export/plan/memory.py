@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ..data.sampling import cached_tokens
 from ..fitting.layer import solving_bytes
 from ..fitting.statistics import gathering_bytes, stored_forms
 from ..recipe.settings import Recipe
@@ -163,6 +162,4 @@ class MemoryModel:
         return 4 * model.heads * tokens * (tokens + 2 * model.head_width)
 
     def _sampling(self) -> int:
-        model, tokens = self.model, cached_tokens(self.recipe.seq_len, self.recipe.self_length)
-        cache = 8 * tokens * model.blocks * model.kv_heads * model.head_width
-        return cache if self.samples_teacher else 0
+        return self.model.sampling_bytes if self.samples_teacher else 0

@@ -73,7 +73,7 @@ PRESETS = {
         tempering=0.6,
         admm_iterations=16,
         block_epochs=1,
-        tokens=32_000,
+        tokens=16_000,
         evaluations=3,
     ),
     "paper": _PAPER,

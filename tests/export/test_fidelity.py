@@ -41,16 +41,19 @@ def around(monkeypatch, method, measure):
 
 
 def block_error(work, *_):
-    windows = range(work.inputs.windows)
+    windows = range(work.targets.windows)
     return sum(
-        float((work.block(work.inputs[w]) - work.targets[w]).square().mean()) for w in windows
+        float((work.inputs.through(work.block, w) - work.targets[w]).square().mean())
+        for w in windows
     )
 
 
 def given_to(work, layer):
     module = work.model.get_submodule(layer)
-    windows = range(work.inputs.windows)
-    return torch.cat([input_of(module, lambda w=w: work.block(work.inputs[w])) for w in windows])
+    windows = range(work.targets.windows)
+    return torch.cat(
+        [input_of(module, lambda w=w: work.inputs.through(work.block, w)) for w in windows]
+    )
 
 
 def test_tune_fp_lets_the_dense_layers_make_up_for_the_error_so_far(fit, monkeypatch):
@@ -138,7 +141,7 @@ def test_the_block_loss_is_weighted_mse_and_its_root_tames_a_huge_token():
 
 def test_a_block_is_tuned_under_the_diagonal_of_its_last_layers_g(fit, monkeypatch):
     def halves(work, *_):
-        error = (work.block(work.inputs[0]) - work.targets[0]).square().mean(0)
+        error = (work.inputs.through(work.block, 0) - work.targets[0]).square().mean(0)
         return error[:48].sum(), error[48:].sum()
 
     def diagonal(_, layer):

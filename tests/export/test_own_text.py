@@ -26,7 +26,7 @@ NO_TEXT = torch.empty(0, 8, dtype=torch.long)
 class Babbler:
     """Letters at random, and now and then the end of a turn."""
 
-    config = generation_config = SimpleNamespace(bos_token_id=tiny.END_ID, eos_token_id=tiny.END_ID)
+    config = generation_config = tiny.config_of("llama")
 
     def get_input_embeddings(self):
         return SimpleNamespace(weight=torch.zeros(tiny.VOCABULARY, 1))

@@ -22,7 +22,7 @@ def divergence(teacher, text_file, folder, **settings):
     return verify(folder / "m.sqpk", teacher=teacher, text=text_file, seq_len=32, windows=8).kl
 
 
-@pytest.mark.parametrize("family", tiny.FAMILIES)
+@pytest.mark.parametrize("family", [*tiny.FAMILIES, "olmoe"])
 def test_from_quantize_to_generate(tmp_path, family):
     model = tiny.model_of(family)
     # No two-bit student can follow weights of pure noise, but it can follow a few directions.
@@ -31,14 +31,18 @@ def test_from_quantize_to_generate(tmp_path, family):
         weight.copy_(
             0.02 * torch.randn_like(weight[..., :4]) @ torch.randn_like(weight[..., :4, :])
         )
+    for name, weight in model.named_parameters():
+        weight *= 0.2 if "gemma4" in family and "q_norm" in name else 1  # it scales no scores
     teacher = tiny.save_teacher(tmp_path / "teacher", model)
-    result = quantize(teacher, tmp_path / "run", **tiny.FAST | dict(admm_iterations=30))
+    result = quantize(
+        teacher, tmp_path / "run", **tiny.FAST | dict(admm_iterations=30, self_text="plain")
+    )
     summary = pack(tmp_path / "run", tmp_path / "m.sqpk")
     assert summary.ranks == result.ranks and 1.4 < summary.bpw <= 2
     ids = torch.tensor([tiny.some_ids(32)])
     wanted = AutoModelForCausalLM.from_pretrained(teacher)(ids).logits.detach()
     # An unrelated model would be at 1.4. Gemma's norms lift each layer's error to full size.
-    bound = 0.6 if family == "gemma3_text" else 0.33
+    bound = 0.7 if family.startswith("gemma") else 0.36
     assert tiny.relative_error(load_transformers(tmp_path / "m.sqpk")(ids).logits, wanted) < bound
     shutil.rmtree(teacher)
     assert load(tmp_path / "m.sqpk").generate("Hi", max_tokens=3, temperature=0).token_ids

@@ -45,7 +45,7 @@ DYNAMIC = dict(rope_type="dynamic", rope_theta=1e4, factor=8.0)
 )
 def test_a_rope_that_switches_gives_generates_tokens_whatever_ran_before(tmp_path, family, changes):
     path = tiny.packed_file(tmp_path / "m.sqpk", family, **changes)
-    model = load(path, backend="cpu", kv_bits=16)
+    model = load(path, backend="cpu" if family == "phi3" else "reference", kv_bits=16)
     assert isinstance(model._engine.inner, NativeEngine) == (family == "phi3")
     for length in (26, 20, 150, 45, 26):
         prompt, barred = torch.tensor([IDS[:length]]), range(256, tiny.VOCABULARY)

@@ -91,7 +91,7 @@ def cases(tmp_path_factory):
     shapes = [
         ("llama", odd, 84),
         ("qwen3", long, 300),
-        *((f, {}, 84) for f in tiny.NATIVE_FAMILIES),
+        *((family, {}, 84) for family in ("gpt2", "qwen3_5_moe_text", "gemma4_text", "qwen2")),
     ]
     for index, (family, changes, tokens) in enumerate(shapes):
         path = tiny.packed_file(folder / f"{index}.sqpk", family, **changes)
@@ -121,7 +121,7 @@ def test_under_the_thread_sanitizer(tmp_path, cases):
     # Older sanitizers cannot start where a newer kernel spreads the addresses widely.
     fixed_addresses = ["setarch", "-R"]
     works = shutil.which("setarch") and not subprocess.call([*fixed_addresses, "true"])
-    check([*(fixed_addresses if works else []), driver], cases[:2], instruction_sets())
+    check([*(fixed_addresses if works else []), driver], cases[:2] + cases[3:4], instruction_sets())
 
 
 def test_under_address_and_undefined_behaviour_sanitizers(tmp_path, cases):

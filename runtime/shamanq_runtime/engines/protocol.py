@@ -32,6 +32,25 @@ class Shortlist:
     allowed: NDArray[np.uint32] | None = None  # a bit for each row; only those that are set count
 
 
+class Drawer(Protocol):
+    """A sequence's sampler, for an engine that can draw the next token where the logits are."""
+
+    steps: int  # tokens that it has been given
+
+    @property
+    def most_candidates(self) -> int:
+        """0 if there is no bound."""
+        ...
+
+    def numbers(self) -> tuple[float, ...]:
+        """Temperature (0 is greedy), top-k, top-p, min-p, the three penalties, a uniform number."""
+        ...
+
+    def history(self, rows: int) -> tuple[Logits, Logits, NDArray[np.bool_]]:
+        """For each row: its bias, how often it was drawn, and whether the text holds it."""
+        ...
+
+
 @dataclass(frozen=True, slots=True)
 class Span:
     """Tokens that follow those in the cache, which no other span of the batch may have."""
@@ -41,12 +60,14 @@ class Span:
     scored: int = 1  # so many of the last ids get logits
     shortlist: Shortlist | None = None  # if one token is scored
     upcoming: int = 0  # tokens of the same prompt that later spans will bring
+    drawer: Drawer | None = None  # if one token is scored, and only the next one is needed
 
 
 @dataclass(frozen=True, slots=True)
 class Scores:
     logits: Logits  # [scored, vocabulary], or one for each of `rows`
     rows: NDArray[np.int32] | None = None  # ascending, if the engine took up the shortlist
+    token: int | None = None  # if it took up the drawer, in place of logits; -1 if none was finite
 
 
 class Engine(Protocol):

@@ -2,11 +2,13 @@
 
 import ctypes
 import logging
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import get_args
+from typing import TypeVar, get_args
 
-from shamanq_formats import ShamanQError
+from shamanq_formats import FormatError, ShamanQError
+from shamanq_formats.errors import first_line
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import MAX_CONTEXT
 
@@ -22,6 +24,9 @@ from .switching import SwitchingEngine
 USUAL_CONTEXT = 4096
 _LONGEST_DEFAULT = 32768
 _SHARE_OF_MEMORY = 0.25  # that the default context's cache may take
+
+_Made = TypeVar("_Made")
+_log = logging.getLogger("shamanq")
 
 
 def open_engine(
@@ -52,7 +57,7 @@ def _open(
     *,
     exact: bool,
 ) -> Engine:
-    backend = resolve_backend(backend)
+    wanted = resolve_backend(backend)
     if threads is not None and threads < 1:
         raise ShamanQError("threads must be at least 1.")
     if kv_bits not in (None, 8, 16):
@@ -62,22 +67,73 @@ def _open(
         raise ShamanQError(
             f"The context must be from 1 to this model's {limit:,}, not {context:,}."
         )
-    purpose, log = f"--backend {backend}", logging.getLogger("shamanq")
-    if backend == "cpu":
+    engine: Engine | None = None
+    if wanted != "cpu":
+        given = file, wanted, threads, context or min(limit, USUAL_CONTEXT)
+        engine = (
+            checked_on_gpu(lambda: _on_torch(*given, checks=True))
+            if backend == "auto"
+            else _on_torch(*given)
+        )
+    if engine is None:
         try:
             bits = kv_bits or (16 if exact else DEFAULT_KV_BITS)
             length = context or _default_context(architecture_of(file), limit, bits)
             return NativeEngine(file, threads, length, bits, exact=exact)
         except UnsupportedError as reason:
-            purpose = f"The native engine lacks {reason}, and the torch engine"
-            require_extra("export", purpose, "torch", "transformers")
-            log.warning("%s takes over, with the same kernels.", purpose)
-    require_extra("gpu" if backend == "triton" else "export", purpose, "torch", "transformers")
-    from .torch.engine import open_torch_engine
-
+            _hand_over(f"The native engine lacks {reason}")
     if kv_bits == 8:
-        log.warning("Only the native engine has an 8-bit cache; this one keeps its full width.")
-    return open_torch_engine(file, backend, threads, context or min(limit, USUAL_CONTEXT))
+        _log.warning("Only the native engine has an 8-bit cache; this one keeps its full width.")
+    return engine or _on_torch(file, "cpu", threads, context or min(limit, USUAL_CONTEXT))
+
+
+def _on_torch(
+    file: PackedFile, backend: Backend, threads: int | None, context: int, *, checks: bool = False
+) -> Engine:
+    engine: Engine | None = None
+    if backend == "triton":
+        require_extra("gpu", "--backend triton", "torch", "triton")
+        from .gpu.device import Device
+        from .gpu.engine import GpuEngine
+
+        try:
+            engine = GpuEngine(file, Device.here(), context)
+        except UnsupportedError as reason:
+            _hand_over(f"The GPU engine lacks {reason}")
+    if engine is None:
+        require_extra("export", f"--backend {backend}", "torch", "transformers")
+        from .torch.engine import open_torch_engine
+
+        engine = open_torch_engine(file, backend, threads, context)
+    if checks:
+        from .gpu.first_contact import check_step
+
+        check_step(engine, file.manifest.vocabulary)
+    return engine
+
+
+def _hand_over(reason: str) -> None:
+    require_extra("export", f"{reason}, and the torch engine", "torch", "transformers")
+    _log.warning("%s, and the torch engine takes over, with the same kernels.", reason)
+
+
+def checked_on_gpu(make: Callable[[], _Made]) -> _Made | None:
+    """For `auto`: None, with a warning, if the GPU cannot be trusted with the work."""
+    try:
+        from .gpu.device import Device
+        from .gpu.first_contact import check_products
+
+        check_products(Device.here())
+        return make()
+    except FormatError:
+        raise
+    except Exception as error:  # a driver or a compiler can fail in any way
+        _log.warning(
+            "The GPU failed its first checks: %s. The CPU takes over. (Triton needs a C compiler "
+            "and Python.h; --backend triton shows the whole error.)",
+            first_line(error),
+        )
+        return None
 
 
 def resolve_backend(backend: Backend) -> Backend:
@@ -86,6 +142,14 @@ def resolve_backend(backend: Backend) -> Backend:
     if backend != "auto":
         return backend
     return "triton" if _has_gpu() else "cpu"
+
+
+def trusted_backend(backend: Backend) -> Backend:
+    """As `resolve_backend`, but a GPU that `auto` finds must pass its checks."""
+    found = resolve_backend(backend)
+    if backend == "auto" and found == "triton":
+        return found if checked_on_gpu(lambda: True) else "cpu"
+    return found
 
 
 def trained_context(file: PackedFile) -> int:
@@ -106,7 +170,7 @@ def _default_context(plan: Architecture, limit: int, kv_bits: int) -> int:
 
 def _has_gpu() -> bool:
     """Look for a driver first: importing torch only to hear "no" takes seconds."""
-    if not all(find_spec(module) for module in ("torch", "triton", "transformers")):
+    if not all(find_spec(module) for module in ("torch", "triton")):
         return False
     if not Path("/dev/kfd").exists():
         try:

@@ -81,6 +81,7 @@ class Sampler:
     ) -> None:
         self._settings, self._rows = settings, rows
         self._random = np.random.default_rng(None if seed is None else seed % 2**64)
+        self.steps, self._uniform = 0, self._random.random()
         self._seen = set(history)
         self._drawn: Counter[int] = Counter()
         self._bias = dict(bias or {})
@@ -100,8 +101,7 @@ class Sampler:
 
     def shortlist(self) -> Shortlist | None:
         """The logits that can matter to the next token, if they are few."""
-        settings = self._settings
-        best = settings.top_k if settings.temperature > _GREEDY else 1
+        settings, best = self._settings, self.most_candidates
         if not best or not self._only_lowers:
             return None
         penalized = self._seen if settings.repetition_penalty > 1 else self._drawn
@@ -109,8 +109,32 @@ class Sampler:
             min(best + len(self._bias) + len(penalized), self._rows.count), self._rows.count
         )
 
+    @property
+    def most_candidates(self) -> int:
+        return self._settings.top_k if self._settings.temperature > _GREEDY else 1
+
+    def numbers(self) -> tuple[float, ...]:
+        temperature, *others = (getattr(self._settings, part.name) for part in fields(Sampling))
+        return temperature * (temperature > _GREEDY), *map(float, others), self._uniform
+
+    def history(self, rows: int) -> tuple[Logits, Logits, NDArray[np.bool_]]:
+        (bias, drawn), seen = np.zeros((2, rows), np.float32), np.zeros(rows, np.bool_)
+        bias[self._rows.count :], bias[[*self._bias]] = -np.inf, [*self._bias.values()]
+        drawn[[*self._drawn]], seen[[*self._seen]] = [*self._drawn.values()], True
+        return bias, drawn, seen
+
     def __call__(self, scores: Scores, allowed: NDArray[np.uint32] | None = None) -> int:
         """Changes the first row of logits in place. `allowed` has a bit for each token."""
+        token = self._draw(scores, allowed) if scores.token is None else scores.token
+        if token < 0:
+            raise ShamanQError(NOT_FINITE)
+        self._seen.add(token)
+        if self._settings.presence_penalty or self._settings.frequency_penalty:
+            self._drawn[token] += 1
+        self.steps, self._uniform = self.steps + 1, self._random.random()
+        return token
+
+    def _draw(self, scores: Scores, allowed: NDArray[np.uint32] | None) -> int:
         logits, rows, settings = scores.logits[0], scores.rows, self._settings
         self._adjust(logits, rows)
         if allowed is not None and rows is None:
@@ -118,16 +142,12 @@ class Sampler:
             logits[bits == 0] = -np.inf
         place = logits.argmax()
         if not math.isfinite(logits[place]):
-            raise ShamanQError(NOT_FINITE)
+            return -1
         if settings.temperature > _GREEDY:
             ids, weights = candidates(logits, logits[place], settings)
             cumulative = weights.cumsum(dtype=np.float64)
-            place = ids[cumulative.searchsorted(self._random.random() * cumulative[-1], "right")]
-        token = int(place if rows is None else rows[place])
-        self._seen.add(token)
-        if settings.presence_penalty or settings.frequency_penalty:
-            self._drawn[token] += 1
-        return token
+            place = ids[cumulative.searchsorted(self._uniform * cumulative[-1], "right")]
+        return int(place if rows is None else rows[place])
 
     def _adjust(self, logits: Logits, rows: NDArray[np.int32] | None) -> None:
         def places(tokens: Collection[int]) -> tuple[list[int], list[int]]:

@@ -48,11 +48,14 @@ class Sequence:
         shortlist = self.sampler.shortlist() if self.logprobs is None else None
         if shortlist and self.constraint:
             shortlist = replace(shortlist, allowed=self.constraint.allowed())
-        return Span(self.cache, part, 1, shortlist)
+        is_plain = self.logprobs is None and not self.constraint
+        return Span(self.cache, part, 1, shortlist, drawer=self.sampler if is_plain else None)
 
     def take(self, scores: Scores) -> None:
         assert self.cache
         try:
+            if scores.token is not None:
+                self._sample(scores)
             for position, logits in enumerate(
                 scores.logits, self.cache.length - len(scores.logits) + 1
             ):

@@ -3,6 +3,13 @@
 import torch
 from torch import Tensor
 
+from shamanq_formats.dtypes import Array, dtype_name
+
+
+def tensor_of(array: Array) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor.view(torch.bfloat16) if dtype_name(array) == "BF16" else tensor
+
 
 def expand_signs(packed: Tensor, rows: int, columns: int) -> Tensor:
     """[tiles, column bytes, 32] → [rows, columns] of ±1"""

@@ -16,9 +16,10 @@ from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import require
 
 from ...extras import require_extra
+from ...kernels.reference import tensor_of
 from ..protocol import Backend
 from .experts import open_experts
-from .modules import CpuKernels, Kernels, Parts, ReferenceKernels, tensor_of
+from .modules import CpuKernels, Kernels, Parts, ReferenceKernels
 
 # These choose code, possibly from the Hub, and a file may choose none.
 _CODE_KEYS = (
@@ -36,7 +37,7 @@ def kernels_for(backend: Backend, threads: int | None) -> Kernels:
         require_extra("gpu", "--backend triton", "triton")
         from .triton_modules import TritonKernels
 
-        return TritonKernels.here()
+        return TritonKernels()
     return CpuKernels(threads) if backend == "cpu" else ReferenceKernels()
 
 

@@ -12,6 +12,7 @@ from shamanq_formats.reader import PackedFile
 from ...families.rope import switch_of
 from ...kernels.cpu.runner import checked_ids
 from ...machine import usable_threads
+from ..gpu.graphs import without_cudnn
 from ..protocol import Backend, Engine, Logits, Scores, Span, check_fit
 from .building import build_model, kernels_for
 from .static_engine import StaticEngine
@@ -27,7 +28,9 @@ def open_torch_engine(
     model = build_model(file, kernels)
     if threads:
         torch.set_num_threads(usable_threads(threads))
-    if backend == "triton" and model._can_compile_fullgraph and _only_attends(model):
+    is_static = _only_attends(model) and switch_of(file.manifest.config) is None
+    is_static &= not any(layer.experts for layer in file.manifest.layers.values())
+    if backend == "triton" and model._can_compile_fullgraph and is_static:
         return StaticEngine(model, kernels.target, context)
     return TorchEngine(model, backend, kernels.target, usable_threads(threads), context)
 
@@ -88,9 +91,10 @@ class TorchEngine:
         for rope, fresh in zip(self._growing, self._fresh, strict=True):
             vars(rope).update(copy.deepcopy(fresh))  # it would remember a longer text
         tokens = torch.tensor([span.ids], device=self.model.device)
-        output = self.model(
-            input_ids=tokens, cache=state, use_cache=True, logits_to_keep=max(scored, 1)
-        )
+        with without_cudnn():
+            output = self.model(
+                input_ids=tokens, cache=state, use_cache=True, logits_to_keep=max(scored, 1)
+            )
         cache.state, cache.length = output.cache, length
         logits: Logits = output.logits[0, output.logits.shape[1] - scored :].float().cpu().numpy()
         return logits

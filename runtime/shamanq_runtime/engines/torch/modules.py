@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from shamanq_formats.dense import dense_table
-from shamanq_formats.dtypes import Array, dtype_name
+from shamanq_formats.dtypes import Array
 from shamanq_formats.manifest import Layer, Table
 
 from ...kernels.cpu import abi, runner
-from ...kernels.reference import factorized_product
+from ...kernels.reference import factorized_product, tensor_of
 
 Parts = Mapping[str, Array]
 
@@ -35,11 +35,6 @@ class Kernels(Protocol):
     def table(self, table: Table, parts: Parts) -> tuple[nn.Module, nn.Module]:
         """The lookup and the head, which share the table's memory."""
         ...
-
-
-def tensor_of(array: Array) -> Tensor:
-    tensor = torch.from_numpy(array)
-    return tensor.view(torch.bfloat16) if dtype_name(array) == "BF16" else tensor
 
 
 def dense_table_modules(weight: Tensor) -> tuple[nn.Module, nn.Module]:

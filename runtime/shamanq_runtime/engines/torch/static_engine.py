@@ -1,20 +1,37 @@
-"""The GPU engine: a cache of fixed shape, and each decode step replayed as one CUDA graph."""
+"""A transformers decoder on a GPU: a cache of fixed shape, and each step replayed as a graph."""
 
-import os
+import logging
+import re
 import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 from transformers.cache_utils import Cache, StaticLayer
 
 from ...kernels.cpu.runner import checked_ids
+from ..gpu.graphs import captured, without_cudnn
 from ..protocol import Logits, Scores, Span, check_fit
 
 _SHORTEST_VIEW = 256
 _PREFILL_CHUNK = 1024
-_WARM_UP_STEPS = 3
+_READS = re.compile(r"aten\.(_local_scalar_dense|nonzero|equal|masked_select|bincount|_?unique)")
+
+
+class _HostReads(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: list[str] = []
+
+    def __torch_dispatch__(self, op: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = op(*args, **(kwargs or {}))
+        devices = {own.device for own in (result, *args) if isinstance(own, Tensor) and own.ndim}
+        if _READS.match(str(op)) or len(devices) > 1:
+            self.found.append(str(op))
+        return result
 
 
 class _ViewedLayer(StaticLayer):
@@ -50,7 +67,7 @@ class SwappedCache:
 
 
 class StaticEngine:
-    """Takes any transformers decoder, packed or dense. SHAMANQ_COMPILE=1 adds torch.compile."""
+    """Takes any transformers decoder, packed or dense. Sequences take turns."""
 
     backend = "triton"
     threads = 1
@@ -64,9 +81,6 @@ class StaticEngine:
         self._steps: dict[int, Callable[[], Tensor]] = {}  # by the length of the view
         self._length = -1  # of the cache, as the device counts it; -1 when in doubt
         self._resident: Callable[[], SwappedCache | None] = lambda: None
-        self._step = self.step
-        if os.environ.get("SHAMANQ_COMPILE") == "1":
-            self._step = torch.compile(self.step, fullgraph=True, dynamic=False)
 
     def new_cache(self, *, exact: bool = False) -> SwappedCache:
         return SwappedCache(self)
@@ -107,7 +121,10 @@ class StaticEngine:
         return self._run(self.token, 1)
 
     def _run(self, ids: Tensor, kept: int) -> Tensor:
-        output = self.model(input_ids=ids, cache=self._cache, use_cache=True, logits_to_keep=kept)
+        with without_cudnn():
+            output = self.model(
+                input_ids=ids, cache=self._cache, use_cache=True, logits_to_keep=kept
+            )
         logits: Tensor = output.logits[0, -kept:]
         return logits
 
@@ -124,27 +141,23 @@ class StaticEngine:
         view = self._look_as_far_as(position + 1)
         self.token.fill_(token)
         if view not in self._steps:
-            self._steps[view] = self._captured(position) if self.token.is_cuda else self._step
+            self._steps[view] = self._captured(position)
         return self._steps[view]()
 
     def _captured(self, position: int) -> Callable[[], Tensor]:
-        """Warm-up and capture run the real step, so they write what the replay writes again."""
-        stream = torch.cuda.Stream()
-        stream.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(stream):
-            for _ in range(_WARM_UP_STEPS):
-                self._step()
-                self._seek(position)
-        torch.cuda.current_stream().wait_stream(stream)
-        graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph):
-            logits = self._step()
-
-        def replay() -> Tensor:
-            graph.replay()
-            return logits
-
-        return replay
+        undo = partial(self._seek, position)
+        with _HostReads() as reads:
+            self.step()
+        undo()
+        if reads.found:
+            if not self._steps:
+                logging.getLogger("shamanq").warning(
+                    "This model's step reads from the GPU (%s), so it cannot be replayed as a "
+                    "graph, and decodes more slowly.",
+                    reads.found[0],
+                )
+            return self.step
+        return captured(self.step, self.token.device, undo)
 
     def _look_as_far_as(self, length: int) -> int:
         view = min(self.context, max(_SHORTEST_VIEW, 1 << (length - 1).bit_length()))

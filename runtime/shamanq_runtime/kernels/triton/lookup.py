@@ -3,6 +3,8 @@
 import triton
 import triton.language as tl
 
+from .members import FIELDS
+
 COLUMNS = tl.constexpr(256)
 
 
@@ -18,14 +20,13 @@ def lookup_kernel(
     mean: tl.tensor,
     rows: tl.tensor,
     columns: tl.tensor,
-    member_fields: tl.constexpr,
 ) -> None:
     token = tl.program_id(0).to(tl.int64)
     place = tl.load(places + tl.minimum(tl.maximum(tl.load(ids + token), 0), rows - 1))
     member, row = members, place
     while row >= tl.load(member + 1):
         row -= tl.load(member + 1).to(tl.int32)
-        member += member_fields
+        member += FIELDS
     planes = tl.load(member + 3).to(tl.int32)
     column = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
     is_column, plane_bytes = column < columns, tl.cdiv(columns, 32) * 128

@@ -1,0 +1,47 @@
+"""Checks that the kernels compile on this GPU, and that they compute what they should."""
+
+import numpy as np
+import torch
+
+from shamanq_formats import ShamanQError
+from shamanq_formats.dense import dense_layer
+from shamanq_formats.dtypes import DTYPES, Array
+from shamanq_formats.manifest import Layer
+
+from ..cursor import Cursor
+from ..protocol import Engine
+from .device import Device
+from .products import FEW_TOKENS, LinearGroup
+
+_PRODUCT_ERROR = 0.03  # BF16 gives a third of this; a wrong kernel gives about 1
+_STEP_ERROR = 0.25  # rounding adds up over the blocks, and may tip a router
+
+
+def check_products(on: Device) -> None:
+    layer, random = Layer(96, 100, 64, bias=True, stages=2), np.random.default_rng(0)
+    parts = {
+        name: (random.random(shape) * (256 if kind == "U8" else 1)).astype(DTYPES[kind])
+        for name, ((kind, *_), shape) in layer.tensors().items()
+    }
+    group = LinearGroup([(layer, parts)], on)
+    for tokens in (1, 2, FEW_TOKENS + 1):
+        x = random.standard_normal((tokens, layer.columns), np.float32)
+        found = group(torch.from_numpy(x).to(on.device)).cpu().numpy()
+        wanted = x @ dense_layer(layer, parts).T + parts["bias"]
+        _check(found, wanted, _PRODUCT_ERROR, f"a product on {tokens} tokens")
+
+
+def check_step(engine: Engine, vocabulary: int) -> None:
+    """A replayed step against a prompt, whose products and attention are other code."""
+    ids = [(37 * n + 11) % vocabulary for n in range(min(FEW_TOKENS + 4, engine.context))]
+    cursor = Cursor(engine)
+    wanted = cursor.forward(ids, 0, min(2, len(ids)))
+    places = range(len(ids) - len(wanted), len(ids))
+    found = np.concatenate([cursor.forward(ids[at : at + 1], at) for at in places])
+    _check(found - found.mean(), wanted - wanted.mean(), _STEP_ERROR, "a decode step")
+
+
+def _check(found: Array, wanted: Array, limit: float, what: str) -> None:
+    error = np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+    if not error < limit:
+        raise ShamanQError(f"{what} is off by {error:.0%}")

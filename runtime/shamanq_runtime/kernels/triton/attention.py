@@ -1,0 +1,128 @@
+"""Attention for a few tokens, each against its own sequence's cache.
+
+The tokens' table [4, tokens] lies on the device, so one CUDA graph serves every position. A cache
+is [positions, cache_width]; a block's part holds its key heads, and then its value heads.
+"""
+
+import triton
+import triton.language as tl
+
+ID, POSITION, CACHE, IS_LONG = map(tl.constexpr, range(4))  # the table's rows
+
+
+@triton.jit
+def _cache_of(table: tl.tensor, tokens: tl.tensor, like: tl.tensor) -> tl.tensor:
+    address = tl.load(table + CACHE * tokens + tl.program_id(0))
+    return tl.multiple_of(address.to(tl.pointer_type(like.dtype.element_ty)), 16)
+
+
+@triton.jit(do_not_specialize=["normed", "pairs", "turns_length", "growth_length"])
+def place_kernel(
+    projected: tl.tensor,  # [tokens, width]: queries, keys and values
+    queries: tl.tensor,  # [tokens, heads, size], of the cache's type
+    table: tl.tensor,
+    norms: tl.tensor,  # [3, size]: of queries, keys and values
+    turns: tl.tensor,  # [short or long, turns_length, cosines or sines, pairs]
+    width: tl.tensor,
+    heads: tl.tensor,
+    kv_heads: tl.tensor,
+    values_at: tl.tensor,  # the first head of `projected` that gives values
+    cache_at: tl.tensor,
+    cache_width: tl.tensor,
+    normed: tl.tensor,  # a bit for each row of `norms` that applies
+    pairs: tl.tensor,
+    turns_length: tl.tensor,
+    epsilon: tl.tensor,
+    scale: tl.tensor,
+    growth: tl.tensor,
+    growth_length: tl.tensor,
+    size: tl.constexpr,
+    block: tl.constexpr,
+) -> None:
+    """Norm and turn one head, and store it as a query or in the cache."""
+    token, head, tokens = tl.program_id(0), tl.program_id(1), tl.num_programs(0)
+    kind = (head >= heads).to(tl.int32) + (head >= heads + kv_heads).to(tl.int32)
+    position = tl.load(table + POSITION * tokens + token)
+    x = (
+        projected
+        + token * width
+        + tl.where(kind == 2, head - heads - kv_heads + values_at, head) * size
+    )
+    at = tl.arange(0, block)
+    is_turned = at < tl.where(kind < 2, 2 * pairs, 0)
+    partner = tl.where(at < pairs, at + pairs, at - pairs)
+    own, other = tl.load(x + at, at < size, 0), tl.load(x + partner, is_turned, 0)
+    if (normed >> kind & 1) != 0:
+        gain = tl.rsqrt(tl.sum(own * own) / size + epsilon)
+        own *= gain * tl.load(norms + kind * size + at, at < size, 0)
+        other *= gain * tl.load(norms + kind * size + partner, is_turned, 0)
+    is_long = tl.load(table + IS_LONG * tokens + token)
+    cosines = turns + (is_long * turns_length + position) * 2 * pairs + tl.minimum(at, partner)
+    sines = tl.load(cosines + pairs, is_turned, 0)
+    own = own * tl.load(cosines, is_turned, 1) + other * tl.where(at < pairs, -sines, sines)
+    if kind == 0:
+        grown = 1 + growth * tl.log(1 + (position // growth_length).to(tl.float32))
+        tl.store(queries + (token * heads + head) * size + at, own * scale * grown, at < size)
+    else:
+        row = _cache_of(table, tokens, queries) + position * cache_width + cache_at
+        tl.store(row + (head - heads) * size + at, own, at < size)
+
+
+@triton.jit(do_not_specialize=["window", "group", "kv_heads"])
+def attend_kernel(
+    queries: tl.tensor,
+    partials: tl.tensor,  # [tokens, heads, splits, size + 2]: weighted values, their peak and total
+    table: tl.tensor,
+    group: tl.tensor,  # heads for each KV head
+    kv_heads: tl.tensor,
+    cache_at: tl.tensor,
+    cache_width: tl.tensor,
+    window: tl.tensor,
+    size: tl.constexpr,
+    block: tl.constexpr,
+    query_block: tl.constexpr,
+    key_block: tl.constexpr,
+) -> None:
+    """One KV head's queries against one split of the positions that they see."""
+    token, kv_head, split = tl.program_id(0), tl.program_id(1), tl.program_id(2)
+    tokens, splits = tl.num_programs(0), tl.num_programs(2)
+    length = tl.load(table + POSITION * tokens + token).to(tl.int32) + 1
+    seen = tl.minimum(length, window)
+    each = tl.cdiv(seen, splits * key_block) * key_block
+    first = length - seen + split * each
+    last = tl.minimum(first + each, length)
+    at, member = tl.arange(0, block)[None, :], tl.arange(0, query_block)[:, None]
+    head = (token * kv_heads + kv_head) * group + member
+    own = tl.load(queries + head * size + at, (member < group) & (at < size), 0)
+    keys = _cache_of(table, tokens, queries) + cache_at + kv_head * size
+    peak = tl.full([query_block, 1], -1e30, tl.float32)
+    total, sums = tl.zeros([query_block, 1], tl.float32), tl.zeros([query_block, block], tl.float32)
+    for start in range(first, last, key_block):
+        position = start + tl.arange(0, key_block)
+        rows = keys + position[:, None].to(tl.int64) * cache_width + at
+        mask = (position[:, None] < last) & (at < size)
+        scores = tl.dot(own, tl.trans(tl.load(rows, mask, 0)))
+        scores = tl.where(position[None, :] < last, scores, -float("inf"))
+        higher = tl.maximum(peak, tl.max(scores, 1, keep_dims=True))
+        weights, faded = tl.exp(scores - higher), tl.exp(peak - higher)
+        values = tl.load(rows + kv_heads * size, mask, 0)
+        sums = tl.dot(weights.to(values.dtype), values, sums * faded)
+        total, peak = total * faded + tl.sum(weights, 1, keep_dims=True), higher
+    into = partials + (head * splits + split) * (size + 2)
+    tl.store(into + at, sums, (member < group) & (at < size))
+    tl.store(into + size, peak, member < group)
+    tl.store(into + size + 1, total, member < group)
+
+
+@triton.jit
+def fold_kernel(
+    partials: tl.tensor, y: tl.tensor, size: tl.constexpr, block: tl.constexpr, splits: tl.constexpr
+) -> None:
+    """Join the splits of one token's head."""
+    at = tl.arange(0, block)[None, :]
+    own = partials + (tl.program_id(0) * splits + tl.arange(0, splits)[:, None]) * (size + 2)
+    peaks = tl.load(own + size)
+    weights = tl.exp(peaks - tl.max(peaks))
+    sums = tl.sum(tl.load(own + at, at < size, 0) * weights, 0, keep_dims=True)
+    total = tl.sum(tl.load(own + size + 1) * weights)
+    tl.store(y + tl.program_id(0) * size + at, sums / total, at < size)
