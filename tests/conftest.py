@@ -21,25 +21,6 @@ from tests import tiny
 silence_transformers()
 
 
-@pytest.fixture
-def brisk_interpreter(monkeypatch):
-    """Triton's interpreter patches its language anew for every inner call: most of its time."""
-    from triton.runtime import interpreter
-
-    patch, launch, patched = interpreter._patch_lang, interpreter.GridExecutor.__call__, set()
-
-    def once(function):
-        if function.__module__ not in patched:
-            patched.add(function.__module__)
-            return patch(function)
-        return None
-
-    monkeypatch.setattr(interpreter, "_patch_lang", once)
-    monkeypatch.setattr(
-        interpreter.GridExecutor, "__call__", lambda *a, **k: (patched.clear(), launch(*a, **k))[1]
-    )
-
-
 @pytest.fixture(params=instruction_sets())
 def instruction_set(request, monkeypatch):
     monkeypatch.setenv("SHAMANQ_ISA", request.param)

@@ -24,7 +24,7 @@ def test_a_synthetic_file_runs(run, tmp_path, pytestconfig):
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU prints real speeds")
-def test_the_gpu_benchmark_runs_in_the_interpreter_and_prints_no_speed(brisk_interpreter):
+def test_the_gpu_benchmark_runs_in_the_interpreter_and_prints_no_speed():
     from tools import bench_gpu
 
     done = CliRunner().invoke(bench_gpu.main, ["quantize", "training", "decode"])

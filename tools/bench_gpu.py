@@ -93,7 +93,11 @@ class Bench:
 
     def quantize(self) -> Rows:
         teacher, run = self._teacher(_TINY, "tiny"), self.folder / "run"
-        given = self._settings() | {"samples": 4, "seq_len": 32, "admm_iterations": 6}
+        given: dict[str, Any] = self._settings() | {
+            "samples": 4,
+            "seq_len": 32,
+            "admm_iterations": 6,
+        }
         first = shamanq_export.quantize(teacher, run, preset="quick", bits=2.6, **given)
         second = shamanq_export.tune(run, self.folder / "tuned", tokens=512, **self._settings())
         kls = f"held-out KL {first.held_out_kl:.4f}, then {second.held_out_kl:.4f}"
@@ -102,7 +106,12 @@ class Bench:
     def training(self) -> Rows:
         shape, length = (SHAPES["0.6B"], 2048) if self.is_real else (_TINY, 32)
         teacher, run = self._teacher(shape, "teacher"), self.folder / "trained"
-        given = {"samples": 4, "seq_len": length, "tokens": 40 * length, "evaluations": 1}
+        given: dict[str, Any] = {
+            "samples": 4,
+            "seq_len": length,
+            "tokens": (40 if self.is_real else 8) * length,
+            "evaluations": 1,
+        }
         given |= self._settings()
         shamanq_export.tune(self._file(shape, teacher), run, teacher=teacher, **given)
         points = [
@@ -118,7 +127,9 @@ class Bench:
         for name, shape in SHAPES.items() if self.is_real else [("tiny", _TINY)]:
             file, config = read(self._file(shape)), config_of(shape)
             ours = GpuEngine(file, self.on, 512)
-            one, eight = (self._decode_rate(ours, shape[-1], count) for count in (1, 8))
+            one, eight = (
+                self._decode_rate(ours, shape[-1], count) for count in (1, 8 if self.is_real else 2)
+            )
             prompt = [0] * (512 if self.is_real else 9)
             prefill = max(time_prefill(ours, prompt) for _ in range(1 + self.is_real))
             share = one * bytes_per_token(file) / copy_rate

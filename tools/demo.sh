@@ -1,10 +1,19 @@
 #!/usr/bin/env bash
-# Set up, then take distilgpt2 through the whole main job. A second call goes on where one stopped.
+# Set up, then shrink a chat model and let it answer beside its teacher. A second call goes on
+# where one stopped. With `one-bit`, take distilgpt2 down to one bit a weight instead.
 set -euo pipefail
 source "$(dirname "$0")/environment.sh" export
 
-set -x
-shamanq-export quantize distilbert/distilgpt2 -o out/distilgpt2 --preset quick
-shamanq-export pack out/distilgpt2 -o out/distilgpt2.sqpk
-shamanq-export verify out/distilgpt2.sqpk
-shamanq-run generate out/distilgpt2.sqpk --prompt "The city council said" --max-tokens 60 --seed 0
+if [ "${1:-}" = one-bit ]; then
+    set -x
+    shamanq-export quantize distilbert/distilgpt2 -o out/distilgpt2 --preset quick
+    shamanq-export pack out/distilgpt2 -o out/distilgpt2.sqpk
+    shamanq-export verify out/distilgpt2.sqpk
+    shamanq-run generate out/distilgpt2.sqpk --prompt "The city council said" --max-tokens 60 --seed 0
+else
+    set -x
+    shamanq-export quantize HuggingFaceTB/SmolLM2-135M-Instruct -o out/smollm2 --preset laptop \
+        --size 64MB --samples 12 --tokens 2k --set admm_iterations=8 --set own_samples=0
+    shamanq-export pack out/smollm2 -o out/smollm2.sqpk
+    shamanq-export verify out/smollm2.sqpk --chat --windows 4
+fi

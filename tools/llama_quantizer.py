@@ -50,9 +50,9 @@ class LlamaQuantizer:
         path = self._folder / f"{layer_type}-{table_type}.gguf"
         if not path.exists():
             aside, importance = path.with_suffix(".partial"), self._folder / "importance.gguf"
-            tables = "--token-embedding-type", table_type, "--output-tensor-type", table_type
+            types = "--token-embedding-type", table_type, "--output-tensor-type", table_type
             files = self._folder / "source.gguf", aside
-            command = [self._program, "--imatrix", importance, *tables, *files, layer_type]
+            command = [self._program, "--imatrix", importance, *types, *files, layer_type]
             subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True)
             aside.replace(path)
         stored = {tensor.name: tensor for tensor in gguf.GGUFReader(path).tensors}

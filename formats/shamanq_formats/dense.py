@@ -12,7 +12,7 @@ from .signs import unpack_bits, unpack_planes
 
 def stages_of(layer: Layer, parts: Mapping[str, Array]) -> list[dict[str, Array]]:
     """Each stage's u, vt, s1 and s2, with their dimension of experts if they have one."""
-    lead = (slice(None),) * bool(layer.experts)
+    lead: tuple[Any, ...] = (slice(None),) * bool(layer.experts)
     places = [(*lead, stage) for stage in range(layer.stages)] if layer.stages > 1 else [lead]
     return [{name: parts[name][place] for name in ("u", "vt", "s1", "s2")} for place in places]
 

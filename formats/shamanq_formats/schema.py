@@ -24,7 +24,7 @@ MAX_BLOCKS = 1 << 10
 MAX_EXPERTS = 1 << 12
 
 _REQUIRED = ("source", "config", "layers", "tables", "tied", "generation_config", "recipe")
-_SINCE_VERSION_2 = {"stages": 1, "experts": 0, "tiers": []}
+_SINCE_VERSION_2: dict[str, Any] = {"stages": 1, "experts": 0, "tiers": []}
 _Record = TypeVar("_Record", Layer, Table, Source)
 
 

@@ -110,7 +110,7 @@ def run_quantize(
     untied: bool = False,
 ) -> QuantizeResult:
     """`untied` is for a checkpoint with a head of its own, though its config says otherwise."""
-    given = dict(locals())
+    again = partial(run_quantize, **locals())
     begun = RunFolder(output) if output and not dry_run and RunFolder(output).is_begun() else None
     stored = begun.record() if begun else None
     origin = pinned(teachers.Origin(model, trust_remote_code), stored)
@@ -130,7 +130,7 @@ def run_quantize(
         rehearse(config, origin.trusted)
     is_here = has_weights(Path(model))
     if dry_run and is_here and _holds_a_head_of_its_own(origin, structure, progress):
-        return run_quantize(**given | {"untied": True})
+        return again(untied=True)
     is_estimate = dry_run and not (sources or is_here)  # from the config alone
     if recipe.size:
         assets = None if is_estimate else teachers.tokenizer_assets(teachers.load_tokenizer(origin))
@@ -169,7 +169,7 @@ def run_quantize(
     if structure.tied and not teacher.config.tie_word_embeddings:
         progress.warn(f"{model} holds a head of its own, so both tables are kept.")
         del teacher
-        return run_quantize(**given | {"untied": True})
+        return again(untied=True)
     fingerprints = fingerprints_of(teacher, origin)
     earlier = RunFolder(reuse_statistics) if reuse_statistics else None
     model_sha256 = fingerprints.as_in(

@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, pairwise, takewhile
+from itertools import chain, pairwise
 
 import charset_normalizer
 
@@ -39,7 +39,7 @@ def decoded(
         if not number:
             codec = next((own for marks, own in _MARKS if data.startswith(marks)), codec)
         if not codec and (b"\0" in data or not data.isascii()):
-            rest = bytes(takewhile(lambda byte: byte >> 6 == 2, (following or b"")[:3]))
+            rest = b"".join(re.findall(rb"\A[\x80-\xbf]{1,3}", following or b""))
             whole = data + rest  # with the end of a UTF-8 character that the chunk cuts
             codec = _detect(whole, name, lines, warn)
         try:

@@ -69,7 +69,7 @@ def bits_by_row(importance: Tensor, mean_bits: float) -> Tensor:
 
 def importance_of(values: Tensor, frequencies: Tensor) -> Tensor:
     """Frequencies are tempered, since other text makes other tokens likely."""
-    return (frequencies + _RAREST) ** _FREQUENCY_POWER * values.norm(dim=1).square()
+    return torch.mul((frequencies + _RAREST).pow(_FREQUENCY_POWER), values.norm(dim=1).square())
 
 
 def round_rows(values: Tensor, bits: int, feedback: Feedback | None) -> Grid:

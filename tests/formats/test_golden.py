@@ -39,6 +39,11 @@ def test_a_file_of_each_version_gives_its_logits_and_chats(version, backend):
     assert reply.prompt_tokens == 21
 
 
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+def test_a_file_with_experts_and_a_further_table_gives_its_logits(backend):
+    assert error_of(GOLDEN / "v2-experts.sqpk", "v2-experts-logits", "packed", backend) < 5e-3
+
+
 @pytest.mark.parametrize("version", range(1, RUN_VERSION + 1))
 def test_a_run_folder_of_each_version_packs(tmp_path, version):
     run = shutil.copytree(GOLDEN / f"run-v{version}", tmp_path / "run")

@@ -25,12 +25,18 @@ from shamanq_runtime.generation.sampling import Rows, Sampler, Sampling
 from tests import tiny
 from tools.triton_report import KERNELS
 
-pytestmark = pytest.mark.usefixtures("brisk_interpreter")
-
 ON = Device.here()
 ERROR = 0.05 if ON.dtype == torch.bfloat16 else 3e-3
 IDS = tiny.some_ids(40)
 COVERED = [family for family in tiny.NATIVE_FAMILIES if not family.startswith("qwen3_5")]
+ONE_BLOCK = {  # or two, that show what is the family's own
+    "smollm3": dict(no_rope_layers=[0]),
+    "qwen3_moe": dict(mlp_only_layers=[]),
+    "gemma4_text": dict(
+        num_hidden_layers=2, layer_types=["full_attention"] * 2, num_kv_shared_layers=1
+    ),
+    "gemma4_text:moe": dict(layer_types=["full_attention"]),
+}
 
 
 def small(folder, family="qwen3", **changes):
@@ -38,9 +44,8 @@ def small(folder, family="qwen3", **changes):
     given = tiny.FAMILIES[family]
     sizes = dict(hidden_size=64, intermediate_size=64, num_attention_heads=2, num_key_value_heads=1)
     sizes |= dict(n_embd=64, n_head=2, n_layer=1, sliding_window=4, shared_intermediate_size=64)
-    if not given.keys() & {"layer_types", "no_rope_layer_interval", "mlp_only_layers"}:
-        sizes["num_hidden_layers"] = 1
-    sizes = {key: size for key, size in sizes.items() if key in given}
+    sizes |= dict(num_hidden_layers=1, layer_types=given.get("layer_types", [])[:1])
+    sizes = {key: size for key, size in sizes.items() if key in given} | ONE_BLOCK.get(family, {})
     return tiny.packed_file(folder / "m.sqpk", family, table_bits=16, **sizes | changes)
 
 
@@ -100,8 +105,7 @@ def launches_of_a_step(path, monkeypatch):
 
 @pytest.mark.parametrize(("family", "most"), [("qwen3", 11), ("qwen3_moe", 14)])
 def test_the_launches_of_a_block_and_no_read_back(tmp_path, monkeypatch, family, most):
-    changes = dict(mlp_only_layers=[]) if family == "qwen3_moe" else {}
-    paths = (small(tmp_path, family, num_hidden_layers=n, **changes) for n in (1, 2))
+    paths = (small(tmp_path, family, num_hidden_layers=n) for n in (1, 2))
     one, two = (launches_of_a_step(path, monkeypatch) for path in paths)
     assert 8 < len(two) - len(one) <= most and len(one) - most <= 65
     assert not [op for op in two if re.search("_local_scalar|nonzero|lift_fresh|equal", op)]

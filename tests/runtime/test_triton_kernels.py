@@ -18,8 +18,6 @@ from shamanq_runtime.kernels.triton.sign_dot import ASSEMBLY
 from tests import tiny
 from tools.synthetic_model import random_parts, random_table
 
-pytestmark = pytest.mark.usefixtures("brisk_interpreter")
-
 ON = Device.here()
 
 

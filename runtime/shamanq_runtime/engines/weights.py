@@ -119,7 +119,7 @@ class Weights:
         parts = {"weight": weight if narrow else weight.astype(np.float16)}
         if f"{name}.bias" in self._file.tensors:
             parts["bias"] = self.floats(f"{name}.bias", len(weight))
-        return Linear(Layer(*weight.shape, rank=0, bias="bias" in parts, stages=0), parts)
+        return Linear(Layer(len(weight), weight.shape[1], 0, bias="bias" in parts, stages=0), parts)
 
     def _take(self, name: str) -> Array:
         self._unused.discard(name)

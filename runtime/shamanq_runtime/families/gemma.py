@@ -54,7 +54,7 @@ def _common(config: Config, **changes: Any) -> Architecture:
         )
 
     base = llama.describe(config, "hidden_activation", **llama.QK_NORMS, **changes)
-    cap = config.get("final_logit_softcapping")
+    cap = float(config.get("final_logit_softcapping") or 0) or None
     return replace(base.with_blocks(normed), embedding_scale=base.hidden**0.5, logit_cap=cap)
 
 

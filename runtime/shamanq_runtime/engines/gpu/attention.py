@@ -105,4 +105,4 @@ class AttentionLayer:
             y = torch.nn.functional.scaled_dot_product_attention(
                 grouped[None], keys, values, (back >= 0) & (back < window), scale=1
             )
-        return y[0].unflatten(1, (count, -1)).transpose(0, 1).flatten(1).float().contiguous()
+        return torch.unflatten(y[0], 1, (count, -1)).transpose(0, 1).flatten(1).float().contiguous()

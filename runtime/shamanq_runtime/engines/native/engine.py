@@ -48,7 +48,7 @@ class NativeEngine:
         self.use(Runner(threads))
         window = max((own.window for own in plan.attentions), default=0)
         shares = any(own.source is not None for own in plan.attentions)
-        self._cap, page_bytes = plan.logit_cap, abi.library().sq_page_bytes
+        self._cap, page_bytes = plan.logit_cap or 0.0, abi.library().sq_page_bytes
         is_recurrent = len(plan.attentions) < len(plan.blocks)
         self._cache_class = RecurrentCache if is_recurrent else PagedCache
         if is_recurrent:

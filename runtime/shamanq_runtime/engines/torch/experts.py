@@ -36,7 +36,7 @@ def open_experts(model: nn.Module) -> None:
             setattr(
                 fused, name, ExpertStack(fused._parameters.pop(name), bias, fused.is_transposed)
             )
-        fused.__class__ = _routed(type(fused))
+        fused.__class__ = _routed(fused.__class__)
 
 
 class _Routed:

@@ -23,7 +23,7 @@ _READS = re.compile(r"aten\.(_local_scalar_dense|nonzero|equal|masked_select|bin
 
 class _HostReads(TorchDispatchMode):
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.found: list[str] = []
 
     def __torch_dispatch__(self, op: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:

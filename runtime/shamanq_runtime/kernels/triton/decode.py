@@ -92,7 +92,7 @@ def _set_bits(
                 for index in tl.static_range(4):
                     four = tl.load(given + token * token_octets + (4 * half + index))
                     pairs += (four.to(tl.int32), (four >> 32).to(tl.int32))  # type: ignore[assignment]
-                more += (add_set_bits(sums[token], even, odd, pairs, use_assembly),)  # type: ignore[assignment, misc]
+                more += (add_set_bits(sums[token], even, odd, pairs, use_assembly),)  # type: ignore[assignment]
             sums = more
     return sums
 
