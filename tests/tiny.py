@@ -90,6 +90,7 @@ CPU_ERROR = 6e-3
 FAST = dict(
     preset="quick",
     bits=2.0,
+    stages=1,
     samples=6,
     seq_len=32,
     admm_iterations=6,

@@ -88,7 +88,10 @@ class LlamaQuantizer:
             writer.add_head_count_kv(config.num_key_value_heads)
             writer.add_layer_norm_rms_eps(config.rms_norm_eps)
         for name, weight in self._teacher.named_parameters():
-            writer.add_tensor(self._names[name], self._turned(name, weight).contiguous().numpy())
+            # What llama.cpp leaves as it is, such as a position table, need not take 32 bits.
+            stays = weight.ndim == 2 and name in self._structure.plain
+            own = self._turned(name, weight.half() if stays else weight)
+            writer.add_tensor(self._names[name], own.contiguous().numpy())
         _finish(writer)
 
     def _write_importance(self, windows: Tensor) -> None:

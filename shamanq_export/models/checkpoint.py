@@ -6,6 +6,7 @@ import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -55,10 +56,15 @@ def quantization_of(config: Any) -> str | None:
 
 def adapter_of(name: str, revision: str | None) -> Path | None:
     """The folder that holds it. An adapter on the Hub is downloaded."""
+    if Path(name).is_dir():
+        return Path(name) if Path(name, "adapter_config.json").is_file() else None
+    return _hub_adapter(name, revision)
+
+
+@cache
+def _hub_adapter(name: str, revision: str | None) -> Path | None:
     found = find_adapter_config_file(name, revision=revision)
-    if found is None:
-        return None
-    return Path(name if Path(name).is_dir() else snapshot_download(name, revision=revision))
+    return None if found is None else Path(snapshot_download(name, revision=revision))
 
 
 def base_of(adapter: Path) -> str:

@@ -137,6 +137,8 @@ def main(folder):
         ),
     }
     teachers = {f: tiny.save_teacher(folder / f, tiny.model_of(f)) for f in ("gpt2", "qwen3")}
+    sizes = dict(hidden_size=192, intermediate_size=128, num_hidden_layers=1, num_local_experts=3)
+    mixture = tiny.save_teacher(folder / "mixture", tiny.model_of("mixtral", **sizes))
 
     def counted(self, *given):
         crossings.clear()
@@ -166,6 +168,10 @@ def main(folder):
             report = dict(report=run / "report.html") if name == "device" else {}
             kl = verify(run / "m.sqpk", windows=1, seq_len=12, backend="cpu", **own, **report).kl
             found[name] |= {"device": result.device, "placement": result.placement, "kl": kl}
+        sized = settings | dict(
+            bits=None, stages=0, size="250kB", own_samples=0.5, varied_windows=0
+        )
+        quantize(mixture, folder / "sized", device="strict", **sized)
     print(json.dumps(found | {"faults": sorted(set(faults))}))
 
 

@@ -63,7 +63,10 @@ def test_a_batch_of_experts_is_fitted_as_well_as_each_alone(monkeypatch, kept):
 
 def test_a_sized_mixture_is_stored_in_stacks_and_can_be_tuned(text_file, tmp_path):
     model = tiny.model_of("mixtral", hidden_size=192, intermediate_size=128, num_hidden_layers=1)
-    teacher, settings = tiny.save_teacher(tmp_path / "teacher", model), dict(tiny.FAST, bits=None)
+    teacher, settings = (
+        tiny.save_teacher(tmp_path / "teacher", model),
+        dict(tiny.FAST, bits=None, stages=0),
+    )
     result = quantize(teacher, tmp_path / "run", calibration=text_file, size=260_000, **settings)
     assert pack(tmp_path / "run", tmp_path / "m.sqpk").file_bytes <= 260_000
     file = read(tmp_path / "m.sqpk")

@@ -100,7 +100,7 @@ def test_flags_outrank_set_which_outranks_the_recipe_file(export, teacher, tmp_p
     ("arguments", "status", "words"),
     [
         (["--set", "temperng=1"], 2, "Did you mean tempering"),
-        (["--set", "ranks=best"], 2, "one of uniform"),
+        (["--set", "ranks=best"], 2, "one of auto, uniform"),
         (["--set", "tempering"], 2, "KEY=VALUE"),
         (["--bits", "nan"], 2, "bits must be"),
         (["--max-memory", "lots"], 2, "not a size"),
@@ -186,7 +186,7 @@ def test_the_model_card_credits_the_source_and_carries_its_licence(teacher, text
     assert "This is my-model" in card.text and str(tmp_path.parent) not in card.content
     assert f"{made.held_out_kl:.3f} nats" in card.text and f"`{text_file.name}`" in card.text
     recipe = tomllib.loads(card.text.partition("```toml")[2].partition("```")[0])
-    assert asdict(recipe_for(recipe.pop("preset"), recipe)) == made.recipe
+    assert asdict(recipe_for(recipe.pop("preset"), recipe).with_ranks_chosen()) == made.recipe
 
 
 def test_task_scores_equal_stock_lm_eval_on_the_unpacked_folder(

@@ -82,7 +82,7 @@ def test_the_fresh_statistic_is_the_moment_of_what_the_layer_is_given_now(fit, m
         eye, stale = torch.eye(x.shape[1]), work.curvature.side(layers[0], "a")
         wanted = 0.8 * unit_trace(x.T @ x) + 0.2 * eye
         errors.append(
-            [tiny.relative_error(unit_trace(s.times(eye)), wanted) for s in (side, stale)]
+            [tiny.relative_error(unit_trace(s.times(eye)), wanted) for s in (*side, stale)]
         )
         return side, center
 
@@ -158,7 +158,7 @@ def test_a_block_is_tuned_under_the_diagonal_of_its_last_layers_g(fit, monkeypat
         block_scale_rate=0.01,
     )
     for before, after in errors:
-        assert after[0] < 0.9 * before[0] and after[1] > 0.95 * before[1]
+        assert after[0] < 0.9 * before[0] and after[0] / before[0] < after[1] / before[1] - 0.08
 
 
 @pytest.mark.parametrize("source", ["file", "hub"])

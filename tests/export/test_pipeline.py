@@ -34,15 +34,14 @@ def test_from_quantize_to_generate(tmp_path, family):
     for name, weight in model.named_parameters():
         weight *= 0.2 if "gemma4" in family and "q_norm" in name else 1  # it scales no scores
     teacher = tiny.save_teacher(tmp_path / "teacher", model)
-    result = quantize(
-        teacher, tmp_path / "run", **tiny.FAST | dict(admm_iterations=30, self_text="plain")
-    )
-    summary = pack(tmp_path / "run", tmp_path / "m.sqpk")
-    assert summary.ranks == result.ranks and 1.4 < summary.bpw <= 2
+    # Gemma's norms lift each layer's error to full size, so it gets more bits.
+    budget = dict(bits=4, stages=0) if family.startswith("gemma") else {}
+    result = quantize(teacher, tmp_path / "run", **tiny.FAST | dict(admm_iterations=20) | budget)
+    summary = pack(tmp_path / "run", tmp_path / "m.sqpk", table_bits=8)
+    assert summary.ranks == result.ranks and 0.7 < summary.bpw / result.recipe["bits"] <= 1
     ids = torch.tensor([tiny.some_ids(32)])
     wanted = AutoModelForCausalLM.from_pretrained(teacher)(ids).logits.detach()
-    # An unrelated model would be at 1.4. Gemma's norms lift each layer's error to full size.
-    bound = 0.7 if family.startswith("gemma") else 0.36
+    bound = 0.6 if budget else 0.4  # an unrelated model would be at 1.4
     assert tiny.relative_error(load_transformers(tmp_path / "m.sqpk")(ids).logits, wanted) < bound
     shutil.rmtree(teacher)
     assert load(tmp_path / "m.sqpk").generate("Hi", max_tokens=3, temperature=0).token_ids

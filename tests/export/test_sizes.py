@@ -22,7 +22,7 @@ from shamanq_formats.reader import read
 from tests import tiny
 
 SIZE = 330_000
-SIZED = {k: v for k, v in tiny.FAST.items() if k != "bits"} | dict(size="330kB")
+SIZED = {k: v for k, v in tiny.FAST.items() if k != "bits"} | dict(size="330kB", stages=0)
 
 
 def test_three_stages_beat_one_fit_of_three_bits():
@@ -141,9 +141,7 @@ def test_a_size_that_cannot_be_met_names_the_smallest(export, teacher):
     assert "not both" in both.stderr
 
 
-def test_what_needs_nothing_newer_is_packed_as_version_1(teacher, text_file, tmp_path):
-    run_folder = tmp_path / "run"
-    quantize(teacher, run_folder, calibration=text_file, **tiny.FAST | dict(bits=1.5))
+def test_what_needs_nothing_newer_is_packed_as_version_1(run_folder, tmp_path):
     versions = [pack(run_folder, tmp_path / "m", table_bits=b).format_version for b in (None, 8, 3)]
     assert versions == [1, 1, 2]
     with pytest.raises(ShamanQError, match="from 2 to 8"):

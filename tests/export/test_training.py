@@ -10,6 +10,7 @@ from shamanq_export import pack, quantize, tune, verify
 from shamanq_export.cli.timeline import Timeline
 from shamanq_export.data import stream
 from shamanq_export.data.calibration import read_calibration, reader_for
+from shamanq_export.data.openers import OF_PROSE
 from shamanq_export.descent import Descent
 from shamanq_export.method import distill
 from shamanq_export.method.optimizer import Optimizer, round_stochastically
@@ -237,10 +238,8 @@ def test_text_too_short_to_spare_any_is_all_learnt_from(teacher, tmp_path):
     (tmp_path / "a.txt").write_text(tiny.prose(20))
     quantize(teacher, tmp_path / "run", calibration=tmp_path / "a.txt", **tiny.FAST)
     samples, held_out = (RunFolder(tmp_path / "run").load(n)["ids"] for n in (WINDOWS, HELD_OUT))
-    assert (
-        len(samples) == math.ceil(len(tiny.prose(20)) / 32)
-        and (held_out[:, 0] == tiny.END_ID).all()
-    )
+    assert len(samples) == math.ceil(len(tiny.prose(20)) / 32)
+    assert all(text.startswith(OF_PROSE) for text in tiny.tokenizer_of().batch_decode(held_out))
 
 
 @pytest.mark.parametrize("start", ["run", "file"])
