@@ -20,6 +20,13 @@ from tests import tiny
 
 silence_transformers()
 
+_SLOW_FILES = ("triton_builds", "distributed", "gpu_engine", "second_device", "native_builds")
+
+
+def pytest_collection_modifyitems(items):
+    """The long files start first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in _SLOW_FILES)
+
 
 @pytest.fixture(params=instruction_sets())
 def instruction_set(request, monkeypatch):

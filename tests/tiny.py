@@ -137,9 +137,11 @@ def save_teacher(folder, model, template=None):
     return folder
 
 
-def packed_file(path, family="qwen3", *, table_bits=4, template=None, edit=None, **changes):
+def packed_file(
+    path, family="qwen3", *, table_bits=4, stages=1, template=None, edit=None, **changes
+):
     """Random packed weights. `edit` may change the tensors and assets, or return a new manifest."""
-    manifest, tensors, _ = synthesize(config_of(family, **changes), 2.0, table_bits)
+    manifest, tensors, _ = synthesize(config_of(family, **changes), 2.0, table_bits, stages=stages)
     assets = tokenizer_assets(tokenizer_of(template))
     manifest = (edit and edit(manifest, tensors, assets)) or manifest
     write(path, manifest, tensors, assets)

@@ -7,4 +7,4 @@ ruff check .
 ruff format --check .
 lint-imports
 mypy
-pytest --numprocesses 2 --dist loadfile "$@"
+pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"

@@ -102,7 +102,7 @@ def test_rope_settings(tmp_path, kind):
     "changes",
     [
         dict(table_bits=16),
-        dict(table_bits=3, attention_bias=True, mlp_bias=True),
+        dict(table_bits=3, stages=3, attention_bias=True, mlp_bias=True),
         dict(hidden_size=576, num_attention_heads=9, num_key_value_heads=3, vocab_size=50257),
     ],
     ids=str,

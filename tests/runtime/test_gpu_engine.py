@@ -64,7 +64,7 @@ def test_a_prompt_and_a_batch_of_three_lengths_give_the_references_logits(tmp_pa
 
 
 def test_a_text_in_pieces_over_several_splits_of_the_cache(tmp_path):
-    file = read(small(tmp_path, "llama", intermediate_size=200, hidden_size=128))
+    file = read(small(tmp_path, "llama", stages=2))
     engine, wanted = open_engine(file, "triton", None, 64), open_engine(file, "reference", None, 64)
     engine.chunk, cursor = 20, Cursor(engine)
     found = [cursor.forward(IDS[a:b], a, 1) for a, b in ((0, 37), (37, 39), (39, 40))]

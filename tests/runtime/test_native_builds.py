@@ -91,16 +91,18 @@ def cases(tmp_path_factory):
     shapes = [
         ("llama", odd, 84),
         ("qwen3", long, 300),
-        *((family, {}, 84) for family in ("gpt2", "qwen3_5_moe_text", "gemma4_text", "qwen2")),
+        ("gpt2", {}, 84),
+        ("qwen3_5_moe_text", dict(stages=2, table_bits=3), 84),
+        ("gemma4_text", {}, 84),
+        ("qwen2", {}, 84),
     ]
     for index, (family, changes, tokens) in enumerate(shapes):
         path = tiny.packed_file(folder / f"{index}.sqpk", family, **changes)
         ids = np.array(tiny.some_ids(tokens), np.int32)
         path.with_suffix(".image").write_bytes(image_of(path, ids))
         logits = tiny.stock_model(path)(torch.tensor(ids[None]).long()).logits[0].numpy()
-        tolerance = (
-            0.02 if changes is odd else 0.01
-        )  # only its layers are large enough for shortcuts
+        # The first has layers that are large enough for shortcuts; Gemma's norms lift every error.
+        tolerance = 0.02 if changes is odd or family == "gemma4_text" else 0.01
         found.append((path.with_suffix(".image"), logits[-SCORED:], tolerance))
     return found
 

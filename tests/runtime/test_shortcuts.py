@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from shamanq_export.method.packed_tables import flat
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import dense_layer
 from shamanq_formats.reader import read
@@ -14,6 +15,7 @@ from shamanq_runtime.engines.protocol import Shortlist, Span
 from shamanq_runtime.engines.selection import open_engine
 from shamanq_runtime.kernels.cpu.runner import Runner
 from tests import tiny
+from tools import synthetic_model
 from tools.synthetic_model import byte_tokenizer
 
 WIDE = dict(hidden_size=600, intermediate_size=1100, head_dim=64, num_hidden_layers=1)
@@ -67,7 +69,8 @@ def large_head(path, bits=4, tokens=ROWS, edit=None):
 
 
 @pytest.mark.parametrize("bits", [8, 4, 3, 2])
-def test_a_shortlist_has_the_best_logits_exactly(tmp_path, instruction_set, bits):
+def test_a_shortlist_has_the_best_logits_exactly(tmp_path, monkeypatch, instruction_set, bits):
+    monkeypatch.setattr(synthetic_model, "random_table", flat)  # as format version 1 has them
     engine = NativeEngine(read(large_head(tmp_path / "m.sqpk", bits)), None, 64)
     head, among = engine.count_work()["head"], ROWS - 5000
     wanted, all_signs = logits_of(engine)[-14:], head.signs * 14 / len(IDS)
