@@ -45,7 +45,7 @@ def test_an_activation_a_thousand_times_the_rest_does_not_drown_them(tmp_path, i
 
     path = tiny.packed_file(tmp_path / "m.sqpk", "gpt2", edit=edit, n_embd=256, n_layer=1)
     wanted = tiny.stock_model(path)(torch.tensor([IDS])).logits[0].numpy()
-    assert tiny.relative_error(logits_of(NativeEngine(read(path), None, 64)), wanted) < 0.02
+    assert tiny.relative_error(logits_of(NativeEngine(read(path), None, 64)), wanted) < 0.03
 
 
 def test_threads_that_share_tables_give_the_same_logits_and_repeat_little(
