@@ -66,7 +66,7 @@ def plain_lines(text: str) -> str:
 
 def _detect(data: bytes, name: str, lines_before: int, warn: Callable[[str], None]) -> str:
     even, odd = data[0::2].count(0), data[1::2].count(0)
-    if max(even, odd) > 4 * min(even, odd) + len(data) // 100:
+    if max(even, odd) > 4 * min(even, odd) + max(1, len(data) // 100):
         return "utf-16-le" if odd > even else "utf-16-be"
     loose = data.decode("utf-8", "surrogateescape")
     invalid = len(re.findall("[\udc80-\udcff]", loose))

@@ -119,7 +119,10 @@ def _exchange(cells: dict[str, Any]) -> list[Any]:
 
 
 def _first_filled(cells: Mapping[str, Any], names: Iterable[str]) -> str | None:
-    return next((name for name in names if cells.get(name) not in (None, "", [])), None)
+    def is_filled(cell: Any) -> bool:
+        return bool(cell.strip()) if isinstance(cell, str) else cell not in (None, [])
+
+    return next((name for name in names if is_filled(cells.get(name))), None)
 
 
 def _parsed(cell: Any, place: str) -> Any:

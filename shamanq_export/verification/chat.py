@@ -34,7 +34,10 @@ def read_questions(path: Path, encoding: str | None, warn: Callable[[str], None]
     """A prompt on each line, or JSON rows of `prompt` and optionally `answers`."""
     text = decode(path.read_bytes(), str(path), encoding, warn)
     if path.suffix.lower() in (".json", ".jsonl", ".ndjson"):
-        questions = [_question(row, place) for place, row in json_rows([text], str(path))]
+        rows = list(json_rows([text], str(path)))
+        # Among objects, a bare string is what is left of a row that has only `answers`.
+        bare = all(isinstance(row, str) for _, row in rows)
+        questions = [_question({"prompt": row} if bare else row, place) for place, row in rows]
     else:
         questions = [Question(line.strip()) for line in text.split("\n") if line.strip()]
     if not questions:
@@ -44,10 +47,11 @@ def read_questions(path: Path, encoding: str | None, warn: Callable[[str], None]
 
 def _question(row: Any, place: str) -> Question:
     cells = {str(k).strip().lower(): v for k, v in row.items()} if isinstance(row, dict) else {}
-    prompt = row if isinstance(row, str) else cells.get("prompt", cells.get("question"))
+    prompt = cells.get("prompt", cells.get("question"))
     answers = cells.get("answers", cells.get("answer"))
     answers = answers if isinstance(answers, list) else [] if answers is None else [answers]
-    if not isinstance(prompt, str) or not all(isinstance(a, str | int | float) for a in answers):
+    are_plain = all(isinstance(answer, str | int | float) for answer in answers)
+    if not (isinstance(prompt, str) and prompt.strip() and are_plain):
         raise ShamanQError(
             f"{place} holds {json.dumps(row):.60}. Give each row a `prompt`, and if you like a "
             "list of `answers`, as text."

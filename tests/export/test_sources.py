@@ -126,6 +126,7 @@ def test_other_code_pages(documents):
         ("a.csv", 'id,text\n1,"open\n2,b', "never closed"),
         ("a.txt", "ééé\né".encode() + b"\xff", "Line 2 .* not valid utf-8"),
         ("a.txt", " \n", "holds no text"),
+        ("a.csv", "text\nshort\0", "NUL bytes"),
         ("a.xlsx", b"PK\x03\x04", "Office"),
         ("a.gz", gzip.compress(b"text" * 99, mtime=0)[:-9], "Cannot read"),
         ("a.parquet", b"PAR1", "Parquet"),
@@ -203,7 +204,7 @@ def test_a_stray_quotation_mark_never_merges_rows(documents):
 )
 def test_the_usual_layouts_are_conversations(documents, row):
     assert documents("a.jsonl", json.dumps(row)) == [Conversation(CHAT)]
-    (with_input,) = documents("a.csv", "instruction,input,output\nSum,1 2,3")
+    (with_input,) = documents("a.csv", "instruction,input,output\nSum,1 2,3\n  \n")
     assert [message["content"] for message in with_input.messages] == ["Sum\n\n1 2", "3"]
 
 
