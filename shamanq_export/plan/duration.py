@@ -140,12 +140,11 @@ class DurationModel:
         """One window forwards through the blocks."""
         model, tokens = self.model, self.recipe.seq_len
         attention = model.blocks * tokens * model.heads * model.head_width
-        return (
-            2
-            * tokens
-            * (weights * model.active_share + attention)
-            / (_IN_A_PASS * self.machine.rates.bf16)
-        )
+        operations = 2 * tokens * (weights * model.active_share + attention)
+        rates = self.machine.rates
+        # On a CPU, BF16 hastens the products and nothing between them.
+        between = rates.fp32 if self.machine.kind == "cpu" else rates.bf16
+        return operations * (1 / rates.bf16 + (1 / _IN_A_PASS - 1) / between)
 
     def _head(self, rows: int, products: int) -> float:
         logits = self.recipe.seq_len * rows
