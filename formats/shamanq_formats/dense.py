@@ -1,6 +1,7 @@
 """What the packed tensors mean, as dense FP32 matrices."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
