@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 _COPIED_SHARE = 4  # a file above a quarter of the memory is mapped, so that it can be paged out
+_MOST_COPIED = 2 << 30  # bytes; a larger copy would hold up the start by seconds
 _HUB_NAME = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?<!\.sqpk)(?:/(.+\.sqpk))?")
 
 
@@ -64,7 +65,8 @@ def load_tokenizer(path: str | os.PathLike[str]) -> "PreTrainedTokenizerBase":
 
 def open_file(path: str | os.PathLike[str], backend: Backend) -> PackedFile:
     # A copy lies in huge pages, which the CPU reads faster, and outlives changes to the file.
-    copy_below = total_memory() // _COPIED_SHARE if resolve_backend(backend) == "cpu" else 0
+    on_cpu = resolve_backend(backend) == "cpu"
+    copy_below = min(total_memory() // _COPIED_SHARE, _MOST_COPIED) if on_cpu else 0
     name = _HUB_NAME.fullmatch(path) if isinstance(path, str) else None
     # A mistyped path under a folder that exists is not sent to the Hub.
     if name is None or Path(Path(path).parts[0]).exists():
