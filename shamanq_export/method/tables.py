@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .curvature import TINY
+from .metric import eigh
 
 _DAMPING = 0.25  # of the median diagonal; the mean is ruled by a few huge dimensions
 _COLUMNS_AT_ONCE = 64
@@ -16,7 +17,7 @@ _ERRORS = (0.363, 0.119, 0.0374, 0.0115, 0.0035, 0.00104, 0.0003, 0.00009)
 _ONE_BIT_SURCHARGE = 3  # such rows cannot be lengthened, and take little feedback
 _FREQUENCY_POWER = 0.6
 _RAREST = 1e-8
-_LEAST_SHARE = 0.05
+_RESTORED = 0.8  # of the logit that a row loses; all of it lets noise lift rare tokens
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,7 +25,7 @@ class Feedback:
     order: Tensor  # [d], the costliest column first
     spread: Tensor  # [d, d] in that order; row j says how column j's error moves the later ones
     cost: Tensor  # [d, d] in the table's order, with its damping
-    unguarded: Tensor  # [d, d]; keeps the part of a row that the feedback does little for
+    root: Tensor  # [d, d]; where a row's token is likely, the input is about this times the row
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,14 +48,15 @@ def feedback_for(moment: Tensor, column_scale: Tensor) -> Feedback:
     """`moment` [d, d] is the second moment of what the table multiplies."""
     cost = moment.double() * column_scale.double().outer(column_scale.double())
     cost /= cost.diagonal().mean().clamp_min(TINY)
+    values, vectors = eigh(cost.float())
+    root = (vectors * (values + TINY).sqrt()) @ vectors.T
     # The damping also speaks for a tied embedding, to which every direction matters.
     damping = _DAMPING * cost.diagonal().median() + 1e-5
     cost.diagonal().add_(damping)
     order = cost.diagonal().argsort(descending=True)
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(cost[order][:, order]))
     upper = torch.linalg.cholesky(inverse, upper=True)
-    spread, back = upper / upper.diagonal()[:, None], order.argsort()
-    return Feedback(order, spread.float(), cost.float(), (damping * inverse[back][:, back]).float())
+    return Feedback(order, (upper / upper.diagonal()[:, None]).float(), cost.float(), root)
 
 
 def bits_by_row(importance: Tensor, mean_bits: float) -> Tensor:
@@ -75,24 +77,24 @@ def importance_of(values: Tensor, frequencies: Tensor) -> Tensor:
 def round_rows(values: Tensor, bits: int, feedback: Feedback | None) -> Grid:
     codes, scales = [], []
     for rows in values.split(_ROWS_AT_ONCE):
-        rows = _lengthened(rows, bits, feedback)
         scale = _best_scale(rows, bits)
         units = rows / scale.float()[:, None]
         levels = _nearest(units, bits) if feedback is None else _fed_back(units, bits, feedback)
         codes.append(((levels + 2**bits - 1) / 2).to(torch.uint8))
-        # Coarse codes saturate, and then only the scale can still cancel the costliest error.
-        pull = levels if feedback is None else levels @ feedback.cost
-        scales.append(((pull * rows).sum(1) / (pull * levels).sum(1)).half())
+        scales.append(_final_scale(rows, levels, bits, feedback).half())
     return Grid(torch.cat(codes), torch.cat(scales))
 
 
-def _lengthened(rows: Tensor, bits: int, feedback: Feedback | None) -> Tensor:
-    """Rounding shortens a row, and so lowers its token's logit just where that is high."""
-    if feedback is None or not 2 <= bits <= 4:
-        return rows
-    part, lost = rows @ feedback.unguarded, _ERRORS[bits - 1]
-    share = (part * rows).sum(1) / rows.square().sum(1).clamp_min(TINY)
-    return rows + part * (lost / (1 - lost) / share.clamp_min(_LEAST_SHARE))[:, None]
+def _final_scale(rows: Tensor, levels: Tensor, bits: int, feedback: Feedback | None) -> Tensor:
+    """Least squares shortens a row, and so lowers its token's logit just where that is high."""
+    # Coarse codes saturate, and then only the scale can still cancel the costliest error.
+    pull = levels if feedback is None else levels @ feedback.cost
+    closest = (pull * rows).sum(1) / (pull * levels).sum(1)
+    if feedback is None or bits == 1:
+        return closest
+    likely = rows @ feedback.root
+    whole = (likely * rows).sum(1) / (likely * levels).sum(1).clamp_min(TINY)
+    return closest.lerp(whole.minimum(2 * closest.abs()), _RESTORED)
 
 
 def _nearest(units: Tensor, bits: int) -> Tensor:
