@@ -1,18 +1,18 @@
 """Fit one layer's stages. A stack of experts is fitted in batches."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 
 import torch
 from torch import Tensor
 
-from ..method.admm import Factors, Schedule, factorize_in_stages
+from ..method.admm import Factors
 from ..method.curvature import TINY
 from ..method.metric import Side, squared_norm, stacked
 from ..method.ranks import Shape
+from ..method.stages import Solver, factorize_in_stages
 
 Sides = Sequence[Side]  # one, or one for each expert
-Solver = Callable[[Tensor, Side, Side, Schedule], Factors]  # takes the output's side first
 
 _WEIGHTS_AT_ONCE = 1 << 26
 
@@ -42,11 +42,7 @@ def fit_layer(
         g, a = (stacked(own) if weight.ndim > 2 else own[0] for own in sides)
         metric = [_tempered(own, tempering, batched=weight.ndim > 2) for own in sides]
         target = weight[batch].to(g.scale.device, torch.float32)
-
-        def fit(left: Tensor, schedule: Schedule, metric: list[Side] = metric) -> Factors:
-            return solve(left, metric[0], metric[1], schedule)
-
-        own_stages, left = factorize_in_stages(target, stages, fit)
+        own_stages, left = factorize_in_stages(target, metric[0], metric[1], stages, solve)
         fits.append(own_stages)
         error, size = error + squared_norm(left, a, g), size + squared_norm(target, a, g)
     return [_joined(stage) for stage in zip(*fits, strict=True)], error / size

@@ -10,7 +10,7 @@ from torch import Tensor
 from shamanq_formats.dtypes import Array
 
 from ..method import ranks, stacking
-from ..method.admm import BRISK, Factors, Schedule, factorize
+from ..method.admm import ANNEALED, Factors, Schedule, factorize
 from ..method.head import Head
 from ..method.metric import Side
 from ..models.placement import dtype_of
@@ -76,7 +76,7 @@ class _Trial:
 
         def solve(target: Tensor, g: Side, a: Side, _: Schedule) -> Factors:
             settings = rank, TRIAL_ITERATIONS, generator
-            return factorize(target, g, a, *settings, dtype=dtype, schedule=BRISK)
+            return factorize(target, g, a, *settings, dtype=dtype, schedule=ANNEALED)
 
         g, a = (curvature.sides(name, letter, initial=True) for letter in "ga")
         fits, _ = fit_layer(self._weight, g, a, recipe.tempering, trial_stages(recipe), solve)

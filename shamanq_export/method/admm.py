@@ -22,13 +22,29 @@ _MATRIX = -2, -1
 
 @dataclass(frozen=True, slots=True)
 class Schedule:
-    first_penalty: float  # it rises evenly to 1
-    ridge: float
-    relaxation: float  # above 1, each solve overshoots
+    """A pair goes from its first value to its last over the iterations."""
+
+    penalty: tuple[float, float]
+    ridge: tuple[float, float]
+    softness: tuple[float, float] = (
+        0.0,
+        0.0,
+    )  # a proxy below this share of its size stays undecided
+    penalty_power: float = 1.0  # above 1, the penalty lingers at its low values
+    relaxation: float = 1.0  # above 1, each solve overshoots
+    dual_decay: float = 1.0
 
 
-PLAIN = Schedule(0.0, 0.03, 1.0)
-BRISK = Schedule(0.3, 0.1, 1.35)  # gets as far in two thirds of the iterations
+PLAIN = Schedule(penalty=(0.0, 1.0), ridge=(0.03, 0.03))
+# Found by a search on one layer. It gets as far as PLAIN in about half of the iterations.
+ANNEALED = Schedule(
+    penalty=(0.2, 0.9),
+    ridge=(0.2, 0.04),
+    softness=(0.72, 0.08),
+    penalty_power=1.4,
+    relaxation=1.65,
+    dual_decay=0.87,
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,15 +67,21 @@ def sign(x: Tensor) -> Tensor:
     return torch.copysign(x.new_ones(()), x)
 
 
-def svid(proxy: Tensor) -> Tensor:
-    """The signs of a [d, r] matrix times the best rank-one fit of its magnitudes."""
+def svid(proxy: Tensor, softness: float = 0.0) -> Tensor:
+    """The signs of a [d, r] matrix times the best rank-one fit of its magnitudes.
+
+    With `softness`, a sign is a ramp, which leaves a doubtful one free to settle later.
+    """
     magnitude = proxy.abs()
     rows = magnitude.mean(-1, keepdim=True)
     for _ in range(_POWER_ITERATIONS):
         columns = rows.mT @ magnitude
         columns /= columns.norm(dim=-1, keepdim=True).clamp_min(TINY)
         rows = magnitude @ columns.mT
-    return (rows * columns).copysign_(proxy)
+    sizes = rows * columns
+    if softness:
+        torch.minimum(sizes, magnitude.div_(softness), out=sizes)
+    return sizes.copysign_(proxy)
 
 
 def solve_sylvester(left: Spectrum, right: Tensor, alpha: Tensor | float, b: Tensor) -> Tensor:
@@ -113,27 +135,16 @@ def factorize(
     )
     u, v = map(_Variable, (left, right), starts, (schedule, schedule))
     for step in range(iterations):
-        rho = schedule.first_penalty + (1 - schedule.first_penalty) * step / max(iterations - 1, 1)
+        done = step / max(iterations - 1, 1)
         fixed = _unit_columns(v.projected)
-        u.update(right.gram(fixed), left.product(coupling, fixed), rho)
+        u.update(right.gram(fixed), left.product(coupling, fixed), done)
         fixed = _unit_columns(u.projected)
-        v.update(left.gram(fixed), right.product(coupling.mT, fixed), rho)
+        v.update(left.gram(fixed), right.product(coupling.mT, fixed), done)
         on_iteration()
     proxy_u, proxy_v = g.from_basis(u.proxy), a.from_basis(v.proxy)
     factors = extract_scales(proxy_u, proxy_v, balance)
     gain = best_gain(factors.dense(), metric_target, g, a)
     return _rescale_rows(factors, gain * size[..., 0] / out_side.scale, 1 / in_side.scale, balance)
-
-
-def factorize_in_stages(
-    weight: Tensor, stages: int, fit: Callable[..., Factors]
-) -> tuple[list[Factors], Tensor]:
-    """Each stage is fitted to what the earlier ones left. Also returns what the last one leaves."""
-    fits: list[Factors] = []
-    for _ in range(stages):
-        fits.append(fit(weight, schedule=BRISK if stages > 1 else PLAIN))
-        weight = weight - fits[-1].dense()
-    return fits, weight
 
 
 class _Variable:
@@ -143,19 +154,26 @@ class _Variable:
     """
 
     def __init__(self, left: Spectrum, start: Tensor, schedule: Schedule) -> None:
-        self.left, self._ridge = left, schedule.ridge
+        self.left, self._schedule = left, schedule
         self._relaxations = chain([1.0], repeat(schedule.relaxation))  # the start is only noise
         self.proxy = left.to_basis(start)
         self.projected = left.to_basis(svid(start))
 
-    def update(self, gram: Tensor, pull: Tensor, rho: float) -> None:
-        dual = self.proxy.sub_(self.projected)
+    def update(self, gram: Tensor, pull: Tensor, done: float) -> None:
+        schedule = self._schedule
+        rho = _between(schedule.penalty, done**schedule.penalty_power)
+        dual = self.proxy.sub_(self.projected).mul_(schedule.dual_decay)
         # One penalty on both sides: a larger one in B would grow Z at every step, up to overflow.
         penalty = rho * gram.diagonal(0, *_MATRIX).mean(-1)[..., None, None]
         b = pull.addcmul_(self.projected, penalty).addcmul_(dual, -penalty)
-        solved = solve_sylvester(self.left, gram, penalty + self._ridge, b)
+        solved = solve_sylvester(self.left, gram, penalty + _between(schedule.ridge, done), b)
         self.proxy = dual.add_(solved.lerp_(self.projected, 1 - next(self._relaxations)))
-        self.projected = self.left.to_basis(svid(self.left.from_basis(self.proxy)))
+        softness = _between(schedule.softness, done) if done < 1 else 0.0
+        self.projected = self.left.to_basis(svid(self.left.from_basis(self.proxy), softness))
+
+
+def _between(ends: tuple[float, float], share: float) -> float:
+    return ends[0] + (ends[1] - ends[0]) * share
 
 
 def _unit_columns(x: Tensor) -> Tensor:

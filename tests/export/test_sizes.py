@@ -1,7 +1,6 @@
 """Stacked fits, tiered tables, and a file of a given size."""
 
 import json
-from functools import partial
 
 import numpy as np
 import pytest
@@ -9,11 +8,12 @@ import torch
 
 from shamanq_export import pack, quantize, tune, verify
 from shamanq_export.method import stacking, tables
-from shamanq_export.method.admm import Factors, factorize, factorize_in_stages
+from shamanq_export.method.admm import ANNEALED, PLAIN, Factors, factorize
 from shamanq_export.method.factorized import FactorizedLinear
-from shamanq_export.method.metric import prepare_side
+from shamanq_export.method.metric import prepare_side, squared_norm
 from shamanq_export.method.packed_tables import packed_table, restored_weight, tiered_bytes
 from shamanq_export.method.ranks import Shape
+from shamanq_export.method.stages import factorize_in_stages, lost_length
 from shamanq_export.runs.folder import HELD_OUT, RunFolder
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import dense_layer
@@ -25,17 +25,54 @@ SIZE = 330_000
 SIZED = {k: v for k, v in tiny.FAST.items() if k != "bits"} | dict(size="330kB", stages=0)
 
 
+def solver(rank, iterations=20):
+    def solve(target, g, a, schedule):
+        return factorize(target, g, a, rank, iterations, torch.Generator(), schedule=schedule)
+
+    return solve
+
+
+def uneven_side(size):
+    tokens = torch.randn(2 * size, size) * torch.linspace(0.3, 2, size)
+    return prepare_side(tokens.T @ tokens).tempered(0.6)
+
+
 def test_three_stages_beat_one_fit_of_three_bits():
     weight, side = torch.randn(256, 256), prepare_side(torch.ones(256))
 
     def error(stages):
-        rank = 384 // stages - 16
-        fit = partial(factorize, out_side=side, in_side=side, rank=rank, iterations=20)
-        fits, left = factorize_in_stages(weight, stages, partial(fit, generator=torch.Generator()))
+        fits, left = factorize_in_stages(weight, side, side, stages, solver(384 // stages - 16))
         torch.testing.assert_close(sum(stage.dense() for stage in fits) + left, weight)
         return left.square().mean()
 
     assert error(3) < 0.75 * error(1)
+
+
+def test_annealing_gets_further_in_the_same_iterations():
+    weight, g, a = torch.randn(256, 192), uneven_side(256), uneven_side(192)
+    plain, annealed = (
+        squared_norm(weight - solver(96, 12)(weight, g, a, schedule).dense(), a, g)
+        for schedule in (PLAIN, ANNEALED)
+    )
+    assert annealed < 0.93 * plain
+
+
+def test_a_stack_keeps_the_weights_length_for_little_more_error():
+    weight, g, a = torch.randn(256, 192), uneven_side(256), uneven_side(192)
+    closest = weight
+    for _ in range(3):
+        closest = closest - solver(128)(closest, g, a, ANNEALED).dense()
+    left = factorize_in_stages(weight, g, a, 3, solver(128))[1]
+    pull = g.times(a.times(weight.T).T)
+    assert abs((left * pull).sum()) < 0.5 * (closest * pull).sum()
+    assert squared_norm(left, a, g) < 1.15 * squared_norm(closest, a, g)
+
+
+def test_an_input_that_was_never_seen_is_not_blown_up():
+    weight, tokens = torch.randn(64, 48), torch.randn(20, 48) * (torch.arange(48) > 3)
+    g, a = prepare_side(torch.ones(64)), prepare_side(tokens.T @ tokens)
+    assert lost_length(weight, 0.01 * weight, g, a).norm() < 0.5 * weight.norm()
+    assert not lost_length(0 * weight, 0 * weight, g, a).any()
 
 
 def test_a_stacked_layer_is_the_sum_of_its_stages_through_training_and_packing():
@@ -79,10 +116,12 @@ def test_tiers_keep_to_their_bits_and_favour_likely_tokens(bits):
 
 
 def test_rounding_keeps_a_rows_own_logit():
-    rows, feedback = torch.randn(500, 128), tables.feedback_for(torch.eye(128), torch.ones(128))
-    grid = tables.round_rows(rows, 2, feedback)
+    rows, basis = torch.randn(500, 128), torch.linalg.qr(torch.randn(128, 128)).Q
+    spread = basis * torch.arange(1, 129) ** -0.6
+    grid = tables.round_rows(rows, 2, tables.feedback_for(spread @ spread.T, torch.ones(128)))
     rounded = grid.scale.float()[:, None] * (2.0 * grid.codes - 3)
-    assert float((rounded * rows).sum() / rows.square().sum()) == pytest.approx(1, abs=0.02)
+    inputs = rows @ basis @ spread.T  # each makes its own row's token likely
+    assert float((rounded * inputs).sum() / (rows * inputs).sum()) == pytest.approx(1, abs=0.025)
 
 
 @pytest.fixture(scope="module")
