@@ -15,7 +15,14 @@ import numpy as np
 
 from .container import map_file, parse_json, read_header, view_tensors
 from .dtypes import Array, dtype_name
-from .errors import ChecksumError, FormatError, ManifestError, NotSqpkError, VersionError
+from .errors import (
+    ChecksumError,
+    FormatError,
+    ManifestError,
+    NotSqpkError,
+    ShamanQError,
+    VersionError,
+)
 from .manifest import ASSET_NAMES, ASSET_PREFIX, FORMAT_NAME, FORMAT_VERSION, Manifest
 from .schema import MAX_ASSET_BYTES, mapping, parse_manifest, require
 
@@ -35,10 +42,22 @@ class PackedFile:
     assets: dict[str, str]
     format_version: int
     data: mmap.mmap  # all of it
+    seal: tuple[int, bytes] | None  # of a mapped file: where its checksum lies, and what it was
 
     @property
     def size(self) -> int:
         return len(self.data)
+
+    def check_unchanged(self) -> None:
+        """A map shows whatever is written over its file. This is quick enough for every step."""
+        if self.seal is None:
+            return
+        at, checksum = self.seal
+        if self.data.size() != self.size or self.data[at : at + len(checksum)] != checksum:
+            raise ShamanQError(
+                "The model's file was written over while it was in use. Open it again. "
+                "To replace a file that is in use, rename the new one over it."
+            )
 
     def parts(self, module: str) -> dict[str, Array]:
         """The tensors of one layer or table, by their short names."""
@@ -54,14 +73,15 @@ class PackedFile:
 
 def read(path: str | os.PathLike[str], copy_below: int = 0) -> PackedFile:
     with _named(path):
-        return _read(map_file(Path(path), copy_below))
+        data = map_file(Path(path), copy_below)
+        return _read(data, is_mapped=len(data) >= copy_below)
 
 
 def read_bytes(data: memoryview, name: str) -> PackedFile:
     memory = mmap.mmap(-1, max(1, data.nbytes), access=mmap.ACCESS_COPY)
     memory.write(data)
     with _named(name):
-        return _read(memory)
+        return _read(memory, is_mapped=False)
 
 
 @contextmanager
@@ -73,7 +93,7 @@ def _named(path: object) -> Iterator[None]:
         raise type(error)(f"Cannot open {path}: {error}. {way_out}") from None
 
 
-def _read(data: mmap.mmap) -> PackedFile:
+def _read(data: mmap.mmap, *, is_mapped: bool) -> PackedFile:
     header, start = read_header(data)
     metadata = mapping(header.pop("__metadata__", {}), "the metadata")
     version = _version(metadata)
@@ -89,7 +109,10 @@ def _read(data: mmap.mmap) -> PackedFile:
         if ASSET_PREFIX + name in tensors
     }
     require("tokenizer.json" in assets, "it holds no tokenizer")
-    return PackedFile(manifest, tensors, assets, version, data)
+    checksum = metadata["manifest_sha256"].encode()  # it covers those of the tensors
+    at = max(0, data.find(checksum, 0, start))
+    seal = (at, data[at : at + len(checksum)]) if is_mapped else None
+    return PackedFile(manifest, tensors, assets, version, data, seal)
 
 
 def _version(metadata: dict[str, Any]) -> int:

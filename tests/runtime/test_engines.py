@@ -188,13 +188,6 @@ def test_load_transformers_generates_padded_batches(tmp_path, family):
     assert ours == theirs
 
 
-def test_a_model_outlives_its_file_being_written_over(tmp_path):
-    model = load(path := tiny.packed_file(tmp_path / "m.sqpk"), backend="cpu")
-    before = model.generate("a", max_tokens=8, seed=0).token_ids
-    path.write_bytes(b"")
-    assert model.generate("a", max_tokens=8, seed=0).token_ids == before
-
-
 @pytest.mark.parametrize("family", ["gpt2", "gemma3_text", "opt"])
 def test_a_saved_model_loads_again_with_the_same_logits_and_tokenizer(tmp_path, family):
     path = tiny.packed_file(tmp_path / "m.sqpk", family, template=tiny.TEMPLATE)

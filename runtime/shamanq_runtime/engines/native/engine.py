@@ -41,7 +41,7 @@ class NativeEngine:
         *,
         exact: bool = False,
     ) -> None:
-        plan = architecture_of(file)
+        plan, self._check_file = architecture_of(file), file.check_unchanged
         with blaming_the_file():
             self._model = BoundModel(file, plan, context)
         self.context, self._vocabulary = context, self._model.struct.head.rows
@@ -116,7 +116,9 @@ class NativeEngine:
         """Returns the bytes of logits that it wrote."""
         structs = (abi.Span * len(call))(*[struct for _, struct in call])
         arguments = structs, len(call), (ctypes.c_int32 * len(ids))(*ids), logits
+        self._check_file()
         self._runner.call(abi.library().sq_forward, self._session, *arguments)
+        self._check_file()  # or the logits could come from two files
         for cache, struct in call:
             cache.end_span(struct)
         return int(4 * self._vocabulary * sum(struct.scored for _, struct in call))

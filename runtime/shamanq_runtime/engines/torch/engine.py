@@ -1,7 +1,7 @@
 """The torch engine: the model's own transformers code, over packed layers."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -32,7 +32,12 @@ def open_torch_engine(
     is_static &= not any(layer.experts for layer in file.manifest.layers.values())
     if backend == "triton" and model._can_compile_fullgraph and is_static:
         return StaticEngine(model, kernels.target, context)
-    return TorchEngine(model, backend, kernels.target, usable_threads(threads), context)
+    check = file.check_unchanged if model.device.type == "cpu" else _unchanging
+    return TorchEngine(model, backend, kernels.target, usable_threads(threads), context, check)
+
+
+def _unchanging() -> None:
+    """For weights that do not lie in a mapped file."""
 
 
 def _only_attends(model: Any) -> bool:
@@ -67,9 +72,17 @@ class TorchCache:
 class TorchEngine:
     """The sequences of a batch take turns."""
 
-    def __init__(self, model: Any, backend: str, target: str, threads: int, context: int) -> None:
+    def __init__(
+        self,
+        model: Any,
+        backend: str,
+        target: str,
+        threads: int,
+        context: int,
+        check_file: Callable[[], None] = _unchanging,
+    ) -> None:
         self.model, self.backend, self.target = model, backend, target
-        self.threads, self.context = threads, context
+        self.threads, self.context, self._check_file = threads, context, check_file
         switches = switch_of(model.config.to_dict()) is not None  # by the length of one call
         self.chunk = _CHUNK if _only_attends(model) and not switches else context
         self._growing = [m for m in model.modules() if "dynamic" in str(vars(m).get("rope_type"))]
@@ -79,7 +92,10 @@ class TorchEngine:
         return TorchCache()
 
     def run(self, spans: Sequence[Span]) -> list[Scores]:
-        return [Scores(self._run(span)) for span in spans]
+        self._check_file()
+        results = [Scores(self._run(span)) for span in spans]
+        self._check_file()
+        return results
 
     @torch.inference_mode()
     def _run(self, span: Span) -> Logits:

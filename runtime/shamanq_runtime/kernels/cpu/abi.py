@@ -142,6 +142,7 @@ class Tally(Structure):
 _APPLY = (c_int32, c_void_p, c_void_p, c_void_p, c_int32, c_void_p)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_instruction_set": (c_char_p, c_int32),
+    "sq_explain_bus_errors": (None,),
     "sq_runner_new": (c_void_p, c_int32, c_int32),
     "sq_runner_free": (None, c_void_p),
     "sq_linear_apply": _APPLY,

@@ -112,6 +112,7 @@ pool *pool_new(int threads) {
     pthread_cond_init(&self->wake, NULL);
     sigset_t all, before; /* signals belong to the caller's threads */
     sigfillset(&all);
+    sigdelset(&all, SIGBUS); /* a blocked fault kills without reaching its handler */
     pthread_sigmask(SIG_SETMASK, &all, &before);
     for (; self->threads < threads; self->threads++) {
         worker *next = &workers[self->threads];

@@ -177,6 +177,9 @@ typedef struct sq_session sq_session; /* the activations of one model */
 /* The instruction sets that this processor runs, best first; NULL past the last. */
 SQ_API const char *sq_instruction_set(int32_t index);
 
+/* From now on, a read from a mapped file that has shrunk ends the process with a message. */
+SQ_API void sq_explain_bus_errors(void);
+
 /* Functions that return a pointer give NULL, and the others -1, when memory runs out. */
 SQ_API sq_runner *sq_runner_new(int32_t instruction_set, int32_t threads);
 SQ_API void sq_runner_free(sq_runner *runner);
