@@ -1,41 +1,70 @@
 """What a file says about itself, and the tensors that follow from it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
+from .filters import MOST_RATE, PHASES, Segment, segment_sizes, segments_of, sign_rows
 from .signs import packed_shape
 
 FORMAT_NAME = "sqpk"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TABLE_BITS = (16, 8, 4, 3, 2)
 FREQUENT_BITS = 8
 MOST_STAGES = 8
 MOST_ROW_BITS = 8
 SCALE_BITS = 16
-ASSET_NAMES = ("tokenizer.json", "tokenizer_config.json", "chat_template.jinja")
 ASSET_PREFIX = "asset:"
+TAPS_PREFIX = "taps:"
 
 # The element types that a tensor may have, and its shape.
 TensorSpec = tuple[tuple[str, ...], tuple[int, ...]]
+_Part = TypeVar("_Part")
+
+
+@dataclass(frozen=True, slots=True)
+class Filter:
+    """How a matrix is stored as filtered signs: diag(s1) · H · F · S · H · diag(s2)."""
+
+    rates: tuple[int, ...]  # of each segment, in signs for four weights
+    rotation: int  # the largest Hadamard block
+    length: int  # the taps of one output
+    taps: str  # the name of the tensor that holds them, which many matrices share
+
+    def segments(self, rows: int) -> list[Segment]:
+        return segments_of(segment_sizes(rows), self.rates)
+
+    def tensors(self, rows: int, columns: int, *experts: int) -> dict[str, TensorSpec]:
+        return {
+            "signs": (("U8",), (*experts, *packed_shape(sign_rows(self.segments(rows)), columns))),
+            "s1": (("F16",), (*experts, rows)),
+            "s2": (("F16",), (*experts, columns)),
+            "taps": (("F32",), (MOST_RATE, PHASES, self.length)),
+        }
 
 
 @dataclass(frozen=True, slots=True)
 class Layer:
-    """A sum of stages diag(s1) · U · Vᵀ · diag(s2): a [rows, columns] map from `columns` inputs."""
+    """A [rows, columns] map: filtered signs, or a sum of stages diag(s1) · U · Vᵀ · diag(s2)."""
 
     rows: int
     columns: int
-    rank: int  # of all stages together
+    rank: int  # of all stages together; 0 with a filter, and then there are no stages either
     bias: bool = False
     transposed: bool = False  # the source model keeps this weight as [columns, rows]
     error: float | None = None  # of the fit before tuning, relative, in the layer's metric
     stages: int = 1
     experts: int = 0  # so many such maps, or 0 for a plain layer
+    filter: Filter | None = None
 
     @property
     def stage_rank(self) -> int:
-        return self.rank // self.stages
+        return self.rank // max(self.stages, 1)
+
+    @property
+    def is_packed(self) -> bool:
+        """Engines also describe a dense matrix as a layer, which has neither form."""
+        return bool(self.stages or self.filter)
 
     @property
     def weights(self) -> int:
@@ -43,18 +72,25 @@ class Layer:
 
     @property
     def bits(self) -> int:
-        edges = max(self.experts, 1) * (self.rows + self.columns)
-        return (self.rank + SCALE_BITS * self.stages) * edges
+        copies, edges = max(self.experts, 1), self.rows + self.columns
+        if not self.filter:
+            return copies * edges * (self.rank + SCALE_BITS * self.stages)
+        signs = sum(segment.signs for segment in self.filter.segments(self.rows))
+        return copies * (signs * self.columns + SCALE_BITS * edges)
 
     def tensors(self) -> dict[str, TensorSpec]:
         experts = (self.experts,) if self.experts else ()
         each = (*experts, self.stages) if self.stages > 1 else experts
-        specs: dict[str, TensorSpec] = {
-            "u": (("U8",), (*each, *packed_shape(self.rows, self.stage_rank))),
-            "vt": (("U8",), (*each, *packed_shape(self.stage_rank, self.columns))),
-            "s1": (("F16",), (*each, self.rows)),
-            "s2": (("F16",), (*each, self.columns)),
-        }
+        specs: dict[str, TensorSpec]
+        if self.filter:
+            specs = self.filter.tensors(self.rows, self.columns, *experts)
+        else:
+            specs = {
+                "u": (("U8",), (*each, *packed_shape(self.rows, self.stage_rank))),
+                "vt": (("U8",), (*each, *packed_shape(self.stage_rank, self.columns))),
+                "s1": (("F16",), (*each, self.rows)),
+                "s2": (("F16",), (*each, self.columns)),
+            }
         if self.bias:
             specs["bias"] = (("F32",), (*experts, self.rows))
         return specs
@@ -62,16 +98,19 @@ class Layer:
 
 @dataclass(frozen=True, slots=True)
 class Table:
-    """An embedding or a head: one row a token."""
+    """An embedding or a head, with a row for each token: dense, filtered signs, or grids."""
 
     rows: int
     columns: int
-    bits: int = 16  # with tiers, only what was asked for, rounded up
+    bits: int = 16  # with tiers or a filter, only what was asked for, rounded up
     frequent_rows: int = 0  # rows that are stored again at FREQUENT_BITS
     tiers: tuple[int, ...] = ()  # if any, how many rows have 1 bit, 2 bits and so on
+    filter: Filter | None = None
 
     def grids(self) -> list[tuple[str, str, int, int]]:
         """The names of each grid's planes and scales, its rows and its bits."""
+        if self.filter or self.bits == 16:
+            return []
         if self.tiers:
             counts = enumerate(self.tiers, 1)
             return [(f"planes_{b}", f"scale_{b}", rows, b) for b, rows in counts if rows]
@@ -81,10 +120,11 @@ class Table:
     def tensors(self) -> dict[str, TensorSpec]:
         if self.bits == 16:
             return {"weight": (("F16", "BF16"), (self.rows, self.columns))}
-        specs: dict[str, TensorSpec] = {
-            "mean": (("F32",), (self.columns,)),
-            "column_scale": (("F32",), (self.columns,)),
-        }
+        specs: dict[str, TensorSpec] = {"mean": (("F32",), (self.columns,))}
+        if self.filter:
+            specs["row_rates"] = ("U8",), (self.rows,)
+            return specs | self.filter.tensors(self.rows, self.columns)
+        specs["column_scale"] = ("F32",), (self.columns,)
         for planes, scale, rows, bits in self.grids():
             tiles, column_bytes, tile = packed_shape(rows, self.columns)
             specs[planes] = ("U8",), (tiles, bits, column_bytes, tile)
@@ -133,20 +173,34 @@ class Manifest:
         return min(table.rows for table in self.tables.values())
 
     @property
-    def format_version(self) -> int:
-        """The earliest that can hold it."""
+    def modules(self) -> dict[str, Layer | Table]:
+        return {**self.layers, **self.tables}
+
+    @property
+    def earliest_version(self) -> int:
+        """The first version of the format that can hold it."""
+        if any(module.filter for module in self.modules.values()):
+            return 3
         stacked = any(layer.stages > 1 or layer.experts for layer in self.layers.values())
         tiered = any(table.tiers for table in self.tables.values())
         return 2 if stacked or tiered or len(self.tables) + len(self.tied) > 2 else 1
 
     def packed_tensors(self) -> dict[str, TensorSpec]:
         """The tensors of every layer and table. All others are the model's own parameters."""
-        modules: dict[str, Layer | Table] = {**self.layers, **self.tables}
         return {
-            f"{name}.{part}": spec
-            for name, module in modules.items()
+            tensor_name(name, module, part): spec
+            for name, module in self.modules.items()
             for part, spec in module.tensors().items()
         }
+
+
+def tensor_name(name: str, module: Layer | Table, part: str) -> str:
+    """Return what a file calls one part of a layer or table."""
+    return module.filter.taps if module.filter and part == "taps" else f"{name}.{part}"
+
+
+def named_tensors(name: str, module: Layer | Table, parts: Mapping[str, _Part]) -> dict[str, _Part]:
+    return {tensor_name(name, module, part): tensor for part, tensor in parts.items()}
 
 
 def bits_per_weight(layers: Iterable[Layer]) -> float:

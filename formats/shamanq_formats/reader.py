@@ -3,6 +3,7 @@
 import hashlib
 import mmap
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -23,8 +24,9 @@ from .errors import (
     ShamanQError,
     VersionError,
 )
-from .manifest import ASSET_NAMES, ASSET_PREFIX, FORMAT_NAME, FORMAT_VERSION, Manifest
-from .schema import MAX_ASSET_BYTES, mapping, parse_manifest, require
+from .filters import SEGMENT
+from .manifest import ASSET_PREFIX, FORMAT_NAME, FORMAT_VERSION, Manifest, tensor_name
+from .schema import MAX_ASSET_BYTES, MAX_ASSETS, mapping, parse_manifest, require
 
 _WAYS_OUT: dict[type[FormatError], str] = {
     FormatError: "Give the path of a .sqpk file.",
@@ -32,6 +34,7 @@ _WAYS_OUT: dict[type[FormatError], str] = {
     VersionError: "Upgrade shamanq to open it.",
 }
 _WORTH_THREADS = 256 << 20  # bytes
+_ASSET_NAME = re.compile(r"(additional_chat_templates/)?\w[\w.-]{0,99}\.(json|jinja|txt)", re.ASCII)
 _DAMAGED = "The file is damaged: copy, download or pack it again."
 
 
@@ -63,7 +66,7 @@ class PackedFile:
         """The tensors of one layer or table, by their short names."""
         module = self.manifest.tied.get(module, module)
         record = self.manifest.layers.get(module) or self.manifest.tables[module]
-        return {part: self.tensors[f"{module}.{part}"] for part in record.tensors()}
+        return {part: self.tensors[tensor_name(module, record, part)] for part in record.tensors()}
 
     def plain_tensors(self) -> dict[str, Array]:
         """The model's other parameters, under the names that transformers gives them."""
@@ -99,15 +102,13 @@ def _read(data: mmap.mmap, *, is_mapped: bool) -> PackedFile:
     version = _version(metadata)
     raw = _verified_manifest(metadata)
     manifest = parse_manifest(raw)
-    require(manifest.format_version <= version, f"it holds more than format version {version} can")
+    require(
+        manifest.earliest_version <= version, f"it holds more than format version {version} can"
+    )
     tensors = view_tensors(data, header, start)
     _verify_tensors(tensors, mapping(raw.get("tensors"), "the list of tensors"))
     _check_against_manifest(manifest, tensors)
-    assets = {
-        name: _inflate(name, tensors.pop(ASSET_PREFIX + name))
-        for name in ASSET_NAMES
-        if ASSET_PREFIX + name in tensors
-    }
+    assets = _take_assets(tensors)
     require("tokenizer.json" in assets, "it holds no tokenizer")
     checksum = metadata["manifest_sha256"].encode()  # it covers those of the tensors
     at = max(0, data.find(checksum, 0, start))
@@ -160,7 +161,15 @@ def _check_against_manifest(manifest: Manifest, tensors: dict[str, Array]) -> No
             dtype_name(tensors[name]) in dtypes and tensors[name].shape == shape,
             f"tensor {name} does not have the type and shape that the manifest's sizes call for",
         )
+    for taps in {module.filter.taps for module in manifest.modules.values() if module.filter}:
+        require(bool(np.isfinite(tensors[taps]).all()), f"the filter's {taps} are not finite")
     for name, table in manifest.tables.items():
+        if table.filter:
+            wanted = np.repeat(table.filter.rates, SEGMENT)[: table.rows]
+            require(
+                np.array_equal(np.sort(tensors[f"{name}.row_rates"])[::-1], wanted),
+                f"the rates of the rows of {name} are not those of its segments",
+            )
         if table.frequent_rows:
             ids = tensors[f"{name}.frequent_ids"].astype(np.int64)
             require(
@@ -170,6 +179,19 @@ def _check_against_manifest(manifest: Manifest, tensors: dict[str, Array]) -> No
         if table.tiers:
             counts = np.bincount(tensors[f"{name}.row_bits"], minlength=1 + len(table.tiers))
             require(counts.tolist() == [0, *table.tiers], f"the tiers of {name} are miscounted")
+
+
+def _take_assets(tensors: dict[str, Array]) -> dict[str, str]:
+    """Their names become those of files, and all of them together have one limit."""
+    names = [name.removeprefix(ASSET_PREFIX) for name in tensors if name.startswith(ASSET_PREFIX)]
+    require(len(names) <= MAX_ASSETS, f"it holds more than {MAX_ASSETS} assets")
+    assets, room = {}, 3 * MAX_ASSET_BYTES
+    for name in names:
+        require(bool(_ASSET_NAME.fullmatch(name)), f"an asset cannot be called {name!r:.80}")
+        assets[name] = _inflate(name, tensors.pop(ASSET_PREFIX + name))
+        room -= len(assets[name])
+        require(room >= 0, "its assets are too large")
+    return assets
 
 
 def _inflate(name: str, compressed: Array) -> str:

@@ -4,10 +4,13 @@ from dataclasses import fields
 from typing import Any, TypeVar, get_args
 
 from .errors import ManifestError
+from .filters import MOST_RATE, MOST_TAPS, ROTATIONS, SEGMENT
 from .manifest import (
     MOST_ROW_BITS,
     MOST_STAGES,
     TABLE_BITS,
+    TAPS_PREFIX,
+    Filter,
     Layer,
     Manifest,
     Source,
@@ -17,6 +20,7 @@ from .manifest import (
 
 MAX_HEADER_BYTES = 16 << 20
 MAX_ASSET_BYTES = 128 << 20
+MAX_ASSETS = 64
 MAX_WIDTH = 1 << 20
 MAX_VOCABULARY = 1 << 22
 MAX_CONTEXT = 1 << 24
@@ -24,8 +28,9 @@ MAX_BLOCKS = 1 << 10
 MAX_EXPERTS = 1 << 12
 
 _REQUIRED = ("source", "config", "layers", "tables", "tied", "generation_config", "recipe")
-_SINCE_VERSION_2: dict[str, Any] = {"stages": 1, "experts": 0, "tiers": []}
-_Record = TypeVar("_Record", Layer, Table, Source)
+_OPTIONAL: dict[str, Any] = {"stages": 1, "experts": 0, "tiers": [], "filter": None}
+_LISTS = ("tiers", "rates")
+_Record = TypeVar("_Record", Layer, Table, Source, Filter)
 
 
 def require(condition: bool, problem: str) -> None:
@@ -63,11 +68,12 @@ def parse_manifest(raw: dict[str, Any]) -> Manifest:
 
 
 def _record(kind: type[_Record], raw: object, name: str) -> _Record:
-    values = _SINCE_VERSION_2 | mapping(raw, name)
-    if isinstance(tiers := values["tiers"], list):
-        values["tiers"] = tuple(tiers)
+    values = _OPTIONAL | mapping(raw, name)
+    values |= {key: tuple(values[key]) for key in _LISTS if isinstance(values.get(key), list)}
+    if kind in (Layer, Table) and values["filter"] is not None:
+        values["filter"] = _record(Filter, values["filter"], f"the filter of {name}")
     for part in fields(kind):
-        allowed = (tuple,) if part.name == "tiers" else get_args(part.type) or (part.type,)
+        allowed = (tuple,) if part.name in _LISTS else get_args(part.type) or (part.type,)
         require(
             part.name in values and type(values[part.name]) in allowed,
             f"{name} has no valid {part.name}",
@@ -102,34 +108,15 @@ def _check_limits(manifest: Manifest) -> None:
     names = [*manifest.layers, *manifest.tables, *manifest.tied]
     require(len(names) == len(set(names)), "a module is listed twice")
     for name, layer in manifest.layers.items():
-        require(
-            all(is_count(size, 1, MAX_WIDTH) for size in (layer.rows, layer.columns, layer.rank)),
-            f"a size of {name} is outside 1 to {MAX_WIDTH:,}",
-        )
-        require(
-            is_count(layer.stages, 1, MOST_STAGES)
-            and layer.rank % layer.stages == 0
-            and is_count(layer.experts, 0, MAX_EXPERTS),
-            f"the stages or experts of {name} are out of range",
-        )
+        _check_layer(name, layer)
     for name, table in manifest.tables.items():
-        require(
-            is_count(table.rows, 1, MAX_VOCABULARY)
-            and is_count(table.columns, 1, MAX_WIDTH)
-            and is_count(table.frequent_rows, 0, table.rows if table.bits < 16 else 0),
-            f"a size of {name} is out of range",
-        )
-        widths = range(1, MOST_ROW_BITS + 1) if table.tiers else TABLE_BITS
-        require(table.bits in widths, f"{name} has {table.bits} bits")
-        require(
-            not table.tiers
-            or (
-                len(table.tiers) <= MOST_ROW_BITS
-                and all(is_count(rows, 0, table.rows) for rows in table.tiers)
-                and (sum(table.tiers), table.frequent_rows) == (table.rows, 0)
-            ),
-            f"the tiers of {name} are out of range",
-        )
+        _check_table(name, table)
+    lengths: dict[str, int] = {}
+    for name, module in manifest.modules.items():
+        if module.filter:
+            _check_filter(name, module.filter, module.rows)
+            length = lengths.setdefault(module.filter.taps, module.filter.length)
+            require(module.filter.length == length, f"{name} gives its taps another length")
     for name, target in manifest.tied.items():
         require(isinstance(target, str) and target in manifest.tables, f"{name} shares no table")
     require(isinstance(manifest.config.get("model_type"), str), "the config has no model_type")
@@ -145,3 +132,60 @@ def _check_limits(manifest: Manifest) -> None:
                 value is None or is_count(value, 1, limit),
                 f"the config's {key} is outside 1 to {limit:,}",
             )
+
+
+def _check_layer(name: str, layer: Layer) -> None:
+    sizes = (layer.rows, layer.columns) + (() if layer.filter else (layer.rank,))
+    require(
+        all(is_count(size, 1, MAX_WIDTH) for size in sizes),
+        f"a size of {name} is outside 1 to {MAX_WIDTH:,}",
+    )
+    if layer.filter:
+        require(layer.rank == layer.stages == 0, f"{name} has both a filter and factors")
+    require(
+        bool(layer.filter or (1 <= layer.stages <= MOST_STAGES and layer.rank % layer.stages == 0))
+        and is_count(layer.experts, 0, MAX_EXPERTS),
+        f"the stages or experts of {name} are out of range",
+    )
+
+
+def _check_table(name: str, table: Table) -> None:
+    require(
+        is_count(table.rows, 1, MAX_VOCABULARY)
+        and is_count(table.columns, 1, MAX_WIDTH)
+        and is_count(table.frequent_rows, 0, table.rows if table.bits < 16 else 0),
+        f"a size of {name} is out of range",
+    )
+    widths = range(1, MOST_ROW_BITS + 1) if table.tiers or table.filter else TABLE_BITS
+    require(table.bits in widths, f"{name} has {table.bits} bits")
+    require(
+        not (table.filter and (table.tiers or table.frequent_rows)),
+        f"{name} has both a filter and grids",
+    )
+    require(
+        not table.tiers
+        or (
+            len(table.tiers) <= MOST_ROW_BITS
+            and all(is_count(rows, 0, table.rows) for rows in table.tiers)
+            and (sum(table.tiers), table.frequent_rows) == (table.rows, 0)
+        ),
+        f"the tiers of {name} are out of range",
+    )
+
+
+def _check_filter(name: str, stored: Filter, rows: int) -> None:
+    segments = -(-rows // SEGMENT)
+    require(
+        len(stored.rates) == segments,
+        f"{name} has {len(stored.rates):,} rates for its {segments:,} segments",
+    )
+    require(
+        all(is_count(rate, 1, MOST_RATE) for rate in stored.rates),
+        f"a rate of {name} is outside 1 to {MOST_RATE}",
+    )
+    require(
+        is_count(stored.length, 1, MOST_TAPS),
+        f"the length of the filter of {name} is outside 1 to {MOST_TAPS}",
+    )
+    require(stored.rotation in ROTATIONS, f"the rotation of {name} is none of {ROTATIONS}")
+    require(stored.taps.startswith(TAPS_PREFIX), f"the filter of {name} names no taps")

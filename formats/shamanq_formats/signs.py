@@ -28,12 +28,8 @@ def unpack_bits(packed: NDArray[np.uint8], rows: int, columns: int) -> NDArray[n
     return np.unpackbits(by_row[..., :rows, :], axis=-1, count=columns, bitorder="little")
 
 
-def pack_planes(codes: NDArray[np.uint8], bits: int) -> NDArray[np.uint8]:
-    """[rows, columns] of `bits`-bit codes → [tiles, bits, column bytes, 32], lowest bit first."""
-    return np.stack([pack_bits((codes >> plane) & 1 == 1) for plane in range(bits)], axis=1)
-
-
 def unpack_planes(planes: NDArray[np.uint8], rows: int, columns: int) -> NDArray[np.uint8]:
+    """[tiles, bits, column bytes, 32], lowest bit first → [rows, columns] of codes."""
     codes = np.zeros((rows, columns), np.uint8)
     for plane in range(planes.shape[1]):
         codes |= unpack_bits(planes[:, plane], rows, columns) << plane

@@ -16,7 +16,7 @@ import numpy as np
 
 from .atomic import written_aside
 from .dtypes import Array, dtype_name
-from .manifest import ASSET_PREFIX, FORMAT_NAME, Manifest
+from .manifest import ASSET_PREFIX, FORMAT_NAME, FORMAT_VERSION, Manifest
 from .reader import read
 
 _ALIGNMENT = 64
@@ -51,7 +51,7 @@ def _header(manifest: Manifest, tensors: Mapping[str, Array]) -> bytes:
     text = _compact({**asdict(manifest), "tensors": checks})
     metadata = {
         "format": FORMAT_NAME,
-        "format_version": str(manifest.format_version),
+        "format_version": str(FORMAT_VERSION),
         "manifest": text,
         "manifest_sha256": hashlib.sha256(text.encode()).hexdigest(),
     }

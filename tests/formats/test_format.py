@@ -21,7 +21,7 @@ from shamanq_formats import (
     reader,
 )
 from shamanq_formats.reader import read
-from shamanq_formats.signs import pack_bits, pack_planes, unpack_bits, unpack_planes
+from shamanq_formats.signs import pack_bits, unpack_bits, unpack_planes
 from shamanq_formats.writer import write
 from tests import tiny
 from tools.fuzz_reader import fuzz, resigned, split_file
@@ -47,7 +47,8 @@ def test_packing_follows_the_specification_and_round_trips(rows, columns, bits):
     assert np.array_equal(packed[i // 32, j // 8, i % 32] >> j % 8 & 1, codes > 1)
     assert np.unpackbits(packed).sum() == (codes > 1).sum()  # the padding is zero
     assert np.array_equal(unpack_bits(packed, rows, columns), codes > 1)
-    assert np.array_equal(unpack_planes(pack_planes(codes, bits), rows, columns), codes)
+    planes = np.stack([pack_bits(codes >> plane & 1 == 1) for plane in range(bits)], 1)
+    assert np.array_equal(unpack_planes(planes, rows, columns), codes)
 
 
 def test_stock_safetensors_reads_the_same_tensors_and_signs_are_aligned(chat_file):
@@ -92,7 +93,7 @@ def test_each_kind_of_damage_is_named(chat_file, read_bytes, tmp_path):
         (b"", NotSqpkError, "empty"),
         (b"GGUF" + bytes(100), NotSqpkError, "GGUF"),
         ((tmp_path / "plain").read_bytes(), NotSqpkError, "plain safetensors"),
-        (data.replace(b'"format_version":"1"', b'"format_version":"3"'), VersionError, "Upgrade"),
+        (data.replace(b'"format_version":"3"', b'"format_version":"4"'), VersionError, "Upgrade"),
         ((1 << 42).to_bytes(8, "little") + data[8:], ManifestError, "above the limit"),
     ]:
         with pytest.raises(kind, match=words):
@@ -138,8 +139,9 @@ def test_an_asset_cannot_inflate_past_its_limit(chat_file, monkeypatch):
         read(chat_file)
 
 
-def test_a_short_fuzz_finds_only_named_errors(chat_file):
-    outcomes = fuzz([chat_file.read_bytes()], range(300))
+def test_a_short_fuzz_finds_only_named_errors(chat_file, tmp_path):
+    filtered = tiny.packed_file(tmp_path / "m.sqpk", stages=0)
+    outcomes = fuzz([chat_file.read_bytes(), filtered.read_bytes()], range(300))
     assert outcomes["ran"] > 10 and outcomes["ManifestError"] > 10
 
 

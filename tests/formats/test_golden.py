@@ -1,5 +1,6 @@
 """What a release stored opens in every later one. Never regenerate these files; add new ones."""
 
+import json
 import shutil
 from dataclasses import asdict
 from pathlib import Path
@@ -9,7 +10,6 @@ import pytest
 
 from shamanq_export import pack
 from shamanq_export.recipe.settings import Recipe
-from shamanq_export.runs.folder import RunFolder
 from shamanq_export.runs.record import RUN_VERSION
 from shamanq_formats.manifest import FORMAT_VERSION
 from shamanq_formats.reader import read
@@ -54,7 +54,12 @@ def test_a_run_folder_of_each_version_packs(tmp_path, version):
     assert error_of(tmp_path / "8.sqpk", logits, "run") < 0.05
 
 
-@pytest.mark.parametrize("version", range(1, RUN_VERSION + 1))
-def test_a_run_folder_of_each_version_states_every_setting(version):
-    # One that it lacks counts as changed, and the run could not go on: a new one needs a migration.
-    assert asdict(Recipe()).keys() == RunFolder(GOLDEN / f"run-v{version}").record().recipe.keys()
+def test_a_run_of_stacked_fits_and_tiers_packs_as_it_did(tmp_path):
+    pack(shutil.copytree(GOLDEN / "stopped-v2" / "finished", tmp_path / "run"), tmp_path / "m.sqpk")
+    assert error_of(tmp_path / "m.sqpk", "stopped-v2/logits", "packed") < 2e-3
+
+
+def test_the_newest_run_folder_states_every_setting():
+    # A new setting needs a new version, or an entry that says how earlier runs behaved.
+    stored = json.loads((GOLDEN / f"run-v{RUN_VERSION}" / "run.json").read_text())
+    assert asdict(Recipe()).keys() == stored["recipe"].keys()
