@@ -9,8 +9,10 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 from shamanq_export.commands.unpack import unpack
+from shamanq_export.method.codes import filter_of
 from shamanq_export.models.teacher import tokenizer_assets
 from shamanq_export.runs.folder import RunFolder
+from shamanq_formats.manifest import Layer
 from shamanq_formats.reader import read
 from shamanq_formats.writer import write
 from tools.synthetic_model import byte_tokenizer, synthesize
@@ -90,7 +92,7 @@ CPU_ERROR = 6e-3
 FAST = dict(
     preset="quick",
     bits=2.0,
-    stages=1,
+    form="factors",
     samples=6,
     seq_len=32,
     admm_iterations=6,
@@ -100,6 +102,7 @@ FAST = dict(
     evaluations=1,
     precision="fp32",
 )
+FILTERED = FAST | dict(form="auto", bits=3.5, block_epochs=0)
 
 
 def flags_of(settings):
@@ -140,12 +143,26 @@ def save_teacher(folder, model, template=None):
 def packed_file(
     path, family="qwen3", *, table_bits=4, stages=1, template=None, edit=None, **changes
 ):
-    """Random packed weights. `edit` may change the tensors and assets, or return a new manifest."""
-    manifest, tensors, _ = synthesize(config_of(family, **changes), 2.0, table_bits, stages=stages)
+    """Random packed weights; with no `stages`, filtered signs.
+
+    `edit` may change the tensors and assets, or return a new manifest.
+    """
+    config, bits = config_of(family, **changes), 2.0 if stages else 3.3
+    manifest, tensors, _ = synthesize(config, bits, table_bits, stages=stages)
     assets = tokenizer_assets(tokenizer_of(template))
     manifest = (edit and edit(manifest, tensors, assets)) or manifest
     write(path, manifest, tensors, assets)
     return path
+
+
+def flat_table(table, bits):
+    """As format version 1 has them, at any bits."""
+    return replace(table, bits=bits, frequent_rows=table.rows // 20 * (bits < 8))
+
+
+def filtered_layer(rows, columns, rates, bias=False, rotation=128, **more):
+    stored = replace(filter_of(rates), rotation=rotation)
+    return Layer(rows, columns, 0, bias, stages=0, filter=stored, **more)
 
 
 def with_config(**changes):

@@ -1,5 +1,6 @@
 """Write a valid .sqpk file of random weights from a config alone, for timing."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +9,18 @@ import numpy as np
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoTokenizer
 
-from shamanq_export.fitting.allocation import planned_layers
-from shamanq_export.method.packed_tables import FLAT_BITS, flat, with_tiers
+from shamanq_export.fitting.allocation import planned_layers, with_form_chosen
+from shamanq_export.method.codes import RATES, filter_of, taps_by_rate
+from shamanq_export.method.ranks import STEP
 from shamanq_export.models.checkpoint import text_config
-from shamanq_export.models.structure import find_structure, plain_parameters
+from shamanq_export.models.structure import Structure, find_structure, plain_parameters
 from shamanq_export.models.teacher import load_skeleton, portable, tokenizer_assets
 from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS
 from shamanq_export.recipe.settings import Recipe
 from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import DTYPES, Array
-from shamanq_formats.manifest import TABLE_BITS, Layer, Manifest, Source, Table
+from shamanq_formats.filters import PHASES, SEGMENT, segment_sizes
+from shamanq_formats.manifest import TABLE_BITS, Layer, Manifest, Source, Table, named_tensors
 from shamanq_formats.writer import write
 
 
@@ -25,13 +28,17 @@ def random_parts(record: Layer | Table, random: np.random.Generator) -> dict[str
     """Scales are such that a layer or a head keeps its input's size."""
     sizes = {"bias": 0.1, "mean": 0.1 / record.columns**0.5}
     sizes |= dict.fromkeys(("s2", "weight", "column_scale"), record.columns**-0.5)
-    if isinstance(record, Layer):
-        sizes["s1"] = record.rank**-0.5
-    else:
+    sizes["s1"] = max(record.rank, 1) ** -0.5 if isinstance(record, Layer) else 1.0
+    if isinstance(record, Table):
         sizes |= {scale: 2.0 ** (1 - bits) for _, scale, _, bits in record.grids()}
     parts: dict[str, Array] = {}
     for name, ((kind, *_), shape) in record.tensors().items():
-        if name == "row_bits":
+        if name == "taps":
+            parts[name] = taps_by_rate()
+        elif name == "row_rates" and record.filter:
+            rates = np.array(record.filter.rates, np.uint8).repeat(SEGMENT)
+            parts[name] = random.permutation(rates[: record.rows])
+        elif name == "row_bits":
             assert isinstance(record, Table)
             widths = np.arange(1, 1 + len(record.tiers), dtype=np.uint8)
             parts[name] = random.permutation(widths.repeat(record.tiers))
@@ -47,12 +54,33 @@ def random_parts(record: Layer | Table, random: np.random.Generator) -> dict[str
     return parts
 
 
-def random_table(table: Table, bits: int) -> Table:
-    """Tiers are spread much as those of a real table."""
-    if bits in FLAT_BITS:
-        return flat(table, bits)
+def filtered_table(table: Table, bits: int) -> Table:
+    """Its rates are spread much as those of a real table."""
+    spread = np.random.default_rng(0).exponential(3, len(segment_sizes(table.rows)))
+    rates = np.sort(PHASES * bits - 3 + spread.round()).clip(RATES[0], RATES[-1])[::-1]
+    return table if bits == 16 else replace(table, bits=bits, filter=filter_of(rates.tolist()))
+
+
+def grid_table(table: Table, bits: int) -> Table:
+    """Return a table as format versions 1 and 2 held it: flat at 8 and 4 bits, else in tiers."""
+    if bits >= 4:
+        return replace(table, bits=bits, frequent_rows=table.rows // 20 * (bits < 8))
     widths = bits - 1 + np.random.default_rng(0).poisson(0.95, table.rows)
-    return with_tiers(table, bits, widths.clip(max=8))
+    return replace(table, bits=bits, tiers=tuple(np.bincount(widths.clip(max=8))[1:].tolist()))
+
+
+def random_layers(structure: Structure, bits: float, stages: int) -> dict[str, Layer]:
+    """With `stages`, each layer is a sum of so many factors, whatever its bits."""
+    recipe = Recipe(bits=bits, ranks="uniform", form="factors" if stages else "auto")
+    layers = planned_layers(structure, with_form_chosen(recipe, structure))
+    return {
+        name: replace(
+            layer, rank=max(layer.rank // stages // STEP, 1) * STEP * stages, stages=stages
+        )
+        if stages
+        else layer
+        for name, layer in layers.items()
+    }
 
 
 def byte_tokenizer(size: int) -> Tokenizer:
@@ -71,22 +99,20 @@ def synthesize(
     seed: int = 0,
     stages: int = 0,
 ) -> tuple[Manifest, dict[str, Array], dict[str, str]]:
-    """The manifest, tensors and assets that `write` takes."""
+    """Return what `write` takes. With `stages`, it is of the kinds that version 2 had."""
     random, skeleton = np.random.default_rng(seed), load_skeleton(config)
     structure = find_structure(skeleton)
+    table_of = grid_table if stages else filtered_table
     manifest = Manifest(
         source=Source(f"synthetic-{config.model_type}", None, structure.parameters),
         config=portable(config),
-        layers=planned_layers(structure, Recipe(bits=bits, ranks="uniform", stages=stages)),
-        tables={name: random_table(table, table_bits) for name, table in structure.tables.items()},
+        layers=random_layers(structure, bits, stages),
+        tables={name: table_of(table, table_bits) for name, table in structure.tables.items()},
         tied=structure.tied,
     )
-    records: dict[str, Layer | Table] = {**manifest.layers, **manifest.tables}
-    tensors = {
-        f"{name}.{part}": array
-        for name, record in records.items()
-        for part, array in random_parts(record, random).items()
-    }
+    tensors: dict[str, Array] = {}
+    for name, record in manifest.modules.items():
+        tensors |= named_tensors(name, record, random_parts(record, random))
     for name, parameter in plain_parameters(skeleton, structure).items():
         is_norm = parameter.ndim == 1 and name.endswith("weight")
         is_norm |= name.endswith(("scalar", "scale"))
@@ -100,7 +126,7 @@ def synthesize(
 @click.option("-o", "--output", type=Path, required=True)
 @click.option("--bits", default=1.0, show_default=True)
 @click.option("--table-bits", type=click.Choice(TABLE_BITS), default=DEFAULT_TABLE_BITS)
-@click.option("--stages", default=0, help="In each layer.  [default: about one for each bit]")
+@click.option("--stages", default=0, help="Write stacked factors and grids, as version 2 did.")
 @click.option("--tokenizer", metavar="MODEL", help="Take this one, in place of a made-up one.")
 def main(
     config: Path, output: Path, bits: float, table_bits: int, stages: int, tokenizer: str | None

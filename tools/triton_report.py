@@ -18,17 +18,29 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from shamanq_export.method.codes import filter_of, taps_by_rate
 from shamanq_formats.manifest import Layer, Table
 from shamanq_runtime.engines.gpu.attention import AttentionLayer, Tokens, turns_of
 from shamanq_runtime.engines.gpu.device import Device
 from shamanq_runtime.engines.gpu.feed_forward import ExpertsLayer
+from shamanq_runtime.engines.gpu.launch import Preparation
 from shamanq_runtime.engines.gpu.norms import Norm, settle
-from shamanq_runtime.engines.gpu.products import LinearGroup, Preparation, table_on
+from shamanq_runtime.engines.gpu.products import LinearGroup
+from shamanq_runtime.engines.gpu.tables import table_on
 from shamanq_runtime.engines.weights import Linear
 from shamanq_runtime.families.architecture import Attention, Experts
 from shamanq_runtime.families.rope import Rope
-from shamanq_runtime.kernels.triton import attention, decode, lookup, prefill, rows
-from tools.synthetic_model import random_parts, random_table
+from shamanq_runtime.kernels.trellis import MOST_SIGNS, Tiles, trellis_of
+from shamanq_runtime.kernels.triton import (
+    attention,
+    decode,
+    filtering,
+    lookup,
+    prefill,
+    rows,
+    viterbi,
+)
+from tools.synthetic_model import filtered_table, grid_table, random_parts
 
 TARGETS = {
     "sm_75": (GPUTarget("cuda", 75, 32), torch.float32),
@@ -37,7 +49,7 @@ TARGETS = {
 }
 KERNELS = [
     kernel
-    for module in (decode, prefill, lookup, attention, rows)
+    for module in (decode, prefill, lookup, attention, rows, filtering, viterbi)
     for name, kernel in vars(module).items()
     if name.endswith("_kernel")
 ]
@@ -77,7 +89,7 @@ def compile_instead_of_launching(target: GPUTarget, compiled: dict[str, Any]) ->
 def make_launches(dtype: torch.dtype, prompt_lengths: tuple[int, ...], *, thorough: bool) -> None:
     """Each kernel, at Qwen3-30B-A3B's sizes. `thorough` adds other families' forms and sizes."""
     on, random = Device(torch.device("cpu"), dtype, ""), np.random.default_rng(0)
-    norm, table = Norm(torch.ones(2048), None, 1e-6), random_table(Table(40000, 2048), 4)
+    norm, table = Norm(torch.ones(2048), None, 1e-6), grid_table(Table(40000, 2048), 4)
 
     def linear(layer: Layer) -> Linear:
         return Linear(layer, random_parts(layer, random))
@@ -97,6 +109,13 @@ def make_launches(dtype: torch.dtype, prompt_lengths: tuple[int, ...], *, thorou
     )
     experts = ExpertsLayer(loader, "", Experts(router="", up="", down="", chosen=8), norm)
     head, x = table_on(table, random_parts(table, random), on), torch.zeros(1, 2048)
+    small = filtered_table(Table(4000, 2048), 3)
+    filtered_head = table_on(small, random_parts(small, random), on)
+    stack = linear(Layer(256, 2048, 0, stages=0, experts=16, filter=filter_of([10, 11])))
+    group(stack)(x, routes=torch.zeros(1, 8, dtype=torch.int32))
+    encode = viterbi.TritonEncoder({10: trellis_of(10, taps_by_rate()[9])}, on.device)
+    values, signs = torch.zeros(1, 128, 128), torch.zeros(1, 128, MOST_SIGNS, dtype=torch.uint8)
+    encode(Tiles([(128, 128, 10)], values, values, values, signs))
     outputs, shares = experts(x)
     settle(outputs, x, norm, shares)
     for size in (128, 64, 256, 512)[: 4 if thorough else 1]:
@@ -105,6 +124,7 @@ def make_launches(dtype: torch.dtype, prompt_lengths: tuple[int, ...], *, thorou
         layer(torch.zeros(1, 40 * size), Tokens(torch.zeros(4, 1, dtype=torch.long), 8 * size))
     for tokens in (8, *prompt_lengths, *((1, 2, 4) if thorough else ())):
         head.logits(x := head.rows(torch.zeros(tokens, dtype=torch.long)))
+        filtered_head.logits(filtered_head.rows(torch.zeros(tokens, dtype=torch.long)))
         if thorough:
             centred = Preparation(Norm(norm.weight, norm.weight, 1e-6))
             group(*[linear(Layer(1024, 2048, 960, True, stages=2))] * 3)(x, centred)

@@ -77,8 +77,8 @@ def make_savable(model: Any, file: PackedFile) -> Any:
 def _save_with_tokenizer(
     model: Any, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any
 ) -> None:
-    Path(save_directory).mkdir(parents=True, exist_ok=True)
     for name, text in model.hf_quantizer.file.assets.items():
         if not (path := Path(save_directory, name)).exists():  # the user may have saved their own
+            path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(text, "utf-8")
     type(model).save_pretrained(model, save_directory, *args, **kwargs)

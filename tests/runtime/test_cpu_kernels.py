@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from shamanq_export.method.packed_tables import flat
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import dense_layer, dense_table
-from shamanq_formats.manifest import TABLE_BITS, Layer, Table
+from shamanq_formats.manifest import TABLE_BITS, Filter, Layer, Table
 from shamanq_runtime.kernels.cpu.runner import Runner, bind_linear, bind_table, lookup
 from shamanq_runtime.machine import container_quota, fast_cores, total_memory, usable_threads
-from tests.tiny import relative_error
-from tools.synthetic_model import random_parts, random_table
+from tests.tiny import filtered_layer, flat_table, relative_error
+from tools.synthetic_model import filtered_table, grid_table, random_parts
 
 LAYERS = [
     Layer(48, 100, 32, True),
@@ -21,6 +20,10 @@ LAYERS = [
     Layer(1, 1, 1),
     Layer(1031, 2077, 609, True),
     Layer(333, 700, 3 * 90, True, stages=3),
+    filtered_layer(1031, 2077, [5, 24, 7, 10, 13, 8, 11, 18, 9], True),
+    filtered_layer(1, 1, [5]),
+    filtered_layer(90, 200, [11], rotation=64),
+    filtered_layer(224, 96, [6, 15], True, rotation=32),
 ]
 
 
@@ -37,6 +40,15 @@ def test_layer_equals_the_dense_product(instruction_set, layer, tokens):
     wanted = x.astype(np.float64) @ dense_layer(layer, parts).T + parts.get("bias", 0)
     assert runner.instruction_set == instruction_set
     assert relative_error(runner.apply(bind_linear(layer, parts), x), wanted) < 5e-4
+
+
+def test_the_longest_filter_at_the_lowest_and_highest_rates(instruction_set):
+    stored = Filter((32, 1, 1), 128, 32, "taps:long")  # the last circle is shorter than its filter
+    layer, random = Layer(280, 70, 0, stages=0, filter=stored), np.random.default_rng(1)
+    parts, x = layer_case(layer, 70)
+    parts["taps"] = random.standard_normal((32, 4, 32), np.float32)
+    found = Runner().apply(bind_linear(layer, parts), x)
+    assert relative_error(found, x @ dense_layer(layer, parts).T) < 5e-4
 
 
 def test_one_huge_activation_does_not_drown_the_rest(instruction_set):
@@ -64,7 +76,7 @@ def test_nan_is_not_hidden(instruction_set):
 
 @pytest.mark.parametrize("bits", TABLE_BITS)
 @pytest.mark.parametrize("shape", [(50257, 40), (333, 577)])
-@pytest.mark.parametrize("kind", [flat, random_table])
+@pytest.mark.parametrize("kind", [flat_table, grid_table, filtered_table])
 def test_table_as_head_and_lookup(instruction_set, kind, bits, shape):
     table = kind(Table(*shape), bits)
     parts, x = layer_case(table, 6)
@@ -83,14 +95,15 @@ def test_bfloat_table(instruction_set):
 
 
 def test_no_read_past_the_table():
-    table = random_table(Table(64, 32), 4)
+    table = grid_table(Table(64, 32), 4)
     with pytest.raises(ShamanQError, match="outside"):
         lookup(bind_table(table, layer_case(table, 1)[0]), np.array([64]))
 
 
-def test_results_do_not_depend_on_threads_batch_or_callers(instruction_set):
-    parts, x = layer_case(LAYERS[3], 9)
-    bound, shared = bind_linear(LAYERS[3], parts), Runner(2)
+@pytest.mark.parametrize("layer", [LAYERS[3], LAYERS[5]], ids=["factors", "filtered"])
+def test_results_do_not_depend_on_threads_batch_or_callers(instruction_set, layer):
+    parts, x = layer_case(layer, 9)
+    bound, shared = bind_linear(layer, parts), Runner(7, oversubscribe=True)
     rows = [None] * len(x)
     callers = [
         threading.Thread(target=lambda i=i: rows.__setitem__(i, shared.apply(bound, x[i])))

@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 from dataclasses import replace
@@ -13,9 +14,11 @@ from shamanq_runtime import load, load_tokenizer, load_transformers
 from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.native.engine import NativeEngine
 from shamanq_runtime.engines.selection import open_engine
+from shamanq_runtime.kernels.cpu.runner import Runner
 from tests import tiny
 
 IDS = tiny.some_ids(150)
+WIDE = dict(hidden_size=600, head_dim=64, num_hidden_layers=1)
 
 
 def stock_logits(path, ids=IDS):
@@ -34,10 +37,11 @@ def worst_error(found, wanted):
     return max(map(tiny.relative_error, found, wanted))
 
 
-@pytest.fixture(scope="module", params=tiny.FAMILIES)
+@pytest.fixture(scope="module", params=itertools.product(tiny.FAMILIES, (1, 0)), ids=str)
 def family_case(request, tmp_path_factory):
-    path = tiny.packed_file(tmp_path_factory.mktemp("family") / "m.sqpk", request.param)
-    return request.param, path, stock_logits(path)
+    family, stages = request.param  # with none, layers and tables are filtered signs
+    path = tiny.packed_file(tmp_path_factory.mktemp("family") / "m.sqpk", family, stages=stages)
+    return family, path, stock_logits(path)
 
 
 def test_cpu_logits_equal_stock_transformers(family_case, instruction_set, caplog):
@@ -54,6 +58,28 @@ def test_cpu_logits_equal_stock_transformers(family_case, instruction_set, caplo
 def test_reference_logits_equal_stock_transformers(family_case):
     _, path, wanted = family_case
     assert worst_error(in_pieces(open_engine(read(path), "reference", None, None)), wanted) < 2e-5
+
+
+@pytest.mark.parametrize("threads", [1, 2, 7])
+def test_layers_that_share_their_input_scales_share_its_tables(tmp_path, threads):
+    def share(_manifest, tensors, _assets):
+        for name in "kv":
+            tensors[f"model.layers.0.self_attn.{name}_proj.s2"] = tensors[
+                "model.layers.0.self_attn.q_proj.s2"
+            ]
+
+    columns = []
+    for edit in (None, share):
+        path = tiny.packed_file(
+            tmp_path / f"{len(columns)}.sqpk", "llama", stages=0, edit=edit, **WIDE
+        )
+        engine = NativeEngine(read(path), 1, 16)
+        engine.use(Runner(threads, oversubscribe=True))
+        tallies = engine.count_work()
+        found = Cursor(engine).forward(IDS[:3], 0, 3)
+        assert tiny.relative_error(found, stock_logits(path, IDS[:3])) < 0.03
+        columns.append(tallies["qkv"].columns)
+    assert columns == [3 * 3 * 600, 3 * 600]
 
 
 def test_greedy_tokens_equal_the_reference(chat_file, instruction_set):

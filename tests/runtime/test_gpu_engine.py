@@ -14,7 +14,7 @@ from shamanq_formats.reader import read
 from shamanq_runtime import load
 from shamanq_runtime.engines import selection
 from shamanq_runtime.engines.cursor import Cursor
-from shamanq_runtime.engines.gpu import products
+from shamanq_runtime.engines.gpu import launch
 from shamanq_runtime.engines.gpu.device import Device
 from shamanq_runtime.engines.gpu.engine import GpuEngine
 from shamanq_runtime.engines.gpu.sampling import NARROW, DeviceSampler
@@ -49,9 +49,11 @@ def small(folder, family="qwen3", **changes):
     return tiny.packed_file(folder / "m.sqpk", family, table_bits=16, **sizes | changes)
 
 
-@pytest.mark.parametrize("family", COVERED)
-def test_a_prompt_and_a_batch_of_three_lengths_give_the_references_logits(tmp_path, family):
-    file = read(small(tmp_path, family))
+@pytest.mark.parametrize(
+    ("family", "stages"), [*((family, 1) for family in COVERED), ("gpt2", 0), ("qwen3_moe", 0)]
+)
+def test_a_prompt_and_a_batch_of_three_lengths_give_the_references_logits(tmp_path, family, stages):
+    file = read(small(tmp_path, family, stages=stages))
     engine, reference = (
         open_engine(file, backend, None, 64) for backend in ("triton", "reference")
     )
@@ -147,7 +149,7 @@ def test_auto_trusts_a_gpu_only_after_checking_it(tmp_path, monkeypatch, caplog,
 
     monkeypatch.setattr(selection, "_has_gpu", lambda: True)
     if fault:
-        monkeypatch.setattr(products._Launch, "few", broken)
+        monkeypatch.setattr(launch.Launch, "few", broken)
     assert load(small(tmp_path, "llama")).backend == ("cpu" if fault else "triton")
     assert {None: "", "wrong": "is off by", "no compiler": "find C compiler"}[fault] in caplog.text
 

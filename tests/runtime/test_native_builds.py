@@ -93,6 +93,11 @@ def cases(tmp_path_factory):
         ("qwen3", long, 300),
         ("gpt2", {}, 84),
         ("qwen3_5_moe_text", dict(stages=2, table_bits=3), 84),
+        (
+            "mixtral",
+            dict(stages=0, hidden_size=168, intermediate_size=150, num_hidden_layers=1),
+            84,
+        ),
         ("gemma4_text", {}, 84),
         ("qwen2", {}, 84),
     ]
@@ -123,7 +128,7 @@ def test_under_the_thread_sanitizer(tmp_path, cases):
     # Older sanitizers cannot start where a newer kernel spreads the addresses widely.
     fixed_addresses = ["setarch", "-R"]
     works = shutil.which("setarch") and not subprocess.call([*fixed_addresses, "true"])
-    check([*(fixed_addresses if works else []), driver], cases[:2] + cases[3:4], instruction_sets())
+    check([*(fixed_addresses if works else []), driver], cases[:2] + cases[3:5], instruction_sets())
 
 
 def test_under_address_and_undefined_behaviour_sanitizers(tmp_path, cases):
@@ -135,7 +140,7 @@ def test_under_address_and_undefined_behaviour_sanitizers(tmp_path, cases):
 def test_neon(tmp_path, cases):
     need("qemu-aarch64")
     driver = build(tmp_path, "aarch64-linux-gnu-gcc", "-O3", "-static")
-    check(["qemu-aarch64", driver], cases[:4], ["neon-dotprod", "neon", "portable"])
+    check(["qemu-aarch64", driver], cases[:5], ["neon-dotprod", "neon", "portable"])
     check(["qemu-aarch64", "-cpu", "cortex-a72", driver], cases[-1:], ["neon", "portable"])
 
 

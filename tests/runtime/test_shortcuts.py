@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 
-from shamanq_export.method.packed_tables import flat
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import dense_layer
 from shamanq_formats.reader import read
@@ -70,7 +69,7 @@ def large_head(path, bits=4, tokens=ROWS, edit=None):
 
 @pytest.mark.parametrize("bits", [8, 4, 3, 2])
 def test_a_shortlist_has_the_best_logits_exactly(tmp_path, monkeypatch, instruction_set, bits):
-    monkeypatch.setattr(synthetic_model, "random_table", flat)  # as format version 1 has them
+    monkeypatch.setattr(synthetic_model, "grid_table", tiny.flat_table)
     engine = NativeEngine(read(large_head(tmp_path / "m.sqpk", bits)), None, 64)
     head, among = engine.count_work()["head"], ROWS - 5000
     wanted, all_signs = logits_of(engine)[-14:], head.signs * 14 / len(IDS)

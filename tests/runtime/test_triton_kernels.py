@@ -9,20 +9,19 @@ import torch
 
 pytest.importorskip("triton")
 
-from shamanq_export.method.packed_tables import flat
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import Layer, Table
-from shamanq_runtime.engines.gpu import products
+from shamanq_runtime.engines.gpu import launch, products, tables
 from shamanq_runtime.engines.gpu.device import Device, compiler_target
 from shamanq_runtime.kernels.triton.sign_dot import ASSEMBLY
 from tests import tiny
-from tools.synthetic_model import random_parts, random_table
+from tools.synthetic_model import filtered_table, grid_table, random_parts
 
 ON = Device.here()
 
 
 def tolerance(tokens):
-    on_tensor_cores = ON.device.type == "cuda" and tokens > products.FEW_TOKENS
+    on_tensor_cores = ON.device.type == "cuda" and tokens > launch.FEW_TOKENS
     return 1.5e-2 if on_tensor_cores else 6e-4
 
 
@@ -39,25 +38,38 @@ def check_group(layers, x, limit=None):
         assert tiny.relative_error(own, wanted) < (limit or tolerance(len(x)))
 
 
-@pytest.mark.parametrize("tokens", [1, 3, 65])
+@pytest.mark.parametrize("tokens", [1, 3, 9])
 @pytest.mark.parametrize(
     "layers",
     [
         [Layer(48, 100, 32, True)],
         [Layer(70, 576, 96), Layer(33, 576, 32, True), Layer(130, 576, 90, True, stages=2)],
         [Layer(40, 1100, 64), Layer(20, 1100, 32)],
+        [
+            tiny.filtered_layer(150, 200, [5, 13], True),
+            Layer(33, 200, 32),
+            tiny.filtered_layer(70, 200, [7], rotation=32),
+        ],
     ],
-    ids=["awkward", "shared input", "split reduction"],
+    ids=["awkward", "shared input", "split reduction", "both forms"],
 )
 def test_layers_equal_the_dense_product(layers, tokens):
     check_group(layers, inputs(tokens, layers[0].columns))
 
 
+def test_a_prompt_of_several_blocks_of_tokens():
+    check_group([Layer(48, 100, 32, True)], inputs(65, 100))
+
+
+def test_a_split_sum_of_filtered_signs():
+    check_group([tiny.filtered_layer(32, 1100, [6])], inputs(2, 1100))
+
+
 @pytest.mark.parametrize(("enough", "tokens"), [(3, 8), (256, 1)])
 def test_programs_of_fewer_tiles(monkeypatch, enough, tokens):
     backend, *rest = compiler_target()
-    monkeypatch.setattr(products, "compiler_target", lambda: (backend.replace("inter", ""), *rest))
-    monkeypatch.setattr(products, "_ENOUGH_PROGRAMS", enough)
+    monkeypatch.setattr(launch, "compiler_target", lambda: (backend.replace("inter", ""), *rest))
+    monkeypatch.setattr(launch, "_ENOUGH_PROGRAMS", enough)
     check_group([Layer(200, 100, 64, True)], inputs(tokens, 100))
 
 
@@ -67,12 +79,14 @@ def test_one_huge_activation_costs_no_more_than_fp16_does():
     check_group([Layer(64, 576, 64)], x, 2e-3)
 
 
-@pytest.mark.parametrize(("kind", "bits"), [(flat, 16), (flat, 4), (random_table, 2)])
+@pytest.mark.parametrize(
+    ("kind", "bits"), [(grid_table, 16), (grid_table, 4), (grid_table, 2), (filtered_table, 3)]
+)
 def test_table_as_head_and_lookup(kind, bits):
-    table = kind(Table(107, 140), bits)
+    table = kind(Table(150, 140), bits)
     parts = random_parts(table, np.random.default_rng(0))
-    dense, own = dense_table(table, parts), products.table_on(table, parts, ON)
-    ids = torch.tensor([[0, 1, 2, 106, *parts.get("frequent_ids", [])]])
+    dense, own = dense_table(table, parts), tables.table_on(table, parts, ON)
+    ids = torch.tensor([[0, 1, 2, 106, 149, *parts.get("frequent_ids", [])]])
     is_rounded = bits == 16 and ON.dtype == torch.bfloat16
     found = own.rows(ids.to(ON.device)).cpu()
     assert tiny.relative_error(found, dense[ids]) < (1e-2 if is_rounded else 1e-6)

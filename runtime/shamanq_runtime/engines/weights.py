@@ -20,7 +20,7 @@ MOST_HEADS = 1 << 12  # and values in one
 
 @dataclass(frozen=True, slots=True)
 class Linear:
-    """With no stages it is dense, and its parts are a 16-bit `weight` and perhaps a `bias`."""
+    """Unless the layer is packed, its parts are a 16-bit `weight` and perhaps a `bias`."""
 
     layer: Layer
     parts: dict[str, Array]

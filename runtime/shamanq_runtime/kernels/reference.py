@@ -1,9 +1,13 @@
-"""The plain torch product that the other kernels are checked against."""
+"""The plain torch products that the other kernels are checked against."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from shamanq_formats.dtypes import Array, dtype_name
+from shamanq_formats.filters import PHASES, hadamard, rotation_blocks
+from shamanq_formats.manifest import Filter
+from shamanq_formats.signs import padded
 
 
 def tensor_of(array: Array) -> Tensor:
@@ -29,3 +33,44 @@ def factorized_product(
         middle = (x.float() * own_s2) @ expand_signs(own_vt, rank, len(own_s2)).T
         y = y + middle @ expand_signs(own_u, len(own_s1), rank).T * own_s1
     return y.to(x.dtype)
+
+
+def rotate(x: Tensor, rotation: int) -> Tensor:
+    """Pad the last dimension with zeros to a multiple of 32, and rotate it in Hadamard blocks."""
+    x = torch.nn.functional.pad(x, (0, padded(x.shape[-1]) - x.shape[-1]))
+    parts = [
+        x[..., start:end].unflatten(-1, (-1, block)) @ torch.from_numpy(hadamard(block)).to(x)
+        for start, end, block in rotation_blocks(x.shape[-1], rotation)
+    ]
+    return torch.cat([part.flatten(-2) for part in parts], -1)
+
+
+def filter_windows(stored: Filter, rows: int, taps: Array) -> tuple[Tensor, Tensor]:
+    """For each output [padded rows, length]: the rows of signs that it reads, and their taps."""
+    windows, weights = [], []
+    for segment in stored.segments(rows):
+        row = np.arange(segment.rows)
+        window = (row * segment.rate // PHASES)[:, None] + np.arange(stored.length)
+        windows.append(segment.first_sign + window % segment.signs)
+        weights.append(taps[segment.rate - 1, row % PHASES])
+    return torch.from_numpy(np.concatenate(windows)), torch.from_numpy(np.concatenate(weights))
+
+
+def filtered_product(
+    x: Tensor,
+    signs: Tensor,
+    s1: Tensor,
+    s2: Tensor,
+    bias: Tensor | None,
+    windows: Tensor,
+    weights: Tensor,
+    rotation: int,
+) -> Tensor:
+    """`windows` and `weights` come from `filter_windows`."""
+    inputs = rotate(x.float() * s2, rotation)
+    sums = inputs @ expand_signs(signs, 32 * len(signs), inputs.shape[-1]).T
+    y = sums.new_zeros(*sums.shape[:-1], len(windows))
+    for window, weight in zip(windows.T, weights.T, strict=True):
+        y = y.addcmul(sums[..., window], weight)
+    y = rotate(y, rotation)[..., : len(s1)] * s1
+    return (y if bias is None else y + bias).to(x.dtype)

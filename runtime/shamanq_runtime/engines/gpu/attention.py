@@ -12,8 +12,8 @@ from ...families.rope import Rope
 from ...kernels.triton import attention as kernels
 from .device import compiler_target, launch_options
 from .graphs import without_cudnn
+from .launch import FEW_TOKENS
 from .loading import Loader
-from .products import FEW_TOKENS
 
 _SPLITS = 32  # of the positions that a token sees
 

@@ -19,9 +19,10 @@ from ...kernels.triton.attention import ID, POSITION
 from .attention import AttentionLayer, Tokens, turns_of
 from .device import Device
 from .feed_forward import ExpertsLayer, MlpLayer
+from .launch import Preparation
 from .loading import Loader
 from .norms import NO_NORM, Norm, settle
-from .products import Preparation, table_on
+from .tables import table_on
 
 _Update = Callable[[tuple[Tensor, float] | None], Tensor]  # may add its result into a tensor
 

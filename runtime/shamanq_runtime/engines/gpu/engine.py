@@ -18,7 +18,7 @@ from .attention import Tokens
 from .decoder import Decoder
 from .device import Device
 from .graphs import captured
-from .products import FEW_TOKENS
+from .launch import FEW_TOKENS
 from .sampling import NARROW, DeviceSampler
 
 _GROWTH = 256  # positions, at the least

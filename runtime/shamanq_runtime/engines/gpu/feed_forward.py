@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ...families.architecture import Experts, Mlp, UnsupportedError
 from ...kernels.triton import rows
+from .launch import Preparation
 from .loading import Loader
 from .norms import Norm, options_for
-from .products import Preparation
 
 
 def _activated(up: Tensor, activation: int, *, gated: bool) -> tuple[Tensor, Preparation]:
@@ -35,7 +35,7 @@ class MlpLayer:
 class ExpertsLayer:
     def __init__(self, loader: Loader, prefix: str, plan: Experts, norm: Norm) -> None:
         router, up, down = loader.weights.experts(prefix, plan)
-        if router.layer.stages or router.layer.bias:
+        if router.layer.is_packed or router.layer.bias:
             raise UnsupportedError("this kind of router")
         self._plan, self._router = plan, loader.on.take(router.parts["weight"]).to(loader.on.dtype)
         self._up, self._down = loader.group([up]), loader.group([down])

@@ -6,19 +6,26 @@ import torch
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import dense_layer
 from shamanq_formats.dtypes import DTYPES, Array
-from shamanq_formats.manifest import Layer
+from shamanq_formats.manifest import TAPS_PREFIX, Filter, Layer
 
 from ..cursor import Cursor
 from ..protocol import Engine
 from .device import Device
-from .products import FEW_TOKENS, LinearGroup
+from .launch import FEW_TOKENS
+from .products import LinearGroup
 
 _PRODUCT_ERROR = 0.03  # BF16 gives a third of this; a wrong kernel gives about 1
 _STEP_ERROR = 0.25  # rounding adds up over the blocks, and may tip a router
 
 
 def check_products(on: Device) -> None:
-    layer, random = Layer(96, 100, 64, bias=True, stages=2), np.random.default_rng(0)
+    filtered = Layer(160, 100, 0, bias=True, stages=0, filter=Filter((9, 6), 128, 5, TAPS_PREFIX))
+    for layer in (Layer(96, 100, 64, bias=True, stages=2), filtered):
+        _check_layer(layer, on)
+
+
+def _check_layer(layer: Layer, on: Device) -> None:
+    random = np.random.default_rng(0)
     parts = {
         name: (random.random(shape) * (256 if kind == "U8" else 1)).astype(DTYPES[kind])
         for name, ((kind, *_), shape) in layer.tensors().items()

@@ -27,6 +27,8 @@ class Loader:
         return self.group(self.weights.linears(prefix, names, columns, rows))
 
     def group(self, linears: Sequence[Linear]) -> LinearGroup:
-        if any(not own.layer.stages or (own.layer.experts and own.layer.bias) for own in linears):
+        if any(
+            not own.layer.is_packed or (own.layer.experts and own.layer.bias) for own in linears
+        ):
             raise UnsupportedError("dense layers in a block, or biases in its experts")
         return LinearGroup([(own.layer, own.parts) for own in linears], self.on)

@@ -155,8 +155,10 @@ class BoundModel:
 
     def _linear(self, own: Linear) -> abi.Linear:
         self._arrays += own.parts.values()
-        if own.layer.stages:
-            return bind_linear(own.layer, own.parts)
+        if own.layer.is_packed:
+            bound = bind_linear(own.layer, own.parts)
+            self._arrays += bound.keep_alive.values()
+            return bound
         dense, bias = bind_dense(own.parts["weight"]), address(own.parts.get("bias"))
         return abi.Linear(own.layer.rows, own.layer.columns, bias=bias, dense=dense)
 

@@ -10,6 +10,7 @@ from torch.nn.modules.module import register_module_parameter_registration_hook
 from transformers import AutoConfig, AutoModelForCausalLM, GenerationConfig
 
 from shamanq_formats import ManifestError
+from shamanq_formats.dense import expert_parts
 from shamanq_formats.errors import first_line
 from shamanq_formats.manifest import Layer
 from shamanq_formats.reader import PackedFile
@@ -97,7 +98,7 @@ class _PackedExperts(nn.Module):
     def __init__(self, layer: Layer, parts: Parts, kernels: Kernels) -> None:
         super().__init__()
         one = replace(layer, experts=0)
-        each = ({name: part[e] for name, part in parts.items()} for e in range(layer.experts))
+        each = (expert_parts(parts, expert) for expert in range(layer.experts))
         self.experts = nn.ModuleList(kernels.linears([(one, own)])[0] for own in each)
 
     def forward(self, x: Tensor, counts: list[int]) -> Tensor:

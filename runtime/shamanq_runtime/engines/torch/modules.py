@@ -1,6 +1,7 @@
 """Packed layers as torch modules, on the reference and C kernels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -11,7 +12,7 @@ from shamanq_formats.dtypes import Array
 from shamanq_formats.manifest import Layer, Table
 
 from ...kernels.cpu import abi, runner
-from ...kernels.reference import factorized_product, tensor_of
+from ...kernels.reference import factorized_product, filter_windows, filtered_product, tensor_of
 
 Parts = Mapping[str, Array]
 
@@ -57,12 +58,18 @@ class ReferenceKernels:
 class _ReferenceLinear(nn.Module):
     def __init__(self, layer: Layer, parts: Parts) -> None:
         super().__init__()
-        self.rank = layer.stage_rank
-        for name in ("u", "vt", "s1", "s2", "bias"):
-            self.register_buffer(name, tensor_of(parts[name]) if name in parts else None)
+        names = ("s1", "s2", "bias", *(("signs",) if layer.filter else ("u", "vt")))
+        tensors = {name: tensor_of(parts[name]) if name in parts else None for name in names}
+        self._product: Callable[..., Tensor] = partial(factorized_product, rank=layer.stage_rank)
+        if layer.filter:
+            self._product = partial(filtered_product, rotation=layer.filter.rotation)
+            windows = filter_windows(layer.filter, layer.rows, parts["taps"])
+            tensors["windows"], tensors["weights"] = windows
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor)
 
     def forward(self, x: Tensor) -> Tensor:
-        return factorized_product(x, rank=self.rank, **self._buffers)  # type: ignore[arg-type]
+        return self._product(x, **self._buffers)
 
 
 class CpuKernels:

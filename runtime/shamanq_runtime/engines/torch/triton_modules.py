@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from shamanq_formats.manifest import Layer, Table
 
 from ..gpu.device import Device
-from ..gpu.products import LinearGroup, table_on
+from ..gpu.products import LinearGroup
+from ..gpu.tables import table_on
 from .modules import Parts
 
 

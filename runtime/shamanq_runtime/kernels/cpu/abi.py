@@ -25,10 +25,18 @@ class Dense(Structure):
     _fields_ = _fields(c_int32, "rows columns is_bfloat") + _fields(c_void_p, "weights")
 
 
+class Filter(Structure):
+    _fields_ = (
+        *_fields(c_int32, "segment_count sign_rows length in_rotation out_rotation"),
+        *_fields(c_void_p, "segments signs taps"),
+    )
+
+
 class Linear(Structure):
     _fields_ = (
         *_fields(c_int32, "rows columns rank stages"),
         *_fields(c_void_p, "u vt s1 s2 bias"),
+        ("filter", Filter),
         ("dense", Dense),
     )
 
@@ -41,6 +49,7 @@ class Table(Structure):
     _fields_ = (
         _fields(c_int32, "rows columns")
         + _fields(Dense, "dense")
+        + _fields(Linear, "filtered")
         + _fields(c_void_p, "mean column_scale")
         + _fields(c_int32, "grid_count is_tiered")
         + _fields(Grid * MOST_TIERS, "grids")
@@ -139,6 +148,21 @@ class Tally(Structure):
     _fields_ = _fields(c_int64, "jobs tasks signs columns tabulated")
 
 
+class Trellis(Structure):
+    _fields_ = (
+        *_fields(c_int32, "rate length warm_up"),
+        *_fields(c_void_p, "taps start"),
+        *_fields(c_void_p * 4, "across within"),
+    )
+
+
+class Tiles(Structure):
+    _fields_ = (
+        *_fields(c_int32, "count columns"),
+        *_fields(c_void_p, "codes shapes targets feedback errors signs"),
+    )
+
+
 _APPLY = (c_int32, c_void_p, c_void_p, c_void_p, c_int32, c_void_p)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_instruction_set": (c_char_p, c_int32),
@@ -148,6 +172,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_linear_apply": _APPLY,
     "sq_table_apply": _APPLY,
     "sq_table_lookup": (None, c_void_p, c_void_p, c_int32, c_void_p),
+    "sq_encode": (c_int32, c_void_p, c_void_p),
     "sq_session_new": (c_void_p, c_void_p, c_void_p, c_int32),
     "sq_session_free": (None, c_void_p),
     "sq_page_bytes": (c_size_t, c_void_p, c_int32, c_int32),

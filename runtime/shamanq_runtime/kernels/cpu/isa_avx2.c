@@ -11,6 +11,7 @@
 #endif
 
 typedef __m256 vec;
+typedef int32_t ivec __attribute__((vector_size(sizeof(vec))));
 typedef uint8_t bvec __attribute__((vector_size(32)));
 typedef uint16_t wvec __attribute__((vector_size(32)));
 enum { LANES = 8, ACCUMULATORS = 8 };
@@ -18,6 +19,7 @@ enum { LANES = 8, ACCUMULATORS = 8 };
 SQ_INLINE vec splat(float x) { return _mm256_set1_ps(x); }
 SQ_INLINE vec larger(vec a, vec b) { return _mm256_max_ps(a, b); }
 SQ_INLINE vec smaller(vec a, vec b) { return _mm256_min_ps(a, b); }
+SQ_INLINE ivec lesser(ivec a, ivec b) { return (ivec)_mm256_min_epi32((__m256i)a, (__m256i)b); }
 SQ_INLINE __m128i load_16_bytes(const void *at) { return _mm_loadu_si128(at); }
 SQ_INLINE vec load_halves(const sq_half *x) { return _mm256_cvtph_ps(load_16_bytes(x)); }
 SQ_INLINE vec load_bfloats(const uint16_t *x) {

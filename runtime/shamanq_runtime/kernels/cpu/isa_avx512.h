@@ -1,6 +1,7 @@
 /* What the two AVX-512 files share. */
 
 typedef __m512 vec;
+typedef int32_t ivec __attribute__((vector_size(sizeof(vec))));
 typedef uint8_t bvec __attribute__((vector_size(64)));
 typedef uint16_t wvec __attribute__((vector_size(64)));
 enum { LANES = 16, ACCUMULATORS = 16 };
@@ -8,6 +9,7 @@ enum { LANES = 16, ACCUMULATORS = 16 };
 SQ_INLINE vec splat(float x) { return _mm512_set1_ps(x); }
 SQ_INLINE vec larger(vec a, vec b) { return _mm512_max_ps(a, b); }
 SQ_INLINE vec smaller(vec a, vec b) { return _mm512_min_ps(a, b); }
+SQ_INLINE ivec lesser(ivec a, ivec b) { return (ivec)_mm512_min_epi32((__m512i)a, (__m512i)b); }
 SQ_INLINE __m256i load_32_bytes(const void *at) { return _mm256_loadu_si256(at); }
 SQ_INLINE vec load_halves(const sq_half *x) { return _mm512_cvtph_ps(load_32_bytes(x)); }
 SQ_INLINE vec load_bfloats(const uint16_t *x) {

@@ -1,6 +1,7 @@
 /* What the two NEON files share. Two vectors hold a column byte of one tile. */
 
 typedef float32x4_t vec;
+typedef int32_t ivec __attribute__((vector_size(sizeof(vec))));
 typedef uint8x16_t bvec;
 typedef uint16_t wvec __attribute__((vector_size(16)));
 enum { LANES = 4, ACCUMULATORS = 16 };
@@ -8,6 +9,7 @@ enum { LANES = 4, ACCUMULATORS = 16 };
 SQ_INLINE vec splat(float x) { return vdupq_n_f32(x); }
 SQ_INLINE vec larger(vec a, vec b) { return vmaxq_f32(a, b); }
 SQ_INLINE vec smaller(vec a, vec b) { return vminq_f32(a, b); }
+SQ_INLINE ivec lesser(ivec a, ivec b) { return (ivec)vminq_s32((int32x4_t)a, (int32x4_t)b); }
 SQ_INLINE vec load_halves(const sq_half *x) {
     return vcvt_f32_f16(vreinterpret_f16_u16(vld1_u16(x)));
 }

@@ -2,6 +2,7 @@
 #include "kernels.h"
 
 typedef float vec __attribute__((vector_size(16)));
+typedef int32_t ivec __attribute__((vector_size(sizeof(vec))));
 enum { LANES = 4, ACCUMULATORS = 8 };
 
 #define EACH_LANE(value)                                                                           \
@@ -12,6 +13,7 @@ enum { LANES = 4, ACCUMULATORS = 8 };
 SQ_INLINE vec splat(float x) { return (vec){x, x, x, x}; }
 SQ_INLINE vec larger(vec a, vec b) { EACH_LANE(a[i] > b[i] ? a[i] : b[i]); }
 SQ_INLINE vec smaller(vec a, vec b) { EACH_LANE(a[i] < b[i] ? a[i] : b[i]); }
+SQ_INLINE ivec lesser(ivec a, ivec b) { return b ^ ((a ^ b) & (a < b)); }
 static vec load_halves(const sq_half *x) { EACH_LANE(from_half(x[i])); }
 SQ_INLINE vec load_bfloats(const uint16_t *x) { EACH_LANE(from_bfloat(x[i])); }
 SQ_INLINE void store_halves(sq_half *y, vec v) {

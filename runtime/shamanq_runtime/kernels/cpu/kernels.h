@@ -22,6 +22,9 @@ enum {
     QUERY_BLOCK = 4, /* queries that share one pass over the cache */
     MOST_HEAD_SIZE = 4096,
     PREFETCH_BYTES = 2048,
+    SEGMENT_ROWS = 128, /* outputs of a filter, at the most */
+    PHASES = 4,
+    MOST_TAPS = 32,
 };
 
 typedef struct {
@@ -61,6 +64,13 @@ typedef struct {
     float estimate, hope;
 } tile_rating;
 
+/* after[m][n] = within[n][m] + the least over k of before[k][m] + across[k][n] */
+typedef struct {
+    const int32_t *before, *across, *within;
+    int32_t *after;
+    int leaving, middles, entering; /* how many k, m and n there are; at least 2, 4 and 2 */
+} trellis_step;
+
 typedef struct {
     const char *name;
     size_t table_bytes; /* a multiple of 64 */
@@ -91,13 +101,19 @@ typedef struct {
     /* y += a * b */
     void (*add_products)(float *y, const float *a, const float *b, int size);
     void (*delta_rule)(const delta_step *step);
+    /* Rotate x in place, in blocks of at most `largest`. The size is a multiple of 32. */
+    void (*hadamard)(float *x, int size, int largest);
+    /* y[t] = taps[t % PHASES] . sums[t * rate / PHASES ...]; each phase has MOST_TAPS taps, of
+     * which those past `length` are zero. */
+    void (*filter)(float *y, const float *sums, const float *taps, int length, int rate, int rows);
+    void (*advance)(const trellis_step *step);
 } kernels;
 
 #define KERNELS(name)                                                                              \
     {                                                                                              \
         name, sizeof(sum_table), tabulate, multiply, scale, rate_tile, dense_rows, to_halves,      \
             to_bytes, half_multiply, byte_multiply, exponentiate, blend, rotate, normalize,        \
-            activate, add_products, delta_rule                                                     \
+            activate, add_products, delta_rule, hadamard, filter, advance                          \
     }
 
 extern const kernels sq_portable, sq_avx2, sq_avx512, sq_avx512_vnni, sq_neon, sq_neon_dotprod;

@@ -29,11 +29,24 @@ static sign_matrix matrix_at(const uint8_t *signs, size_t index, int rows, int c
     return m;
 }
 
+static int is_always_fine(const linear_call *c) {
+    return !c->exact || (int64_t)c->layer->rows * c->layer->columns <= SMALL_LAYER;
+}
+
+static sign_product product_of_filtered(const linear_call *c) {
+    sign_product p = filtered_product(c->layer, c->expert);
+    p.x = c->x, p.x_stride = c->x_stride;
+    p.y = c->y, p.y_stride = c->y_stride;
+    p.fine = is_always_fine(c), p.fine_tokens = c->exact;
+    return p;
+}
+
+/* Filtered layers need one product, which goes with the first of the factors' two. */
 static int run_together(sq_runner *runner, const linear_call *calls, int count, int tokens) {
     size_t ranks = 0, aside_rows = 0;
     for (const linear_call *c = calls; c < calls + count; c++) {
         ranks += (size_t)c->layer->stages * c->layer->rank;
-        aside_rows += (size_t)(c->layer->stages - 1) * c->layer->rows;
+        aside_rows += (size_t)max_int(c->layer->stages - 1, 0) * c->layer->rows;
     }
     size_t each = (ranks + aside_rows) * sizeof(float) + MOST_PRODUCTS;
     if (reserve(&runner->intermediate, tokens * each)) return -1;
@@ -41,21 +54,20 @@ static int run_together(sq_runner *runner, const linear_call *calls, int count, 
     uint8_t *outliers = (uint8_t *)(aside + tokens * aside_rows);
     adding_job adding = {runner->kernels, calls, count, aside, aside_rows};
     sign_product down[MOST_PRODUCTS], up[MOST_PRODUCTS];
-    int products = 0;
+    int products = 0, filtered = 0;
     for (const linear_call *c = calls; c < calls + count; c++)
         for (int stage = 0; stage < c->layer->stages; stage++, products++, outliers += tokens) {
             const sq_linear *l = c->layer;
             size_t index = (size_t)c->expert * l->stages + stage;
-            down[products] =
-                (sign_product){.matrix = matrix_at(l->vt, index, l->rank, l->columns),
-                               .in_scale = l->s2 + index * l->columns,
-                               .x = c->x,
-                               .x_stride = c->x_stride,
-                               .y = middle,
-                               .y_stride = ranks,
-                               .fine = !c->exact || (int64_t)l->rows * l->columns <= SMALL_LAYER,
-                               .fine_tokens = c->exact,
-                               .found_outliers = outliers};
+            down[products] = (sign_product){.matrix = matrix_at(l->vt, index, l->rank, l->columns),
+                                            .in_scale = l->s2 + index * l->columns,
+                                            .x = c->x,
+                                            .x_stride = c->x_stride,
+                                            .y = middle,
+                                            .y_stride = ranks,
+                                            .fine = is_always_fine(c),
+                                            .fine_tokens = c->exact,
+                                            .found_outliers = outliers};
             /* The first product spreads an outlier over all of the second's input, where it no
              * longer shows. */
             up[products] = (sign_product){
@@ -70,7 +82,10 @@ static int run_together(sq_runner *runner, const linear_call *calls, int count, 
             middle += l->rank;
             aside += stage ? l->rows : 0;
         }
-    if (run_products(runner, down, products, tokens) || run_products(runner, up, products, tokens))
+    for (const linear_call *c = calls; c < calls + count; c++)
+        if (c->layer->filter.signs) down[products + filtered++] = product_of_filtered(c);
+    if (run_products(runner, down, products + filtered, tokens) ||
+        (products && run_products(runner, up, products, tokens)))
         return -1;
     if (aside_rows) run_job(runner, tokens, add_stages, &adding);
     return 0;
@@ -99,11 +114,13 @@ static void run_dense(sq_runner *runner, const linear_call *call, int tokens) {
     run_job(runner, tokens * job.parts, run_dense_part, &job);
 }
 
+static int products_of(const sq_linear *layer) { return layer->filter.signs ? 1 : layer->stages; }
+
 int run_calls(sq_runner *runner, const linear_call *calls, int count, int tokens) {
     for (int taken; count; calls += taken, count -= taken) {
         int products = 0;
-        for (taken = 0; taken < count && calls[taken].layer->stages; taken++)
-            if ((products += calls[taken].layer->stages) > MOST_PRODUCTS) break;
+        for (taken = 0; taken < count && products_of(calls[taken].layer); taken++)
+            if ((products += products_of(calls[taken].layer)) > MOST_PRODUCTS) break;
         if (!taken) run_dense(runner, &calls[taken++], tokens);
         else if (run_together(runner, calls, taken, tokens)) return -1;
     }

@@ -1,4 +1,5 @@
-/* Linear layers: two sign products for each stage, or a small dense matrix. */
+/* Linear layers: filtered signs, two sign products for each stage of factors, or a small dense
+ * matrix. */
 #ifndef SQ_LINEAR_H
 #define SQ_LINEAR_H
 

@@ -1,5 +1,7 @@
 #include "product.h"
 
+#include "filtered.h"
+
 enum {
     SMALLEST_TASK = 16 << 10, /* bytes of signs; below this a thread costs more than it saves */
     USUAL_TASK = 512 << 10,   /* above this, more tasks even out threads of unequal speed */
@@ -9,6 +11,7 @@ enum {
     SMALLEST_TABLE_TASK = 2, /* groups */
     STREAMED_TOKENS = 12, /* up to here, reading the weights matters more than reading the tables */
     MOST_PAIRS = 4,
+    UNFILTERED_SUMS = TOKEN_BLOCK * MOST_SEGMENT_SIGNS, /* that a task holds at once */
 };
 
 typedef struct {
@@ -18,6 +21,8 @@ typedef struct {
     int64_t work;         /* bytes of signs, counted once for each block of tokens */
     input_tables *shared; /* [count], if they are */
     int tables, table_tasks;
+    uint8_t repeats_input[MOST_PRODUCTS];
+    size_t unfiltered; /* floats at the start of each thread's scratch */
 } product_job;
 
 static int pairs_of(const sign_product *p) { return ceil_div(p->matrix.rows, PAIR); }
@@ -28,10 +33,19 @@ static int first_token_of(const product_job *job, int block) {
     return (int)((int64_t)job->tokens * block / job->blocks);
 }
 
+static int rotation_of(const sign_product *p) { return p->filter ? p->filter->in_rotation : 0; }
+
+static int have_the_same_input(const sign_product *a, const sign_product *b) {
+    return a->filter && rotation_of(a) == rotation_of(b) && a->x == b->x && a->fine == b->fine &&
+           a->fine_tokens == b->fine_tokens && a->matrix.columns == b->matrix.columns &&
+           !memcmp(a->in_scale, b->in_scale, a->matrix.columns * sizeof *a->in_scale);
+}
+
 static void tabulate(const product_job *job, const sign_product *p, const input_tables *inputs,
                      int group, int slot, int token) {
     int fine = p->fine || (p->fine_tokens && p->fine_tokens[token]);
-    tabulate_group(inputs, group, slot, p->x + token * p->x_stride, p->in_scale, fine);
+    tabulate_group(inputs, group, slot, p->x + token * p->x_stride, p->in_scale, rotation_of(p),
+                   fine);
     if (job->runner->tally)
         __atomic_fetch_add(&job->runner->tally->tabulated,
                            min_int(GROUP_COLUMNS, inputs->columns - group * GROUP_COLUMNS),
@@ -43,7 +57,7 @@ static void tabulate_shared(void *argument, int task, int thread) {
     int first = (int)((int64_t)job->tables * task / job->table_tasks);
     int last = (int)((int64_t)job->tables * (task + 1) / job->table_tasks);
     for (int i = 0; i < job->count; i++) {
-        int own = job->shared[i].groups * job->tokens;
+        int own = job->repeats_input[i] ? 0 : job->shared[i].groups * job->tokens;
         for (int table = max_int(first, 0); table < min_int(last, own); table++)
             tabulate(job, &job->products[i], &job->shared[i], table / job->tokens,
                      table % job->tokens, table % job->tokens);
@@ -106,33 +120,76 @@ static void block_tiles(const kernels *k, const sign_product *p, tile_pairs pair
     }
 }
 
-static void run_tiles(const product_job *job, const sign_product *p, int block, int first, int last,
-                      int thread) {
+static void multiply_rows(const kernels *k, const sign_product *p, tile_pairs pairs, int token,
+                          int first, int last, float *sums) {
+    pairs.matrix = &p->matrix;
+    pairs.last_plane = p->matrix.planes;
+    (pairs.tokens > STREAMED_TOKENS ? block_tiles : stream_tiles)(k, p, pairs, token, first, last,
+                                                                  sums);
+}
+
+/* As many segments at once as `unfiltered` holds, so that the signs are read in long streams. */
+static void multiply_segments(const kernels *k, const sign_product *p, tile_pairs pairs, int token,
+                              int first, int last, float *sums, float *unfiltered) {
+    const sq_segment *next = p->filter->segments + first, *end = p->filter->segments + last;
+    while (next < end) {
+        const sq_segment *begin = next++;
+        while (next < end && (end_of(next) - begin->first_sign) * pairs.tokens <= UNFILTERED_SUMS)
+            next++;
+        sign_product signs = {.matrix = p->matrix, .y = unfiltered};
+        signs.matrix.signs += begin->first_sign / TILE * tile_bytes_of(&p->matrix);
+        signs.y_stride = signs.matrix.rows = end_of(next - 1) - begin->first_sign;
+        multiply_rows(k, &signs, pairs, 0, 0, tiles_of(&signs.matrix), sums);
+        for (int t = 0; t < pairs.tokens; t++)
+            for (const sq_segment *s = begin; s < next; s++) {
+                _Alignas(64) float y[SEGMENT_ROWS];
+                size_t at = t * signs.y_stride + s->first_sign - begin->first_sign;
+                filter_segment(k, p->filter, s, unfiltered + at, y);
+                k->scale(p->y + (token + t) * p->y_stride + s->first_row, y,
+                         p->out_scale + s->first_row, p->bias ? p->bias + s->first_row : NULL,
+                         min_int(s->rows, p->outputs - s->first_row));
+            }
+    }
+}
+
+/* `first` and `last` count tiles, or a filter's segments. With `has_tables`, the thread's scratch
+ * already holds this input's tables. */
+static void run_part(const product_job *job, const sign_product *p, int block, int first, int last,
+                     int has_tables, int thread) {
     const kernels *k = job->runner->kernels;
     int token = first_token_of(job, block), tokens = first_token_of(job, block + 1) - token;
+    size_t begin = p->filter ? p->filter->segments[first].first_sign / TILE : first;
+    size_t end = p->filter ? end_of(&p->filter->segments[last - 1]) / TILE : last;
     for (size_t ahead = 0; ahead < PREFETCH_BYTES; ahead += 64) {
-        prefetch(p->matrix.signs, first * tile_bytes_of(&p->matrix) + ahead);
-        prefetch(p->matrix.signs, ceil_div(first + last, 2) * tile_bytes_of(&p->matrix) + ahead);
+        prefetch(p->matrix.signs, begin * tile_bytes_of(&p->matrix) + ahead);
+        prefetch(p->matrix.signs, (begin + end + 1) / 2 * tile_bytes_of(&p->matrix) + ahead);
     }
-    float *sums = scratch_of(job->runner, thread);
-    input_tables inputs = job->table_tasks ? job->shared[p - job->products] : (input_tables){0};
-    tile_pairs pairs = {.matrix = &p->matrix,
-                        .inputs = &inputs,
-                        .first_token = token,
-                        .tokens = tokens,
-                        .last_plane = p->matrix.planes};
-    if (!job->table_tasks) {
+    float *unfiltered = scratch_of(job->runner, thread), *sums = unfiltered + job->unfiltered;
+    input_tables inputs = job->table_tasks ? job->shared[p - job->products]
+                                           : input_tables_in(sums + tokens * MOST_PAIRS * PAIR, k,
+                                                             p->matrix.columns, tokens);
+    tile_pairs pairs = {
+        .inputs = &inputs, .first_token = job->table_tasks ? token : 0, .tokens = tokens};
+    if (!job->table_tasks && !has_tables) {
         for (int column = 0; p->in_scale && column < p->matrix.columns; column += TILE)
             prefetch(p->in_scale + column, 0);
-        inputs = input_tables_in(sums + tokens * MOST_PAIRS * PAIR, k, p->matrix.columns, tokens);
-        pairs.first_token = 0;
         for (int t = 0; t < tokens; t++)
             for (int group = 0; group < inputs.groups; group++)
                 tabulate(job, p, &inputs, group, t, token + t);
     }
     for (int t = 0; first == 0 && p->found_outliers && t < tokens; t++)
         p->found_outliers[token + t] = (uint8_t)has_remainders(&inputs, pairs.first_token + t);
-    (tokens > STREAMED_TOKENS ? block_tiles : stream_tiles)(k, p, pairs, token, first, last, sums);
+    if (p->filter) multiply_segments(k, p, pairs, token, first, last, sums, unfiltered);
+    else multiply_rows(k, p, pairs, token, first, last, sums);
+}
+
+/* Where a cut at so many bytes falls in a product: at which tile, or at which segment. */
+static int cut_at(const sign_product *p, int64_t bytes) {
+    int64_t each = pair_bytes_of(p);
+    if (bytes <= 0) return 0;
+    if (p->filter) return segments_before(p->filter, bytes * PAIR / each);
+    int64_t tile = (bytes + each / 2) / each * 2;
+    return tile < tiles_of(&p->matrix) ? (int)tile : tiles_of(&p->matrix);
 }
 
 /* The pairs of tiles of every token block and product lie in a line; a task takes a stretch. */
@@ -140,18 +197,27 @@ static void run_task(void *argument, int task, int thread) {
     const product_job *job = argument;
     int64_t begin = job->work * task / job->tasks, end = job->work * (task + 1) / job->tasks;
     for (int block = 0; block < job->blocks && end > 0; block++)
-        for (const sign_product *p = job->products; p < job->products + job->count; p++) {
-            int64_t each = pair_bytes_of(p), all = each * pairs_of(p);
-            if (begin < all && end > 0) {
-                int first = begin > 0 ? (int)((begin + each / 2) / each) : 0;
-                int last = end < all ? (int)((end + each / 2) / each) : pairs_of(p);
-                if (first < last)
-                    run_tiles(job, p, block, 2 * first, min_int(2 * last, tiles_of(&p->matrix)),
-                              thread);
-            }
+        for (int i = 0, has_tables = 0; i < job->count; i++) {
+            const sign_product *p = &job->products[i];
+            int64_t all = pair_bytes_of(p) * pairs_of(p);
+            int first = cut_at(p, begin), last = cut_at(p, end);
+            has_tables &= job->repeats_input[i];
+            if (first < last) run_part(job, p, block, first, last, has_tables, thread);
+            has_tables |= first < last;
             begin -= all;
             end -= all;
         }
+}
+
+sign_product filtered_product(const sq_linear *layer, int expert) {
+    sign_matrix matrix = {layer->filter.signs, layer->filter.sign_rows, layer->columns, 1};
+    matrix.signs += (size_t)expert * tiles_of(&matrix) * tile_bytes_of(&matrix);
+    return (sign_product){.matrix = matrix,
+                          .filter = &layer->filter,
+                          .outputs = layer->rows,
+                          .in_scale = layer->s2 + (size_t)expert * layer->columns,
+                          .out_scale = layer->s1 + (size_t)expert * layer->rows,
+                          .bias = layer->bias ? layer->bias + (size_t)expert * layer->rows : NULL};
 }
 
 int tasks_for(int64_t bytes, int threads) {
@@ -170,18 +236,19 @@ static int should_share(const product_job *job, int64_t rows) {
 
 static int share_tables(product_job *job) {
     sq_runner *runner = job->runner;
-    size_t offsets[MOST_PRODUCTS + 1] = {0};
-    for (int i = 0; i < job->count; i++)
-        offsets[i + 1] =
-            offsets[i] +
-            input_tables_size(runner->kernels, job->products[i].matrix.columns, job->tokens);
-    if (reserve(&runner->tables, offsets[job->count])) return -1;
+    size_t offsets[MOST_PRODUCTS], size = 0;
     for (int i = 0; i < job->count; i++) {
+        int columns = job->products[i].matrix.columns;
+        offsets[i] = job->repeats_input[i] ? offsets[i - 1] : size;
+        if (job->repeats_input[i]) continue;
+        size += input_tables_size(runner->kernels, columns, job->tokens);
+        job->tables += ceil_div(columns, GROUP_COLUMNS) * job->tokens;
+    }
+    if (reserve(&runner->tables, size)) return -1;
+    for (int i = 0; i < job->count; i++)
         job->shared[i] =
             input_tables_in((uint8_t *)runner->tables.data + offsets[i], runner->kernels,
                             job->products[i].matrix.columns, job->tokens);
-        job->tables += job->shared[i].groups * job->tokens;
-    }
     job->table_tasks = min_int(runner->threads, ceil_div(job->tables, SMALLEST_TABLE_TASK));
     run_job(runner, job->table_tasks, tabulate_shared, job);
     return 0;
@@ -201,13 +268,16 @@ int run_products(sq_runner *runner, const sign_product *products, int count, int
         job.work += pair_bytes_of(p) * pairs_of(p) * job.blocks;
         rows += (int64_t)p->matrix.rows * p->matrix.planes;
         widest = max_int(widest, p->matrix.columns);
+        int repeats = p > products && have_the_same_input(p - 1, p);
+        job.repeats_input[p - products] = (uint8_t)repeats;
+        if (p->filter) job.unfiltered = UNFILTERED_SUMS;
         if (!runner->tally) continue;
         runner->tally->signs +=
             (int64_t)tokens * p->matrix.rows * p->matrix.planes * p->matrix.columns;
-        runner->tally->columns += (int64_t)tokens * p->matrix.columns;
+        runner->tally->columns += repeats ? 0 : (int64_t)tokens * p->matrix.columns;
     }
     job.tasks = tasks_for(job.work, runner->threads);
-    size_t scratch = (size_t)block_tokens * MOST_PAIRS * PAIR * sizeof(float);
+    size_t scratch = (job.unfiltered + block_tokens * MOST_PAIRS * PAIR) * sizeof(float);
     int shares = should_share(&job, rows);
     if (!shares) scratch += input_tables_size(runner->kernels, widest, block_tokens);
     if (reserve_scratch(runner, scratch) || (shares && share_tables(&job))) return -1;

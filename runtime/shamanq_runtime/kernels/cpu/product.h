@@ -6,9 +6,12 @@
 
 enum { MOST_PRODUCTS = 64 };
 
-/* y = out_scale * (sum over planes p of 2^p S_p (in_scale * x)) + bias */
+/* y = out_scale * (sum over planes p of 2^p S_p (in_scale * x)) + bias
+ * With a filter, y = out_scale * (H F S H (in_scale * x)) + bias, and it has `outputs` values. */
 typedef struct {
     sign_matrix matrix;
+    const sq_filter *filter;
+    int outputs;
     const sq_half *in_scale, *out_scale; /* either may be NULL */
     const float *bias;                   /* may be NULL; needs out_scale */
     const float *x;
@@ -19,7 +22,11 @@ typedef struct {
     uint8_t *found_outliers;    /* [tokens] or NULL: is set to which tokens had remainders */
 } sign_product;
 
-/* Independent products run as one job, so the threads meet once for all of them. */
+/* The product that gives a filtered layer's output; the caller adds where x and y are. */
+sign_product filtered_product(const sq_linear *layer, int expert);
+
+/* Independent products run as one job, so the threads meet once for all of them. Neighbours whose
+ * scaled inputs are the same share their tables. */
 int run_products(sq_runner *runner, const sign_product *products, int count, int tokens);
 
 /* How many tasks should share the reading of so many bytes of signs. */

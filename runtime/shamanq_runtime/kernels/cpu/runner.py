@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import table_places
 from shamanq_formats.dtypes import Array, dtype_name
+from shamanq_formats.filters import sign_rows
 from shamanq_formats.manifest import Layer, Table
 
 from ...machine import usable_threads
@@ -32,11 +33,20 @@ def address(array: Array | None) -> int | None:
     return None if array is None else array.ctypes.data
 
 
-def bind_linear(layer: Layer, parts: Mapping[str, Array]) -> abi.Linear:
+def bind_linear(layer: Layer, parts: Mapping[str, Array], *, is_table: bool = False) -> abi.Linear:
     """`parts` must have the shapes of layer.tensors(), as the reader ensures."""
-    pointers = {name: address(array) for name, array in parts.items()}
+    kept = dict(parts)
+    pointers = {name: address(parts.get(name)) for name in ("u", "vt", "s1", "s2", "bias")}
     bound = abi.Linear(layer.rows, layer.columns, layer.stage_rank, layer.stages, **pointers)
-    bound.keep_alive = parts
+    if stored := layer.filter:
+        segments = stored.segments(layer.rows)
+        kept["segments"] = np.array(segments, np.int32)
+        bound.filter = abi.Filter(
+            *(len(segments), sign_rows(segments), stored.length),
+            *(stored.rotation, 0 if is_table else stored.rotation),
+            *(address(kept[name]) for name in ("segments", "signs", "taps")),
+        )
+    bound.keep_alive = kept
     return bound
 
 
@@ -46,13 +56,19 @@ def bind_dense(weight: Array) -> abi.Dense:
 
 
 def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
-    grids = [] if table.bits == 16 else table.grids()
-    parts = {**parts, "places": table_places(table, parts)} if grids else parts
+    grids, filtered = table.grids(), abi.Linear()
+    if table.filter:
+        matrix = Layer(table.rows, table.columns, 0, stages=0, filter=table.filter)
+        filtered = bind_linear(matrix, parts, is_table=True)
+        parts = filtered.keep_alive
+    if table.bits != 16:
+        parts = {**parts, "places": table_places(table, parts)}
     at = {name: address(array) for name, array in parts.items()}.get
     bound = abi.Table(
         rows=table.rows,
         columns=table.columns,
-        dense=abi.Dense() if grids else bind_dense(parts["weight"]),
+        dense=bind_dense(parts["weight"]) if table.bits == 16 else abi.Dense(),
+        filtered=filtered,
         mean=at("mean"),
         column_scale=at("column_scale"),
         grid_count=len(grids),

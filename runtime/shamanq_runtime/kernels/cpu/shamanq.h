@@ -17,8 +17,21 @@ typedef struct {
     const uint16_t *weights; /* [rows][columns] */
 } sq_dense;
 
-/* y = bias + the sum over the stages of s1 * (U (Vt (s2 * x))). In a stack of experts, each array
- * holds one after the other. */
+/* Outputs that one circular stream of signs gives. `rate` counts the signs of four outputs. */
+typedef struct {
+    int32_t first_row, rows, rate, first_sign;
+} sq_segment;
+
+typedef struct {
+    int32_t segment_count, sign_rows, length; /* the length of the filter */
+    int32_t in_rotation, out_rotation;        /* the largest Hadamard block, or 0 for none */
+    const sq_segment *segments;
+    const uint8_t *signs; /* [sign_rows / 32][columns / 8][32]; NULL if nothing is filtered */
+    const float *taps;    /* [rate - 1][4][length] */
+} sq_filter;
+
+/* y = bias + s1 * (H F S H (s2 * x)) if it has a filter, and else bias + the sum over the stages of
+ * s1 * (U (Vt (s2 * x))). In a stack of experts, each array holds one after the other. */
 typedef struct {
     int32_t rows, columns, rank, stages; /* the rank of one stage */
     const uint8_t *u;                    /* [stages][rows / 32][rank / 8][32] */
@@ -26,7 +39,9 @@ typedef struct {
     const sq_half *s1;                   /* [stages][rows] */
     const sq_half *s2;                   /* [stages][columns] */
     const float *bias;                   /* [rows], or NULL */
-    sq_dense dense; /* a layer with no stages is this matrix; one with no rows is absent */
+    sq_filter filter;
+    sq_dense
+        dense; /* a layer with no stages or filter is this matrix; one with no rows is absent */
 } sq_linear;
 
 typedef struct {
@@ -35,10 +50,11 @@ typedef struct {
     const sq_half *scale;  /* [rows] */
 } sq_grid;
 
-/* Either `dense` has weights, or the rest is set. */
+/* Either `dense` has weights, or each row is the mean plus a row of `filtered` or of a grid. */
 typedef struct {
     int32_t rows, columns;
     sq_dense dense;
+    sq_linear filtered;
     const float *mean, *column_scale;
     int32_t grid_count, is_tiered;
     sq_grid grids[SQ_MOST_TIERS]; /* without tiers: all rows, and then the frequent ones again */
@@ -171,6 +187,25 @@ typedef struct {
     int64_t columns, tabulated; /* of inputs: that need a table, and that got one in some task */
 } sq_tally;
 
+/* kernels/trellis.py explains these three. */
+typedef struct {
+    int32_t rate, length, warm_up;
+    const int32_t *taps, *start, *across[4], *within[4];
+} sq_trellis;
+
+typedef struct {
+    int32_t columns, rows, rate;
+} sq_tile_shape;
+
+typedef struct {
+    int32_t count, columns;
+    const sq_trellis *codes; /* by rate */
+    const sq_tile_shape *shapes;
+    const float *targets, *feedback;
+    float *errors;
+    uint8_t *signs;
+} sq_tiles;
+
 typedef struct sq_runner sq_runner;   /* kernels, threads and scratch; one caller at a time */
 typedef struct sq_session sq_session; /* the activations of one model */
 
@@ -191,6 +226,8 @@ SQ_API int32_t sq_table_apply(sq_runner *runner, const sq_table *table, const fl
                               int32_t tokens, float *y);
 /* y [tokens][columns] */
 SQ_API void sq_table_lookup(const sq_table *table, const int32_t *ids, int32_t tokens, float *y);
+
+SQ_API int32_t sq_encode(sq_runner *runner, const sq_tiles *tiles);
 
 SQ_API sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t most_tokens);
 SQ_API void sq_session_free(sq_session *session);

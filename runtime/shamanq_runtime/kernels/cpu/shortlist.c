@@ -58,7 +58,7 @@ uint32_t *find_own_rows(const sq_table *table) {
 }
 
 int is_worth_a_shortlist(const sq_table *table, int best) {
-    return !table->dense.weights && !table->is_tiered && best && best <= MOST_BEST &&
+    return table->grid_count && !table->is_tiered && best && best <= MOST_BEST &&
            max_int(best, FEWEST_BEST) * TILES_PER_BEST <= table->rows / TILE;
 }
 
@@ -328,7 +328,7 @@ static int prepare(shortlist_job *job, const float *x, const sq_span *const *spa
         for (size_t i = 0; i < columns; i++) state->size += scaled[i] * scaled[i];
         state->size = sqrtf(state->size);
         for (int group = 0; group < job->inputs.groups; group++)
-            tabulate_group(&job->inputs, group, t, scaled, NULL, 1);
+            tabulate_group(&job->inputs, group, t, scaled, NULL, 0, 1);
     }
     return 0;
 }

@@ -1,9 +1,17 @@
-/* A token table as embedding and as head. A low-bit table is a stack of sign matrices. */
+/* A token table as embedding and as head. A low-bit table is filtered signs, or grids of bit
+ * planes. */
 #include "table.h"
+
+#include "filtered.h"
 
 enum { DENSE_TASK_BYTES = 256 << 10 };
 
-static void lookup_low_bit(const sq_table *table, int32_t id, float *y) {
+static void lookup_filtered(const sq_table *table, int32_t id, float *y) {
+    filtered_row(&table->filtered, table->places[id], y);
+    for (int column = 0; column < table->columns; column++) y[column] += table->mean[column];
+}
+
+static void lookup_in_grid(const sq_table *table, int32_t id, float *y) {
     const sq_grid *grid = table->grids;
     size_t row = table->places[id];
     while (row >= (size_t)grid->rows) row -= grid++->rows;
@@ -22,7 +30,7 @@ static void lookup_low_bit(const sq_table *table, int32_t id, float *y) {
 void sq_table_lookup(const sq_table *table, const int32_t *ids, int32_t tokens, float *y) {
     for (int t = 0; t < tokens; t++, y += table->columns) {
         if (!table->dense.weights) {
-            lookup_low_bit(table, ids[t], y);
+            (table->grid_count ? lookup_in_grid : lookup_filtered)(table, ids[t], y);
             continue;
         }
         const uint16_t *row = table->dense.weights + (size_t)ids[t] * table->columns;
@@ -49,7 +57,7 @@ static void run_dense_task(void *argument, int task, int thread) {
 float prepare_head_input(const sq_table *table, const float *x, float *scaled) {
     double shared = 0;
     for (int i = 0; i < table->columns; i++) {
-        scaled[i] = x[i] * table->column_scale[i];
+        scaled[i] = table->column_scale ? x[i] * table->column_scale[i] : x[i];
         shared += (double)x[i] * table->mean[i];
     }
     return (float)shared;
@@ -73,7 +81,7 @@ static void gather_token(void *argument, int token, int thread) {
 
 static int apply_low_bit(sq_runner *runner, const sq_table *table, const float *x, int tokens,
                          float *y) {
-    size_t columns = table->columns, places = 0;
+    size_t columns = table->columns, places = table->filtered.rows;
     for (int i = 0; i < table->grid_count; i++) places += table->grids[i].rows;
     if (reserve(&runner->intermediate, tokens * (columns + places + 1) * sizeof *x)) return -1;
     float *scaled = runner->intermediate.data, *shared = scaled + tokens * columns,
@@ -81,15 +89,17 @@ static int apply_low_bit(sq_runner *runner, const sq_table *table, const float *
     for (int t = 0; t < tokens; t++)
         shared[t] = prepare_head_input(table, x + t * columns, scaled + t * columns);
     sign_product products[SQ_MOST_TIERS];
-    for (int i = 0; i < table->grid_count; next += table->grids[i++].rows)
-        products[i] = (sign_product){.matrix = matrix_of(table, &table->grids[i]),
-                                     .out_scale = table->grids[i].scale,
-                                     .x = scaled,
-                                     .x_stride = columns,
-                                     .y = next,
-                                     .y_stride = places,
-                                     .fine = 1};
-    if (run_products(runner, products, table->grid_count, tokens)) return -1;
+    int count = max_int(table->grid_count, 1);
+    for (int i = 0; i < count; next += table->grids[i++].rows) {
+        sign_product *p = &products[i];
+        *p = table->grid_count ? (sign_product){.matrix = matrix_of(table, &table->grids[i]),
+                                                .out_scale = table->grids[i].scale}
+                               : filtered_product(&table->filtered, 0);
+        p->x = scaled, p->x_stride = columns;
+        p->y = next, p->y_stride = places;
+        p->fine = 1;
+    }
+    if (run_products(runner, products, count, tokens)) return -1;
     run_job(runner, tokens, gather_token, &(gather_job){table, by_place, shared, places, y});
     return 0;
 }

@@ -20,16 +20,17 @@ static uint8_t *table_at(const input_tables *inputs, int group, int token, int o
 }
 
 void tabulate_group(const input_tables *inputs, int group, int token, const float *x,
-                    const sq_half *scale, int fine) {
+                    const sq_half *scale, int rotation, int fine) {
     const kernels *k = inputs->kernels;
     int first = group * GROUP_COLUMNS, size = min_int(GROUP_COLUMNS, inputs->columns - first);
     int whole = round_up(size, TILE);
     _Alignas(64) float padded[GROUP_COLUMNS];
     x += first;
-    if (scale || size < whole) {
+    if (scale || rotation || size < whole) {
         if (scale) k->scale(padded, x, scale + first, NULL, size);
         else memcpy(padded, x, size * sizeof *x);
         if (size < whole) memset(padded + size, 0, (whole - size) * sizeof *x);
+        if (rotation) k->hadamard(padded, whole, rotation);
         x = padded;
     }
     inputs->has_remainder[group * inputs->tokens + token] = (uint8_t)k->tabulate(

@@ -28,9 +28,10 @@ typedef struct {
 
 size_t input_tables_size(const kernels *k, int columns, int tokens);
 input_tables input_tables_in(void *memory, const kernels *k, int columns, int tokens);
-/* x is the token's whole input, and scale may be NULL. */
+/* x is the token's whole input. It is scaled unless `scale` is NULL, and then rotated in blocks of
+ * up to `rotation` unless that is 0. */
 void tabulate_group(const input_tables *inputs, int group, int token, const float *x,
-                    const sq_half *scale, int fine);
+                    const sq_half *scale, int rotation, int fine);
 int has_remainders(const input_tables *inputs, int token);
 
 /* sums[token][pair][PAIR] = sum over planes p of 2^p (tiles a + 2 pair, b + 2 pair) . input */

@@ -1,9 +1,8 @@
 /* The floating-point kernels, written once on the compiler's vector types.
  *
- * The including file first defines `vec`, LANES, ACCUMULATORS (how many fit in registers),
- * splat, larger, smaller, load_halves, load_bfloats and store_halves. */
+ * The including file first defines `vec`, `ivec`, LANES, ACCUMULATORS (how many fit in registers),
+ * splat, larger, smaller, lesser, load_halves, load_bfloats and store_halves. */
 
-typedef int32_t ivec __attribute__((vector_size(sizeof(vec))));
 typedef uint32_t uvec __attribute__((vector_size(sizeof(vec))));
 
 /* Added to a small float, this leaves the nearest integer in its low bits. */
@@ -233,3 +232,6 @@ static void dense_rows(const sq_dense *matrix, int first, int last, const float 
         y += (size_t)count * matrix->rows;
     }
 }
+
+#include "filter_ops.h"
+#include "trellis_ops.h"
