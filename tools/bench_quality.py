@@ -1,59 +1,69 @@
 """Set our FILES beside llama.cpp's best files of the same MODEL: KL against size, on each text.
 
 llama.cpp gets an importance matrix, and every pair of a type for the layers and one for the
-table. Pairs are judged on calibration text, and those that no smaller file beats are scored.
-Both sides go through the scoring code of `verify`. Finished points are kept in --folder.
+table. Pairs are judged on calibration text. Around each of our sizes, the nearest pairs that no
+smaller file beats are scored. Both sides go through the scoring code of `verify`. Finished points
+are kept in --folder.
 """
 
-import copy
+import bisect
 import itertools
 import json
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from torch import Tensor
 
 from shamanq_export.data.sources import SourceReader
 from shamanq_export.data.windows import interleave, tokenize
 from shamanq_export.models import teacher as teachers
 from shamanq_export.models.replay import find_head
-from shamanq_export.verification.scoring import TokenScores, score_window
+from shamanq_export.verification import scoring
 from shamanq_formats.atomic import written_aside
 from shamanq_formats.reader import read
-from shamanq_runtime.engines.protocol import Engine
 from shamanq_runtime.engines.selection import open_engine
-from shamanq_runtime.engines.torch.engine import TorchEngine
+from tools.llama_quantizer import LlamaQuantizer, Part
 
-LAYER_TYPES = "IQ1_M IQ2_XXS IQ2_M Q2_K IQ3_XXS Q3_K_S IQ3_M IQ4_XS Q4_K_M"
-TABLE_TYPES = "iq2_xxs iq2_s q2_K iq3_xxs q3_K iq4_xs q4_K"
+LAYER_TYPES = "IQ1_M,IQ2_XXS,IQ2_XS,IQ2_M,Q2_K_S,Q2_K,IQ3_XXS,IQ3_XS,IQ3_M,IQ4_XS,Q4_K_M"
+TABLE_TYPES = "q2_K,q3_K,iq4_xs,q5_K"
 
 _IMPORTANCE_WINDOWS, _JUDGING_WINDOWS = 16, 2  # in all
-_WORTH_A_POINT = 0.85  # of the KL of the next smaller file
+_JUDGING = "calibration"
+_WORTH_A_POINT = 0.9  # of the KL of the next smaller file
 
 Point = dict[str, Any]  # name, bytes, and for each text its kl and perplexity
+Judged = Mapping[str, tuple[int, float]]  # each type's bytes and KL
 
 
-def best_pairs(
-    layers: Mapping[str, tuple[int, float]], tables: Mapping[str, tuple[int, float]]
-) -> list[tuple[str, str]]:
-    """From each type's bytes and KL alone, which add up."""
+def best_pairs(layers: Judged, tables: Judged, sizes: Sequence[int] = ()) -> list[tuple[str, str]]:
+    """Return the pairs that no smaller one beats; with `sizes`, those on either side of each."""
     pairs = itertools.product(layers, tables)
     sums = sorted(
         (layers[a][0] + tables[b][0], layers[a][1] + tables[b][1], a, b) for a, b in pairs
     )
     front, lowest = [], float("inf")
-    for _, kl, *pair in sums:
+    for size, kl, *pair in sums:
         if kl < _WORTH_A_POINT * lowest:
-            front.append((pair[0], pair[1]))
+            front.append((size, (pair[0], pair[1])))
             lowest = kl
-    return front
+    above = [bisect.bisect([size for size, _ in front], size) for size in sizes]
+    return [pair for i, (_, pair) in enumerate(front) if not sizes or {i, i + 1} & set(above)]
+
+
+def kl_at(size: int, points: Sequence[Point], text: str) -> float:
+    """Interpolate the logarithm of the KL between points. Outside them it is NaN."""
+    sizes, kls = zip(*sorted((point["bytes"], point[text]["kl"]) for point in points), strict=True)
+    return float(np.exp(np.interp(size, sizes, np.log(kls), np.nan, np.nan)))
 
 
 def plot(sides: Mapping[str, list[Point]], texts: list[str], model: str) -> Figure:
@@ -64,8 +74,8 @@ def plot(sides: Mapping[str, list[Point]], texts: list[str], model: str) -> Figu
             pairs = sorted((point["bytes"] / 1e6, point[text]["kl"]) for point in points)
             axes.plot(*zip(*pairs, strict=True), "o-", color=colour, label=side, markersize=4)
         axes.set(title=f"{model} on {text}", xlabel="file, MB", yscale="log")
-        axes.set_yticks([0.05, 0.1, 0.2, 0.5, 1, 2, 5])
-        axes.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.3)
     panels[0].set_ylabel("KL from the teacher; lower is better")
@@ -80,79 +90,103 @@ def _kept(path: Path, measure: Callable[[], Any]) -> Any:
     return json.loads(path.read_text())
 
 
-class _Bench:
-    def __init__(self, model: str, texts: Mapping[str, str], length: int, windows: int) -> None:
+class Bench:
+    def __init__(self, model: str, length: int, folder: Path) -> None:
         origin = teachers.Origin(model)
-        self.teacher = teachers.load_model(origin).float()
-        self._tokenizer, self._length = teachers.load_tokenizer(origin), length
-        self._head = find_head(self.teacher)
-        self._texts = {name: self.windows_of(source)[:windows] for name, source in texts.items()}
+        self.teacher, self.folder = teachers.load_model(origin).float(), folder
+        self.tokenizer, self._length = teachers.load_tokenizer(origin), length
+        head = find_head(self.teacher)
+        self._head = replace(head, weight=head.weight.detach())  # so that it stays the teacher's
+        self._texts: dict[str, list[tuple[Tensor, Tensor]]] = {}
 
     def windows_of(self, source: str) -> Tensor:
         documents = SourceReader(None, click.echo, 1 << 22).read(source)
-        corpus = tokenize(source, documents, self._tokenizer, self.teacher.config.vocab_size)
+        corpus = tokenize(source, documents, self.tokenizer, self.teacher.config.vocab_size)
         return corpus.consecutive_windows(self._length).long()
 
-    def engine_with(self, weights: Mapping[str, Tensor]) -> Engine:
-        model = copy.deepcopy(self.teacher)
-        for name, weight in weights.items():
-            model.get_parameter(name).copy_(weight)
-        return TorchEngine(model, "reference", "torch", torch.get_num_threads(), self._length)
+    def calibration(self, sources: Sequence[str]) -> Tensor:
+        each = -(-(_IMPORTANCE_WINDOWS + _JUDGING_WINDOWS) // len(sources))
+        parts = map(self.windows_of, sources)
+        return interleave([part[:: max(1, len(part) // each)][:each] for part in parts])
 
-    def score(self, engine: Engine, windows: Tensor) -> dict[str, float]:
-        scored = [score_window(engine, self.teacher, self._head, ids) for ids in windows]
-        scores = TokenScores(*torch.stack(scored, 1))
+    def add_text(self, name: str, windows: Tensor) -> None:
+        path = self.folder / f"teacher-{name}-{len(windows)}x{self._length}.pt"
+        if not path.exists():
+            with written_aside(path) as aside:
+                torch.save([scoring.teacher_states(self.teacher, ids) for ids in windows], aside)
+        self._texts[name] = list(zip(windows, torch.load(path), strict=True))
+
+    @contextmanager
+    def teacher_with(self, weights: Mapping[str, Tensor]) -> Iterator[scoring.Predictor]:
+        before = {name: self.teacher.get_parameter(name).data for name in weights}
+        for name, weight in weights.items():
+            self.teacher.get_parameter(name).data = weight
+        yield scoring.model_predictor(self.teacher)
+        for name, weight in before.items():
+            self.teacher.get_parameter(name).data = weight
+
+    def score(self, predict: scoring.Predictor, text: str) -> dict[str, float]:
+        scores = scoring.score_windows(predict, self._head, self._texts[text])
         return {
             "kl": float(scores.kl.mean()),
-            "perplexity": float(scores.student_loss.mean().exp()),
-            "teacher_perplexity": float(scores.teacher_loss.mean().exp()),
+            "perplexity": scores.perplexity,
+            "teacher_perplexity": scores.teacher_perplexity,
         }
 
-    def point(self, name: str, size: int, engine: Engine) -> Point:
-        scores = {text: self.score(engine, windows) for text, windows in self._texts.items()}
+    def point(self, name: str, size: int, predict: scoring.Predictor) -> Point:
+        scores = {text: self.score(predict, text) for text in self._texts if text != _JUDGING}
         return {"name": name, "bytes": size, **scores}
 
     def ours(self, path: Path) -> Point:
         engine = open_engine(read(path), "cpu", None, self._length, exact=True)
-        return self.point(path.stem, path.stat().st_size, engine)
+        return self.point(path.stem, path.stat().st_size, scoring.engine_predictor(engine))
 
 
 def _theirs(
-    bench: _Bench, sources: tuple[str, ...], also: tuple[str, ...], program: str, folder: Path
+    bench: Bench, windows: Tensor, types: list[list[str]], sizes: list[int], program: str
 ) -> list[Point]:
-    from tools.llama_quantizer import LlamaQuantizer, Part
-
-    each = -(-(_IMPORTANCE_WINDOWS + _JUDGING_WINDOWS) // len(sources))
-    spread = [w[:: max(1, len(w) // each)][:each] for w in map(bench.windows_of, sources)]
-    windows = interleave(spread)
-    quantizer = LlamaQuantizer(bench.teacher, windows[_JUDGING_WINDOWS:], program, folder)
+    folder, (layer_types, table_types) = bench.folder, types
+    importance = windows[_JUDGING_WINDOWS:]
+    quantizer = LlamaQuantizer(bench.teacher, bench.tokenizer, importance, program, folder)
+    bench.add_text(_JUDGING, windows[:_JUDGING_WINDOWS])
     # A file for each type is enough, since layers and table are quantized apart.
-    files = list(zip(LAYER_TYPES.split(), itertools.cycle(TABLE_TYPES.split()), strict=False))
+    endless = zip(itertools.cycle(layer_types), itertools.cycle(table_types))
+    files = list(itertools.islice(endless, max(map(len, types))))
 
-    def part(kind: str) -> Part:
-        file = next(file for file in files if kind in file)
-        return quantizer.parts(*file)[file.index(kind)]
+    def part(side: int, kind: str) -> Part:
+        file = next(file for file in files if file[side] == kind)
+        return quantizer.part(quantizer.quantize(*file), tables=bool(side))
 
-    def judged(kind: str) -> tuple[int, float]:
-        own = part(kind)
-        return own.size, bench.score(bench.engine_with(own.weights), windows[:_JUDGING_WINDOWS])[
-            "kl"
-        ]
+    def judged(side: int, kind: str) -> tuple[int, float]:
+        found = part(side, kind)
+        with bench.teacher_with(found.weights) as predict:
+            return found.size, bench.score(predict, _JUDGING)["kl"]
 
-    def point(pair: tuple[str, ...]) -> Point:
-        layers, table = map(part, pair)
-        engine = bench.engine_with(layers.weights | table.weights)
-        return bench.point(", ".join(pair), layers.size + table.size, engine)
+    def point(pair: tuple[str, str]) -> Point:
+        layers, table = map(part, range(2), pair)
+        with bench.teacher_with(layers.weights | table.weights) as predict:
+            return bench.point(", ".join(pair), layers.size + table.size, predict)
 
     layers, tables = (
-        {
-            kind: _kept(folder / f"{side}-{kind}.json", partial(judged, kind))
-            for kind in kinds.split()
-        }
-        for side, kinds in (("layers", LAYER_TYPES), ("table", TABLE_TYPES))
+        {kind: _kept(folder / f"{name}-{kind}.json", partial(judged, side, kind)) for kind in kinds}
+        for side, (name, kinds) in enumerate(zip(("layers", "table"), types, strict=True))
     )
-    pairs = dict.fromkeys([*best_pairs(layers, tables), *(tuple(p.split(",")) for p in also)])
+    pairs = best_pairs(layers, tables, sizes)
     return [_kept(folder / f"{'-'.join(pair)}.json", partial(point, pair)) for pair in pairs]
+
+
+def _print_table(ours: list[Point], theirs: list[Point], texts: list[str]) -> None:
+    titles = (f" KL, {text} | of llama.cpp's | perplexity |" for text in texts)
+    click.echo(f"| file | MB |{''.join(titles)}\n" + "|---" * (2 + 3 * len(texts)) + "|")
+    for point in sorted(ours + theirs, key=lambda point: point["bytes"]):
+        row = f"| {point['name']} | {point['bytes'] / 1e6:.1f} |"
+        for text in texts:
+            kl, perplexity = point[text]["kl"], point[text]["perplexity"]
+            share = f"{kl / kl_at(point['bytes'], theirs, text):.2f} " if point in ours else ""
+            row += f" {kl:.3f} | {share}| {perplexity:.1f} |"
+        click.echo(row)
+    cells = (f" | | {point[text]['teacher_perplexity']:.1f} |" for text in texts)
+    click.echo(f"| the teacher | |{''.join(cells)}")
 
 
 @click.command(help=__doc__)
@@ -160,7 +194,8 @@ def _theirs(
 @click.argument("files", nargs=-1, type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--calibration", "sources", multiple=True, required=True, help="For llama.cpp.")
 @click.option("--text", "texts", metavar="NAME=FILE", multiple=True, required=True)
-@click.option("--also", metavar="LAYERS,TABLE", multiple=True, help="Score this pair in any case.")
+@click.option("--layer-types", default=LAYER_TYPES, show_default=True)
+@click.option("--table-types", default=TABLE_TYPES, show_default=True)
 @click.option("--folder", type=Path, required=True, help="For this model and these texts alone.")
 @click.option("--llama-quantize", "program", default="llama-quantize", show_default=True)
 @click.option("--seq-len", default=512, show_default=True)
@@ -172,7 +207,8 @@ def main(
     files: tuple[Path, ...],
     sources: tuple[str, ...],
     texts: tuple[str, ...],
-    also: tuple[str, ...],
+    layer_types: str,
+    table_types: str,
     folder: Path,
     program: str,
     seq_len: int,
@@ -185,21 +221,17 @@ def main(
         raise click.UsageError("Give each --text as NAME=FILE.")
     teachers.silence_transformers()
     folder.mkdir(parents=True, exist_ok=True)
-    named = dict(text.split("=", 1) for text in texts)
-    bench = _Bench(model, named, seq_len, windows)
+    bench, named = Bench(model, seq_len, folder), dict(text.split("=", 1) for text in texts)
+    for name, source in named.items():
+        every = bench.windows_of(source)
+        bench.add_text(name, every[:: max(1, len(every) // windows)][:windows])
     records = {path: folder / f"{path.name}-{path.stat().st_mtime_ns}.json" for path in files}
-    sides = {
-        "ShamAN-Q": [_kept(records[path], partial(bench.ours, path)) for path in files],
-        "llama.cpp at its best": _theirs(bench, sources, also, program, folder),
-    }
-    click.echo("| file | MB |" + "".join(f" KL, {text} | perplexity |" for text in named))
-    click.echo("|---" * (2 + 2 * len(named)) + "|")
-    for point in sorted(itertools.chain(*sides.values()), key=lambda point: point["bytes"]):
-        cells = (f" {point[t]['kl']:.3f} | {point[t]['perplexity']:.1f} |" for t in named)
-        click.echo(f"| {point['name']} | {point['bytes'] / 1e6:.1f} |{''.join(cells)}")
-    cells = (f" | {point[text]['teacher_perplexity']:.1f} |" for text in named)
-    click.echo(f"| the teacher | |{''.join(cells)}")
+    ours = [_kept(records[path], partial(bench.ours, path)) for path in files]
+    types, sizes = [layer_types.split(","), table_types.split(",")], [p["bytes"] for p in ours]
+    theirs = _theirs(bench, bench.calibration(sources), types, sizes, program)
+    _print_table(ours, theirs, list(named))
     if image:
+        sides = {"ShamAN-Q": ours, "llama.cpp at its best": theirs}
         plot(sides, list(named), Path(model).name).savefig(image, metadata={"Date": None})
 
 

@@ -1,5 +1,6 @@
 """Quantize a GPT-2 or a Llama with llama.cpp's `llama-quantize`, and read the weights back."""
 
+import json
 import subprocess
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -11,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from shamanq_export.models.replay import run_model
+from shamanq_export.models.replay import final_hidden
 from shamanq_export.models.structure import find_structure
-from shamanq_export.models.teacher import Model
+from shamanq_export.models.teacher import Model, Tokenizer
 
 _ARCHITECTURES = {"gpt2": gguf.MODEL_ARCH.GPT2, "llama": gguf.MODEL_ARCH.LLAMA}
 
@@ -29,24 +30,20 @@ class Part:
 class LlamaQuantizer:
     """Its importance matrix also weighs a tied table by the head's input, which favours it."""
 
-    def __init__(self, teacher: Model, windows: Tensor, program: str, folder: Path) -> None:
+    def __init__(
+        self, teacher: Model, tokenizer: Tokenizer, windows: Tensor, program: str, folder: Path
+    ) -> None:
         config = teacher.config
         if config.model_type not in _ARCHITECTURES:
             raise ValueError(f"only {' and '.join(_ARCHITECTURES)} can be written as GGUF here")
         self._teacher, self._structure = teacher, find_structure(teacher)
         self._program, self._folder = program, folder
-        names = gguf.get_tensor_name_map(
-            _ARCHITECTURES[config.model_type], config.num_hidden_layers
-        )
-        self._names = {
-            name: names.get_name(name, try_suffixes=(".weight", ".bias"))
-            or names.get_name(name.partition(".")[2], try_suffixes=(".weight", ".bias"))
-            for name, _ in teacher.named_parameters()
-        }
-        self._write_source()
-        self._write_importance(windows)
+        self._names = _gguf_names(teacher)
+        if not (folder / "importance.gguf").exists():
+            write_gguf(teacher, tokenizer, folder / "source.gguf")
+            self._write_importance(windows)
 
-    def parts(self, layer_type: str, table_type: str) -> tuple[Part, Part]:
+    def quantize(self, layer_type: str, table_type: str) -> Path:
         path = self._folder / f"{layer_type}-{table_type}.gguf"
         if not path.exists():
             aside, importance = path.with_suffix(".partial"), self._folder / "importance.gguf"
@@ -55,44 +52,21 @@ class LlamaQuantizer:
             command = [self._program, "--imatrix", importance, *types, *files, layer_type]
             subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True)
             aside.replace(path)
+        return path
+
+    def part(self, path: Path, *, tables: bool) -> Part:
+        """Read either the tables or the layers of a quantized file."""
         stored = {tensor.name: tensor for tensor in gguf.GGUFReader(path).tensors}
-
-        def weights(modules: list[str]) -> dict[str, Tensor]:
-            own = {f"{m}.weight": stored[self._names[f"{m}.weight"]] for m in modules}
-            dense = {name: gguf.dequantize(t.data, t.tensor_type) for name, t in own.items()}
-            return {name: self._turned(name, torch.tensor(array)) for name, array in dense.items()}
-
-        layers, tables = weights([*self._structure.layers]), weights([*self._structure.tables])
-        size = sum(int(stored[self._names[name]].n_bytes) for name in tables)
-        return Part(layers, path.stat().st_size - size), Part(tables, size)
-
-    def _turned(self, name: str, weight: Tensor) -> Tensor:
-        module, _, leaf = name.rpartition(".")
-        layer = self._structure.layers.get(module)
-        return weight.T if layer and layer.transposed and leaf == "weight" else weight
-
-    def _write_source(self) -> None:
-        config = self._teacher.config
-        writer = gguf.GGUFWriter(self._folder / "source.gguf", config.model_type)
-        writer.add_block_count(config.num_hidden_layers)
-        writer.add_context_length(config.max_position_embeddings)
-        writer.add_embedding_length(config.hidden_size)
-        writer.add_head_count(config.num_attention_heads)
-        writer.add_vocab_size(config.vocab_size)
-        writer.add_tokenizer_model("none")
-        if config.model_type == "gpt2":
-            writer.add_feed_forward_length(config.n_inner or 4 * config.hidden_size)
-            writer.add_layer_norm_eps(config.layer_norm_epsilon)
-        else:
-            writer.add_feed_forward_length(config.intermediate_size)
-            writer.add_head_count_kv(config.num_key_value_heads)
-            writer.add_layer_norm_rms_eps(config.rms_norm_eps)
-        for name, weight in self._teacher.named_parameters():
-            # What llama.cpp leaves as it is, such as a position table, need not take 32 bits.
-            stays = weight.ndim == 2 and name in self._structure.plain
-            own = self._turned(name, weight.half() if stays else weight)
-            writer.add_tensor(self._names[name], own.contiguous().numpy())
-        _finish(writer)
+        structure, weights = self._structure, {}
+        for module in structure.tables if tables else structure.layers:
+            tensor = stored[self._names[f"{module}.weight"]]
+            weight = torch.tensor(gguf.dequantize(tensor.data, tensor.tensor_type))
+            if (order := _rotary_order(self._teacher, module, len(weight))) is not None:
+                weight = weight[order.argsort()]
+            is_transposed = not tables and structure.layers[module].transposed
+            weights[f"{module}.weight"] = weight.T if is_transposed else weight
+        size = sum(int(stored[self._names[f"{m}.weight"]].n_bytes) for m in structure.tables)
+        return Part(weights, size if tables else path.stat().st_size - size)
 
     def _write_importance(self, windows: Tensor) -> None:
         """As `llama-imatrix` defines it: the sum of each input's squares."""
@@ -104,12 +78,12 @@ class LlamaQuantizer:
         with ExitStack() as hooks:
             for name in (*self._structure.layers, "lm_head"):
                 hook = partial(add, self._structure.tied.get(name, name))
-                hooks.enter_context(
-                    self._teacher.get_submodule(name).register_forward_pre_hook(hook)
-                )
+                module = self._teacher.get_submodule(name)
+                hooks.enter_context(module.register_forward_pre_hook(hook))
             for ids in windows:
-                run_model(self._teacher, ids)
-        writer = gguf.GGUFWriter(self._folder / "importance.gguf", "imatrix")
+                final_hidden(self._teacher, ids)
+        aside = self._folder / "importance.partial"
+        writer = gguf.GGUFWriter(aside, "imatrix")
         writer.add_type("imatrix")
         writer.add_array("imatrix.datasets", ["calibration"])
         writer.add_uint32("imatrix.chunk_count", len(windows))
@@ -119,6 +93,57 @@ class LlamaQuantizer:
             writer.add_tensor(f"{theirs}.in_sum2", squares[None].numpy())
             writer.add_tensor(f"{theirs}.counts", np.full((1, 1), windows.numel(), np.float32))
         _finish(writer)
+        aside.replace(self._folder / "importance.gguf")
+
+
+def write_gguf(teacher: Model, tokenizer: Tokenizer, path: Path) -> None:
+    """Write a model with its matrices in FP16, laid out as llama.cpp's converter does it."""
+    config, structure, names = teacher.config, find_structure(teacher), _gguf_names(teacher)
+    writer = gguf.GGUFWriter(path, config.model_type)
+    writer.add_block_count(config.num_hidden_layers)
+    writer.add_context_length(config.max_position_embeddings)
+    writer.add_embedding_length(config.hidden_size)
+    writer.add_head_count(config.num_attention_heads)
+    writer.add_vocab_size(config.vocab_size)
+    if config.model_type == "gpt2":
+        writer.add_feed_forward_length(config.n_inner or 4 * config.hidden_size)
+        writer.add_layer_norm_eps(config.layer_norm_epsilon)
+    else:
+        writer.add_feed_forward_length(config.intermediate_size)
+        writer.add_head_count_kv(config.num_key_value_heads)
+        writer.add_layer_norm_rms_eps(config.rms_norm_eps)
+        writer.add_rope_freq_base(config.rope_parameters["rope_theta"])
+    tokens = tokenizer.convert_ids_to_tokens(range(len(tokenizer)))
+    merges = json.loads(tokenizer.backend_tokenizer.to_str())["model"]["merges"]
+    writer.add_tokenizer_model("gpt2")
+    writer.add_token_list(tokens + [f"[PAD{i}]" for i in range(len(tokens), config.vocab_size)])
+    writer.add_token_merges([" ".join(pair) for pair in merges])
+    for name, weight in teacher.named_parameters():
+        module, tensor = name.rpartition(".")[0], weight.detach()
+        if tensor.ndim == 2:
+            is_transposed = module in structure.layers and structure.layers[module].transposed
+            tensor = (tensor.T if is_transposed else tensor).half()
+        if (order := _rotary_order(teacher, module, len(tensor))) is not None:
+            tensor = tensor[order]
+        writer.add_tensor(names[name], tensor.contiguous().numpy())
+    _finish(writer)
+
+
+def _gguf_names(teacher: Model) -> dict[str, str]:
+    config, suffixes = teacher.config, (".weight", ".bias")
+    names = gguf.get_tensor_name_map(_ARCHITECTURES[config.model_type], config.num_hidden_layers)
+    return {
+        name: names.get_name(name, try_suffixes=suffixes)
+        or names.get_name(name.partition(".")[2], try_suffixes=suffixes)
+        for name, _ in teacher.named_parameters()
+    }
+
+
+def _rotary_order(teacher: Model, module: str, rows: int) -> Tensor | None:
+    """llama.cpp keeps the two values that RoPE turns together side by side."""
+    if not module.endswith(("q_proj", "k_proj")):
+        return None
+    return torch.arange(rows).view(-1, 2, teacher.config.head_dim // 2).mT.flatten()
 
 
 def _finish(writer: gguf.GGUFWriter) -> None:

@@ -33,6 +33,13 @@ _SHOWN, _SHOWN_CHARACTERS = 6, 160  # of the replies, evenly spaced
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Your own for --chat: one on each line, or JSONL rows of `prompt` and `answers`.",
 )
+@click.option(
+    "--against",
+    metavar="FILE.gguf",
+    multiple=True,
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Also score this file of the same model, on the same tokens. Repeat for more.",
+)
 @click.option("--tasks", metavar="LIST", default="", help="lm-eval tasks, with commas; or `paper`.")
 @click.option(
     "--task-folder",
@@ -63,7 +70,7 @@ def verify(tasks: str, as_json: bool, **given: Any) -> None:
     if as_json:
         print_json(result)
     else:
-        _print_scores(result)
+        _print_scores(result, check.file)
     ratio = result.perplexity / result.teacher_perplexity
     if check.max_ppl_ratio and not ratio <= check.max_ppl_ratio:
         raise ShamanQError(
@@ -72,8 +79,8 @@ def verify(tasks: str, as_json: bool, **given: Any) -> None:
         )
 
 
-def _print_scores(result: "VerifyResult") -> None:
-    from ..verification.summary import headline, score_rows, task_rows
+def _print_scores(result: "VerifyResult", file: Path) -> None:
+    from ..verification.summary import PEER_TITLES, headline, peer_rows, score_rows, task_rows
     from .display import print_table
 
     for reply in result.chat.replies[:: -(-result.chat.prompts // _SHOWN)] if result.chat else ():
@@ -81,6 +88,9 @@ def _print_scores(result: "VerifyResult") -> None:
         print_table(None, [(f"  {s}", _brief(getattr(reply, s))) for s in ("teacher", "student")])
         click.echo()
     print_table(None, score_rows(result))
+    if result.against:
+        click.echo()
+        print_table(PEER_TITLES, peer_rows(result, file))
     if result.tasks:
         click.echo()
         print_table(("task", "metric", "teacher", "student"), task_rows(result))

@@ -23,7 +23,7 @@ from ..models.placement import device_of
 from ..models.teacher import Model, Tokenizer, end_tokens
 from ..progress import Progress
 from .records import ChatScores, Exchange
-from .scoring import score_window
+from .scoring import engine_predictor, score_window, teacher_states
 
 REPLY_TOKENS = 96
 
@@ -81,7 +81,10 @@ class Interview:
         exchanges, kl = [], []
         for index in progress.track(range(len(self.prompts)), "The student's replies"):
             prompt, taught = self.prompts[index], self.replies[index]
-            scored = score_window(engine, self.teacher, head, torch.tensor(prompt + taught))
+            ids = torch.tensor(prompt + taught)
+            scored = score_window(
+                engine_predictor(engine), head, ids, teacher_states(self.teacher, ids)
+            )
             kl += scored[2, len(prompt) - 1 :].tolist()
             exchanges.append(self._exchange(index, self._reply_of(engine, prompt)))
         known = [exchange for exchange in exchanges if exchange.teacher_right]

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -13,6 +14,7 @@ from shamanq_formats.manifest import Training
 
 from ..commands.inspect import FileSummary
 from ..sizes import format_size
+from .records import PeerScores
 from .scoring import TokenScores
 
 _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
@@ -20,15 +22,17 @@ _POSITION_BINS = 32
 
 
 def draw_plots(
-    summary: FileSummary, scores: TokenScores, training: Training | None
+    summary: FileSummary, scores: TokenScores, training: Training | None, files: list[PeerScores]
 ) -> dict[str, str]:
-    """Title → image"""
+    """Title → image. `files` are ours, and then any peers."""
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
         figures = {
             "Where the bytes go": _bytes(summary),
-            "Rank and error by layer": _layers(summary),
+            "Bits and error by layer": _layers(summary),
             "KL from the teacher": _divergence(scores),
         }
+        if files[1:]:
+            figures = {"KL against size": _peers(files), **figures}
         if training:
             figures["Training"] = _training(training)
         return {title: _data_url(figure) for title, figure in figures.items()}
@@ -37,6 +41,17 @@ def draw_plots(
 def _figure(panels: int, height: float) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(9, height), layout="constrained")
     return figure, list(figure.subplots(1, panels, squeeze=False)[0])
+
+
+def _peers(files: list[PeerScores]) -> Figure:
+    figure, (axes,) = _figure(1, 3.4)
+    for index, row in enumerate(files):
+        place = row.file_bytes / 1e6, row.kl
+        axes.plot(*place, "o", color="grey" if index else "C0")
+        axes.annotate(Path(row.file).name, place, xytext=(5, 5), textcoords="offset points")
+    axes.margins(0.2)
+    axes.set(xlabel="file, MB", ylabel="KL from the teacher, nats", ylim=(0, None))
+    return figure
 
 
 def _bytes(summary: FileSummary) -> Figure:
@@ -49,18 +64,18 @@ def _bytes(summary: FileSummary) -> Figure:
 
 
 def _layers(summary: FileSummary) -> Figure:
-    figure, (of_rank, of_error) = _figure(2, 3.4)
-    kinds: dict[str, list[tuple[int, float]]] = {}
+    figure, (of_bits, of_error) = _figure(2, 3.4)
+    kinds: dict[str, list[tuple[float, float]]] = {}
     for name, layer in summary.layers.items():
         parts = name.split(".")
         within = next((i + 1 for i, part in enumerate(parts) if part.isdigit()), 0)
         error = np.nan if layer["error"] is None else layer["error"]
-        kinds.setdefault(".".join(parts[within:]), []).append((layer["rank"], error))
+        kinds.setdefault(".".join(parts[within:]), []).append((layer["bpw"], error))
     for kind, layers in kinds.items():
-        ranks, errors = zip(*layers, strict=True)
-        of_rank.plot(ranks, "o-", label=kind, markersize=4)
+        bits, errors = zip(*layers, strict=True)
+        of_bits.plot(bits, "o-", label=kind, markersize=4)
         of_error.plot(errors, "o-", markersize=4)
-    for axes, label in (of_rank, "rank"), (of_error, "error of the fit, before tuning"):
+    for axes, label in (of_bits, "bits a weight"), (of_error, "error of the fit, before tuning"):
         axes.set(xlabel="block", ylabel=label, ylim=(0, 1.05 * axes.get_ylim()[1]))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     of_error.yaxis.set_major_formatter(PercentFormatter(1))

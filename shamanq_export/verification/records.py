@@ -32,6 +32,14 @@ class ChatScores:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class PeerScores:
+    file: str
+    file_bytes: int
+    perplexity: float
+    kl: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class VerifyResult:
     perplexity: float
     teacher_perplexity: float
@@ -44,6 +52,7 @@ class VerifyResult:
     backend: str
     tasks: TaskScores = field(default_factory=dict)
     chat: ChatScores | None = None
+    against: list[PeerScores] = field(default_factory=list)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -65,3 +74,4 @@ class Check:
     max_ppl_ratio: float | None = None
     chat: bool = False
     prompts: Path | None = None  # in place of the built-in ones
+    against: Sequence[Path] = ()  # GGUF files of the same model

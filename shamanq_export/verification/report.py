@@ -19,7 +19,7 @@ from ..sizes import format_size
 from .plots import draw_plots
 from .records import Check, VerifyResult
 from .scoring import TokenScores
-from .summary import headline, score_rows, task_rows
+from .summary import headline, peer_rows, score_rows, task_rows, with_peers
 
 _SAMPLES, _PROMPT_TOKENS, _NEW_TOKENS = 3, 24, 40
 
@@ -69,7 +69,8 @@ def write_report(
         limit=check.max_ppl_ratio,
         scores=score_rows(result),
         tasks=task_rows(result),
-        plots=draw_plots(summary, scores, file.manifest.training),
+        plots=draw_plots(summary, scores, file.manifest.training, with_peers(result, check.file)),
+        peers=peer_rows(result, check.file) if result.against else [],
         samples=samples,
     )
     with written_aside(check.report) as aside:

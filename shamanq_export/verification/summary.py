@@ -2,8 +2,11 @@
 
 from pathlib import Path
 
+from ..sizes import format_size
 from ..training.history import verdict
-from .records import ChatScores, VerifyResult
+from .records import ChatScores, PeerScores, VerifyResult
+
+PEER_TITLES = "file", "size", "perplexity", "KL"
 
 _SHARES = (1, "all"), (0.9, "nearly all"), (0.65, "most"), (0.4, "about half"), (0, "few")
 
@@ -48,6 +51,19 @@ def headline(result: VerifyResult) -> str:
         f"It still gives {words} of its teacher's right answers, {chat.answers_kept} of "
         f"{chat.teacher_answers}, and {loops}."
     )
+
+
+def with_peers(result: VerifyResult, file: Path) -> list[PeerScores]:
+    """Return the scores of our file, and then those of the files that it was set against."""
+    scores = {"perplexity": result.perplexity, "kl": result.kl}
+    return [PeerScores(file=str(file), file_bytes=file.stat().st_size, **scores), *result.against]
+
+
+def peer_rows(result: VerifyResult, file: Path) -> list[tuple[str, str, str, str]]:
+    return [
+        (Path(row.file).name, format_size(row.file_bytes), f"{row.perplexity:.2f}", f"{row.kl:.4f}")
+        for row in with_peers(result, file)
+    ]
 
 
 def task_rows(result: VerifyResult) -> list[tuple[str, str, str, str]]:

@@ -15,6 +15,7 @@ from shamanq_runtime.engines.protocol import Backend
 from shamanq_runtime.engines.selection import open_engine, trained_context
 from shamanq_runtime.extras import require_extra
 
+from ..commands.outline import listed
 from ..data.plain_questions import QUESTIONS, Question
 from ..data.rows import lines_joined_by_blank_lines
 from ..data.sampling import Sampler
@@ -30,8 +31,9 @@ from ..plan.machine import describe, free_memory, out_of_memory_explained, pick_
 from ..progress import Progress
 from ..seeds import generator_for
 from .chat import REPLY_TOKENS, Interview, prompt_ids, read_questions
+from .peers import check_peer, score_peer
 from .records import Check, TaskScores, VerifyResult
-from .scoring import TokenScores, score_window
+from .scoring import engine_predictor, score_windows, teacher_states
 
 _SAMPLED_WINDOWS, _SAMPLED_LENGTH = 16, 128
 _HUB_CHARACTERS = 8_000_000
@@ -55,10 +57,12 @@ def verify(
     trust_remote_code: bool = False,
     chat: bool = False,
     prompts: str | os.PathLike[str] | None = None,
+    against: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = (),
 ) -> VerifyResult:
     """With no `text`, fresh samples from the teacher are scored.
 
     With `chat`, both models also answer built-in questions, or those in the file `prompts`.
+    The GGUF files in `against` are scored on the same tokens.
     """
     check = Check(
         file=Path(file),
@@ -77,6 +81,7 @@ def verify(
         trust_remote_code=trust_remote_code,
         chat=chat,
         prompts=None if prompts is None else Path(prompts),
+        against=[*map(Path, listed(against))],
     )
     return run_check(check, Progress())
 
@@ -92,6 +97,8 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
     device, teacher = pick_device(check.device), teachers.load_model(origin)
     progress.note(f"Device of the teacher: {device} ({describe(device)}).")
     warn_if_another(file.manifest, fingerprints_of(teacher, origin), origin, progress)
+    for path in check.against:
+        check_peer(path, teacher, tokenizer)
     _place(teacher, device)
     head = find_head(teacher)
     if len(head.weight) != file.manifest.vocabulary:
@@ -108,13 +115,15 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
         from .tasks import score_tasks
 
         tasks = score_tasks(check, teacher, tokenizer, progress)
-    scored = [
-        score_window(engine, teacher, head, ids) for ids in progress.track(list(windows), "Scoring")
-    ]
-    scores = TokenScores(*torch.stack(scored, 1))
+    taught = (
+        (ids, teacher_states(teacher, ids)) for ids in progress.track(list(windows), "Scoring")
+    )
+    recorded = list(taught) if check.against else taught
+    scores = score_windows(engine_predictor(engine), head, recorded)
+    peers = [score_peer(path, teacher, head, list(recorded), progress) for path in check.against]
     result = VerifyResult(
-        perplexity=float(scores.student_loss.mean().exp()),
-        teacher_perplexity=float(scores.teacher_loss.mean().exp()),
+        perplexity=scores.perplexity,
+        teacher_perplexity=scores.teacher_perplexity,
         kl=float(scores.kl.mean()),
         top1_agreement=float(scores.agrees.mean()),
         tokens=scores.kl.numel(),
@@ -123,6 +132,7 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
         text=check.text or SELF,
         backend=engine.backend,
         tasks=tasks,
+        against=peers,
         chat=interview.scores(engine, head, progress) if questions else None,
     )
     if check.report:
@@ -162,9 +172,12 @@ def _refuse_bad(check: Check) -> None:
             raise ShamanQError(f"{name} must be at least {lowest}.")
     if check.tasks:
         require_extra("eval", "--tasks", "lm_eval", "accelerate")
+    if check.against:
+        require_extra("eval", "--against", "gguf")
     if check.report:
         require_extra("eval", "--report", "matplotlib")
-        inputs = [Path(path).resolve() for path in (check.file, check.text, check.prompts) if path]
+        given = check.file, check.text, check.prompts, *check.against
+        inputs = [Path(path).resolve() for path in given if path]
         if check.report.resolve() in inputs or check.report.is_dir():
             raise ShamanQError(f"{check.report} is an input or a folder. Choose another --report.")
         check_writable(check.report)
