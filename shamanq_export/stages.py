@@ -2,7 +2,7 @@
 
 TEXT = "text"
 CURVATURE = "curvature"
-RANKS = "ranks"
+RANKS = "bits"
 BLOCKS = "blocks"
 TRAINING = "training"
 RESULT = "result"

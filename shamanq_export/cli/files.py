@@ -69,7 +69,7 @@ def inspect(file: Path, as_json: bool) -> None:
     facts = [
         ("model", f"{summary.model} ({summary.model_type}, {summary.parameters:,} parameters)"),
         ("size", _size_line(summary)),
-        ("tables", f"{summary.table_bits} bits, {summary.table_bpw:.2f} all told"),
+        ("tables", f"{summary.table_bpw:.2f} bits a value in the embedding and head"),
         ("format", f"version {summary.format_version}, checksums good"),
     ]
     parts = [
@@ -77,13 +77,19 @@ def inspect(file: Path, as_json: bool) -> None:
         for part, size in summary.bytes_by_part.items()
     ]
     layers = [
-        (name, f"{layer['rows']} × {layer['columns']}", _rank(layer), _percent(layer["error"]))
+        (
+            name,
+            f"{layer['rows']} × {layer['columns']}",
+            _form(layer),
+            f"{layer['bpw']:.2f}",
+            _percent(layer["error"]),
+        )
         for name, layer in summary.layers.items()
     ]
     print_table(None, facts)
     for header, rows in (
         (("part", "size", "share"), parts),
-        (("layer", "shape", "rank", "fit error"), layers),
+        (("layer", "shape", "form", "bits", "fit error"), layers),
     ):
         click.echo()
         print_table(header, rows)
@@ -105,14 +111,16 @@ def unpack(file: Path, output: Path) -> None:
 
 def _size_line(summary: "FileSummary") -> str:
     return (
-        f"{format_size(summary.file_bytes)}; {summary.bpw:.3f} bits a weight in the factorized "
+        f"{format_size(summary.file_bytes)}; {summary.bpw:.3f} bits a weight in the "
         f"layers, {summary.file_bpw:.2f} over the whole file"
     )
 
 
-def _rank(layer: dict[str, Any]) -> str:
+def _form(layer: dict[str, Any]) -> str:
     stages, rank = layer["stages"], layer["rank"]
-    return f"{stages} × {rank // stages}" if stages > 1 else str(rank)
+    if layer["filter"]:
+        return "filtered"
+    return f"{stages} × rank {rank // stages}" if stages > 1 else f"rank {rank}"
 
 
 def _percent(share: float | None) -> str:

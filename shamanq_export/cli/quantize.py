@@ -7,7 +7,7 @@ import click
 
 from shamanq_runtime.cli.console import say
 
-from ..recipe.presets import PRESETS, recipe_for
+from ..recipe.presets import PRESETS, Request
 from ..recipe.settings import Recipe, RecipeError
 from .preparation import prepare
 from .running import RECIPE_FLAGS, require_output, run_and_report, run_options
@@ -15,7 +15,7 @@ from .running import RECIPE_FLAGS, require_output, run_and_report, run_options
 
 @click.command()
 @click.argument("model")
-@click.option("--bits", type=float, help="Bits a weight in the factorized layers.  [default: 1.0]")
+@click.option("--bits", type=float, help="Bits a weight in the layers.  [default: 1.0]")
 @click.option(
     "--size",
     metavar="SIZE",
@@ -56,9 +56,12 @@ def quantize(
 
     settings = read_settings(recipe_file, say) if recipe_file else {}
     from_file = str(settings.pop("preset", "default")).lower()
-    recipe = _updated(_updated(recipe_for(preset or from_file, settings), changes), flags)
+    in_file = Request(preset or from_file, settings)
+    _updated(_updated(in_file.recipe, changes), flags)
+    settings = {**in_file.settings, **Request("default", changes).settings, **flags}
+    request = Request(in_file.preset, settings | ({"bits": None} if settings.get("size") else {}))
     run_and_report(
-        lambda progress: run_quantize(recipe=recipe, progress=progress, **given),
+        lambda progress: run_quantize(request=request, progress=progress, **given),
         None if given["dry_run"] else given["output"],
         as_json=as_json,
         show_ranks=show_ranks,

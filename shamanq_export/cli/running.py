@@ -133,7 +133,9 @@ def run_and_report(
     if output is None:
         print_table(None, _plan_rows(result))
     if show_ranks:
-        print_table(("layer", "rank"), result.ranks.items())
+        print_table(
+            ("layer", "rank"), [(n, rank or "filtered") for n, rank in result.ranks.items()]
+        )
     if output is not None:
         _print_outcome(result, output)
 
@@ -143,8 +145,8 @@ def _print_outcome(result: "QuantizeResult", output: Path) -> None:
 
     click.echo(f"{len(result.ranks)} layers at {result.bpw:.3f} bits a weight")
     if (kl := result.held_out_kl) is not None:
-        trained = f"{result.trained_tokens:,} tokens"
-        click.echo(f"Held-out KL {kl:.3f} after {trained}: {in_plain_words(kl)}.")
+        trained = f" after {result.trained_tokens:,} tokens" if result.trained_tokens else ""
+        click.echo(f"Held-out KL {kl:.3f}{trained}: {in_plain_words(kl)}.")
     if kl is None or kl < TOO_DAMAGED:
         say(f"Next: shamanq-export pack {output} -o model.sqpk")
 
@@ -153,6 +155,7 @@ def _plan_rows(plan: "QuantizeResult") -> list[tuple[str, str]]:
     trained = "signs and scales" if plan.trains_signs else "scales alone"
     teacher = "beside the student" if plan.teacher_placement == "beside" else "recorded ahead"
     engine = "the native engine" if plan.native_engine else "the torch engine, which needs torch"
+    training = f"{plan.trained_tokens:,} tokens, {trained}; the teacher {teacher}"
     rows = [
         ("device", f"{plan.device} ({plan.device_description}), in {plan.precision.upper()}"),
         ("placement", f"{plan.placement}: {_PLACEMENTS[plan.placement]}"),
@@ -162,11 +165,11 @@ def _plan_rows(plan: "QuantizeResult") -> list[tuple[str, str]]:
         ("time", f"about {format_duration(plan.estimated_seconds)}"),
         ("file size", f"about {format_size(plan.estimated_file_bytes)}"),
         ("to run the file", f"about {format_size(plan.estimated_run_memory_bytes)}, on {engine}"),
-        ("bits a weight", f"{plan.bpw:.3f} in the factorized layers"),
-        ("training", f"{plan.trained_tokens:,} tokens, {trained}; the teacher {teacher}"),
+        ("bits a weight", f"{plan.bpw:.3f} in the layers"),
+        ("training", training if plan.trained_tokens else "none"),
     ]
     if plan.calibration_tokens is not None:
         rows.append(("calibration", f"{plan.calibration_tokens:,} tokens read"))
     if not plan.ranks_final:
-        rows.append(("ranks", "uniform here; the run measures them, within the same bits"))
+        rows.append(("allocation", "even here; the run measures where the bits should go"))
     return rows

@@ -9,7 +9,7 @@ from shamanq_formats.reader import PackedFile
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FileSummary:
-    bpw: float  # the paper's figure: factorized layers only
+    bpw: float  # the paper's figure: of the layers alone
     file_bpw: float  # the whole file over all of the model's parameters
     file_bytes: int
     format_version: int
@@ -18,20 +18,23 @@ class FileSummary:
     model_type: str
     parameters: int
     table_bits: int
-    table_bpw: float  # with scales and frequent rows
+    table_bpw: float  # with all that they store
     bytes_by_part: dict[str, int]
-    ranks: dict[str, int]
+    ranks: dict[str, int]  # 0 for filtered signs
     layers: dict[str, dict[str, Any]]
     recipe: dict[str, Any]
 
 
 def summarize(file: PackedFile) -> FileSummary:
     manifest = file.manifest
-    layers = [(part, a.nbytes) for name in manifest.layers for part, a in file.parts(name).items()]
+    layers, tables = (
+        [(part, array.nbytes) for name in names for part, array in file.parts(name).items()]
+        for names in (manifest.layers, manifest.tables)
+    )
     parts = {
-        "signs": sum(size for part, size in layers if part in ("u", "vt")),
+        "signs": sum(size for part, size in layers if part in ("u", "vt", "signs")),
         "scales": sum(size for part, size in layers if part in ("s1", "s2")),
-        "tables": sum(a.nbytes for name in manifest.tables for a in file.parts(name).values()),
+        "tables": sum(size for part, size in tables if part != "taps"),
     }
     stored = sum(array.nbytes for array in file.tensors.values())
     parts["other parameters"] = stored - sum(parts.values())
@@ -49,6 +52,9 @@ def summarize(file: PackedFile) -> FileSummary:
         table_bpw=8 * parts["tables"] / sum(t.rows * t.columns for t in manifest.tables.values()),
         bytes_by_part=parts,
         ranks={name: layer.rank for name, layer in manifest.layers.items()},
-        layers={name: asdict(layer) for name, layer in manifest.layers.items()},
+        layers={
+            name: asdict(layer) | {"bpw": bits_per_weight([layer])}
+            for name, layer in manifest.layers.items()
+        },
         recipe=manifest.recipe,
     )

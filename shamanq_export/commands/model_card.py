@@ -1,7 +1,7 @@
 """A Hub model card that credits the source model and carries its licence."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +58,7 @@ This is {source}, quantized with ShamAN-Q. Credit for the model belongs to its a
 {terms}
 
 `{filename}` takes {format_size(summary.file_bytes)}: {summary.bpw:.3f} bits a weight in the \
-factorized layers, and {summary.file_bpw:.2f} over the whole file.
+layers, and {summary.file_bpw:.2f} over the whole file.
 
 ## Running it
 
@@ -77,7 +77,8 @@ shamanq-run serve {filename}    # OpenAI's API, and a chat page
 ## How it was made
 
 Text of its last run: {", ".join(map(_source, record.sources)) or "not recorded"}.
-Its tables have {summary.table_bits} bits. The recipe, as `quantize --recipe` takes it:
+Its embedding and head take {summary.table_bpw:.2f} bits a value.
+The recipe, as `quantize --recipe` takes it:
 
 ```toml
 {_recipe(record.recipe)}
@@ -106,7 +107,11 @@ def _source(source: str) -> str:
 def _recipe(settings: dict[str, Any]) -> str:
     """The nearest preset, and what differs from it."""
     settings = {k: v for k, v in settings.items() if k != "bits" or not settings["size"]}
-    presets = {name: asdict(preset.with_ranks_chosen()) for name, preset in PRESETS.items()}
+    ranks: Any = "kl" if settings["size"] or settings["form"] == "filtered" else "table"
+    presets = {
+        name: asdict(replace(preset, ranks=ranks if preset.ranks == "auto" else preset.ranks))
+        for name, preset in PRESETS.items()
+    }
     changes = {
         name: {key: value for key, value in settings.items() if preset.get(key) != value}
         for name, preset in presets.items()

@@ -103,11 +103,12 @@ def checked_plan(
     sampled = sources.count(SELF) / len(sources) if sources else _SAMPLED[recipe.default_text]
     model = dimensions_of(config, structure, list(layers.values()))
     plan = make_plan(model, recipe, machine, float(sampled), fits=fits)
+    wants_signs = recipe.distill_sign_rate and recipe.training_windows and model.signs
     if shortfall := plan.shortfall():
         if not dry_run:
             raise ShamanQError(shortfall)
         progress.warn(shortfall)
-    elif recipe.distill_sign_rate and recipe.training_windows and not plan.training.trains_signs:
+    elif wants_signs and not plan.training.trains_signs:
         progress.warn(
             "The signs' optimizer does not fit in memory, so only the scales will be distilled "
             "(distill_sign_rate=0). More memory gives a better model."

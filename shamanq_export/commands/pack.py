@@ -1,6 +1,7 @@
-"""`pack`: turn a finished run into one file, with its tables rounded to a few bits."""
+"""`pack`: turn a finished run into one file, with its tables encoded in a few bits."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,14 +9,17 @@ import torch
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.atomic import written_aside
-from shamanq_formats.dtypes import to_float32
+from shamanq_formats.manifest import named_tensors
 from shamanq_formats.reader import PackedFile, read
 from shamanq_formats.writer import write
+from shamanq_runtime.kernels.reference import tensor_of
 
-from ..method.packed_tables import FLAT_BITS, packed_table
-from ..plan.file_size import DEFAULT_TABLE_BITS
-from ..recipe.settings import check_table_bits
-from ..runs.folder import REPEAT, TABLE_STATISTICS, RunFolder
+from ..fitting.encoders import encoder_for
+from ..fitting.tables import encode_tables, prepare_tables, rates_at
+from ..plan.file_size import DEFAULT_TABLE_BITS, table_bits_within
+from ..progress import Progress
+from ..recipe.settings import Recipe, check_table_bits
+from ..runs.folder import REPEAT, TABLE_STATISTICS, TABLES, RunFolder
 from ..runs.tables import Packed, head_of, stored_tables
 from .inspect import FileSummary, summarize
 from .model_card import card_text
@@ -45,12 +49,18 @@ def pack(
     if model_card and (Path(model_card).exists() or Path(model_card).resolve() == path.resolve()):
         raise ShamanQError(f"{model_card} is taken. Remove it, or choose another --model-card.")
     file = folder.read_result()
-    manifest, tensors = file.manifest, dict(file.tensors)
+    manifest, tensors, recipe = file.manifest, dict(file.tensors), Recipe(**record.recipe)
     if table_bits != 16:
-        packed = _tables(file, table_bits, record.recipe["table_bits"], folder)
-        for name, (_, parts) in packed.items():
+        is_own = recipe.has_tables and table_bits in (None, recipe.table_bits)
+        if is_own and folder.has(TABLES):
+            packed = stored_tables(manifest.tables, folder)
+        else:
+            weights = {n: tensor_of(tensors[f"{n}.weight"]) for n in manifest.tables}
+            bits = table_bits or table_bits_of(recipe, file)
+            packed = tables_at(bits, weights, file, folder, torch.device("cpu"), Progress())
+        for name, (table, parts) in packed.items():
             del tensors[f"{name}.weight"]
-            tensors |= {f"{name}.{part}": array for part, array in parts.items()}
+            tensors |= named_tensors(name, table, parts)
         manifest = replace(manifest, tables={name: table for name, (table, _) in packed.items()})
     write(path, manifest, tensors, file.assets)
     summary = summarize(read(path))
@@ -60,18 +70,24 @@ def pack(
     return summary
 
 
-def _tables(file: PackedFile, bits: float | None, trained: float, folder: RunFolder) -> Packed:
-    manifest = file.manifest
-    if trained and bits in (None, trained):
-        return stored_tables(manifest.tables, trained, folder)
-    bits, statistics = bits or DEFAULT_TABLE_BITS, folder.load(TABLE_STATISTICS)
-    return {
-        name: packed_table(
-            torch.from_numpy(to_float32(file.tensors[f"{name}.weight"])),
-            bits,
-            statistics,
-            tiered=bits not in FLAT_BITS,
-            is_head=name == head_of(manifest.tables, manifest.tied),
-        )
-        for name in manifest.tables
-    }
+def table_bits_of(recipe: Recipe, file: PackedFile) -> float:
+    """Return the bits of the embedding and head that a recipe asks for beside a file's layers."""
+    return recipe.table_bits or (
+        table_bits_within(file, recipe.size) if recipe.size else DEFAULT_TABLE_BITS
+    )
+
+
+def tables_at(
+    bits: float,
+    weights: Mapping[str, torch.Tensor],
+    file: PackedFile,
+    folder: RunFolder,
+    device: torch.device,
+    progress: Progress,
+) -> Packed:
+    """Encode the embedding and head of `file`'s model, with the run's statistics."""
+    encoder, head = encoder_for(device, progress), head_of(file.manifest.tables, file.manifest.tied)
+    prepared = prepare_tables(
+        weights, head, folder.load(TABLE_STATISTICS), file.assets, encoder.device
+    )
+    return encode_tables(prepared, rates_at(prepared, bits), encoder.encode, progress)

@@ -14,9 +14,8 @@ from ..data.calibration import Calibration, read_calibration, warn_if_thin
 from ..data.sources import HubError
 from ..data.windows import window_length
 from ..fitting.allocation import planned_layers
-from ..fitting.fit import fit_student
+from ..fitting.fit import Fit
 from ..fitting.reuse import adopt_earlier_work, check_earlier_work
-from ..fitting.statistics import StoredCurvature
 from ..fitting.windows import prepare_windows
 from ..models import teacher as teachers
 from ..models.checkpoint import has_weights
@@ -26,21 +25,18 @@ from ..models.rehearsal import rehearse
 from ..models.replay import capture_blocks, find_head
 from ..models.structure import Structure, find_structure
 from ..plan.deployment import runs_natively
-from ..plan.file_size import within_size
 from ..plan.machine import Precision, free_memory, out_of_memory_explained
 from ..plan.planner import Plan
 from ..processes import ProcessGroup, joined
 from ..progress import Progress, Silent
-from ..recipe.presets import recipe_for
+from ..recipe.presets import Request
 from ..recipe.settings import Recipe
-from ..runs.folder import FIRST_CURVATURE, WINDOWS, RunFolder
+from ..runs.folder import FIRST_CURVATURE, FIT, SENSITIVITY, TABLES, WINDOWS, RunFolder
 from ..runs.identity import fit_settings, text_identity, training_settings
-from ..runs.migration import settings_to_keep
 from ..runs.record import Record
 from ..runs.students import StoredStudent
-from ..runs.tables import round_tables
 from ..runs.text import lasting_name, stored_corpora
-from .default_text import read_default_text, with_fresh_windows
+from .default_text import read_default_text
 from .model_card import licence_of
 from .outline import (
     WITH_LESS_MEMORY,
@@ -51,6 +47,7 @@ from .outline import (
     machine_for,
     outline,
 )
+from .resolving import resolve_recipe
 from .session import SecondHalf, agreed, concluded, folder_with_room, holding, pinned
 
 
@@ -77,7 +74,7 @@ def quantize(
     return run_quantize(
         os.fspath(model),
         None if output is None else Path(output),
-        recipe_for(preset, settings),
+        Request(preset, settings),
         Progress(),
         sources=listed(calibration),
         encoding=encoding,
@@ -95,7 +92,7 @@ def quantize(
 def run_quantize(
     model: str,
     output: Path | None,
-    recipe: Recipe,
+    request: Request,
     progress: Progress,
     *,
     sources: Sequence[str],
@@ -119,12 +116,7 @@ def run_quantize(
         config.tie_word_embeddings = False
     for change in () if untied else teachers.changes_to(origin):
         progress.warn(change)
-    recipe = replace(recipe, seq_len=window_length(recipe.seq_len, config, recipe.usual_seq_len))
-    kept = settings_to_keep(stored, recipe) if stored else {}
-    recipe = replace(recipe, **{name: value for name, (_, value) in kept.items()})
-    recipe = recipe.with_ranks_chosen()
-    if not sources:
-        recipe = with_fresh_windows(recipe)
+    window_length(request.recipe.seq_len, config)
     structure = find_structure(teachers.load_skeleton(config, origin.trusted))
     if not runs_natively(config):
         rehearse(config, origin.trusted)
@@ -132,9 +124,12 @@ def run_quantize(
     if dry_run and is_here and _holds_a_head_of_its_own(origin, structure, progress):
         return again(untied=True)
     is_estimate = dry_run and not (sources or is_here)  # from the config alone
-    if recipe.size:
-        assets = None if is_estimate else teachers.tokenizer_assets(teachers.load_tokenizer(origin))
-        recipe = within_size(recipe, structure, config, assets)
+    assets = None
+    if request.recipe.size and not is_estimate:
+        assets = teachers.tokenizer_assets(teachers.load_tokenizer(origin))
+    recipe, kept = resolve_recipe(
+        request, config, structure, assets, stored, has_text=bool(sources)
+    )
     layers = planned_layers(structure, recipe)
     machine = machine_for(device, precision, max_memory, plan_for, dry_run, progress)
     plan_with = partial(checked_plan, config, structure, layers, recipe, fits=True, dry_run=dry_run)
@@ -196,7 +191,7 @@ def run_quantize(
             if lost or not group.led(folder.result.exists):
                 if earlier:
                     group.led(lambda: adopt_earlier_work(earlier, folder, structure, progress))
-                fit.run(calibration, tokenizer, lost, folder, group, progress)
+                fit.run(calibration, tokenizer, assets, lost, folder, group, progress)
                 del fit
                 SecondHalf(
                     origin=origin,
@@ -242,25 +237,39 @@ class _FirstHalf:
         self,
         calibration: Calibration,
         tokenizer: teachers.Tokenizer,
+        assets: dict[str, str],
         lost: list[Path],
         folder: RunFolder,
         group: ProcessGroup,
         progress: Progress,
     ) -> None:
-        teacher, structure, head = self._teacher, self._structure, self._head
+        teacher, structure, recipe = self._teacher, self._structure, calibration.recipe
         with progress.stage(stages.TEXT):
-            samples = prepare_windows(
-                calibration, teacher, tokenizer, head, folder, group, progress
-            )
+            samples = prepare_windows(calibration, teacher, tokenizer, folder, group, progress)
         warn_if_thin(samples, max(shape.columns for shape in structure.shapes.values()), progress)
-        group.led(partial(round_tables, teacher, structure, calibration.recipe.table_bits, folder))
         group.led(folder.update_record)
-        fitted = group.led(StoredStudent(folder, len(structure.blocks)).is_whole)
-        makes_curvature = any(path.parent == folder.path / FIRST_CURVATURE for path in lost)
-        if not fitted or makes_curvature or any("probe" in path.parts[-2:] for path in lost):
-            curvature = StoredCurvature(folder, structure, calibration.recipe, self._device)
-            budget = self._choice.statistics_budget
-            fit_student(teacher, self._blocks, head, samples, curvature, budget, group, progress)
+        fit = Fit(
+            model=teacher,
+            blocks=self._blocks,
+            head=self._head,
+            samples=samples,
+            assets=assets,
+            structure=structure,
+            recipe=recipe,
+            budget=self._choice.statistics_budget,
+            folder=folder,
+            group=group,
+            progress=progress,
+        )
+        made = [
+            *StoredStudent(folder, len(structure.blocks)).names(),
+            *[TABLES] * recipe.has_tables,
+        ]
+        of_the_fit = {folder.path / part for part in (FIRST_CURVATURE, SENSITIVITY, f"{FIT}/probe")}
+        if not group.led(lambda: folder.has(*made)) or of_the_fit & {path.parent for path in lost}:
+            fit.run()
+        else:
+            fit.measure(layers=False)
 
 
 def _read(

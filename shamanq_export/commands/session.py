@@ -30,6 +30,7 @@ from ..sizes import format_duration, format_size
 from ..training.history import TOO_DAMAGED, History
 from ..training.sharding import Placer
 from ..training.trainer import train_student
+from ..training.untrained import score_fit
 
 _WORSE = 1.05  # than the best student; less is noise
 
@@ -128,6 +129,11 @@ class SecondHalf:
     ) -> History:
         recipe, machine = self.calibration.recipe, plan.machine
         model = teachers.load_model(self.origin)
+        device = torch.device(machine.device)
+        placer = Placer(self.structure, device, machine.dtype, plan.training, group.size)
+        group.led(lambda: folder.result.unlink(missing_ok=True))
+        if not recipe.training_windows:
+            return group.led(lambda: score_fit(model, placer, recipe, folder, progress))
         reader, rows = reader_for(recipe, None, progress), model.config.vocab_size
         supplies = corpus_supplies(self.calibration, reader, self.tokenizer, rows)
         sampler = None
@@ -135,9 +141,6 @@ class SecondHalf:
             sampler = self.calibration.sampler(model, self.tokenizer)
             windows = recipe.training_windows - recipe.own_windows
             supplies.append(sampled_supply(sampler, windows, recipe.seed, group))
-        device = torch.device(machine.device)
-        placer = Placer(self.structure, device, machine.dtype, plan.training, group.size)
-        group.led(lambda: folder.result.unlink(missing_ok=True))
         return train_student(
             model, supplies, sampler, placer, recipe, self.earlier_tokens, folder, group, progress
         )

@@ -16,12 +16,13 @@ from .. import stages
 from ..data.calibration import Calibration, read_calibration
 from ..data.windows import window_length
 from ..fitting.revival import revive_student
+from ..fitting.sensitivity import measure_sensitivity
 from ..fitting.windows import prepare_windows
 from ..models import teacher as teachers
 from ..models.fingerprints import fingerprints_of
-from ..models.placement import place
+from ..models.placement import device_of, place
 from ..models.recorded import check_same_shapes, recorded_teacher, tied_as_in, warn_if_another
-from ..models.replay import find_head
+from ..models.replay import capture_blocks, find_head
 from ..models.structure import find_structure
 from ..plan.machine import Precision, out_of_memory_explained
 from ..processes import joined
@@ -29,11 +30,13 @@ from ..progress import Progress
 from ..recipe.settings import TUNABLE_SETTINGS, Recipe, RecipeError
 from ..runs.folder import HELD_OUT, REPEAT, TABLE_STATISTICS, TABLES, WINDOWS, RunFolder
 from ..runs.identity import TEXT_KEYS, text_identity, text_settings, training_settings
+from ..runs.migration import with_form
 from ..runs.record import Record
 from ..runs.students import StoredStudent
-from ..runs.tables import round_tables, take_tables
+from ..runs.tables import record_of, save_tables
 from ..runs.text import lasting_name, stored_corpora
 from .default_text import read_default_text
+from .inspect import summarize
 from .model_card import licence_of
 from .outline import (
     WITH_LESS_MEMORY,
@@ -44,6 +47,7 @@ from .outline import (
     machine_for,
     outline,
 )
+from .pack import table_bits_of, tables_at
 from .session import SecondHalf, agreed, concluded, folder_with_room, holding, pinned
 
 
@@ -158,24 +162,22 @@ def run_tune(
                 fitted = StoredStudent(folder, len(structure.blocks))
                 with progress.stage(stages.TEXT):
                     group.led(lambda: start.hand_over(fitted, wanted, progress))
-                    dtype, offloaded = plan.machine.dtype, plan.fit.offload
-                    place(
-                        model,
-                        structure.blocks,
-                        torch.device(machine.device),
-                        dtype,
-                        offloaded=offloaded,
-                    )
+                    device_here, rests = torch.device(machine.device), plan.fit.offload
+                    placing = model, structure.blocks, device_here, plan.machine.dtype
+                    place(*placing, offloaded=rests)
                     samples = prepare_windows(
-                        calibration, model, tokenizer, find_head(model), folder, group, progress
+                        calibration, model, tokenizer, folder, group, progress
                     )
-                    group.led(lambda: round_tables(model, structure, recipe.table_bits, folder))
+                    blocks = capture_blocks(model, structure, samples[0])
+                    measuring = model, blocks, find_head(model), samples, structure, recipe
+                    measure_sensitivity(*measuring, folder, group, progress, of_layers=False)
+                    group.led(lambda: start.provide_tables(model, recipe, folder, progress))
                     group.led(
                         lambda: revive_student(
                             start.file, model, structure, samples, recipe, fitted
                         )
                     )
-                model = None
+                model = measuring = placing = blocks = None  # type: ignore[assignment]
                 SecondHalf(
                     origin=origin,
                     tokenizer=tokenizer,
@@ -221,7 +223,6 @@ class _Start:
     def hand_over(self, fitted: StoredStudent, wanted: Record, progress: Progress) -> None:
         """The latents, and the windows if they would come out the same."""
         if self.run is None:
-            take_tables(self.file, wanted.recipe["table_bits"], fitted.folder)
             return
         record = self.run.record()
         fitted.folder.adopt(self.run, TABLES)
@@ -238,10 +239,31 @@ class _Start:
                     "its bare signs."
                 )
 
+    def provide_tables(
+        self, teacher: teachers.Model, recipe: Recipe, folder: RunFolder, progress: Progress
+    ) -> None:
+        """Take the file's embedding and head if they are those that it trained with."""
+        if not recipe.has_tables or folder.has(TABLES):
+            return
+        file, bits = self.file, table_bits_of(recipe, self.file)
+        packed = {name: (table, file.parts(name)) for name, table in file.manifest.tables.items()}
+        has_bits = (
+            file.size <= recipe.size if recipe.size else abs(summarize(file).table_bpw - bits) < 0.5
+        )
+        if not has_bits or not all(
+            (table.tiers or table.filter) and record_of(table, parts).filter == table.filter
+            for table, parts in packed.values()
+        ):
+            weights = {name: teacher.get_submodule(name).weight.detach() for name in packed}
+            packed = tables_at(bits, weights, file, folder, device_of(teacher), progress)
+        save_tables(packed, folder)
+
 
 def _recipe(stored: Mapping[str, Any], settings: Mapping[str, Any], config: Any) -> Recipe:
     known = {setting.name for setting in fields(Recipe)}
-    before = Recipe().updated({name: value for name, value in stored.items() if name in known})
+    before = Recipe().updated(
+        {name: value for name, value in with_form(stored).items() if name in known}
+    )
     recipe = before.updated(settings)
     fixed = sorted(known - set(TUNABLE_SETTINGS))
     if changed := [name for name in fixed if getattr(recipe, name) != getattr(before, name)]:

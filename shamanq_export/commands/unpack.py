@@ -28,6 +28,7 @@ def unpack(file: PackedFile, folder: Path) -> None:
     with written_aside(folder.resolve()) as aside:
         aside.mkdir()
         for name, text in texts.items():
+            (aside / name).parent.mkdir(exist_ok=True)
             (aside / name).write_text(text, "utf-8")
         try:
             save_file(_dense_state(file), aside / "model.safetensors", {"format": "pt"})

@@ -1,46 +1,61 @@
-"""Choose each layer's rank."""
+"""Give each layer its bits, and with them its form; under a size, the tables too."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-
-import torch
-from torch import Tensor
+from statistics import fmean, median
 
 from shamanq_formats import ShamanQError
-from shamanq_formats.manifest import Layer
+from shamanq_formats.filters import PHASES, segment_sizes
+from shamanq_formats.manifest import SCALE_BITS, Layer
 
-from ..method import ranks, stacking
-from ..method.admm import Factors, Schedule, factorize
-from ..method.metric import Side, squared_norm
-from ..models.placement import dtype_of
+from ..method import ranks
+from ..method.allocation import (
+    LOWEST_LAYER_RATE,
+    MOST_FOR_FACTORS,
+    Demand,
+    Share,
+    allocate,
+    levels_of,
+    smallest_share,
+    spent_bits,
+)
+from ..method.codes import filter_of
+from ..method.tables import sign_bits
 from ..models.roles import role_of
-from ..models.structure import Structure, weight_of
-from ..models.teacher import Model
-from ..processes import ProcessGroup
-from ..progress import Progress
+from ..models.structure import Structure
 from ..recipe.settings import Recipe
-from ..runs.folder import FIT
-from ..runs.tensor_files import Tensors
-from ..seeds import generator_for
-from .layer import fit_layer
-from .statistics import StoredCurvature
 
 Layers = dict[str, Layer]
 
+# Bits of signs for each weight. From here on, so few layers would be factors that none is.
+_ALL_FILTERED = LOWEST_LAYER_RATE / PHASES + 0.2
+_LARGEST_SHIFT = 0.5  # of a layer that may be factors, from the budget, as a share of it
+
+
+def with_form_chosen(recipe: Recipe, structure: Structure) -> Recipe:
+    """Settle `form` and `ranks`, once the bits are known."""
+    shapes = budgeted_shapes(structure, recipe)
+    weights = sum(shape.weights for shape in shapes.values())
+    if recipe.form == "auto" and _sign_budget(shapes, recipe) >= _ALL_FILTERED * weights:
+        recipe = replace(recipe, form="filtered")
+    if recipe.ranks != "auto":
+        return recipe
+    may_filter = recipe.form == "filtered" or (
+        recipe.form == "auto" and recipe.bits > MOST_FOR_FACTORS
+    )
+    return replace(recipe, ranks="kl" if recipe.size or may_filter else "table")
+
 
 def planned_layers(structure: Structure, recipe: Recipe) -> Layers:
-    """What shapes alone can tell. Measured ranks come later, within the same bits."""
+    """Return what shapes alone can tell. Measurements come later, within the same bits."""
     shapes = budgeted_shapes(structure, recipe)
-    uniform = ranks.uniform_ranks(shapes, recipe.bits)
-    if recipe.ranks == "kl":
-        return climbed(structure, recipe, dict.fromkeys(shapes, recipe.bits))
     if recipe.ranks == "table":
-        priors = {n: _depth(structure, recipe, n) * role_of(n).weight for n in structure.layers}
-        return _stacked(structure, recipe, ranks.weighted_ranks(shapes, recipe.bits, priors))
-    if not _stacks(recipe):
-        return _stacked(structure, recipe, uniform)
-    rungs = {n: stacking.highest_within(s, recipe.bits, recipe.stages) for n, s in shapes.items()}
-    return _records(structure, rungs)
+        priors = {n: depth_of(structure, recipe, n) * role_of(n).weight for n in structure.layers}
+        return layers_of_ranks(structure, recipe, ranks.weighted_ranks(shapes, recipe.bits, priors))
+    uniform = ranks.uniform_ranks(shapes, recipe.bits)
+    if recipe.ranks != "kl":
+        return layers_of_ranks(structure, recipe, uniform)
+    return _at_levels(structure, recipe, dict.fromkeys(shapes, 0.0))
 
 
 def budgeted_shapes(structure: Structure, recipe: Recipe) -> ranks.Shapes:
@@ -48,76 +63,79 @@ def budgeted_shapes(structure: Structure, recipe: Recipe) -> ranks.Shapes:
     return structure.padded_shapes if recipe.size else structure.shapes
 
 
-def climbed(structure: Structure, recipe: Recipe, targets: Mapping[str, float]) -> Layers:
+def layers_of_ranks(structure: Structure, recipe: Recipe, chosen: Mapping[str, int]) -> Layers:
+    """Return factors of these ranks, or else filtered signs of about their bits."""
+    if recipe.form != "filtered":
+        return {name: layer.record(chosen[name]) for name, layer in structure.layers.items()}
+    bits = {name: s.bits(chosen[name]) / s.weights for name, s in structure.shapes.items()}
+    return _at_levels(structure, recipe, bits)
+
+
+def allocate_by_kl(
+    structure: Structure,
+    recipe: Recipe,
+    costs: Mapping[str, Sequence[float]],
+    finished: Layers,
+    tables: Mapping[str, Demand],
+    spare_bits: float,
+) -> tuple[Layers, dict[str, list[int]]]:
+    """Return the layers, and the rates of `tables`, which bring `spare_bits` to the budget.
+
+    `costs` has those of each layer's segments. A run that goes on keeps its `finished` layers.
+    """
     shapes = budgeted_shapes(structure, recipe)
-    allowed = recipe.bits * sum(shape.weights for shape in shapes.values())
-    rungs = stacking.climb(shapes, targets, allowed, recipe.stages)
-    if sum(rung.bits(shapes[name]) for name, rung in rungs.items()) > allowed:
-        raise ShamanQError(f"{recipe.stages} stages cost more than the budget. Ask for fewer.")
-    return _records(structure, rungs)
+    levels = {name: levels_of(shape, costs[name]) for name, shape in shapes.items()}
+    if recipe.form != "filtered":
+        middle, reach = median(map(fmean, levels.values())), _LARGEST_SHIFT * recipe.bits
+        for name, own in levels.items():
+            shift = min(max(fmean(own), middle - reach), middle + reach) - fmean(own)
+            levels[name] = [level + shift for level in own]
+    demands = {n: Demand(s, levels[n], recipe.form) for n, s in shapes.items() if n not in finished}
+    spare_bits -= sum(_sign_bits(layer, shapes[name]) for name, layer in finished.items())
+    shares = allocate(demands | dict(tables), _sign_budget(shapes, recipe) + spare_bits)
+    layers = {n: finished.get(n) or _record(structure, n, shares[n]) for n in structure.layers}
+    return layers, {name: shares[name].rates for name in tables}
 
 
-def _stacks(recipe: Recipe) -> bool:
-    return recipe.stages > 1 or (not recipe.stages and recipe.bits > stacking.MOST_FOR_ONE_FIT)
+def expected_table_bits(recipe: Recipe) -> float:
+    """Under a size, the tables' bits before any measurement: those given, or about the layers'."""
+    return recipe.table_bits or min(max(recipe.bits, 1.6), 6.0)
 
 
-def _stacked(structure: Structure, recipe: Recipe, single: Mapping[str, int]) -> Layers:
-    """Layers that spend about what these single fits would."""
-    if not _stacks(recipe):
-        return _records(structure, {name: stacking.Rung(rank) for name, rank in single.items()})
-    targets = {name: s.bits(single[name]) / s.weights for name, s in structure.shapes.items()}
-    return climbed(structure, recipe, targets)
+def table_budget(structure: Structure, recipe: Recipe) -> float:
+    return sum(sign_bits(t, expected_table_bits(recipe)) for t in structure.tables.values())
 
 
-def _records(structure: Structure, rungs: Mapping[str, stacking.Rung]) -> Layers:
-    return {name: layer.record(*rungs[name]) for name, layer in structure.layers.items()}
-
-
-def measured_layers(
-    model: Model, curvature: StoredCurvature, group: ProcessGroup, progress: Progress
-) -> Layers:
-    """The paper's way: by each layer's error in its own metric, at three ranks."""
-    folder, structure, recipe = curvature.folder, curvature.structure, curvature.recipe
-    missing = group.led(lambda: [n for n in structure.layers if not folder.has(_probe_file(n))])
-    own, total = group.share(missing), len(group.share(list(structure.layers)))
-    with progress.task("Rank probe", total, total - len(own)) as advance:
-        for name in own:
-            folder.save(_probe_file(name), _probe(model, curvature, name))
-            advance()
-    group.wait()
-    laws = {}
-    for name in structure.layers:
-        probe = folder.load(_probe_file(name))
-        law = ranks.fit_power_law(probe["ranks"].tolist(), probe["errors"].tolist())
-        laws[name] = replace(law, level=law.level * _depth(structure, recipe, name))
-    shapes = budgeted_shapes(structure, recipe)
-    return _stacked(structure, recipe, ranks.greedy_ranks(shapes, recipe.bits, laws))
-
-
-def _probe_file(layer: str) -> str:
-    return f"{FIT}/probe/{layer}"
-
-
-def _depth(structure: Structure, recipe: Recipe, layer: str) -> float:
+def depth_of(structure: Structure, recipe: Recipe, layer: str) -> float:
     block = structure.layers[layer].block
     return ranks.depth_prior(block, len(structure.blocks), recipe.depth_prior)
 
 
-def _probe(model: Model, curvature: StoredCurvature, name: str) -> Tensors:
-    recipe, shape = curvature.recipe, curvature.structure.layers[name].shape
-    generator = generator_for(recipe.seed, "probe", name)
-    weight, structure = weight_of(model.get_submodule(name)), curvature.structure
-    g, a = (curvature.sides(name, letter, initial=True) for letter in "ga")
-    dtype = dtype_of(model.get_submodule(structure.blocks[structure.layers[name].block]))
-    pooled = [curvature.side(name, letter, initial=True) for letter in "ag"]
-    size = squared_norm(weight.to(curvature.device, torch.float32), *pooled) / shape.copies
+def _at_levels(structure: Structure, recipe: Recipe, levels: Mapping[str, float]) -> Layers:
+    shapes = budgeted_shapes(structure, recipe)
+    demands = {
+        name: Demand(shape, [levels[name]] * len(segment_sizes(shape.rows)), recipe.form)
+        for name, shape in shapes.items()
+    }
+    allowed = _sign_budget(shapes, recipe)
+    if sum(spent_bits(d.shape, smallest_share(d)) for d in demands.values()) > allowed:
+        raise ShamanQError(
+            f"Filtered signs need {LOWEST_LAYER_RATE / PHASES:g} bits a weight beside their "
+            f"scales, and the budget is {recipe.bits:g} in all. Give more, or form=auto."
+        )
+    return {n: _record(structure, n, share) for n, share in allocate(demands, allowed).items()}
 
-    def error_at(rank: int) -> float:
-        def solve(target: Tensor, g: Side, a: Side, _: Schedule) -> Factors:
-            return factorize(target, g, a, rank, recipe.probe_iterations, generator, dtype=dtype)
 
-        return size * fit_layer(weight, g, a, recipe.tempering, 1, solve)[1]
+def _record(structure: Structure, name: str, share: Share) -> Layer:
+    layer = structure.layers[name].record(share.rank)
+    return replace(layer, stages=0, filter=filter_of(share.rates)) if share.rates else layer
 
-    tried = ranks.probe_ranks(shape, recipe.bits, recipe.probe_spread)
-    errors = torch.tensor([error_at(rank) for rank in tried], dtype=torch.float64)
-    return {"ranks": torch.tensor(tried), "errors": errors}
+
+def _sign_budget(shapes: ranks.Shapes, recipe: Recipe) -> float:
+    return sum(recipe.bits * shape.weights - SCALE_BITS * shape.edges for shape in shapes.values())
+
+
+def _sign_bits(layer: Layer, shape: ranks.Shape) -> int:
+    if layer.filter:
+        return spent_bits(shape, Share(rates=list(layer.filter.rates)))
+    return (layer.rank + SCALE_BITS * (layer.stages - 1)) * shape.edges

@@ -1,88 +1,189 @@
-"""The paper's phases 1 and 2. Each finished step is saved, and skipped when a run goes on."""
+"""From a teacher to a fitted student. A step that is saved is skipped when a run goes on."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from shamanq_formats.manifest import Layer
+
 from ..method.head import Head
 from ..models.placement import device_of, held
 from ..models.replay import Block, embed
-from ..models.student import ends_state, load_block, swap_tables, with_latents_as
+from ..models.structure import Structure
+from ..models.student import block_state, ends_state, load_block, swap_tables, with_latents_as
 from ..models.teacher import Model
 from ..processes import ProcessGroup
 from ..progress import Progress
+from ..recipe.settings import Recipe
 from ..runs.activations import Activations
-from ..runs.folder import WORK
+from ..runs.folder import TABLE_STATISTICS, TABLES, WORK, RunFolder
+from ..runs.result import layers_in_block
 from ..runs.students import StoredStudent
-from ..runs.tables import student_tables
+from ..runs.tables import head_of, save_tables, stored_tables, student_tables
 from ..stages import BLOCKS, CURVATURE, RANKS
-from .allocation import measured_layers, planned_layers
+from . import allocation, tables
+from .allocation import Layers
+from .encoders import PlacedEncoder, encoder_for
+from .encoding import encode_layers
+from .rank_probe import measured_layers
 from .reconstruction import BlockReconstruction
-from .sensitivity import layers_by_kl
+from .sensitivity import StoredSensitivity, measure_sensitivity
 from .statistics import StoredCurvature, gather_curvature, refresh_points
 from .stream import Stream
 
 
-def fit_student(
-    model: Model,
-    blocks: list[Block],
-    head: Head,
-    samples: Tensor,
-    curvature: StoredCurvature,
-    budget: int,
-    group: ProcessGroup,
-    progress: Progress,
-) -> None:
-    """Write the fitted student into the run folder. `model` is the teacher, and is used up."""
-    folder, structure, recipe = curvature.folder, curvature.structure, curvature.recipe
-    student = StoredStudent(folder, len(blocks))
-    gather = partial(gather_curvature, model, head, samples, curvature, budget, group, progress)
-    with progress.stage(CURVATURE):
-        gather()
-    layers = planned_layers(structure, recipe)
-    if recipe.measures_ranks:
-        with progress.stage(RANKS):
-            if recipe.ranks == "kl":
-                layers = layers_by_kl(model, head, samples, curvature, group, progress)
-            else:
-                layers = measured_layers(model, curvature, group, progress)
-    group.led(partial(folder.save, student.ends, ends_state(model, structure)))
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Fit:
+    """`model` is the teacher, and is used up."""
 
-    missing = group.led(lambda: [b.index for b in blocks if not folder.has(student.block(b.index))])
-    if not missing:
-        return
-    windows = samples[: recipe.block_samples or None]
-    targets, inputs = (
-        Stream(Activations(folder.path / WORK / name, len(windows), device_of(model)), windows)
-        for name in ("teacher", "student")
-    )
-    advance_by = partial(_advance, group=group, progress=progress)
-    refreshes = refresh_points(len(blocks), recipe.refreshes)
+    model: Model
+    blocks: list[Block]
+    head: Head
+    samples: Tensor
+    assets: Mapping[str, str]
+    structure: Structure
+    recipe: Recipe
+    budget: int  # bytes for the statistics that are gathered at once
+    folder: RunFolder
+    group: ProcessGroup
+    progress: Progress
 
-    def take_through(block: Block) -> None:
-        if block.index in refreshes:
-            gather(block.index)
-        with held(block.module):
-            advance_by(block, targets)
-            if block.index in missing:
-                state = BlockReconstruction(
-                    model, block, layers, curvature, inputs, targets.states, group, progress
-                ).run()
-                state = with_latents_as(state, torch.bfloat16)
-                group.led(partial(student.save_block, block.index, state))
-            state, relative = student.load_block(block.index), recipe.rates == "relative"
-            load_block(model, block.name, state, inputs.states.device, relative=relative)
-            if block.index < missing[-1]:
-                advance_by(block, inputs)
-            if block.index >= max(refreshes, default=0):  # no later pass runs through it
-                for name in structure.layers_of(block.index):
-                    model.set_submodule(name, nn.Identity())
+    def run(self) -> None:
+        """Write the fitted student into the run folder."""
+        student, group = self._student, self.group
+        with self.progress.stage(CURVATURE):
+            self.measure(layers=self.recipe.reads_sensitivity)
+            if self.recipe.reconstructs:
+                self._gather_curvature()
+        encoder = encoder_for(device_of(self.model), self.progress)
+        done = group.led(lambda: [self.folder.has(student.block(b.index)) for b in self.blocks])
+        with self.progress.stage(RANKS):
+            layers = self._layers_by_shapes_or_probes()
+            layers = group.led(partial(self._allocate_and_encode_tables, layers, done, encoder))
+        group.led(partial(self.folder.save, student.ends, ends_state(self.model, self.structure)))
+        if missing := [block.index for block in self.blocks if not done[block.index]]:
+            with self.progress.stage(BLOCKS):
+                (self._reconstruct if self.recipe.reconstructs else self._encode)(
+                    missing, layers, encoder
+                )
 
-    with progress.stage(BLOCKS):
+    def measure(self, *, layers: bool) -> None:
+        """Gather the tables' statistics, and with `layers` the layers', where they are missing."""
+        what = self.blocks, self.head, self.samples, self.structure, self.recipe
+        measure_sensitivity(
+            self.model, *what, self.folder, self.group, self.progress, of_layers=layers
+        )
+
+    @property
+    def _student(self) -> StoredStudent:
+        return StoredStudent(self.folder, len(self.blocks))
+
+    @property
+    def _curvature(self) -> StoredCurvature:
+        return StoredCurvature(self.folder, self.structure, self.recipe, device_of(self.model))
+
+    def _gather_curvature(self, point: int = 0) -> None:
+        what = self.model, self.head, self.samples, self._curvature, self.budget
+        gather_curvature(*what, self.group, self.progress, point)
+
+    def _layers_by_shapes_or_probes(self) -> Layers:
+        if self.recipe.ranks == "measured":
+            return measured_layers(self.model, self._curvature, self.group, self.progress)
+        return allocation.planned_layers(self.structure, self.recipe)
+
+    def _allocate_and_encode_tables(
+        self, layers: Layers, done: list[bool], encoder: PlacedEncoder
+    ) -> Layers:
+        recipe, structure, prepared = self.recipe, self.structure, {}
+        if recipe.has_tables and not self.folder.has(TABLES):
+            weights = {n: self.model.get_submodule(n).weight.detach() for n in structure.tables}
+            head, statistics = (
+                head_of(structure.tables, structure.tied),
+                self.folder.load(TABLE_STATISTICS),
+            )
+            prepared = tables.prepare_tables(weights, head, statistics, self.assets, encoder.device)
+        rates = tables.rates_at(prepared, allocation.expected_table_bits(recipe))
+        if recipe.ranks == "kl":
+            is_joint = bool(recipe.size and not recipe.table_bits)
+            demands = {n: tables.demand_of(table) for n, table in prepared.items() if is_joint}
+            spare = self._spare_table_bits() if is_joint else 0
+            layers, joint = allocation.allocate_by_kl(
+                structure, recipe, self._costs(), self._finished(done), demands, spare
+            )
+            rates |= joint
+        if prepared:
+            save_tables(
+                tables.encode_tables(prepared, rates, encoder.encode, self.progress), self.folder
+            )
+        return layers
+
+    def _costs(self) -> dict[str, list[float]]:
+        stored = StoredSensitivity(self.folder)
+        each = (stored.costs(layers) for block in self.blocks for layers in block.groups)
+        return {name: costs for found in each for name, costs in found.items()}
+
+    def _finished(self, done: list[bool]) -> dict[str, Layer]:
+        states = ((b.name, self._student.load_block(b.index)) for b in self.blocks if done[b.index])
+        each = (layers_in_block(self.structure, *state) for state in states)
+        return {name: layer for found in each for name, layer in found.items()}
+
+    def _spare_table_bits(self) -> float:
+        spare = allocation.table_budget(self.structure, self.recipe)
+        if self.folder.has(TABLES):
+            for _, parts in stored_tables(self.structure.tables, self.folder).values():
+                spare -= 8 * parts["signs"].size
+        return spare
+
+    def _encode(self, missing: list[int], layers: Layers, encoder: PlacedEncoder) -> None:
+        """Filtered signs need no stream, so the blocks are independent."""
+        own, total = self.group.share(missing), len(self.group.share(self.blocks))
+        stored = StoredSensitivity(self.folder)
+        with self.progress.task("Blocks", total, total - len(own)) as advance:
+            for block in (self.blocks[index] for index in own):
+                fits = encode_layers(self.model, block.groups, layers, stored, encoder)
+                for name, (layer, _) in fits.items():
+                    self.model.set_submodule(name, layer)
+                errors = {name: error for name, (_, error) in fits.items()}
+                self._student.save_block(block.index, block_state(block.module.float(), errors))
+                self._release(block)
+                advance()
+        self.group.wait()
+
+    def _reconstruct(self, missing: list[int], layers: Layers, encoder: PlacedEncoder) -> None:
+        """The paper's way: each block is fitted and tuned behind the quantized ones before it."""
+        model, blocks, recipe, group = self.model, self.blocks, self.recipe, self.group
+        windows, progress = self.samples[: recipe.block_samples or None], self.progress
+        targets, inputs = (
+            Stream(
+                Activations(self.folder.path / WORK / name, len(windows), device_of(model)), windows
+            )
+            for name in ("teacher", "student")
+        )
+        refreshes = refresh_points(len(blocks), recipe.refreshes)
+
+        def take_through(block: Block) -> None:
+            if block.index in refreshes:
+                self._gather_curvature(block.index)
+            with held(block.module):
+                self._advance(block, targets)
+                if block.index in missing:
+                    given = model, block, layers, self._curvature, encoder, inputs, targets.states
+                    state = BlockReconstruction(*given, group, progress).run()
+                    state = with_latents_as(state, torch.bfloat16)
+                    group.led(partial(self._student.save_block, block.index, state))
+                state, relative = self._student.load_block(block.index), recipe.rates == "relative"
+                load_block(model, block.name, state, inputs.states.device, relative=relative)
+                if block.index < missing[-1]:
+                    self._advance(block, inputs)
+                if block.index >= max(refreshes, default=0):  # no later pass runs through it
+                    self._release(block)
+
         for stream in (targets, inputs):
             if stream is inputs:
-                swap_tables(model, student_tables(structure, recipe.table_bits, folder))
+                swap_tables(model, student_tables(self.structure, recipe, self.folder))
             for window in group.share(range(len(windows))):
                 stream.begin(window, embed(model, blocks[0], windows[window]))
         # Finished blocks pass quickly, so they must not count towards the time left for the rest.
@@ -93,11 +194,14 @@ def fit_student(
                 take_through(block)
                 advance()
 
+    def _release(self, block: Block) -> None:
+        for name in self.structure.layers_of(block.index):
+            self.model.set_submodule(name, nn.Identity())
 
-def _advance(block: Block, stream: Stream, group: ProcessGroup, progress: Progress) -> None:
-    """Each process computes its share of the windows; afterwards any can read any."""
-    group.wait()
-    title = f"Advancing the {stream.states.folder.name}"
-    for window in progress.track(group.share(range(len(stream.ids))), title):
-        stream.advance(block, window)
-    group.wait()
+    def _advance(self, block: Block, stream: Stream) -> None:
+        """Each process computes its share of the windows; afterwards any can read any."""
+        self.group.wait()
+        title = f"Advancing the {stream.states.folder.name}"
+        for window in self.progress.track(self.group.share(range(len(stream.ids))), title):
+            stream.advance(block, window)
+        self.group.wait()

@@ -1,6 +1,6 @@
-"""Fit one layer's stages. A stack of experts is fitted in batches."""
+"""Fit one layer's factors. A stack of experts is fitted in batches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 
 import torch
@@ -10,9 +10,9 @@ from ..method.admm import Factors
 from ..method.curvature import TINY
 from ..method.metric import Side, squared_norm, stacked
 from ..method.ranks import Shape
-from ..method.stages import Solver, factorize_in_stages
 
 Sides = Sequence[Side]  # one, or one for each expert
+Solver = Callable[[Tensor, Side, Side], Factors]  # takes the output's side first
 
 _WEIGHTS_AT_ONCE = 1 << 26
 
@@ -33,19 +33,19 @@ def solving_bytes(shape: Shape) -> int:
 
 
 def fit_layer(
-    weight: Tensor, out_sides: Sides, in_sides: Sides, tempering: float, stages: int, solve: Solver
-) -> tuple[list[Factors], float]:
-    """The stages, and their relative error in the metric before it is tempered."""
+    weight: Tensor, out_sides: Sides, in_sides: Sides, tempering: float, solve: Solver
+) -> tuple[Factors, float]:
+    """Return the factors, and their relative error in the metric before it is tempered."""
     fits, error, size = [], 0.0, TINY
     for batch in batches_of(weight):
         sides = out_sides[batch], in_sides[batch]
         g, a = (stacked(own) if weight.ndim > 2 else own[0] for own in sides)
         metric = [_tempered(own, tempering, batched=weight.ndim > 2) for own in sides]
         target = weight[batch].to(g.scale.device, torch.float32)
-        own_stages, left = factorize_in_stages(target, metric[0], metric[1], stages, solve)
-        fits.append(own_stages)
+        fits.append(solve(target, metric[0], metric[1]))
+        left = target - fits[-1].dense()
         error, size = error + squared_norm(left, a, g), size + squared_norm(target, a, g)
-    return [_joined(stage) for stage in zip(*fits, strict=True)], error / size
+    return _joined(fits), error / size
 
 
 def _tempered(sides: Sides, exponent: float, *, batched: bool) -> Side:

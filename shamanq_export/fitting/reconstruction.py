@@ -1,4 +1,4 @@
-"""Turn one block's linear layers into factors, and tune it towards the teacher's output."""
+"""Fit one block's linear layers, and tune it towards the teacher's output."""
 
 import math
 import time
@@ -14,7 +14,7 @@ from shamanq_formats.manifest import Layer
 
 from ..descent import Descent
 from ..method import tuning
-from ..method.admm import Factors, Schedule, factorize
+from ..method.admm import Factors, factorize
 from ..method.curvature import ExpertMoments, InputMoments, shrink
 from ..method.factorized import FactorizedLinear
 from ..method.metric import Side, prepare_side
@@ -31,7 +31,10 @@ from ..runs.activations import Activations
 from ..runs.folder import WORK
 from ..runs.tensor_files import Tensors
 from ..seeds import generator_for
+from .encoders import PlacedEncoder
+from .encoding import encode_layers
 from .layer import Sides, batches_of, fit_layer
+from .sensitivity import StoredSensitivity
 from .statistics import StoredCurvature
 from .stream import Stream
 
@@ -46,6 +49,7 @@ class BlockReconstruction:
     block: Block
     layers: Mapping[str, Layer]
     curvature: StoredCurvature
+    encoder: PlacedEncoder
     inputs: Stream  # from the quantized prefix
     targets: Activations  # from the teacher's own stream, so that the block repairs earlier error
     group: ProcessGroup
@@ -105,8 +109,14 @@ class BlockReconstruction:
     def _factorize(self, layers: Sequence[str]) -> None:
         """Layers that share an input share its fresh statistic and its eigensystem."""
         own = self.group.share(layers)
-        fresh = self._fresh_input(layers) if self._recipe.fresh_input and own else None
-        for fits in self.group.gather({name: self._fit(name, fresh) for name in own}):
+        filtered = {name: self.layers[name] for name in own if self.layers[name].filter}
+        factors = [name for name in own if name not in filtered]
+        fresh = self._fresh_input(layers) if self._recipe.fresh_input and factors else None
+        stored = StoredSensitivity(self.curvature.folder)
+        encoded = encode_layers(self.model, self.block.groups, filtered, stored, self.encoder)
+        fitted: dict[str, tuple[nn.Module, float]] = {n: self._fit(n, fresh) for n in factors}
+        fitted |= {name: (layer.expand(), error) for name, (layer, error) in encoded.items()}
+        for fits in self.group.gather(fitted):
             for name, (layer, self._errors[name]) in fits.items():
                 if not math.isfinite(self._errors[name]):
                     raise ShamanQError(
@@ -123,20 +133,17 @@ class BlockReconstruction:
         in_sides, center = fresh or (self.curvature.sides(name, "a"), None)
         weight, wanted = weight_of(layer), self.layers[name]
         generator, iterations = generator_for(recipe.seed, "admm", name), recipe.admm_iterations
-        steps, dtype = (
-            len(batches_of(weight)) * wanted.stages * iterations,
-            dtype_of(self.block.module),
-        )
+        steps, dtype = len(batches_of(weight)) * iterations, dtype_of(self.block.module)
         with self.progress.task(f"Fitting {name}", steps) as advance:
-            settings = wanted.stage_rank, iterations, generator, advance, recipe.balance, dtype
+            settings = wanted.rank, iterations, generator, advance, recipe.balance, dtype
 
-            def solve(target: Tensor, g: Side, a: Side, schedule: Schedule) -> Factors:
-                return factorize(target, g, a, *settings, schedule)
+            def solve(target: Tensor, g: Side, a: Side) -> Factors:
+                return factorize(target, g, a, *settings)
 
             sides = self.curvature.sides(name, "g"), in_sides
-            stages, error = fit_layer(weight, *sides, recipe.tempering, wanted.stages, solve)
+            factors, error = fit_layer(weight, *sides, recipe.tempering, solve)
         bias = layer.bias if center is None else layer.bias + weight @ center
-        fitted = FactorizedLinear.from_stages(stages, bias, center, relative=self._relative)
+        fitted = FactorizedLinear(factors, bias, center, relative=self._relative)
         return fitted.cpu(), error
 
     def _fresh_input(self, layers: Sequence[str]) -> tuple[Sides, Tensor | None]:
@@ -177,7 +184,7 @@ class BlockReconstruction:
         """TuneLatentSTE, of one layer or of all that are factorized in the block."""
         recipe = self._recipe
         module: nn.Module = self.model.get_submodule(name)
-        biases = [m.bias for m in module.modules() if isinstance(m, FactorizedLinear)]
+        biases = [m.bias for m in module.modules() if isinstance(m, tuning.Quantized)]
         vectors = tuning.vectors_of(module) if recipe.tune_vectors else biases
         rated = tuning.factor_rates(module, recipe.block_sign_rate, recipe.block_scale_rate)
         rate = recipe.block_scale_rate * tuning.fineness(module)

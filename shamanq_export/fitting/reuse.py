@@ -5,7 +5,7 @@ from shamanq_formats import ShamanQError
 from ..models.structure import Structure
 from ..progress import Progress
 from ..recipe.settings import Recipe
-from ..runs.folder import HELD_OUT, TABLE_STATISTICS, TABLES, WINDOWS, RunFolder
+from ..runs.folder import HELD_OUT, SENSITIVITY, TABLE_STATISTICS, TABLES, WINDOWS, RunFolder
 from ..runs.identity import CURVATURE_KEYS, changes
 from ..runs.record import Record
 from ..runs.students import StoredStudent
@@ -34,9 +34,10 @@ def adopt_earlier_work(
     names = [WINDOWS, HELD_OUT, TABLE_STATISTICS]
     has = dict.fromkeys("ag") if theirs.version == 1 else stored_forms(Recipe(**theirs.recipe))
     needs = stored_forms(Recipe(**ours.recipe))
+    names += [f"{SENSITIVITY}/{layer}" for layer in structure.layers]
     if all(letter in has and has[letter] in (None, form) for letter, form in needs.items()):
         names += [curvature_file(layer, 0) for layer in structure.layers]
-    else:
+    elif Recipe(**ours.recipe).reconstructs:
         progress.warn(
             f"{earlier.path} kept only the curvature that its own recipe read, and this one reads "
             "more, so it is gathered again."

@@ -1,7 +1,7 @@
 """Gather each layer's curvature through the model as it stands, and keep what the recipe reads."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -31,7 +31,7 @@ _SIDE_PARTS = ("scale", "vectors", "values", "rest")
 
 def stored_forms(recipe: Recipe) -> dict[str, tuple[float, int] | None]:
     """How A and G are kept, if at all: whole (None), or as a shrinkage's leading eigenpairs."""
-    reads_a = not recipe.fresh_input or recipe.refreshes or recipe.measures_ranks
+    reads_a = not recipe.fresh_input or recipe.refreshes or recipe.ranks == "measured"
     whole = recipe.refreshes or not recipe.eigenvalues or recipe.curvature == "diagonal"
     return {
         letter: None if whole else (_shrinkage(recipe, letter), recipe.eigenvalues)
@@ -159,9 +159,9 @@ def gather_curvature(
                 }
                 experts: dict[str, dict[str, ExpertMoments]] = {name: {} for name in layers}
                 for ids in windows:
-                    observe(
-                        model, head, {n: partial(_add, fits[n], experts[n]) for n in layers}, ids
-                    )
+                    watchers = {name: partial(_add, fits[name], experts[name]) for name in layers}
+                    with watching(model, watchers), torch.enable_grad():
+                        cross_entropy_backward(head, final_hidden(model, ids), ids)
                     advance()
                 fitted = {name: fits.pop(name).result() for name in layers}
             for name in layers:
@@ -201,8 +201,9 @@ def _within_budget(
         yield together
 
 
-def observe(model: Model, head: Head, watchers: Mapping[str, Watcher], ids: Tensor) -> None:
-    """Show each layer's watcher its inputs and the gradients of its outputs, on one window."""
+@contextmanager
+def watching(model: Model, watchers: Mapping[str, Watcher]) -> Iterator[None]:
+    """Show each layer's watcher its inputs and the gradients of its outputs, when those come."""
 
     def on_layer(watch: Watcher, _: nn.Module, args: tuple[Tensor, ...], output: Tensor) -> Tensor:
         x, routing = args[0].detach().flatten(0, -2), args[1:]
@@ -211,8 +212,8 @@ def observe(model: Model, head: Head, watchers: Mapping[str, Watcher], ids: Tens
         )
         return output.clone()  # the model may change it in place
 
-    with ExitStack() as hooks, torch.enable_grad():
+    with ExitStack() as hooks:
         for name, watch in watchers.items():
             layer = model.get_submodule(name)
             hooks.enter_context(layer.register_forward_hook(partial(on_layer, watch)))
-        cross_entropy_backward(head, final_hidden(model, ids), ids)
+        yield

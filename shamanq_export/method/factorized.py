@@ -55,7 +55,7 @@ class _FrozenProduct(torch.autograd.Function):
         return gradients[0] @ context.saved_tensors[0].to(gradients[0].dtype), None
 
 
-_frozen_product: Callable[[Tensor, Tensor], Tensor] = _FrozenProduct.apply
+frozen_product: Callable[[Tensor, Tensor], Tensor] = _FrozenProduct.apply
 _sign_product: Callable[[Tensor, Tensor, bool], Tensor] = _SignProduct.apply
 
 
@@ -65,8 +65,8 @@ class FactorizedLinear(nn.Module):
     One learning rate then means the same in every layer of every model. With a `center`, the
     factors see only the input's departure from it, so a flipped sign leaves the mean output alone.
 
-    Of several stages only the last trains its signs: it is the finest, and can mend what the others
-    leave. Those act as one dense `base` with scales of its own, which costs far less than they do.
+    A stored file may hold several stages. Only the last trains its signs: it is the finest, and can
+    mend what the others leave. Those act as one dense `base` with scales of its own.
 
     Experts lie one after the other along each tensor's first dimension. So an expert with no
     tokens has a gradient like any other, and sharded processes stay in step.
@@ -86,13 +86,13 @@ class FactorizedLinear(nn.Module):
         self.register_buffer("center", None if center is None else center.clone())
         self.relative, self._lead = relative, tuple(factors.s1.shape[:-1])
         u, v = factors.u.flatten(0, -2), factors.v.flatten(0, -2)
-        self.u = _frozen(_unit_rows(u) if relative else u)
-        self.v = _frozen(_unit_rows(v) if relative else v)
+        self.u = frozen(_unit_rows(u) if relative else u)
+        self.v = frozen(_unit_rows(v) if relative else v)
         self.register_buffer("s1_start", factors.s1.clone())
         self.register_buffer("s2_start", factors.s2.clone())
-        self.s1_shift = _frozen(torch.zeros_like(factors.s1.flatten()))
-        self.s2_shift = _frozen(torch.zeros_like(factors.s2.flatten()))
-        self.bias = None if bias is None else _frozen(bias.flatten())
+        self.s1_shift = frozen(torch.zeros_like(factors.s1.flatten()))
+        self.s2_shift = frozen(torch.zeros_like(factors.s2.flatten()))
+        self.bias = None if bias is None else frozen(bias.flatten())
         self.base: nn.Parameter | None = None
 
     @classmethod
@@ -125,9 +125,9 @@ class FactorizedLinear(nn.Module):
         return layer
 
     def _add_base(self, state: Mapping[str, Tensor]) -> None:
-        self.base = _frozen(state["base"])
-        self.base_s1_shift = _frozen(state.get("base_s1_shift", torch.zeros_like(self.s1_shift)))
-        self.base_s2_shift = _frozen(state.get("base_s2_shift", torch.zeros_like(self.s2_shift)))
+        self.base = frozen(state["base"])
+        self.base_s1_shift = frozen(state.get("base_s1_shift", torch.zeros_like(self.s1_shift)))
+        self.base_s2_shift = frozen(state.get("base_s2_shift", torch.zeros_like(self.s2_shift)))
         for part in _EARLIER:
             self.register_buffer(f"earlier_{part}", state[f"earlier_{part}"].clone())
 
@@ -192,7 +192,7 @@ def _through(
     y = y * s1 if bias is None else torch.addcmul(bias, y, s1)
     if earlier:
         base, of_rows, of_columns = earlier
-        y = torch.addcmul(y, _frozen_product((x * of_columns).to(dtype), base), of_rows)
+        y = torch.addcmul(y, frozen_product((x * of_columns).to(dtype), base), of_rows)
     return y.to(dtype)
 
 
@@ -217,5 +217,5 @@ def _unit_rows(latent: Tensor) -> Tensor:
     return latent / latent.abs().mean(1, keepdim=True).clamp_min(TINY)
 
 
-def _frozen(tensor: Tensor) -> nn.Parameter:
+def frozen(tensor: Tensor) -> nn.Parameter:
     return nn.Parameter(tensor.clone(memory_format=torch.contiguous_format), requires_grad=False)

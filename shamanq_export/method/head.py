@@ -59,10 +59,24 @@ def cross_entropy_backward(head: Head, hidden: Tensor, ids: Tensor) -> None:
     backward_through_head(head, hidden[:-1], loss_of)
 
 
-def token_frequencies(head: Head, hidden: Tensor) -> Tensor:
-    """The mean predicted distribution: [tokens, d] → [vocabulary]"""
-    sums = (head(hidden[tokens]).softmax(1).sum(0) for tokens in head.chunks(len(hidden)))
-    return sum(sums, hidden.new_zeros(len(head.weight))) / len(hidden)
+def sampled_label_backward(
+    head: Head,
+    hidden: Tensor,
+    generator: torch.Generator,
+    watch: Callable[[Tensor, Tensor], None] | None = None,
+) -> None:
+    """Back-propagate the loss on labels that the model itself draws, which gives its true Fisher.
+
+    `watch` is shown each chunk of `hidden`, and the distributions that are predicted from it.
+    """
+
+    def loss_of(logits: Tensor, tokens: slice) -> Tensor:
+        if watch:
+            watch(hidden[tokens].detach(), logits.detach().softmax(1))
+        labels = draw(logits.detach(), generator)[:, 0]
+        return torch.nn.functional.cross_entropy(logits, labels, reduction="sum")
+
+    backward_through_head(head, hidden, loss_of)
 
 
 def draw(logits: Tensor, generator: torch.Generator) -> Tensor:

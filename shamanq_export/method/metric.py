@@ -10,7 +10,6 @@ from torch import Tensor
 from .curvature import TINY, diagonal_of
 
 _DIAGONAL_FLOOR = 1e-8  # relative to the mean
-_ROOT_FLOOR = 0.2  # likewise
 _SUBSPACE_ITERATIONS = 3
 _OVERSAMPLING = 32
 
@@ -66,13 +65,6 @@ class Side:
     def times(self, x: Tensor) -> Tensor:
         """D C D X for X [d, r]"""
         return self.scale[..., None] * self.spectrum.times(self.scale[..., None] * x)
-
-    def inverse_root_times(self, x: Tensor) -> Tensor:
-        """D^-½ C^-½ D^-½ X, up to its size. A floor keeps unused directions from ruling it."""
-        scale = self.scale / self.scale.mean(-1, keepdim=True)
-        root, own = scale.clamp_min(_ROOT_FLOOR).rsqrt()[..., None], self.spectrum
-        values, rest = own.values.sqrt().clamp_min(_ROOT_FLOOR), max(own.rest**0.5, _ROOT_FLOOR)
-        return root * Spectrum(own.vectors, 1 / values, 1 / rest).times(root * x)
 
 
 def stacked(sides: Sequence[Side]) -> Side:

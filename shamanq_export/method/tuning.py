@@ -8,7 +8,12 @@ from statistics import fmean
 import torch
 from torch import Tensor, nn
 
+from shamanq_formats.filters import PHASES
+
 from .factorized import FactorizedLinear
+from .filtered import FilteredLinear
+
+Quantized = FactorizedLinear | FilteredLinear
 
 _CLOSING_RATE = 0.15
 _SHALLOW = 6  # blocks
@@ -31,13 +36,21 @@ def factor_rates(module: nn.Module, sign_rate: float, scale_rate: float) -> list
         if layer.base is not None
         for shift in (layer.base_s1_shift, layer.base_s2_shift)
     ]
+    filtered = [layer for layer in module.modules() if isinstance(layer, FilteredLinear)]
+    of_bases += [Rated(layer.s1_shift, scale_rate * fineness(layer)) for layer in filtered]
     return signs + [Rated(shift, scale_rate) for shift in shifts] + of_bases
 
 
 def fineness(module: nn.Module) -> float:
-    """Each stage about halves the error, and with it the steps that scale a whole output."""
-    stages = [layer.stages for layer in module.modules() if isinstance(layer, FactorizedLinear)]
-    return math.pow(0.5, fmean(stages) - 1)
+    """Each further bit about halves the error, and with it the steps that scale an output."""
+    bits = [
+        layer.stages
+        if isinstance(layer, FactorizedLinear)
+        else fmean(layer.rates.tolist()) / PHASES
+        for layer in module.modules()
+        if isinstance(layer, Quantized)
+    ]
+    return math.pow(0.5, fmean(bits) - 1)
 
 
 def depth_factor(blocks: int) -> float:

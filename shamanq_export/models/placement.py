@@ -23,7 +23,7 @@ def device_of(model: Any) -> torch.device:
 
 
 def dtype_of(block: nn.Module) -> torch.dtype:
-    """That a placed block computes in."""
+    """Return the type that a placed block computes in."""
     return _route_of(block).dtype
 
 
@@ -89,6 +89,24 @@ def held(block: nn.Module) -> Iterator[None]:
     if ferry:
         ferry.forget()
         block.cpu()
+
+
+@contextmanager
+def visiting(block: nn.Module) -> Iterator[None]:
+    """Bring a placed block to its device for many passes. Afterwards it rests as it did before."""
+    route = _route_of(block)
+    ferry, recompute = route.ferry, route.recompute
+    route.ferry, route.recompute = None, False
+    stores: list[Any] = [s for m in block.modules() for s in (m._parameters, m._buffers)]
+    resting = [(s, name, t) for s in stores for name, t in s.items() if t is not None and ferry]
+    for store, name, tensor in resting:
+        store[name] = _at_working_precision(name, tensor.detach().to(route.device), route.dtype)
+    try:
+        yield
+    finally:
+        route.ferry, route.recompute = ferry, recompute
+        for store, name, tensor in resting:
+            store[name] = tensor
 
 
 def _route_of(block: nn.Module) -> "_Route":

@@ -1,8 +1,8 @@
 """Run parts of a model: up to a module, or one block with the arguments that the model gave it."""
 
 from collections import Counter, UserDict
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,6 +20,8 @@ from .teacher import Model
 
 _Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
+_TRIAL_TOKENS = 16
+_OTHER_OUTPUTS = "_other_outputs"  # noted on a block: how many follow its hidden states, if any
 _PASSES_MORE = "The model is not supported: its blocks pass more than hidden states to each other."
 
 
@@ -100,40 +102,48 @@ class Block:
 
 
 def capture_blocks(model: Model, structure: Structure, ids: Tensor) -> list[Block]:
-    """Watch two forward passes. Windows are equally long and unpadded, so most share arguments."""
-    (calls, groups, _), (others, _, output) = (
-        watch(model, structure, x) for x in (ids, ids.roll(1))
-    )
-    blocks = []
-    for index, name in enumerate(structure.blocks):
-        varies = not all(map(torch.equal, _tensors_in(calls[name]), _tensors_in(others[name])))
-        arguments_for = (
-            partial(_arguments_of, model, structure.blocks[: index + 1]) if varies else None
-        )
-        module = model.get_submodule(name)
-        blocks.append(Block(index, name, module, *calls[name], groups[index], arguments_for))
-    hidden, shared = embed(model, blocks[0], ids.roll(1)), Shared()
-    for block in blocks:
-        hidden = block(hidden, ids.roll(1), shared)
+    """Find each block's arguments. Windows are equally long and unpadded, so most share them.
+
+    A few tokens are then taken through the blocks by hand, and must give what the model gives.
+    """
+    few = ids[:_TRIAL_TOKENS]
+    groups, output = watch(model, structure, few)
+    trial = _blocks_for(model, structure, few, groups)
+    hidden, shared = embed(model, trial[0], few), Shared()
+    for block in trial:
+        hidden = block(hidden, few, shared)
     if not _close(hidden, output[0]):
         raise ShamanQError(_PASSES_MORE)
+    return _blocks_for(model, structure, ids, groups)
+
+
+def _blocks_for(
+    model: Model, structure: Structure, ids: Tensor, groups: list[list[list[str]]]
+) -> list[Block]:
+    calls, others = (_arguments_of(model, structure.blocks, x) for x in (ids, ids.roll(1)))
+    blocks = []
+    for index, name in enumerate(structure.blocks):
+        varies = not all(map(torch.equal, _tensors_in(calls[index]), _tensors_in(others[index])))
+        arguments_for = partial(_last_arguments, model, structure.blocks[: index + 1])
+        block = Block(index, name, model.get_submodule(name), *calls[index], groups[index])
+        blocks.append(replace(block, arguments_for=arguments_for) if varies else block)
     return blocks
 
 
-def watch(
-    model: Model, structure: Structure, ids: Tensor
-) -> tuple[dict[str, _Arguments], list[list[list[str]]], Tensor]:
-    """Each block's arguments, its groups of layers, and the last block's output."""
-    calls: dict[str, _Arguments] = {}
+def watch(model: Model, structure: Structure, ids: Tensor) -> tuple[list[list[list[str]]], Tensor]:
+    """Return each block's groups of layers, and the last block's output."""
     groups: list[list[list[str]]] = [[] for _ in structure.blocks]
     inputs: list[Tensor] = []  # of the groups of the running block
     outputs: list[Any] = []
 
-    def on_block(name: str, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def on_block(_: nn.Module, args: tuple[Any, ...]) -> None:
         if not args or args[0].shape[:-1] != (1, len(ids)):
             raise ShamanQError(_PASSES_MORE)
-        calls[name] = args[1:], dict(kwargs)
         inputs.clear()
+
+    def on_output(module: nn.Module, _: object, output: Any) -> None:
+        vars(module)[_OTHER_OUTPUTS] = None if isinstance(output, Tensor) else len(output) - 1
+        outputs[:] = [output]
 
     def on_layer(name: str, _: nn.Module, args: tuple[Tensor, ...]) -> None:
         own = groups[structure.layers[name].block]
@@ -145,10 +155,9 @@ def watch(
         inputs.append(args[0])
 
     with ExitStack() as hooks:
-        for name, module in _modules(model, structure.blocks).items():
-            hook = partial(on_block, name)
-            hooks.enter_context(module.register_forward_pre_hook(hook, with_kwargs=True))
-        hooks.enter_context(module.register_forward_hook(lambda _, __, out: outputs.append(out)))
+        for module in _modules(model, structure.blocks).values():
+            hooks.enter_context(module.register_forward_pre_hook(on_block))
+            hooks.enter_context(module.register_forward_hook(on_output))
         for name, module in _modules(model, structure.layers).items():
             hooks.enter_context(module.register_forward_pre_hook(partial(on_layer, name)))
         final_hidden(model, ids)
@@ -157,28 +166,52 @@ def watch(
         raise ShamanQError(
             f"The model is not supported: it calls {odd[0]} {called[odd[0]]} times in one pass."
         )
-    return calls, groups, _first(outputs[0])
+    return groups, _first(outputs[0])
 
 
 def embed(model: Model, first: Block, ids: Tensor) -> Tensor:
     return input_of(first.module, partial(run_model, model, ids))
 
 
-@torch.no_grad()
-def _arguments_of(model: Model, blocks: Sequence[str], ids: Tensor) -> _Arguments:
-    """Those of the last of `blocks`. The ones before it are skipped, so this costs little."""
+def after_blocks(model: Model, blocks: Sequence[str], ids: Tensor, last: Tensor) -> Tensor:
+    """Return the head's input, given the last block's output [tokens, d]."""
+    with _skipping(model, blocks, lambda *_: last[None]):
+        return final_hidden(model, ids)
+
+
+def _arguments_of(model: Model, blocks: Sequence[str], ids: Tensor) -> list[_Arguments]:
+    """The blocks are skipped, so this costs little."""
     seen: list[_Arguments] = []
 
-    def stop(_hidden: Tensor, *args: Any, **kwargs: Any) -> None:
-        seen.append((args, kwargs))
-        raise _Reached
+    def note(hidden: Tensor, arguments: _Arguments) -> Tensor:
+        seen.append(arguments)
+        if len(seen) == len(blocks):
+            raise _Reached
+        return hidden
 
-    with ExitStack() as patches, suppress(_Reached):
-        for name, module in _modules(model, blocks).items():
-            stand_in = stop if name == blocks[-1] else lambda hidden, *_, **__: hidden
-            patches.enter_context(patch.dict(vars(module), forward=stand_in))
+    with _skipping(model, blocks, note), suppress(_Reached):
         run_model(model, ids)
-    return seen[0]
+    return seen
+
+
+def _last_arguments(model: Model, blocks: Sequence[str], ids: Tensor) -> _Arguments:
+    return _arguments_of(model, blocks, ids)[-1]
+
+
+@contextmanager
+def _skipping(
+    model: Model, blocks: Sequence[str], stand_in: Callable[[Tensor, _Arguments], Tensor]
+) -> Iterator[None]:
+    """Have `stand_in` give each block's output, in the form in which the block gives it."""
+
+    def forward(module: nn.Module, hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
+        output, others = stand_in(hidden, (args, kwargs)), vars(module)[_OTHER_OUTPUTS]
+        return output if others is None else (output, *[None] * others)
+
+    with ExitStack() as patches:
+        for module in _modules(model, blocks).values():
+            patches.enter_context(patch.dict(vars(module), forward=partial(forward, module)))
+        yield
 
 
 def _tensors_in(value: Any) -> list[Tensor]:

@@ -30,9 +30,9 @@ class LayerInfo:
     experts: int = 0
     chosen: int = 1  # experts that one token goes through
 
-    def record(self, rank: int, stages: int = 1, error: float | None = None) -> Layer:
+    def record(self, rank: int, stages: int = 1) -> Layer:
         sizes = self.shape.rows, self.shape.columns, rank
-        return Layer(*sizes, self.bias, self.transposed, error, stages, self.experts)
+        return Layer(*sizes, self.bias, self.transposed, None, stages, self.experts)
 
 
 @dataclass(frozen=True, slots=True)

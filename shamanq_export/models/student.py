@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..method.factorized import LATENTS, FactorizedLinear
+from ..method.filtered import FilteredLinear
+from ..method.tuning import Quantized
 from .structure import Structure, plain_parameters
 from .teacher import Model
 
@@ -50,15 +52,18 @@ def with_latents_as(state: Mapping[str, Tensor], dtype: torch.dtype) -> dict[str
 
 def split_block_state(
     block: str, state: Mapping[str, Tensor], *, relative: bool
-) -> tuple[dict[str, FactorizedLinear], dict[str, Tensor]]:
+) -> tuple[dict[str, Quantized], dict[str, Tensor]]:
     """The layers that are fitted, and the block's other tensors, by their names in the block."""
     rest = {key: tensor for key, tensor in state.items() if not key.startswith(ERROR)}
-    layers = {}
+    layers: dict[str, Quantized] = {}
     for name in errors_in(state):
         inner = name.removeprefix(f"{block}.")
         keys = [key for key in rest if key.rpartition(".")[0] == inner]
         parts = {key.rpartition(".")[2]: rest.pop(key) for key in keys}
-        layers[inner] = FactorizedLinear.from_state(parts, relative=relative)
+        if "signs" in parts:
+            layers[inner] = FilteredLinear(parts)
+        else:
+            layers[inner] = FactorizedLinear.from_state(parts, relative=relative)
     return layers, rest
 
 
@@ -72,7 +77,8 @@ def load_block(
         module.set_submodule(name, nn.Identity())
     module.to(device, torch.float32).load_state_dict(rest)
     for name, layer in layers.items():
-        module.set_submodule(name, layer.to(device))
+        ready = layer.expand() if isinstance(layer, FilteredLinear) else layer
+        module.set_submodule(name, ready.to(device))
 
 
 def ends_state(model: Model, structure: Structure) -> dict[str, Tensor]:

@@ -21,7 +21,6 @@ from transformers.utils.hub import cached_file, extract_commit_hash
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
-from shamanq_formats.manifest import ASSET_NAMES
 from shamanq_runtime.engines.torch.experts import open_experts
 
 from . import checkpoint
@@ -32,6 +31,7 @@ Config = Any
 Tokenizer = Any
 
 _CONFIGS = "config.json", "adapter_config.json"
+_ASSETS = "tokenizer_config.json", "chat_template.jinja", "additional_chat_templates/*.jinja"
 _TOKENIZER_FILES = "tokenizer.json", "tokenizer.model", "vocab.json"
 _SUPPORTED = "ShamAN-Q takes decoder-only models that predict text, at their full precision."
 
@@ -213,8 +213,8 @@ def tokenizer_assets(tokenizer: Tokenizer) -> dict[str, str]:
     try:
         with tempfile.TemporaryDirectory() as folder:
             tokenizer.save_pretrained(folder)
-            saved = [Path(folder, name) for name in ASSET_NAMES]
-            assets = {path.name: path.read_text("utf-8") for path in saved if path.exists()}
+            saved = [path for pattern in _ASSETS for path in sorted(Path(folder).glob(pattern))]
+            assets = {p.relative_to(folder).as_posix(): p.read_text("utf-8") for p in saved}
     except Exception as error:  # tokenizers reports a full disk as a bare Exception
         raise ShamanQError(
             f"Cannot write a temporary file: {first_line(error)}. "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from shamanq_formats.manifest import Layer
 
 from ..data.sampling import cache_bytes
+from ..fitting.sensitivity import measuring_bytes
 from ..method.ranks import Shape
 from ..models.structure import Structure
 from ..models.teacher import Config, attention_sizes, stored_bytes
@@ -15,7 +16,8 @@ from ..models.teacher import Config, attention_sizes, stored_bytes
 class Dimensions:
     shapes: list[Shape]
     ranks: list[int]  # of one stage
-    stages: list[int]
+    stages: list[int]  # 0 for filtered signs
+    measuring_bytes: list[int]  # of each layer's sums
     chosen: list[int]  # experts for each token, or 1
     blocks: int
     width: int
@@ -34,8 +36,12 @@ class Dimensions:
 
     @property
     def base_weights(self) -> int:
-        """Of the layers whose earlier stages train as one dense matrix."""
-        return sum(s.weights for s, n in zip(self.shapes, self.stages, strict=True) if n > 1)
+        """Of the layers that train as a dense matrix: filtered ones, and earlier stages."""
+        return sum(s.weights for s, n in zip(self.shapes, self.stages, strict=True) if n != 1)
+
+    @property
+    def filtered_weights(self) -> int:
+        return sum(s.weights for s, n in zip(self.shapes, self.stages, strict=True) if not n)
 
     @property
     def signs(self) -> int:
@@ -61,6 +67,7 @@ def dimensions_of(config: Config, structure: Structure, layers: Collection[Layer
         shapes=[Shape(layer.rows, layer.columns, layer.experts or 1) for layer in layers],
         ranks=[layer.stage_rank for layer in layers],
         stages=[layer.stages for layer in layers],
+        measuring_bytes=[measuring_bytes(*item) for item in structure.layers.items()],
         chosen=[layer.chosen for layer in structure.layers.values()],
         blocks=len(structure.blocks),
         width=table.columns,

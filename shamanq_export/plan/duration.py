@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .. import stages
-from ..fitting.sensitivity import TRIAL_ITERATIONS, TRIAL_WINDOWS, trial_stages
+from ..fitting.sensitivity import measured_windows
 from ..fitting.statistics import gathering_bytes, stored_forms
 from ..method.ranks import Shape
 from ..recipe.settings import Recipe
@@ -16,6 +16,7 @@ from .machine import Machine
 _IN_A_PASS = 0.55  # beside norms, attention and activations
 _IN_A_SOLVE = 0.75
 _EIGH_OPERATIONS = {"cpu": 12, "other": 400}  # times d³; a GPU does this far below its rate
+_ENCODING_OPERATIONS = {"cpu": 6e4, "other": 1e6}  # that take as long as encoding one weight
 _TO_THE_DEVICE = 6e9  # bytes a second, through a pinned buffer
 _BETWEEN_DEVICES = 50e9
 _HOST_BANDWIDTH = 30e9
@@ -35,10 +36,31 @@ class DurationModel:
     def text(self, choice: FitChoice) -> float:
         recipe, visit = self.recipe, self._visit(choice.offload)
         sampled = self.sampled_share * (recipe.samples + recipe.held_out_samples)
-        reading = recipe.samples * (self._pass(self.model.weights) + visit)
-        return self._sampling(sampled, visit) + reading / self.machine.processes
+        return self._sampling(sampled, visit)
 
     def fit(self, choice: FitChoice) -> dict[str, float]:
+        model, recipe, processes = self.model, self.recipe, self.machine.processes
+        size = sum(model.measuring_bytes) * recipe.reads_sensitivity / processes
+        # Each sum takes four bytes, and layers that share an input make it once.
+        window = (
+            self._solve(2 * recipe.seq_len * size / 5) + self._head(model.vocabulary, 2) / processes
+        )
+        window += 3 * self._pass(model.weights) / processes
+        cubes = sum(shape.columns**3 for shape in model.shapes) * recipe.reads_sensitivity
+        seconds = {
+            stages.CURVATURE: measured_windows(recipe) * window
+            + self._solve(cubes / 2 / processes),
+            stages.RANKS: self._encoding(model.other_parameters * recipe.has_tables),
+            stages.BLOCKS: self._encoding(model.filtered_weights) / processes,
+        }
+        more = self._reconstruction(choice) if recipe.reconstructs else {}
+        return {stage: own + more.get(stage, 0) for stage, own in seconds.items()}
+
+    def _encoding(self, weights: int) -> float:
+        each = _ENCODING_OPERATIONS.get(self.machine.kind, _ENCODING_OPERATIONS["other"])
+        return weights * each / self.machine.rates.fp32
+
+    def _reconstruction(self, choice: FitChoice) -> dict[str, float]:
         model, recipe, processes = self.model, self.recipe, self.machine.processes
         passes, dense = recipe.curvature_passes, recipe.curvature != "diagonal"
         size = sum(gathering_bytes(shape, recipe) for shape in model.shapes)
@@ -55,17 +77,13 @@ class DurationModel:
         seconds = {stages.CURVATURE: curvature + self._solve(2 * (passes - 1) * cubes)}
         if recipe.ranks == "measured":
             seconds[stages.RANKS] = self._admm(3 * recipe.probe_iterations) / processes
-        if recipe.ranks == "kl":
-            trials = (
-                trial_stages(recipe) * self._admm(TRIAL_ITERATIONS, last_stage=True) / processes
-            )
-            seconds[stages.RANKS] = trials + TRIAL_WINDOWS * (
-                through + 2 * self._pass(model.weights)
-            )
         return seconds | {stages.BLOCKS: self._blocks() + recipe.refreshes * refresh / 2}
 
     def training(self, choice: TrainingChoice) -> float:
         model, recipe, processes = self.model, self.recipe, self.machine.processes
+        if not recipe.training_windows:
+            scoring = 2 * self._pass(model.weights) + self._head(model.vocabulary, 2)
+            return recipe.held_out_samples * scoring + self._encoding(model.filtered_weights) / 20
         rounds = recipe.training_windows / processes
         visit = self._visit(choice.teacher_rests)
         teacher = self._pass(model.weights) + visit / choice.steps_ahead / recipe.distill_batch
@@ -110,7 +128,7 @@ class DurationModel:
         fits = self._admm(recipe.admm_iterations) / together
         return windows * (epochs * tuning + advancing) / processes + fresh + fits
 
-    def _admm(self, iterations: int, *, last_stage: bool = False) -> float:
+    def _admm(self, iterations: int) -> float:
         dense = self.recipe.curvature != "diagonal"
         eigh = _EIGH_OPERATIONS.get(self.machine.kind, _EIGH_OPERATIONS["other"]) * dense
 
@@ -134,7 +152,7 @@ class DurationModel:
         each = zip(
             map(operations, self.model.shapes, self.model.ranks), self.model.stages, strict=True
         )
-        return self._solve(sum(one * (1 if last_stage else stages) for one, stages in each))
+        return self._solve(sum(one * stages for one, stages in each))
 
     def _pass(self, weights: int) -> float:
         """One window forwards through the blocks."""

@@ -1,5 +1,6 @@
 """The size of the packed file from shapes alone, and the bits that a given size allows."""
 
+import bisect
 import json
 import math
 import zlib
@@ -8,10 +9,15 @@ from dataclasses import replace
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import DTYPES
-from shamanq_formats.manifest import MOST_ROW_BITS, Layer, Table
+from shamanq_formats.filters import PHASES, SEGMENT
+from shamanq_formats.manifest import Layer, Table
+from shamanq_formats.reader import PackedFile
+from shamanq_formats.signs import padded
 
+from ..fitting.allocation import expected_table_bits
 from ..method import ranks
-from ..method.packed_tables import flat, tiered_bytes
+from ..method.codes import RATES, taps_by_rate
+from ..method.tables import overhead_bits, sign_bits
 from ..models.structure import Structure
 from ..models.teacher import Config, portable
 from ..recipe.settings import Recipe
@@ -22,17 +28,14 @@ DEFAULT_TABLE_BITS = 4
 _TOKENIZER_BYTES_PER_ROW = 14  # compressed
 _HEADER_BYTES = 8000  # the recipe and the training curves
 _TENSOR_BYTES = 165  # of the header, besides the tensor's name, which stands there twice
-_TIERED_TENSORS = 3 + 2 * MOST_ROW_BITS
-_FEWEST_TABLE_BITS = 2.1  # below this, rows of one bit come in, and those cost much
+_LAYER_TENSORS, _TABLE_TENSORS = 5, 7  # with the record, which may hold a filter
+_RATE_BYTES = 3
 
 
 def file_size(structure: Structure, layers: Mapping[str, Layer], recipe: Recipe) -> int:
-    """As a plain `pack` makes it."""
-    tables = structure.tables.values()
-    if recipe.table_bits:
-        size = sum(tiered_bytes(table, recipe.table_bits) for table in tables)
-    else:
-        size = sum(_stored_bytes(flat(table, DEFAULT_TABLE_BITS)) for table in tables)
+    """Estimate the file that a plain `pack` makes."""
+    bits = expected_table_bits(recipe) if recipe.has_tables else DEFAULT_TABLE_BITS
+    size = sum(_table_bytes(table, bits) for table in structure.tables.values())
     size += sum(_stored_bytes(replace(layer, bias=False)) for layer in layers.values())
     return size + _fixed_bytes(structure) + _tokenizer_bytes(structure, None)
 
@@ -46,50 +49,64 @@ def result_size(structure: Structure, layers: Mapping[str, Layer]) -> int:
 def within_size(
     recipe: Recipe, structure: Structure, config: Config, assets: Mapping[str, str] | None
 ) -> Recipe:
-    """Divide `size` between tables and layers. With no `assets`, the tokenizer is estimated."""
+    """Find the bits that fill `size`. With no `assets`, the tokenizer is estimated."""
     shapes, tables = structure.padded_shapes, structure.tables.values()
     weights = sum(shape.weights for shape in shapes.values())
-    share = sum(table.rows * table.columns for table in tables) / weights
     fixed = _fixed_bytes(structure) + _tokenizer_bytes(structure, assets)
     fixed += len(json.dumps(json.dumps(portable(config))))
 
     def size_at(bits: float) -> float:
-        table_bits = recipe.table_bits or _table_bits_beside(bits, share)
-        return fixed + bits * weights / 8 + sum(tiered_bytes(t, table_bits) for t in tables)
+        table_bits = expected_table_bits(replace(recipe, bits=bits))
+        return fixed + bits * weights / 8 + sum(_table_bytes(t, table_bits) for t in tables)
 
     lowest = ranks.total_bits(shapes, dict.fromkeys(shapes, ranks.STEP)) / weights
-    fitting = [n / 1000 for n in range(math.ceil(1000 * lowest), 8001)]
-    fitting = [bits for bits in fitting if size_at(bits) <= recipe.size]
+    budgets = [n / 1000 for n in range(math.ceil(1000 * lowest), 8001)]
+    fitting = budgets[: bisect.bisect(budgets, float(recipe.size), key=size_at)]
     if not fitting:
         least = math.ceil(size_at(lowest + 0.001))
         raise ShamanQError(
             f"--size {format_size(recipe.size)} is less than the tables, the tokenizer and the "
             f"smallest layers cost. The smallest file of this model has {least:,} bytes."
         )
-    table_bits = recipe.table_bits or _table_bits_beside(fitting[-1], share)
-    return replace(recipe, bits=fitting[-1], table_bits=table_bits)
+    return replace(recipe, bits=fitting[-1])
 
 
-def _table_bits_beside(layer_bits: float, share: float) -> float:
-    """Where a byte gains the same in both. `share` is the tables' values over the layers' weights.
+def table_bits_within(file: PackedFile, size: int) -> float:
+    """Find the bits at which new tables bring a file to `size`."""
+    tables = file.manifest.tables
+    room = size - file.size + sum(a.nbytes for name in tables for a in file.parts(name).values())
+    room -= _HEADER_BYTES // 2 + sum(
+        _header_bytes(n, _TABLE_TENSORS, t.rows) for n, t in tables.items()
+    )
+    room -= taps_by_rate().nbytes * (1 + sum(bool(table.filter) for table in tables.values()))
+    budgets = [n / 100 for n in range(150, 801)]
+    sizes = [sum(_table_bytes(table, bits) for table in tables.values()) for bits in budgets]
+    return budgets[max(bisect.bisect(sizes, room) - 1, 0)]
 
-    A bit divides the tables' KL by about 3.5 and the layers' by 3, and neither grows with its
-    number of values, so the larger part gets fewer bits for each.
-    """
-    bits = 0.8 * layer_bits - math.log(share, 3.5) - 0.75
-    return round(min(max(bits, _FEWEST_TABLE_BITS), MOST_ROW_BITS), 3)
+
+def _table_bytes(table: Table, bits: float) -> int:
+    fewest, most = (
+        padded(padded(table.rows) * rate // PHASES) * padded(table.columns)
+        for rate in (RATES[0], RATES[-1])
+    )
+    return math.ceil((min(max(sign_bits(table, bits), fewest), most) + overhead_bits(table)) / 8)
 
 
 def _stored_bytes(record: Layer | Table) -> int:
-    specs = record.tensors().values()
+    specs = [spec for part, spec in record.tensors().items() if part != "taps"]
     return sum(DTYPES[dtypes[0]].itemsize * math.prod(shape) for dtypes, shape in specs)
+
+
+def _header_bytes(name: str, tensors: int, rows: int = 0) -> int:
+    return tensors * (_TENSOR_BYTES + 2 * len(name)) + _RATE_BYTES * -(-rows // SEGMENT)
 
 
 def _fixed_bytes(structure: Structure) -> int:
     """The header, the biases and all other parameters."""
-    tensors = {name: 5 + layer.bias for name, layer in structure.layers.items()}  # with its record
-    tensors |= dict.fromkeys(structure.tables, _TIERED_TENSORS) | dict.fromkeys(structure.plain, 1)
-    header = sum(count * (_TENSOR_BYTES + 2 * len(name)) for name, count in tensors.items())
+    layers, tables = structure.layers.items(), structure.tables.items()
+    header = sum(_header_bytes(n, _LAYER_TENSORS + a.bias, a.shape.rows) for n, a in layers)
+    header += sum(_header_bytes(name, _TABLE_TENSORS, table.rows) for name, table in tables)
+    header += sum(_header_bytes(name, 1) for name in structure.plain) + taps_by_rate().nbytes
     biases = sum(
         4 * layer.shape.copies * layer.shape.rows
         for layer in structure.layers.values()

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from ..fitting.encoding import WEIGHTS_AT_ONCE
 from ..fitting.layer import solving_bytes
+from ..fitting.sensitivity import measured_windows
 from ..fitting.statistics import gathering_bytes, stored_forms
 from ..recipe.settings import Recipe
 from .choices import FitChoice, TrainingChoice
@@ -50,8 +52,23 @@ class MemoryModel:
         tuned = 16 * max(model.signs, model.weights * bool(recipe.fp_epochs)) // model.blocks
         solving = 2 * largest + max(map(solving_bytes, model.shapes))
         block = one_block + max(solving, self.saved_by_a_block() + tuned)
-        device = teacher + finished - resting + max(curvature, block, self._sampling())
-        return self._need(device, resting + largest + 2 * one_block)
+        working = max(curvature, block) * recipe.reconstructs
+        working = max(working, self._streaming(), self._sampling())
+        host = (largest + 2 * one_block) * recipe.reconstructs
+        return self._need(teacher + finished - resting + working, resting + max(host, one_block))
+
+    def _streaming(self) -> int:
+        """Measuring one block, or encoding its layers."""
+        model, weights = self.model, self.model.weights // self.model.blocks
+        passing = self._backward(1, recompute=True) + self._low * weights
+        if not self.recipe.reads_sensitivity:
+            return passing
+        # A whole A is rotated and factorized, after the pass has freed its activations.
+        squares = 16 * max(shape.columns for shape in model.shapes) ** 2
+        sums = sum(model.measuring_bytes) // model.blocks
+        at_once = min(WEIGHTS_AT_ONCE.get(self.machine.kind, 0), weights)
+        at_once = max(at_once, *(shape.rows * shape.columns for shape in model.shapes))
+        return sums + max(passing, squares, 20 * at_once)
 
     def with_budget(self, choice: FitChoice) -> FitChoice:
         """As much curvature at once as there is room for."""
@@ -65,6 +82,10 @@ class MemoryModel:
 
     def training(self, choice: TrainingChoice) -> Need:
         model, recipe, processes = self.model, self.recipe, self.machine.processes
+        if not recipe.training_windows:  # the fit is only scored, a block at a time
+            one_block = 8 * model.weights // model.blocks
+            scoring = self._backward(1, recompute=True) + one_block
+            return self._need(self._teacher(resting=True) + scoring, one_block)
         latent, moving = _TRAINING_BYTES[recipe.distill_optimizer]
         state = (latent + moving * choice.trains_signs) * model.signs + latent * model.base_weights
         state //= processes
@@ -102,10 +123,15 @@ class MemoryModel:
         )
         fitting = curvature * recipe.refreshes // 2 + 2 * recipe.first(recipe.block_samples) * state
         fitting += 8 * max(model.weights, model.signs) // model.blocks  # the unfinished block
+        states = (model.blocks + 3) * measured_windows(recipe) * state * self._low // 4
+        fitting = max(fitting * recipe.reconstructs, states)
+        curvature *= recipe.reconstructs
+        curvature += sum(model.measuring_bytes) // 2 * recipe.reads_sensitivity  # in FP16
         latent, moving = _TRAINING_BYTES[recipe.distill_optimizer]
         # A new checkpoint, or a better student, is written beside the last.
         checkpoint = moving * bool(recipe.distill_sign_rate) * model.signs
-        values = model.signs + model.base_weights
+        values = model.signs + model.base_weights - model.filtered_weights
+        values += int(recipe.bits / 16 * model.filtered_weights)  # they are stored as signs
         training = max(2 * checkpoint + 2 * latent * values, checkpoint + 3 * latent * values)
         recorded = recipe.held_out_samples + recipe.first(recipe.distill_samples) * (
             not recipe.tokens
@@ -121,7 +147,7 @@ class MemoryModel:
         return self.machine.host_memory is None
 
     def _need(self, device: int, host: int) -> Need:
-        ends = 4 * self.model.other_parameters * (2 if self.recipe.table_bits else 1)
+        ends = 4 * self.model.other_parameters * (2 if self.recipe.has_tables else 1)
         if self._shares_host:
             return Need(_INTERPRETER + ends + device, _INTERPRETER + ends + device)
         # The tables are widened on the host, and the result is put together there.

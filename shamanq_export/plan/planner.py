@@ -73,6 +73,8 @@ def make_plan(
 
 def _fit_choice(memory: MemoryModel, duration: DurationModel) -> FitChoice:
     choices = [FitChoice(), FitChoice(recompute=True), FitChoice(offload=True)]
+    if not memory.recipe.reconstructs:
+        choices.reverse()  # where only one block works at a time, the others may as well rest
     choices = [memory.with_budget(choice) for choice in choices]
     if fitting := [choice for choice in choices if memory.fit(choice).fits(memory.machine)]:
         return min(fitting, key=lambda c: duration.text(c) + sum(duration.fit(c).values()))
@@ -88,7 +90,8 @@ def _text_choice(memory: MemoryModel) -> FitChoice:
 
 def _training_choice(memory: MemoryModel, duration: DurationModel) -> TrainingChoice:
     """The latents leave the device only if they must, and the signs are given up last of all."""
-    wants_signs = bool(memory.recipe.distill_sign_rate and memory.recipe.training_windows)
+    recipe = memory.recipe
+    wants_signs = bool(recipe.distill_sign_rate and recipe.training_windows and memory.model.signs)
     for signs in (True, False) if wants_signs else (False,):
         choices = list(_training_choices(memory, signs))
         if fitting := [c for c in choices if memory.training(c).fits(memory.machine)]:

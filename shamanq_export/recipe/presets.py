@@ -1,10 +1,10 @@
 """Named recipes."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .settings import Recipe, RecipeError
+from .settings import Recipe, RecipeError, setting_name
 
 _PAPER = Recipe(
     default_text="wikitext",
@@ -17,7 +17,7 @@ _PAPER = Recipe(
     center_inputs=False,
     refreshes=3,
     ranks="measured",
-    stages=1,
+    form="factors",
     depth_prior=0.6,
     admm_iterations=400,
     balance="frobenius",
@@ -87,11 +87,47 @@ PRESETS = {
     ),
 }
 
+# Filtered signs take no tuning of blocks, and have no signs to train.
+_FILTERED: dict[str, Any] = {"block_epochs": 0, "distill_sign_rate": 0.0, "own_samples": 0.0}
+_FILTERED |= {"curvature_samples": 0, "varied_windows": 0, "distill_epochs": 0, "evaluations": 2}
 
-def recipe_for(preset: str, settings: Mapping[str, Any]) -> Recipe:
-    if preset not in PRESETS:
-        raise RecipeError(f"There is no preset {preset!r}. There are: {', '.join(PRESETS)}.")
-    given = {name: value for name, value in settings.items() if value is not None}
-    if given.get("size") and "bits" in given:
-        raise RecipeError("Give a size or bits, and not both: the size sets the bits.")
-    return PRESETS[preset].updated(given)
+_LEAST_TOKENS, _TOKENS_FOR_EACH_INPUT = 1 << 14, 2
+_TRAINED_TOKENS, _MOST_TRAINED_WEIGHTS = 32_000, 200_000_000
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """A preset and the settings that the user gave, which always hold."""
+
+    preset: str
+    settings: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if self.preset not in PRESETS:
+            raise RecipeError(
+                f"There is no preset {self.preset!r}. There are: {', '.join(PRESETS)}."
+            )
+        given = {
+            setting_name(key): value for key, value in self.settings.items() if value is not None
+        }
+        object.__setattr__(self, "settings", given)
+        if self.recipe.size and "bits" in given:
+            raise RecipeError("Give a size or bits, and not both: the size sets the bits.")
+
+    @property
+    def recipe(self) -> Recipe:
+        return PRESETS[self.preset].updated(self.settings)
+
+    def defaults_for_filtered_signs(self, weights: int, inputs: int) -> dict[str, Any]:
+        """Return what the preset changes where every layer is filtered signs.
+
+        `inputs` is the widest layer's; for experts, times the tokens from which each gets one.
+        """
+        changes = dict(_FILTERED) if PRESETS[self.preset].form == "auto" else {}
+        if self.preset == "default":
+            length = self.recipe.seq_len or 512
+            samples = -(-max(_LEAST_TOKENS, _TOKENS_FOR_EACH_INPUT * inputs) // length)
+            changes |= {"usual_seq_len": 512, "samples": samples, "self_length": 128}
+            changes |= {"held_out_samples": 4}
+            changes |= {"tokens": _TRAINED_TOKENS * (weights <= _MOST_TRAINED_WEIGHTS)}
+        return {name: value for name, value in changes.items() if name not in self.settings}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args
 
 from shamanq_formats import ShamanQError
-from shamanq_formats.manifest import MOST_ROW_BITS, MOST_STAGES
+from shamanq_formats.manifest import MOST_ROW_BITS
 
 from ..sizes import parse_count, parse_size
 
@@ -19,8 +19,8 @@ class RecipeError(ShamanQError):
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Recipe:
     bits: float = 1.0
-    size: int = 0  # of the packed file, in bytes; it sets `bits`, and `table_bits` if that is 0
-    table_bits: float = 0.0  # all told, of the tables that it trains with; 0 leaves them to `pack`
+    size: int = 0  # of the packed file, in bytes; it sets `bits`
+    table_bits: float = 0.0  # of the embedding and head; 0 leaves them to the size, or to `pack`
     seed: int = 0
 
     samples: int = 128
@@ -45,7 +45,7 @@ class Recipe:
     refreshes: int = 0
 
     ranks: Literal["auto", "uniform", "table", "measured", "kl"] = "auto"
-    stages: int = 0  # fits that a layer is the sum of; 0 takes about one for each bit
+    form: Literal["auto", "factors", "filtered"] = "auto"  # auto goes by each layer's bits
     depth_prior: float = -0.6
     probe_iterations: int = 50
     probe_spread: float = 0.5
@@ -93,10 +93,20 @@ class Recipe:
     def measures_ranks(self) -> bool:
         return self.ranks in ("measured", "kl")
 
-    def with_ranks_chosen(self) -> "Recipe":
-        if self.ranks != "auto":
-            return self
-        return replace(self, ranks="kl" if self.size else "table")
+    @property
+    def reads_sensitivity(self) -> bool:
+        return self.ranks == "kl" or self.form == "filtered"
+
+    @property
+    def reconstructs(self) -> bool:
+        """Whether the blocks go through the paper's reconstruction, which reads the curvature."""
+        tunes = bool(self.block_epochs or self.fp_epochs)
+        return self.form != "filtered" or tunes or self.ranks == "measured"
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether the run itself quantizes the embedding and head."""
+        return bool(self.size or self.table_bits)
 
     @property
     def training_windows(self) -> int:
@@ -120,7 +130,12 @@ class Recipe:
         kinds = {setting.name: setting.type for setting in fields(self)}
         changes: dict[str, Any] = {}
         for key, value in settings.items():
-            name = key.strip().lower().replace("-", "_")
+            name = setting_name(key)
+            if name == "stages":
+                raise RecipeError(
+                    "`stages` is gone: above 1.6 bits, layers are now filtered signs. Leave it "
+                    "out, or give form=factors in place of stages=1."
+                )
             if name not in kinds:
                 close = difflib.get_close_matches(name, kinds, n=1)
                 hint = f"Did you mean {close[0]}?" if close else f"There are: {', '.join(kinds)}."
@@ -168,11 +183,14 @@ _HIGHEST = {
     "tempering": 1,
     "rename_chance": 1,
     "own_samples": 0.5,
-    "stages": MOST_STAGES,
     "momentum": 0.999,
     "probe_spread": 0.9,
     "depth_prior": 10,
 }
+
+
+def setting_name(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
 
 
 def check_table_bits(bits: Any) -> float:

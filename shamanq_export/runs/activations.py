@@ -13,14 +13,19 @@ class Activations:
     folder: Path
     windows: int
     device: torch.device
+    dtype: torch.dtype = torch.float32  # on disk
 
     def __getitem__(self, window: int) -> Tensor:
         """[tokens, d]"""
-        return torch.from_numpy(np.load(self.folder / f"{window}.npy")).to(self.device)
+        stored = torch.from_numpy(np.load(self.folder / f"{window}.npy"))
+        return stored.view(self.dtype).to(self.device).float()
 
     def __setitem__(self, window: int, hidden: Tensor) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
-        np.save(self.folder / f"{window}.npy", hidden.cpu().numpy())
+        np.save(
+            self.folder / f"{window}.npy",
+            hidden.to(self.dtype).cpu().contiguous().view(torch.uint8).numpy(),
+        )
 
     def shared_file(self, window: int) -> Path:
         """For what earlier blocks hand on beside the states."""

@@ -20,6 +20,7 @@ from .tensor_files import Tensors, is_readable, load_json, load_tensors, save_js
 TABLE_STATISTICS = "table-statistics"
 WINDOWS = "statistics/windows"
 FIRST_CURVATURE = "statistics/curvature-0"
+SENSITIVITY = "statistics/sensitivity"
 HELD_OUT = "text/held-out"
 FIT = "fit"
 TABLES = f"{FIT}/tables"

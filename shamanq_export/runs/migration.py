@@ -1,7 +1,7 @@
-"""Run folders of version 1, which had one identity for everything and kept no fit."""
+"""Run folders of earlier versions. Version 1 had one identity for everything and kept no fit."""
 
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ VERSION_1_CHECKPOINT = "training/version-1-checkpoint"
 
 # How version 1 behaved, where today there is a setting.
 _THEN: dict[str, Any] = {"balance": "columns", "retune_layers": True, "join_rows": False}
-_THEN |= {"stages": 1, "self_text": "plain", "own_samples": 0.0}
+_THEN |= {"form": "factors", "self_text": "plain", "own_samples": 0.0}
 
 
 def record_of_version_1(folder: Path, request: Mapping[str, Any]) -> Record:
@@ -36,7 +36,7 @@ def record_of_version_1(folder: Path, request: Mapping[str, Any]) -> Record:
 
 def with_later_settings(record: Record) -> Record:
     """A record from before a setting existed keeps to what was done then."""
-    today = asdict(Recipe())
+    today, record = asdict(Recipe()), _without_stages(record)
     lacking = {k: _THEN.get(k, value) for k, value in today.items() if k not in record.recipe}
     if not lacking:
         return record
@@ -51,13 +51,35 @@ def with_later_settings(record: Record) -> Record:
     )
 
 
-def settings_to_keep(record: Record, asked: Recipe) -> dict[str, list[Any]]:
-    """Where the run's old command gives another value today than the one that the run stored."""
-    if record.version > 1:
-        return {name: pair for name, pair in record.kept.items() if getattr(asked, name) == pair[0]}
-    names = [*_THEN, "held_out_samples", "evaluations"]
-    if record.recipe["distill_sign_rate"] == 0:
-        names.append("distill_sign_rate")  # the planner of version 1 put its choice in the recipe
+def _without_stages(record: Record) -> Record:
+    fit = with_form(record.fit) if "bits" in record.fit else record.fit
+    kept = {name: pair for name, pair in record.kept.items() if name != "stages"}
+    return replace(record, recipe=with_form(record.recipe), fit=fit, kept=kept)
+
+
+def with_form(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Blocks that were stacked fits stay so. Those still to come are filtered signs."""
+    if "stages" not in settings:
+        return dict(settings)
+    form = "factors" if settings["stages"] == 1 else "filtered" if settings["bits"] >= 2 else "auto"
+    return {name: value for name, value in settings.items() if name != "stages"} | {"form": form}
+
+
+def settings_to_keep(
+    record: Record, asked: Recipe, chosen: Collection[str]
+) -> dict[str, list[Any]]:
+    """Find where the run's old command gives another value today than the one that it stored.
+
+    `chosen` are the settings that today's release chose itself, from the model and the budget.
+    """
+    kept = {name: pair for name, pair in record.kept.items() if getattr(asked, name) == pair[0]}
+    if record.version > 2:
+        return kept
+    names = [*chosen, *kept]
+    if record.version == 1:
+        names += [*_THEN, "held_out_samples", "evaluations"]
+        if record.recipe["distill_sign_rate"] == 0:
+            names.append("distill_sign_rate")  # its planner put its choice in the recipe
     pairs = {name: [getattr(asked, name), record.recipe[name]] for name in names}
     return {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 RUN_FORMAT = "shamanq-run"
-RUN_VERSION = 2
+RUN_VERSION = 3
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

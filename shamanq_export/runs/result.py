@@ -1,6 +1,7 @@
 """A stored student as the tensors of a .sqpk file with 16-bit tables, and back."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,12 +10,13 @@ from torch import Tensor
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import stages_of
 from shamanq_formats.dtypes import Array, to_float32
-from shamanq_formats.manifest import Layer
+from shamanq_formats.manifest import Layer, named_tensors
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.signs import unpack_bits
 
 from ..method.admm import Factors
 from ..method.factorized import FactorizedLinear
+from ..method.filtered import FilteredLinear
 from ..models.structure import Structure
 from ..models.student import ERROR, errors_in, split_block_state, with_latents_as
 from ..models.teacher import Model
@@ -31,19 +33,17 @@ def packed_student(
     student: StoredStudent, teacher: Model, structure: Structure, *, relative: bool
 ) -> tuple[dict[str, Layer], dict[str, Array]]:
     """The teacher gives the tables. Only one block's latents are in memory at a time."""
-    plain, records = student.folder.load(student.ends), {}
+    plain = student.folder.load(student.ends)
+    records: dict[str, Layer] = {}
     tensors: dict[str, Array] = {}
     for index, block in enumerate(structure.blocks):
         state = student.load_block(index)
         layers, rest = split_block_state(block, state, relative=relative)
         plain |= {f"{block}.{name}": tensor.clone() for name, tensor in rest.items()}
-        for name, error in errors_in(state).items():
-            layer = layers[name.removeprefix(f"{block}.")]
-            known = error if math.isfinite(error) else None
-            records[name] = structure.layers[name].record(
-                layer.stages * layer.u.shape[1], layer.stages, known
-            )
-            tensors |= {f"{name}.{part}": t.numpy() for part, t in layer.deployed().items()}
+        records |= layers_in_block(structure, block, state)
+        for name, layer in layers.items():
+            parts = {part: tensor.numpy() for part, tensor in layer.deployed().items()}
+            tensors |= named_tensors(f"{block}.{name}", records[f"{block}.{name}"], parts)
     for name, tensor in plain.items():
         tensors[name] = _sixteen_bits(tensor) if tensor.ndim == 2 else tensor.float().numpy()
     for name, array in tensors.items():
@@ -52,6 +52,19 @@ def packed_student(
     for name in structure.tables:
         tensors[f"{name}.weight"] = _sixteen_bits(teacher.get_submodule(name).weight)
     return {name: records[name] for name in structure.layers}, dict(sorted(tensors.items()))
+
+
+def layers_in_block(structure: Structure, block: str, state: Tensors) -> dict[str, Layer]:
+    """Return the records of the layers in a block's state."""
+    layers, records = split_block_state(block, state, relative=True)[0], {}
+    for name, error in errors_in(state).items():
+        layer, known = layers[name.removeprefix(f"{block}.")], structure.layers[name]
+        if isinstance(layer, FilteredLinear):
+            record = replace(layer.record(), transposed=known.transposed)
+        else:
+            record = known.record(layer.stages * layer.u.shape[1], layer.stages)
+        records[name] = replace(record, error=error if math.isfinite(error) else None)
+    return records
 
 
 def revived_block(
@@ -63,14 +76,11 @@ def revived_block(
     state = {name.removeprefix(block): t for name, t in plain.items() if name.startswith(block)}
     for name in structure.layers_of(index):
         record, parts = file.manifest.layers[name], file.parts(name)
-        stages = [_factors(record, stage) for stage in stages_of(record, parts)]
-        bias, center = _widened(parts["bias"]) if record.bias else None, centers.get(name)
-        if bias is not None and center is not None:
-            bias += sum(stage.dense() @ center for stage in stages)
-        own = FactorizedLinear.from_stages(stages, bias, center, relative=relative).state_dict()
-        for part, scale in ("u", stages[-1].s1), ("v", stages[-1].s2):
-            own[part] *= _REVIVED_MAGNITUDE * (1 if relative else scale.abs().reshape(-1, 1))
-        own = with_latents_as(own, torch.bfloat16)
+        if record.filter:
+            tensors = {part: torch.tensor(array) for part, array in parts.items()}
+            own = FilteredLinear.from_parts(record, tensors).state_dict()
+        else:
+            own = _revived_factors(record, parts, centers.get(name), relative=relative)
         state |= {f"{name.removeprefix(block)}.{part}": tensor for part, tensor in own.items()}
         state[ERROR + name] = torch.tensor(math.nan if record.error is None else record.error)
     return state
@@ -78,6 +88,19 @@ def revived_block(
 
 def plain_tensors(file: PackedFile) -> Tensors:
     return {name: _widened(array) for name, array in file.plain_tensors().items()}
+
+
+def _revived_factors(
+    record: Layer, parts: dict[str, Array], center: Tensor | None, *, relative: bool
+) -> Tensors:
+    stages = [_factors(record, stage) for stage in stages_of(record, parts)]
+    bias = _widened(parts["bias"]) if record.bias else None
+    if bias is not None and center is not None:
+        bias += sum(stage.dense() @ center for stage in stages)
+    state = FactorizedLinear.from_stages(stages, bias, center, relative=relative).state_dict()
+    for part, scale in ("u", stages[-1].s1), ("v", stages[-1].s2):
+        state[part] *= _REVIVED_MAGNITUDE * (1 if relative else scale.abs().reshape(-1, 1))
+    return with_latents_as(state, torch.bfloat16)
 
 
 def _widened(array: Array) -> Tensor:

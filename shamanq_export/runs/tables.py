@@ -1,60 +1,53 @@
-"""The rounded tables that a student is trained with, in its run folder."""
+"""The quantized embedding and head that a student is trained with, in its run folder."""
 
+from collections.abc import Mapping
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from shamanq_formats.dense import dense_table
 from shamanq_formats.dtypes import Array
 from shamanq_formats.manifest import Table
-from shamanq_formats.reader import PackedFile
 
-from ..method.packed_tables import packed_table, restored_weight, with_tiers
+from ..method.tables import table_of
 from ..models.structure import Structure
-from ..models.teacher import Model
-from .folder import TABLE_STATISTICS, TABLES, RunFolder
+from ..recipe.settings import Recipe
+from .folder import TABLES, RunFolder
 
 Packed = dict[str, tuple[Table, dict[str, Array]]]
 
 
-def round_tables(teacher: Model, structure: Structure, bits: float, folder: RunFolder) -> None:
-    if not bits or folder.has(TABLES):
-        return
-    statistics, packed = folder.load(TABLE_STATISTICS), {}
-    for name in structure.tables:
-        weight = teacher.get_submodule(name).weight.detach().float().cpu()
-        is_head = name == head_of(structure.tables, structure.tied)
-        packed[name] = packed_table(weight, bits, statistics, tiered=True, is_head=is_head)
-    _save(packed, folder)
+def save_tables(packed: Packed, folder: RunFolder) -> None:
+    arrays = {f"{name}.{k}": v for name, (_, parts) in packed.items() for k, v in parts.items()}
+    folder.save(TABLES, {name: torch.tensor(array) for name, array in arrays.items()})
 
 
-def take_tables(file: PackedFile, bits: float, folder: RunFolder) -> None:
-    """Those of a packed file, if it was packed with the bits that it was trained with."""
-    tables = file.manifest.tables
-    fits = all(t.tiers and t.bits - 1 < bits <= t.bits for t in tables.values())
-    if fits and not folder.has(TABLES):
-        _save({name: (table, file.parts(name)) for name, table in tables.items()}, folder)
-
-
-def stored_tables(tables: dict[str, Table], bits: float, folder: RunFolder) -> Packed:
+def stored_tables(tables: Mapping[str, Table], folder: RunFolder) -> Packed:
     saved, packed = folder.load(TABLES), {}
     for name, table in tables.items():
-        own = with_tiers(table, bits, saved[f"{name}.row_bits"].numpy())
-        packed[name] = own, {part: saved[f"{name}.{part}"].numpy() for part in own.tensors()}
+        own = (key for key in saved if key.rpartition(".")[0] == name)
+        parts: dict[str, Array] = {key.rpartition(".")[2]: saved[key].numpy() for key in own}
+        packed[name] = record_of(table, parts), parts
     return packed
 
 
-def student_tables(structure: Structure, bits: float, folder: RunFolder) -> dict[str, Tensor]:
-    """Dense weights, for the modules where they differ from the teacher's."""
-    if not bits:
+def record_of(table: Table, parts: dict[str, Array]) -> Table:
+    """A student that was trained with tiers keeps them."""
+    if "row_bits" not in parts:
+        return table_of(parts)
+    tiers = tuple(np.bincount(parts["row_bits"])[1:].tolist())
+    return Table(table.rows, table.columns, int(np.ceil(parts["row_bits"].mean())), tiers=tiers)
+
+
+def student_tables(structure: Structure, recipe: Recipe, folder: RunFolder) -> dict[str, Tensor]:
+    """Return dense weights, for the modules where they differ from the teacher's."""
+    if not recipe.has_tables:
         return {}
-    stored = stored_tables(structure.tables, bits, folder)
-    weights = {name: restored_weight(*packed) for name, packed in stored.items()}
+    stored = stored_tables(structure.tables, folder)
+    weights = {name: torch.from_numpy(dense_table(*packed)) for name, packed in stored.items()}
     return weights | {name: weights[shared] for name, shared in structure.tied.items()}
 
 
-def head_of(tables: dict[str, Table], tied: dict[str, str]) -> str:
+def head_of(tables: Mapping[str, Table], tied: Mapping[str, str]) -> str:
     return [*tables, *tied.values()][-1]
-
-
-def _save(packed: Packed, folder: RunFolder) -> None:
-    arrays = {f"{name}.{k}": v for name, (_, parts) in packed.items() for k, v in parts.items()}
-    folder.save(TABLES, {name: torch.tensor(array) for name, array in arrays.items()})

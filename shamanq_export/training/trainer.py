@@ -50,7 +50,7 @@ def train_student(
     structure, device = placer.structure, placer.device
     keeper = Keeper(StoredStudent(folder, len(structure.blocks)), structure, group)
     shell = student_shell(model, structure)
-    swap_tables(shell, student_tables(structure, recipe.table_bits, folder))
+    swap_tables(shell, student_tables(structure, recipe, folder))
     teacher, head = placer.teacher(model), find_head(model)
     latents = torch.bfloat16 if recipe.distill_optimizer == "lean" else torch.float32
     student = placer.student(shell, keeper.fitted, latents, relative=recipe.rates == "relative")

@@ -169,7 +169,7 @@ def main(folder):
             kl = verify(run / "m.sqpk", windows=1, seq_len=12, backend="cpu", **own, **report).kl
             found[name] |= {"device": result.device, "placement": result.placement, "kl": kl}
         sized = settings | dict(
-            bits=None, stages=0, size="250kB", own_samples=0.5, varied_windows=0
+            bits=None, form="auto", size="250kB", own_samples=0.5, varied_windows=0
         )
         quantize(mixture, folder / "sized", device="strict", **sized)
     print(json.dumps(found | {"faults": sorted(set(faults))}))

@@ -108,9 +108,7 @@ def test_a_killed_job_goes_on_with_two_processes_or_one(
 def test_processes_stay_in_step_when_experts_are_idle(launch, text_file, tmp_path):
     sizes = dict(hidden_size=192, num_local_experts=12, num_hidden_layers=1, intermediate_size=128)
     teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of("mixtral", **sizes))
-    settings = tiny.FAST | dict(
-        seq_len=4, samples=7, bits=2.6, stages=0
-    )  # eight choices for twelve experts
+    settings = tiny.FILTERED | dict(seq_len=4, samples=7)  # eight choices for twelve experts
     alone = quantize(teacher, tmp_path / "one", calibration=text_file, **settings)
     shared = launch(tmp_path / "two", command=("quantize", teacher, *tiny.flags_of(settings)))[-1]
     assert shared["held_out_kl"] == pytest.approx(alone.held_out_kl, rel=0.25)

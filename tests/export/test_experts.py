@@ -65,12 +65,14 @@ def test_a_sized_mixture_is_stored_in_stacks_and_can_be_tuned(text_file, tmp_pat
     model = tiny.model_of("mixtral", hidden_size=192, intermediate_size=128, num_hidden_layers=1)
     teacher, settings = (
         tiny.save_teacher(tmp_path / "teacher", model),
-        dict(tiny.FAST, bits=None, stages=0),
+        dict(tiny.FILTERED, bits=None),
     )
     result = quantize(teacher, tmp_path / "run", calibration=text_file, size=260_000, **settings)
     assert pack(tmp_path / "run", tmp_path / "m.sqpk").file_bytes <= 260_000
     file = read(tmp_path / "m.sqpk")
     stack = file.manifest.layers["model.layers.0.mlp.experts.gate_up_proj"]
-    assert stack.experts == 4 and stack.stages > 1 and len(file.tensors) < 60
-    tuned = tune(tmp_path / "m.sqpk", tmp_path / "more", teacher=teacher, calibration=text_file)
-    assert tuned.held_out_kl <= 1.02 * result.held_out_kl
+    assert stack.experts == 4 and stack.filter and len(file.tensors) < 60
+    tuned = tune(
+        tmp_path / "m.sqpk", tmp_path / "more", teacher=teacher, calibration=text_file, tokens=1500
+    )
+    assert tuned.held_out_kl < 0.98 * result.held_out_kl

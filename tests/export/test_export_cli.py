@@ -10,7 +10,7 @@ import pytest
 from huggingface_hub import ModelCard
 
 from shamanq_export import pack, quantize
-from shamanq_export.recipe.presets import recipe_for
+from shamanq_export.recipe.presets import Request
 from shamanq_formats.reader import read
 from tests import tiny
 
@@ -186,7 +186,7 @@ def test_the_model_card_credits_the_source_and_carries_its_licence(teacher, text
     assert "This is my-model" in card.text and str(tmp_path.parent) not in card.content
     assert f"{made.held_out_kl:.3f} nats" in card.text and f"`{text_file.name}`" in card.text
     recipe = tomllib.loads(card.text.partition("```toml")[2].partition("```")[0])
-    assert asdict(recipe_for(recipe.pop("preset"), recipe).with_ranks_chosen()) == made.recipe
+    assert asdict(Request(recipe.pop("preset"), {"ranks": "table"} | recipe).recipe) == made.recipe
 
 
 def test_task_scores_equal_stock_lm_eval_on_the_unpacked_folder(

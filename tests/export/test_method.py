@@ -1,9 +1,17 @@
 import pytest
 import torch
 
-from shamanq_export.method import distill, metric, tables
+from shamanq_export.method import distill, metric
 from shamanq_export.method import head as heads
-from shamanq_export.method.admm import Factors, factorize, sign, solve_sylvester, svid
+from shamanq_export.method.admm import (
+    ANNEALED,
+    PLAIN,
+    Factors,
+    factorize,
+    sign,
+    solve_sylvester,
+    svid,
+)
 from shamanq_export.method.curvature import (
     CurvatureFit,
     InputMoments,
@@ -277,7 +285,7 @@ def test_a_sampled_vocabulary_estimates_the_whole_kl():
     head = heads.Head(torch.randn(4000, 8) * 0.4, -torch.arange(1, 4001).log())
     teacher = torch.randn(64, 8)
     student = (teacher + 0.7 * torch.randn(64, 8)).requires_grad_()
-    chances = distill.inclusion_chances(heads.token_frequencies(head, teacher), 500)
+    chances = distill.inclusion_chances(head(teacher).softmax(1).mean(0), 500)
     assert float(chances.sum()) == pytest.approx(500, rel=0.01)
     generator = torch.Generator().manual_seed(0)
     parts = [
@@ -287,16 +295,40 @@ def test_a_sampled_vocabulary_estimates_the_whole_kl():
     assert relative_error(estimate, distill.kl_backward(head, student, teacher)) < 0.04
 
 
-@pytest.mark.parametrize("bits", [2, 3, 4, 8])
-def test_error_feedback_beats_plain_rounding_where_it_matters(bits):
-    values, moment = torch.randn(400, 96), covariance(96, 4)
-    feedback = tables.feedback_for(moment, torch.ones(96))
+def solver(rank, iterations=20):
+    def solve(target, g, a, schedule):
+        return factorize(target, g, a, rank, iterations, torch.Generator(), schedule=schedule)
 
-    def error_of(grid):
-        return values - grid.scale.float()[:, None] * (2.0 * grid.codes + 1 - 2**bits)
+    return solve
 
-    plain, fed = (error_of(tables.round_rows(values, bits, f)) for f in (None, feedback))
-    assert plain.std() < 2 * 2.0**-bits
-    assert squared_norm(fed, moment, torch.ones(400)) < 0.6 * squared_norm(
-        plain, moment, torch.ones(400)
+
+def uneven_side(size):
+    tokens = torch.randn(2 * size, size) * torch.linspace(0.3, 2, size)
+    return prepare_side(tokens.T @ tokens).tempered(0.6)
+
+
+def test_annealing_gets_further_in_the_same_iterations():
+    weight, g, a = torch.randn(256, 192), uneven_side(256), uneven_side(192)
+    plain, annealed = (
+        metric.squared_norm(weight - solver(96, 12)(weight, g, a, schedule).dense(), a, g)
+        for schedule in (PLAIN, ANNEALED)
     )
+    assert annealed < 0.93 * plain
+
+
+def test_a_stacked_layer_is_the_sum_of_its_stages_through_training_and_packing():
+    stages = [
+        Factors(torch.randn(40, 32), torch.randn(33, 32), torch.rand(40) / size, torch.rand(33))
+        for size in (1, 2, 4)
+    ]
+    bias, center, x = torch.randn(40), torch.randn(33), torch.randn(7, 33, requires_grad=True)
+    layer = FactorizedLinear.from_stages(stages, bias, center, relative=True)
+    weight = sum(stage.dense() for stage in stages)
+    layer(x).sum().backward()
+    assert relative_error(x.grad[0], weight.sum(0)) < 1e-5
+    for parameter in layer.parameters():
+        parameter += 0.1 * torch.randn_like(parameter) * (parameter.ndim == 1)
+    again = FactorizedLinear.from_state(layer.state_dict(), relative=True)
+    parts, x = {name: part.numpy() for name, part in again.deployed().items()}, x.detach()
+    deployed = x.numpy() @ dense_layer(Layer(40, 33, 96, stages=3), parts).T + parts["bias"]
+    assert relative_error(deployed, layer(x)) < 2e-3

@@ -13,6 +13,7 @@ from shamanq_export.models import teacher as teachers
 from shamanq_export.models.fingerprints import fingerprints_of
 from shamanq_export.runs.folder import RunFolder
 from shamanq_formats import ShamanQError
+from shamanq_formats.reader import read
 from tests.export.steering import metrics_of, serve_data_sets
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "stopped-v1"
@@ -79,3 +80,34 @@ def test_a_finished_run_stays_as_it_is_and_can_be_tuned():
     assert Path("in-training/run.json").read_bytes() == record
     tune("in-training", "tuned", teacher="teacher", calibration="text.txt", tokens=1500)
     assert kl_of("tuned/model-16.sqpk") < 0.9 * kl_of("finished.sqpk")
+
+
+STACKED = dict(preset="quick", size="75kB", samples=3, seq_len=16, admm_iterations=6)
+STACKED |= dict(curvature="diagonal", calibration="text.txt", held_out_samples=1, precision="fp32")
+
+
+@pytest.fixture
+def stacked():
+    """Runs of version 2 with stacked fits, by the same teacher."""
+    return shutil.copytree(GOLDEN.with_name("stopped-v2"), Path("v2"))
+
+
+def test_a_stopped_run_keeps_its_stacked_block_and_its_tiers(stacked):
+    result = quantize("teacher", stacked / "in-a-block", **STACKED)
+    summary = pack(stacked / "in-a-block", "m.sqpk")
+    stages = [layer["stages"] for layer in summary.layers.values()]
+    assert stages == [2] * 4 + [0] * 4 and summary.file_bytes <= 75_000
+    assert read("m.sqpk").manifest.tables["transformer.wte"].tiers
+    assert result.held_out_kl < RunFolder(stacked / "finished").record().history["best_kl"]
+    assert quantize("teacher", stacked / "in-a-block", **STACKED).held_out_kl == result.held_out_kl
+
+
+@pytest.mark.parametrize("start", ["v2/finished", "before.sqpk"])
+def test_a_finished_run_of_stacked_fits_stays_and_can_be_tuned(stacked, start):
+    before = RunFolder(stacked / "finished").result.read_bytes()
+    quantize("teacher", stacked / "finished", **STACKED)
+    assert RunFolder(stacked / "finished").result.read_bytes() == before
+    pack(stacked / "finished", "before.sqpk")
+    tune(start, "tuned", teacher="teacher", calibration="text.txt", tokens=1500)
+    assert {layer["stages"] for layer in pack("tuned", "after.sqpk").layers.values()} == {2}
+    assert kl_of("after.sqpk") < 0.9 * kl_of("before.sqpk")

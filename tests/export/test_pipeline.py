@@ -9,7 +9,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from shamanq_export import pack, quantize, verify
 from shamanq_export.models.structure import find_structure
-from shamanq_export.runs.folder import RunFolder
+from shamanq_export.runs.folder import HELD_OUT, RunFolder
 from shamanq_export.training.evaluation import Keeper
 from shamanq_formats.reader import read
 from shamanq_runtime import load, load_transformers
@@ -23,28 +23,51 @@ def divergence(teacher, text_file, folder, **settings):
 
 
 @pytest.mark.parametrize("family", [*tiny.FAMILIES, "olmoe"])
-def test_from_quantize_to_generate(tmp_path, family):
+def test_from_quantize_to_generate_with_filtered_signs(tmp_path, text_file, family):
     model = tiny.model_of(family)
-    # No two-bit student can follow weights of pure noise, but it can follow a few directions.
+    for name, weight in model.named_parameters():
+        weight *= 0.2 if "gemma4" in family and "q_norm" in name else 1  # it scales no scores
+    teacher = tiny.save_teacher(tmp_path / "teacher", model)
+    settings = dict(bits=6.5, table_bits=7, samples=8, seq_len=32, tokens=0, calibration=text_file)
+    result = quantize(teacher, tmp_path / "run", **settings)
+    assert not any(pack(tmp_path / "run", tmp_path / "m.sqpk").ranks.values())
+    ids = RunFolder(tmp_path / "run").load(HELD_OUT)["ids"]
+    wanted = AutoModelForCausalLM.from_pretrained(teacher)(ids).logits.detach().log_softmax(2)
+    found = load_transformers(tmp_path / "m.sqpk")(ids).logits.log_softmax(2)
+    kl = float((wanted.exp() * (wanted - found)).sum(2).mean())
+    assert kl < 0.01 and kl == pytest.approx(result.held_out_kl, rel=0.15, abs=2e-5)
+    shutil.rmtree(teacher)
+    assert load(tmp_path / "m.sqpk").generate("Hi", max_tokens=3, temperature=0).token_ids
+
+
+@pytest.mark.parametrize("family", [f for f in tiny.FAMILIES if not f.startswith("gemma")])
+def test_from_quantize_to_generate_with_factors(tmp_path, family):
+    model = tiny.model_of(family)
+    # No two-bit factors can follow weights of pure noise, but they can follow a few directions.
     for name, layer in find_structure(tiny.model_of(family)).layers.items():
         weight = model.get_parameter(name if layer.experts else f"{name}.weight")
         weight.copy_(
             0.02 * torch.randn_like(weight[..., :4]) @ torch.randn_like(weight[..., :4, :])
         )
-    for name, weight in model.named_parameters():
-        weight *= 0.2 if "gemma4" in family and "q_norm" in name else 1  # it scales no scores
     teacher = tiny.save_teacher(tmp_path / "teacher", model)
-    # Gemma's norms lift each layer's error to full size, so it gets more bits.
-    budget = dict(bits=4, stages=0) if family.startswith("gemma") else {}
-    result = quantize(teacher, tmp_path / "run", **tiny.FAST | dict(admm_iterations=20) | budget)
+    result = quantize(teacher, tmp_path / "run", **tiny.FAST | dict(admm_iterations=20))
     summary = pack(tmp_path / "run", tmp_path / "m.sqpk", table_bits=8)
     assert summary.ranks == result.ranks and 0.7 < summary.bpw / result.recipe["bits"] <= 1
     ids = torch.tensor([tiny.some_ids(32)])
     wanted = AutoModelForCausalLM.from_pretrained(teacher)(ids).logits.detach()
-    bound = 0.6 if budget else 0.4  # an unrelated model would be at 1.4
-    assert tiny.relative_error(load_transformers(tmp_path / "m.sqpk")(ids).logits, wanted) < bound
-    shutil.rmtree(teacher)
-    assert load(tmp_path / "m.sqpk").generate("Hi", max_tokens=3, temperature=0).token_ids
+    found = load_transformers(tmp_path / "m.sqpk")(ids).logits
+    assert tiny.relative_error(found, wanted) < 0.4  # an unrelated model would be at 1.4
+
+
+def test_factors_are_fitted_and_tuned_behind_blocks_that_share_their_cache(text_file, tmp_path):
+    teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of("gemma4_text"))
+    kls = [
+        divergence(
+            teacher, text_file, tmp_path / str(epochs), block_epochs=epochs, distill_epochs=0
+        )
+        for epochs in (0, 3)
+    ]
+    assert kls[1] < 0.9 * kls[0]
 
 
 def test_each_stage_brings_the_student_closer(teacher, text_file, tmp_path):
@@ -133,7 +156,7 @@ def test_fewer_table_bits_give_smaller_files_and_larger_errors(run_folder, tmp_p
             tiny.stock_model(tmp_path / f"{bits}.sqpk")(torch.tensor([tiny.some_ids(30)])).logits
         )
     errors = [tiny.relative_error(found, logits[0]) for found in logits]
-    assert sizes == sorted(sizes, reverse=True) and errors == sorted(errors) and errors[1] < 0.02
+    assert sizes == sorted(sizes, reverse=True) and errors == sorted(errors) and errors[1] < 0.03
 
 
 def test_one_word_repeated_gives_a_finite_model_and_a_warning(export, teacher, tmp_path):

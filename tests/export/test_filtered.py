@@ -1,0 +1,140 @@
+"""The fit of filtered signs: what is measured, and what the feedback gains."""
+
+import pytest
+import torch
+
+from shamanq_export.fitting.backward_stream import BackwardStream
+from shamanq_export.fitting.encoders import encoder_for
+from shamanq_export.fitting.statistics import watching
+from shamanq_export.fitting.tables import prepare_tables, rates_at
+from shamanq_export.method.codes import taps_by_rate
+from shamanq_export.method.filtered import FilteredLinear
+from shamanq_export.method.incoherence import input_side, output_side
+from shamanq_export.method.ldlq import Encoding, encode_together
+from shamanq_export.method.moments import Moment
+from shamanq_export.method.tables import encode_table
+from shamanq_export.models.placement import place
+from shamanq_export.models.replay import capture_blocks, final_hidden
+from shamanq_export.models.structure import find_structure
+from shamanq_export.progress import Progress
+from shamanq_formats.dense import dense_layer, dense_table
+from tests import tiny
+
+CPU = torch.device("cpu")
+ENCODE = encoder_for(CPU, Progress()).encode
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+def covariance(size):
+    mixing = torch.randn(size, size) * torch.arange(1, size + 1) ** -0.7
+    return mixing @ mixing.T
+
+
+def fitted(weight, a, g, rate=12):
+    """The weight as a file would give it, its parts, and the cost that the fit expects."""
+    generator, rates = torch.Generator(), [rate] * -(-len(weight) // 128)
+    inputs = input_side(a.clone(), 1e9, weight.square().mean(0), generator)
+    power = (weight / inputs.s2).square().sum(1) / len(inputs.pivots)
+    encoding = Encoding(weight, inputs, output_side(g.clone(), power, inputs, generator), rates)
+    encode_together([encoding], ENCODE)
+    parts = dict(
+        signs=encoding.signs, s1=encoding.s1, s2=inputs.s2, taps=torch.tensor(taps_by_rate())
+    )
+    layer = tiny.filtered_layer(*weight.shape, rates)
+    dense = dense_layer(layer, {name: part.numpy() for name, part in parts.items()})
+    return torch.from_numpy(dense), (layer, parts), float(encoding.cost)
+
+
+def cost(error, a, g):
+    return float((g @ error @ a * error).sum()) / 2
+
+
+def test_on_white_noise_the_error_is_the_codes_and_the_fit_knows_it():
+    weight, a, g = torch.randn(256, 384) * 0.02, torch.eye(384), torch.eye(256)
+    dense, _, expected = fitted(weight, a, g.diagonal())
+    assert 0.0156 < float((dense - weight).square().sum() / weight.square().sum()) < 0.0197
+    assert expected == pytest.approx(
+        1.11 * cost(dense - weight, a, g), rel=0.02
+    )  # with its damping
+
+
+def test_feedback_wins_on_each_side_at_a_width_that_needs_padding():
+    weight, a, g = torch.randn(500, 300), covariance(300), covariance(500)
+    metrics = (a.diagonal().diag(), g.diagonal()), (a, g.diagonal()), (a, g)
+    none, inputs, both = (cost(fitted(weight, *metric)[0] - weight, a, g) for metric in metrics)
+    assert inputs < 0.3 * none and both < 0.6 * inputs
+
+
+@pytest.mark.parametrize("size", [1e-5, 1e3])
+def test_dead_rows_unseen_inputs_and_a_huge_one_do_no_harm(size):
+    weight, x = size * torch.randn(96, 160), torch.randn(40, 160)
+    weight[:5], x[:, :8] = 0, 0
+    x[0, 9] = 1e3
+    dense = fitted(weight, x.T @ x, torch.zeros(96))[0]
+    assert tiny.relative_error(dense, weight) < 0.22
+    assert tiny.relative_error(x[1:] @ dense.T, x[1:] @ weight.T) < 0.08
+    assert fitted(0 * weight, 0 * x.T @ x, torch.zeros(96))[0].abs().max() < 1e-6
+
+
+def test_a_trained_layer_packs_as_it_computes():
+    _, (record, parts), _ = fitted(torch.randn(70, 40), torch.eye(40), torch.ones(70))
+    layer, x = (
+        FilteredLinear.from_parts(record, parts | dict(bias=torch.randn(70))),
+        torch.randn(9, 40),
+    )
+    layer.expand().s1_shift += 0.2 * torch.randn(70)
+    assert "base" not in layer.state_dict()
+    stored = {name: t.numpy() for name, t in FilteredLinear(layer.state_dict()).deployed().items()}
+    wanted = x.numpy() @ dense_layer(record, stored).T + stored["bias"]
+    assert tiny.relative_error(layer(x), wanted) < 4e-3
+
+
+def test_a_moment_in_strips_equals_the_dense_one():
+    x, weights, moment = torch.randn(50, 700), torch.rand(50), Moment(700, CPU)
+    for part in zip(x.split(20), weights.split(20), strict=True):
+        moment.add(*part)
+    torch.testing.assert_close(moment.result(), (x.T * weights) @ x / 50)
+
+
+@pytest.mark.parametrize("family", ["gpt2", "gemma4_text", "qwen3_5_moe_text"])
+def test_the_streamed_gradients_are_those_of_one_backward_pass(tmp_path, family):
+    model, ids = tiny.model_of(family), torch.tensor(tiny.some_ids(24))
+    structure = find_structure(model)
+    place(model, structure.blocks, CPU, offloaded=True)
+    blocks, sides = capture_blocks(model, structure, ids), ({}, {})
+    names = [*structure.layers, *(name for name in structure.tables if name != "lm_head")]
+
+    def watchers(seen):
+        return {n: lambda _, d, *__, n=n: seen.update({n: seen.get(n, 0) + d}) for n in names}
+
+    def backward(hidden):
+        hidden.sin().sum().backward()
+
+    with watching(model, watchers(sides[0])):
+        backward(final_hidden(model, ids))
+    stream = BackwardStream(model, blocks, {0: ids}, tmp_path)
+    for block in blocks:
+        stream.forward(block)
+    stream.turn(0, backward)
+    with watching(model, watchers(sides[1])):
+        for block in reversed(blocks):
+            stream.backward(block, 0)
+    for name in names:
+        assert tiny.relative_error(sides[1][name], sides[0][name]) < 1e-4, name
+
+
+@pytest.mark.parametrize("bits", [2, 3])
+def test_a_table_keeps_to_its_bits_and_favours_likely_and_special_tokens(bits):
+    weight, frequencies = torch.randn(3000, 160) + 1, torch.arange(1, 3001) ** -2.0
+    statistics = {"moment": torch.eye(160), "frequencies": frequencies / frequencies.sum()}
+    assets = {"tokenizer.json": '{"added_tokens": [{"id": 2999}]}'}
+    prepared = prepare_tables({"t": weight}, "t", statistics, assets, CPU)
+    table, parts = encode_table(prepared["t"], rates_at(prepared, bits)["t"], ENCODE)
+    size = sum(part.nbytes for name, part in parts.items() if name != "taps")
+    assert 0.98 * bits < 8 * size / weight.numel() <= bits
+    errors = (torch.from_numpy(dense_table(table, parts)) - weight).square().mean(1)
+    assert max(errors[:100].mean(), errors[-1]) < 0.1 * errors[-100:-1].mean()
