@@ -1,6 +1,7 @@
 """Writes that leave either the old content or the new under the final name."""
 
 import errno
+import glob
 import os
 import shutil
 import stat
@@ -19,9 +20,10 @@ def written_aside(path: Path) -> Iterator[Path]:
     aside = _aside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        _remove_leftovers(path)
         mode = _mode_of_a_new_file(aside)
         yield aside
-        for file in aside.iterdir() if aside.is_dir() else [aside]:
+        for file in filter(Path.is_file, [aside, *aside.rglob("*")]):
             with suppress(PermissionError):  # some file systems have no modes
                 file.chmod(mode)  # safetensors makes files that only their owner can read
             with file.open("rb+") as handle:
@@ -30,9 +32,7 @@ def written_aside(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise _unwritable(path, error) from error
     finally:
-        shutil.rmtree(aside, ignore_errors=True)
-        with suppress(OSError):
-            aside.unlink()
+        _remove(aside)
 
 
 def check_writable(path: Path) -> None:
@@ -42,6 +42,23 @@ def check_writable(path: Path) -> None:
         _mode_of_a_new_file(folder / _aside(path).name)
     except OSError as error:
         raise _unwritable(path, error) from error
+
+
+def _remove_leftovers(path: Path) -> None:
+    """Remove what a killed process was writing under this name."""
+    for leftover in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL_SUFFIX}"):
+        process = leftover.name.removeprefix(f".{path.name}.").removesuffix(PARTIAL_SUFFIX)
+        with suppress(PermissionError, OverflowError, ValueError):
+            try:
+                os.kill(int(process), 0)
+            except ProcessLookupError:
+                _remove(leftover)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        path.unlink()
 
 
 def _aside(path: Path) -> Path:

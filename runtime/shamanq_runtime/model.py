@@ -17,8 +17,8 @@ from .engines.protocol import Engine
 from .generation import sequence
 from .generation.sampling import Sampler, Sampling
 from .generation.scheduler import Scheduler
-from .generation.text_stream import TextStream
-from .options import Messages, Options, RequestError, check
+from .generation.text_stream import Stops, TextStream
+from .options import ContextError, Messages, Options, RequestError, check
 from .results import Completion, FinishReason, Piece, gather
 from .vocabulary import Vocabulary
 
@@ -34,7 +34,7 @@ class Model:
         self._engine = engine
         self._vocabulary = Vocabulary(file)
         self._has_chat_template = "chat_template.jinja" in file.assets
-        self._prompter = Prompter(file.assets.get("chat_template.jinja"), self._vocabulary)
+        self._prompter = Prompter(file.assets, self._vocabulary)
         self._sampling = Sampling.of_model(file.manifest.generation_config)
         self._scheduler = Scheduler(engine)
 
@@ -54,8 +54,10 @@ class Model:
         """Continue the raw prompt, given as text or as token ids."""
         return gather(self.stream(prompt, **options))
 
-    def chat(self, messages: Messages, **options: Unpack[Options]) -> Completion:
-        """Answer a list of {"role": ..., "content": ...}."""
+    def chat(self, messages: Messages | str, **options: Unpack[Options]) -> Completion:
+        """Answer a list of {"role": ..., "content": ...}, or one text from the user."""
+        if isinstance(messages, str):
+            messages = [{"role": "user", "content": messages}]
         return gather(self.stream(messages, **options))
 
     def stream(self, prompt: Prompt | Messages, **options: Unpack[Options]) -> Iterator[Piece]:
@@ -69,21 +71,25 @@ class Model:
         check(options)
         is_chat = not (isinstance(prompt, str) or (len(prompt) and isinstance(prompt[0], Integral)))
         if is_chat:
-            reply = min(options.get("max_tokens") or self.context, self.context // 4)
-            begun = self._prompter.prompt(cast(Messages, prompt), options, self.context - reply)
+            begun = self._prompter.prompt(cast(Messages, prompt), options)
         elif options.get("tools"):
             raise RequestError("tools need messages, not a raw prompt.")
         else:
             begun = ChatPrompt(self._vocabulary.ids_of(cast(Prompt, prompt)), None, None)
         running = self._sequence(begun, options, cancelled)
-        stop = options.get("stop") or ()
+        # A grammar says itself where the text ends, and a stop inside it would break the JSON.
+        stop = () if running.constraint else options.get("stop") or ()
         stops = [text for text in ([stop] if isinstance(stop, str) else stop) if text]
         is_reply = is_chat and self.has_chat_template and not options.get("continue_final_message")
         decode = self._vocabulary.decoder([*_MEANINGFUL, *stops])
-        text = TextStream(decode, [] if is_reply else running.ids, stops)
+        text = TextStream(decode, [] if is_reply else running.ids)
         reader = ReplyReader(begun.reasoning_closer, begun.use, may_reason=is_reply)
         return self._pieces(
-            running, text, reader, one_call=options.get("parallel_tool_calls") is False
+            running,
+            text,
+            reader,
+            Stops(stops),
+            one_call=options.get("parallel_tool_calls") is False,
         )
 
     def _sequence(
@@ -92,7 +98,7 @@ class Model:
         vocabulary = self._vocabulary
         ids = begun.ids or [vocabulary.start_id]
         if len(ids) > self.context:
-            raise RequestError(
+            raise ContextError(
                 f"The prompt has {len(ids):,} tokens, and the context holds {self.context:,}. "
                 "Shorten the prompt, or raise --context if the model allows it."
             )
@@ -117,7 +123,13 @@ class Model:
         return running
 
     def _pieces(
-        self, running: sequence.Sequence, text: TextStream, reader: ReplyReader, *, one_call: bool
+        self,
+        running: sequence.Sequence,
+        text: TextStream,
+        reader: ReplyReader,
+        stops: Stops,
+        *,
+        one_call: bool,
     ) -> Iterator[Piece]:
         prompt_tokens, most, started, calls = len(running.ids), running.tokens_left, 0.0, 0
         with closing(self._scheduler.tokens(running)) as tokens:
@@ -125,17 +137,18 @@ class Model:
                 now = time.perf_counter()
                 started = started or now
                 ended = token.id in running.end_ids
-                new_text = text.push(None if ended else token.id, last=ended or count == most)
-                parts = reader.push(new_text, last=ended or text.stopped or count == most)
+                last = ended or count == most
+                parts = reader.push(text.push(None if ended else token.id, last=last), last=last)
+                answer = stops.push(parts.text, last=last or bool(parts.calls))
                 calls += len(parts.calls)
                 reason: FinishReason | None = "length" if count == most else None
-                if ended or text.stopped or (calls and one_call):
+                if ended or stops.stopped or (calls and one_call):
                     running.cancelled.set()
                     reason = "tool_calls" if calls else "stop"
                 if reason and running.constraint and running.constraint.was_cut_short:
                     reason = "length"
                 yield Piece(
-                    text=parts.text,
+                    text=answer,
                     token_id=token.id,
                     finish_reason=reason,
                     prompt_tokens=prompt_tokens,

@@ -15,6 +15,10 @@ class RequestError(ShamanQError):
     """A prompt or an option that cannot be served."""
 
 
+class ContextError(RequestError):
+    """A prompt that is longer than the context."""
+
+
 class Options(TypedDict, total=False):
     """None, like an option left out, takes the model's default."""
 

@@ -11,6 +11,7 @@ from tokenizers import Tokenizer
 from shamanq_formats import ManifestError
 from shamanq_formats.reader import PackedFile
 
+from .generation.model_settings import suppressed_tokens
 from .generation.sampling import Rows
 from .options import RequestError
 
@@ -39,22 +40,40 @@ class Vocabulary:
         gaps, count = [row for row, token in enumerate(has_token) if token is None], self.rows
         while gaps and gaps[-1] == count - 1:
             count = gaps.pop()
-        self.token_rows = Rows(count, gaps)
-        added = self._tokenizer.get_added_tokens_decoder().items()
+        self.added_tokens = self._tokenizer.get_added_tokens_decoder()
+        added = self.added_tokens.items()
         self._special_texts = {row: token.content for row, token in added if token.special}
         ends = self._ids_of(file, "eos_token")
         self.end_ids = frozenset(ends)
+        barred = suppressed_tokens(file.manifest.generation_config, self.end_ids)
+        self.token_rows = Rows(count, sorted({*gaps, *(r for r in barred if 0 <= r < count)}))
         self.start_id = next(iter(self._ids_of(file, "bos_token") + ends), 0)
 
-    def encode(self, text: str, *, add_special: bool = True) -> list[int]:
+    def encode(
+        self, text: str, *, add_special: bool = True, tokenizer: Tokenizer | None = None
+    ) -> list[int]:
+        """The ids of another `tokenizer` are not checked against the model's table."""
         try:
             text.encode()
         except UnicodeEncodeError:
             raise RequestError("The text is not valid Unicode. Send it as UTF-8.") from None
+        chosen = tokenizer or self._tokenizer
         if len(text) < _LONG_TEXT:
-            ids: list[int] = self._tokenizer.encode(text, add_special_tokens=add_special).ids
+            ids: list[int] = chosen.encode(text, add_special_tokens=add_special).ids
         else:  # only a batch lets other threads run meanwhile
-            ids = self._tokenizer.encode_batch_fast([text], add_special_tokens=add_special)[0].ids
+            ids = chosen.encode_batch_fast([text], add_special_tokens=add_special)[0].ids
+        return ids if tokenizer else self.checked(ids)
+
+    def added_around(self) -> tuple[list[int], list[int]]:
+        """Return the tokens that the tokenizer puts before a text, and after it."""
+        encoding = self._tokenizer.encode("a")
+        own = [at for at, is_added in enumerate(encoding.special_tokens_mask) if not is_added]
+        return (encoding.ids[: own[0]], encoding.ids[own[-1] + 1 :]) if own else (encoding.ids, [])
+
+    def tokenizer_json(self) -> str:
+        return str(self._tokenizer.to_str())
+
+    def checked(self, ids: list[int]) -> list[int]:
         if ids and max(ids) >= self.rows:
             token = self._tokenizer.id_to_token(max(ids))
             raise RequestError(

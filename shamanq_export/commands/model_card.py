@@ -1,9 +1,13 @@
 """A Hub model card that credits the source model and carries its licence."""
 
+import html
 import json
+import re
+import shlex
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from huggingface_hub import ModelCard, ModelCardData
 
@@ -40,11 +44,11 @@ def card_text(
         pipeline_tag="text-generation",
         **licence,
     )
-    source = (
-        f"[{summary.model}](https://huggingface.co/{summary.model})" if on_hub else summary.model
-    )
+    name = _as_text(summary.model)
+    source = f"[{name}](https://huggingface.co/{quote(summary.model)})" if on_hub else name
+    argument = shlex.quote(" ".join(filename.split()))
     terms = (
-        f"The source model's licence, `{licence['license']}`, applies to this file."
+        f"The source model's licence, {_as_text(licence['license'])}, applies to this file."
         if "license" in licence
         else "The source's card names no licence. Find out its terms before you share this file."
     )
@@ -52,12 +56,13 @@ def card_text(
 {data.to_yaml()}
 ---
 
-# {summary.model} at {summary.bpw:.2f} bits a weight
+# {name} at {summary.bpw:.2f} bits a weight
 
 This is {source}, quantized with ShamAN-Q. Credit for the model belongs to its authors.
 {terms}
 
-`{filename}` takes {format_size(summary.file_bytes)}: {summary.bpw:.3f} bits a weight in the \
+{_as_text(filename)} takes {format_size(summary.file_bytes)}: \
+{summary.bpw:.3f} bits a weight in the \
 layers, and {summary.file_bpw:.2f} over the whole file.
 
 ## Running it
@@ -65,14 +70,14 @@ layers, and {summary.file_bpw:.2f} over the whole file.
 With ShamAN-Q installed:
 
 ```sh
-shamanq-run chat {filename}
-shamanq-run serve {filename}    # OpenAI's API, and a chat page
+shamanq-run chat {argument}
+shamanq-run serve {argument}    # OpenAI's API, and a chat page
 ```
 
 ## Scores
 
 {_scores(training)}
-`shamanq-export verify {filename} --text FILE` measures it on your own text.
+`shamanq-export verify` with `--text FILE` measures it on your own text.
 
 ## How it was made
 
@@ -97,11 +102,17 @@ def _scores(training: Training | None) -> str:
     )
 
 
+def _as_text(text: str) -> str:
+    """Escape what HTML or Markdown would read as markup."""
+    escaped = html.escape(" ".join(text.split()), quote=False)
+    return re.sub(r"[\\`*\[\]|~]|(?<!\w)_|_(?!\w)", lambda mark: f"\\{mark[0]}", escaped)
+
+
 def _source(source: str) -> str:
     """A card is published, so it holds no path of this machine."""
     if source == SELF:
         return "samples from the source model"
-    return f"`{Path(source).name if Path(source).is_absolute() else source}`"
+    return _as_text(Path(source).name if Path(source).is_absolute() else source)
 
 
 def _recipe(settings: dict[str, Any]) -> str:

@@ -9,7 +9,7 @@ import torch
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.atomic import written_aside
-from shamanq_formats.manifest import named_tensors
+from shamanq_formats.manifest import FORMAT_NAME, named_tensors
 from shamanq_formats.reader import PackedFile, read
 from shamanq_formats.writer import write
 from shamanq_runtime.kernels.reference import tensor_of
@@ -23,6 +23,7 @@ from ..runs.folder import REPEAT, TABLE_STATISTICS, TABLES, RunFolder
 from ..runs.tables import Packed, head_of, stored_tables
 from .inspect import FileSummary, summarize
 from .model_card import card_text
+from .outputs import check_output
 
 
 def pack(
@@ -46,6 +47,7 @@ def pack(
         )
     if path.is_dir() or folder.owns(path):
         raise ShamanQError(f"{output} is a folder, or a file of the run. Choose another -o.")
+    check_output(path, f'"format":"{FORMAT_NAME}"', "-o")
     if model_card and (Path(model_card).exists() or Path(model_card).resolve() == path.resolve()):
         raise ShamanQError(f"{model_card} is taken. Remove it, or choose another --model-card.")
     file = folder.read_result()

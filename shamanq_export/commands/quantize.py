@@ -112,6 +112,8 @@ def run_quantize(
     stored = begun.record() if begun else None
     origin = pinned(teachers.Origin(model, trust_remote_code), stored)
     config = teachers.load_config(origin)
+    if not stored:
+        teachers.check_generation_config(origin, config)
     if untied:
         config.tie_word_embeddings = False
     for change in () if untied else teachers.changes_to(origin):
@@ -132,7 +134,7 @@ def run_quantize(
     )
     layers = planned_layers(structure, recipe)
     machine = machine_for(device, precision, max_memory, plan_for, dry_run, progress)
-    plan_with = partial(checked_plan, config, structure, layers, recipe, fits=True, dry_run=dry_run)
+    plan_with = partial(checked_plan, config, structure, layers, recipe, fits=True)
     plan = plan_with(sources, machine, progress)
     if not teachers.is_built_in(config):
         progress.warn(

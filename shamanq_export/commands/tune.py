@@ -21,7 +21,7 @@ from ..fitting.windows import prepare_windows
 from ..models import teacher as teachers
 from ..models.fingerprints import fingerprints_of
 from ..models.placement import device_of, place
-from ..models.recorded import check_same_shapes, recorded_teacher, tied_as_in, warn_if_another
+from ..models.recorded import check_same_shapes, check_teacher, recorded_teacher, tied_as_in
 from ..models.replay import capture_blocks, find_head
 from ..models.structure import find_structure
 from ..plan.machine import Precision, out_of_memory_explained
@@ -122,9 +122,7 @@ def run_tune(
         sources, encoding = start.sources, encoding or start.encoding
     sources = [*map(lasting_name, sources)]
     machine = machine_for(device, precision, max_memory, plan_for, dry_run, progress)
-    plan = checked_plan(
-        config, structure, layers, recipe, sources, machine, progress, fits=False, dry_run=dry_run
-    )
+    plan = checked_plan(config, structure, layers, recipe, sources, machine, progress, fits=False)
     if dry_run:
         return outline(config, structure, layers, recipe, None, plan)
 
@@ -143,7 +141,7 @@ def run_tune(
     origin = replace(origin, revision=teachers.revision_of(origin))
     model = teachers.load_model(origin)
     fingerprints = fingerprints_of(model, origin)
-    warn_if_another(manifest, fingerprints, origin, progress)
+    check_teacher(manifest, fingerprints, origin, progress)
     identity = text_identity(fingerprints.model, calibration) | text_settings(recipe)
     wanted = Record(
         fit=identity | {"student_sha256": start.sha256()},

@@ -1,7 +1,10 @@
 """The prompts of `verify --chat`. They are a test, so sampled text that holds one is dropped."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
+
+_UNSPACED = r"\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"  # Thai to Korean
 
 
 @dataclass(frozen=True, slots=True)
@@ -10,7 +13,7 @@ class Question:
     answers: tuple[str, ...] = ()  # a right reply holds one of these
 
     def is_answered_by(self, reply: str) -> bool:
-        return any(_words(answer) in _words(reply) for answer in self.answers)
+        return any(re.search(_pattern(answer), _folded(reply)) for answer in self.answers)
 
 
 QUESTIONS = (
@@ -70,6 +73,28 @@ QUESTIONS = (
 def mentions_one(text: str) -> bool:
     words = _words(text)
     return any(_words(question.prompt) in words for question in QUESTIONS)
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold().replace("−", "-")
+
+
+def _pattern(answer: str) -> str:
+    """Match an answer as a whole: 5 is not in -5 or 5.5, nor C in C++."""
+    text = _folded(answer).strip().rstrip(".!")
+    if not text:
+        return "(?!)"
+    parts = re.split(r"(?<=[^\W\d])[\s-]+(?=[^\W\d])|\s+", text)
+    before = r"(?<![^\W_])" if _is_spaced(text[0]) else ""
+    after = r"(?![^\W_]|[+#])" if _is_spaced(text[-1]) else ""
+    before += r"(?<!\d[.,])(?<!(?<!\w)-)" if text[0].isdigit() else ""
+    after += r"(?![.,]\d)" if text[-1].isdigit() else ""
+    beside = rf"(?:{before}|(?<=[{_UNSPACED}]))", rf"(?:{after}|(?=[{_UNSPACED}]))"
+    return beside[0] + r"[\W_]+".join(map(re.escape, parts)) + beside[1]
+
+
+def _is_spaced(letter: str) -> bool:
+    return not re.match(f"[{_UNSPACED}]", letter)
 
 
 def _words(text: str) -> str:

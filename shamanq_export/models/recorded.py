@@ -1,4 +1,4 @@
-"""Find the teacher that a packed file was made from, and tell when another stands in its place."""
+"""Find the teacher that a packed file was made from, and refuse another in its place."""
 
 from pathlib import Path
 
@@ -24,20 +24,21 @@ def recorded_teacher(manifest: Manifest, given: str | None, trusted: bool) -> Or
     return Origin(name, trusted, source.revision if on_hub else None)
 
 
-def warn_if_another(
+def check_teacher(
     manifest: Manifest, found: Fingerprints, origin: Origin, progress: Progress
 ) -> None:
     """A file with no fingerprint can only be held to its teacher's name and revision."""
     source = manifest.source
-    if manifest.teacher_sha256:
-        differs = manifest.teacher_sha256 != found.weights
-    else:
-        differs = (public_name(origin.name), revision_of(origin)) != (source.model, source.revision)
-    if differs:
+    if manifest.teacher_sha256 not in (None, found.weights):
+        raise ShamanQError(
+            f"{origin.name} is not the teacher that the file was made from: that was "
+            f"{source.model}, with other weights. Give that model as --teacher."
+        )
+    is_named = (public_name(origin.name), revision_of(origin)) == (source.model, source.revision)
+    if not (manifest.teacher_sha256 or is_named):
         progress.warn(
-            f"{origin.name} {'is not' if manifest.teacher_sha256 else 'may not be'} the teacher "
-            f"that the file was made from: that was {source.model}"
-            f"{', with other weights' if manifest.teacher_sha256 else ''}."
+            f"{origin.name} may not be the teacher that the file was made from: that was "
+            f"{source.model}."
         )
 
 

@@ -22,6 +22,7 @@ from transformers.utils.hub import cached_file, extract_commit_hash
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 from shamanq_runtime.engines.torch.experts import open_experts
+from shamanq_runtime.generation.model_settings import lacking_settings
 
 from . import checkpoint
 
@@ -155,7 +156,29 @@ def load_tokenizer(origin: Origin) -> Tokenizer:
         raise ShamanQError(
             f"{source} has no usable tokenizer. Add its tokenizer.json to the folder."
         )
+    if not tokenizer.chat_template and (saved := _optional_json(origin, "chat_template.json")):
+        tokenizer.chat_template = saved.get("chat_template")  # where a processor keeps it
     return tokenizer
+
+
+def check_generation_config(origin: Origin, config: Config) -> None:
+    """Refuse settings under which `shamanq-run` would not draw what transformers draws."""
+    settings = _optional_json(_parts(origin)[0], "generation_config.json") or config.to_dict()
+    if lacking := lacking_settings(settings):
+        raise ShamanQError(
+            f"The generation config of {origin.name} sets {', '.join(lacking)}, which shamanq-run "
+            "cannot honour. Quantize a copy of the folder whose generation_config.json lacks that."
+        )
+
+
+def _optional_json(origin: Origin, name: str) -> dict[str, Any]:
+    with _explained(origin.name, name):
+        quiet = {
+            "_raise_exceptions_for_missing_entries": False,
+            "_raise_exceptions_for_connection_errors": False,
+        }
+        path = cached_file(origin.name, name, revision=origin.revision, **quiet)
+        return dict(json.loads(Path(path).read_bytes())) if path else {}
 
 
 def context_length(config: Config) -> int | None:

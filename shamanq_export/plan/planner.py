@@ -36,18 +36,18 @@ class Plan:
     def shortfall(self) -> str | None:
         """What is lacking, if even this plan does not fit."""
         machine, need = self.machine, self.need
-        if need.device > machine.device_memory:
-            return (
-                f"The run needs about {format_size(need.device)} of memory on {machine.kind}, and "
-                f"may use {format_size(machine.device_memory)}. Lower --seq-len, free some "
-                "memory, or allow more with --max-memory."
-            )
-        if machine.host_memory is not None and need.host > machine.host_memory:
-            return (
-                f"Each process needs about {format_size(need.host)} of host memory, and may use "
-                f"{format_size(machine.host_memory)}. Free some, or use a larger machine."
-            )
-        return None
+        if need.fits(machine):
+            return None
+        needs = f"{format_size(need.device)} of memory on {machine.kind}"
+        has = format_size(machine.device_memory)
+        if machine.host_memory is not None:
+            needs += f" and {format_size(need.host)} on the host"
+            has += f" and {format_size(machine.host_memory)}"
+        return (
+            f"Each process of the run needs about {needs}, and may use {has}. Use a larger "
+            "machine or more GPUs, or ask for 2 bits a weight or more with --tokens 0, which "
+            "needs far less."
+        )
 
 
 def make_plan(

@@ -1,8 +1,10 @@
 """`verify --chat`: teacher and student answer the same prompts, greedily."""
 
+import csv
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from io import StringIO
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -31,18 +33,41 @@ _BATCH = 32
 
 
 def read_questions(path: Path, encoding: str | None, warn: Callable[[str], None]) -> list[Question]:
-    """A prompt on each line, or JSON rows of `prompt` and optionally `answers`."""
+    """A prompt on each line, or JSON or CSV rows of `prompt` and optionally `answers`."""
     text = decode(path.read_bytes(), str(path), encoding, warn)
     if path.suffix.lower() in (".json", ".jsonl", ".ndjson"):
         rows = list(json_rows([text], str(path)))
         # Among objects, a bare string is what is left of a row that has only `answers`.
         bare = all(isinstance(row, str) for _, row in rows)
         questions = [_question({"prompt": row} if bare else row, place) for place, row in rows]
+    elif path.suffix.lower() in (".csv", ".tsv"):
+        questions = _questions_in_table(text, path)
     else:
         questions = [Question(line.strip()) for line in text.split("\n") if line.strip()]
     if not questions:
         raise ShamanQError(f"{path} holds no prompt. Write one on each line.")
     return questions
+
+
+def _questions_in_table(text: str, path: Path) -> list[Question]:
+    """The header is the first row that names a prompt, and it shows the separator."""
+    for separator in "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|":
+        rows = list(csv.reader(StringIO(text, newline=""), delimiter=separator))
+        for start, header in enumerate(rows, 1):
+            if {cell.strip().lower() for cell in header} & {"prompt", "question"}:
+                filled = (
+                    (
+                        {
+                            key: cell.strip()
+                            for key, cell in zip(header, row, strict=False)
+                            if cell.strip()
+                        },
+                        n,
+                    )
+                    for n, row in enumerate(rows[start:], start + 1)
+                )
+                return [_question(cells, f"Row {n} of {path}") for cells, n in filled if cells]
+    raise ShamanQError(f"{path} has no column called prompt or question. Add a header row.")
 
 
 def _question(row: Any, place: str) -> Question:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from shamanq_formats import ShamanQError
-from shamanq_formats.atomic import check_writable
 from shamanq_formats.reader import PackedFile, read
 from shamanq_runtime.engines.protocol import Backend
 from shamanq_runtime.engines.selection import open_engine, trained_context
 from shamanq_runtime.extras import require_extra
 
 from ..commands.outline import listed
+from ..commands.outputs import check_output
 from ..data.plain_questions import QUESTIONS, Question
 from ..data.rows import lines_joined_by_blank_lines
 from ..data.sampling import Sampler
@@ -24,7 +24,7 @@ from ..data.windows import tokenize, window_length
 from ..models import teacher as teachers
 from ..models.fingerprints import fingerprints_of
 from ..models.placement import place
-from ..models.recorded import recorded_teacher, warn_if_another
+from ..models.recorded import check_teacher, recorded_teacher
 from ..models.replay import find_head
 from ..models.structure import find_structure
 from ..plan.machine import describe, free_memory, out_of_memory_explained, pick_device
@@ -96,7 +96,7 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
     questions = _questions(check, tokenizer, file, progress)
     device, teacher = pick_device(check.device), teachers.load_model(origin)
     progress.note(f"Device of the teacher: {device} ({describe(device)}).")
-    warn_if_another(file.manifest, fingerprints_of(teacher, origin), origin, progress)
+    check_teacher(file.manifest, fingerprints_of(teacher, origin), origin, progress)
     for path in check.against:
         check_peer(path, teacher, tokenizer)
     _place(teacher, device)
@@ -180,7 +180,7 @@ def _refuse_bad(check: Check) -> None:
         inputs = [Path(path).resolve() for path in given if path]
         if check.report.resolve() in inputs or check.report.is_dir():
             raise ShamanQError(f"{check.report} is an input or a folder. Choose another --report.")
-        check_writable(check.report)
+        check_output(check.report, ": ShamAN-Q report</title>", "--report")
 
 
 def _windows(

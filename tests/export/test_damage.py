@@ -5,20 +5,17 @@ import os
 import shutil
 import signal
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 
-from shamanq_export import pack, quantize, verify
+from shamanq_export import pack, quantize, tune, verify
 from shamanq_export.descent import Descent
-from shamanq_export.models import teacher as teachers
 from shamanq_export.runs.folder import RunFolder
 from shamanq_export.runs.tensor_files import load_tensors, save_tensors
 from shamanq_export.verification import verifying
 from shamanq_formats import ShamanQError, writer
-from shamanq_formats.reader import read
 from tests import tiny
 from tests.export.steering import stop_at_checkpoints
 
@@ -135,38 +132,17 @@ def test_a_file_that_may_not_be_read_is_not_called_damaged(
     assert f"No permission to read {run_folder / name}" in said and "damaged" not in said
 
 
-def test_verify_warns_of_a_teacher_whose_weights_have_changed(quantized, teacher, tmp_path, caplog):
+def test_a_teacher_with_other_weights_is_refused(quantized, teacher, tmp_path, caplog):
     verify(quantized, teacher=shutil.copytree(teacher, tmp_path / "moved"), windows=1, seq_len=8)
     assert not caplog.text
     changed = tiny.model_of("gpt2")
     changed.transformer.h[1].mlp.c_fc.weight[3, 3] += 1e-3
-    verify(
-        quantized, teacher=tiny.save_teacher(tmp_path / teacher.name, changed), windows=1, seq_len=8
-    )
-    assert "is not the teacher that the file was made from" in caplog.text
-
-
-@pytest.mark.parametrize("named", [None, "some/model"])
-def test_verify_takes_a_hub_teacher_at_its_recorded_revision(
-    quantized, teacher, tmp_path, monkeypatch, caplog, named
-):
-    from huggingface_hub import constants
-
-    cache, recorded, newer = tmp_path / "models--some--model", "a" * 40, "b" * 40
-    shutil.copytree(teacher, cache / "snapshots" / recorded)
-    tiny.save_teacher(cache / "snapshots" / newer, tiny.model_of("gpt2", initializer_range=0.2))
-    (cache / "refs").mkdir()
-    (cache / "refs" / "main").write_text(newer)
-    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path))
-    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
-    assert teachers.revision_of(teachers.Origin("some/model")) == newer
-    file = read(quantized)
-    source = replace(file.manifest.source, model="some/model", revision=recorded)
-    writer.write(
-        tmp_path / "m.sqpk", replace(file.manifest, source=source), file.tensors, file.assets
-    )
-    found = verify(tmp_path / "m.sqpk", teacher=named, windows=1, seq_len=8)
-    assert found == verify(quantized, teacher=teacher, windows=1, seq_len=8) and not caplog.text
+    other = tiny.save_teacher(tmp_path / teacher.name, changed)
+    with pytest.raises(ShamanQError, match="is not the teacher that the file was made from"):
+        verify(quantized, teacher=other, windows=1, seq_len=8)
+    with pytest.raises(ShamanQError, match="is not the teacher"):
+        tune(quantized, tmp_path / "tuned", teacher=other, calibration="self")
+    assert not (tmp_path / "tuned").exists()
 
 
 def one_line(result):

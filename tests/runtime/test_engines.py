@@ -144,13 +144,17 @@ def test_shapes_biases_and_tables(tmp_path, changes):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "reference", "triton"])
-def test_activations_beyond_fp16_give_finite_logits(tmp_path, backend):
+def test_activations_beyond_fp16_give_finite_logits_or_an_error(tmp_path, backend):
     def edit(_manifest, tensors, _assets):
         for name in ("input_layernorm", "post_attention_layernorm"):
             tensors[f"model.layers.0.{name}.weight"] *= 2e5
 
     path = tiny.packed_file(tmp_path / "m.sqpk", "llama", edit=edit, num_hidden_layers=1)
     engine = Cursor(open_engine(read(path), backend, None, None))
+    if backend == "cpu":
+        with pytest.raises(ShamanQError, match="pass 65,504"):
+            engine.forward(IDS[:3], 0, 3)
+        return
     logits = np.concatenate([engine.forward(IDS[:3], 0, 3), engine.forward(IDS[3:4], 3)])
     assert np.isfinite(logits).all() and logits.std() > 0.1
 

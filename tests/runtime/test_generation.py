@@ -96,7 +96,7 @@ def test_a_stop_string_never_leaks_and_a_false_start_is_released(chat_file, stop
 def test_a_word_keeps_its_leading_space_after_the_prompt():
     tokenizer = Tokenizer(models.WordLevel({"▁one": 0, "▁two": 1}))
     tokenizer.decoder = decoders.Metaspace()
-    assert TextStream(tokenizer.decode, [0], []).push(1, last=True) == " two"
+    assert TextStream(tokenizer.decode, [0]).push(1, last=True) == " two"
 
 
 def test_a_second_end_token_in_the_generation_config(tmp_path):
@@ -184,17 +184,6 @@ def test_the_edge_of_the_context(chat_file):
     assert len(model.generate("a" * 8).token_ids) == 1
 
 
-def test_a_long_chat_drops_its_oldest_turns_and_keeps_the_system_turn(chat_file, caplog):
-    turns = [
-        {"role": role, "content": f"{role}{i}"} for i in range(9) for role in ("user", "assistant")
-    ]
-    model, engine = scripted(chat_file, "a", context=100)
-    model.chat([{"role": "system", "content": "rules"}, *turns, *HELLO], max_tokens=5)
-    prompt = tiny.tokenizer_of().decode(engine.calls[0][0])
-    assert "rules" in prompt and "user8" in prompt and "Hello" in prompt and "7" not in prompt
-    assert "16 oldest messages were dropped" in caplog.text
-
-
 def test_the_next_turn_runs_only_its_new_tokens(chat_file):
     model, engine = scripted(chat_file, "ok" + tiny.END)
     first = model.chat(HELLO)
@@ -231,7 +220,7 @@ def test_byte_fallback_text_equals_the_tokenizers(prompt, reply):
     tokenizer = Tokenizer(models.BPE(tokens, [], byte_fallback=True))
     tokenizer.decoder = decoders.Sequence([decoders.ByteFallback(), decoders.Fuse()])
     text, ids = (
-        TextStream(tokenizer.decode, tokenizer.encode(prompt).ids, []),
+        TextStream(tokenizer.decode, tokenizer.encode(prompt).ids),
         tokenizer.encode(reply).ids,
     )
     assert (

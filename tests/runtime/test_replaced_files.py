@@ -5,9 +5,10 @@ import sys
 
 import openai
 import pytest
+import torch
 
 from shamanq_formats import ShamanQError
-from shamanq_runtime import load, loading
+from shamanq_runtime import load, load_transformers, loading
 from tests import tiny
 from tests.runtime.serving import client_of
 
@@ -82,4 +83,12 @@ def test_the_server_tells_its_clients(path, mapped):
 def test_the_command_says_why_it_stops_within_a_step(path):
     command = [sys.executable, "-c", SHRINKS_WITHIN_A_STEP, "generate", path, "--prompt", "a"]
     result = subprocess.run([*command, "--backend", "cpu"], capture_output=True, text=True)
-    assert result.returncode == 1 and result.stderr.count("or its disk failed") == 1
+    assert result.returncode == 1 and result.stderr.count("written over") == 1
+
+
+def test_a_transformers_model_notices_too_even_within_a_pass(path, mapped):
+    model, ids = load_transformers(path, backend="cpu"), torch.tensor([[1, 2]])
+    model(ids)
+    model.model.register_forward_pre_hook(lambda *_: path.open("wb").close())
+    with pytest.raises(ShamanQError, match="written over"):
+        model(ids)

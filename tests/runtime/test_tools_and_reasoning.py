@@ -115,9 +115,54 @@ def test_a_random_model_makes_a_valid_forced_call_and_is_shown_its_result(tmp_pa
     assert "Oslo" in prompt and "Snow" in prompt
 
 
-def test_a_template_with_no_tools_answers_in_text_and_says_so(chat_file, caplog):
-    reply = scripted(chat_file, "Sunny" + tiny.END)[0].chat(ASKING, tools=TOOLS)
-    assert (reply.text, reply.tool_calls) == ("Sunny", []) and "answers in text" in caplog.text
+def test_a_template_with_no_tools_is_told_of_them_and_may_call_or_answer(chat_file):
+    model, engine = scripted(chat_file, "Sunny" + tiny.END, 4096)
+    engine.chunk = 4096
+    reply = model.chat(ASKING, tools=TOOLS)
+    assert (reply.text, reply.tool_calls) == ("Sunny", [])
+    assert '"name": "weather"' in tiny.tokenizer_of().decode(engine.calls[0][0])
+    engine.reply, engine.calls = ids_of('{"name": "now", "arguments": {}}' + tiny.END), []
+    assert [call.name for call in model.chat(ASKING, tools=TOOLS).tool_calls] == ["now"]
+    turn = dict(role="assistant", content=None, tool_calls=[calling('{"city": "Oslo"}')])
+    prompt = model._prompter.prompt(
+        [*ASKING, turn, dict(role="tool", content="Snow")], dict(tools=TOOLS)
+    )
+    assert "{" not in tiny.tokenizer_of().decode(prompt.ids)  # there is no JSON to copy
+
+
+@pytest.mark.parametrize(
+    ("schema", "text", "value"),
+    [
+        ({"$ref": "#/$defs/Version"}, "3.10", "3.10"),
+        ({"oneOf": [{"$ref": "#/$defs/Version"}, {"type": "null"}]}, "3.10", "3.10"),
+        ({"oneOf": [{"$ref": "#/$defs/Version"}, {"type": "null"}]}, "None", None),
+        ({"allOf": [{"$ref": "#/$defs/Loop"}, {"type": "string"}]}, "007.5e1", "007.5e1"),
+        ({"anyOf": [{"$ref": "#/$defs/Version"}, {"type": "integer"}]}, "4", 4),
+        ({"const": "true"}, "true", "true"),
+        ({"type": "number"}, "3.10", 3.1),
+        ({"type": "number"}, "1e999", "1e999"),
+    ],
+)
+def test_a_bare_argument_is_typed_by_its_whole_schema(schema, text, value):
+    defined = {
+        "Version": {"type": "string", "enum": ["3.9", "3.10"]},
+        "Loop": {"$ref": "#/$defs/Loop"},
+    }
+    call = f"<tool_call><function=f><parameter=x>\n{text}\n</parameter></function></tool_call>"
+    schemas = {"f": {"$defs": defined, "properties": {"x": schema}}}
+    assert form_of(source_of("qwen3_5_think")).read(call, schemas) == [("f", {"x": value})]
+
+
+def test_a_call_in_reasoning_counts_only_if_that_never_closes():
+    call = '<tool_call>{"name": "now", "arguments": {}}</tool_call>'
+    assert read(source_of("qwen3"), f"<think>I need it. {call}")[1:] == ("", ["now"])
+    assert read(source_of("qwen3"), f"<think>Not {call}</think>No.")[1:] == ("No.", [])
+
+
+def test_stops_apply_to_the_answer_and_not_to_the_reasoning(chat_file):
+    model, _ = scripted(chat_file, "<think>One. Two.</think>Three. Four" + tiny.END)
+    reply = model.chat("Count", stop=".")
+    assert (reply.reasoning_content, reply.text) == ("One. Two.", "Three")
 
 
 def read(form, text, closer=None):

@@ -30,7 +30,7 @@ def grammar_of(
         parts = [(part, id_of(part) if part in MARKERS else None) for part in _MARKER.split(text)]
         return " ".join(json.dumps(p) if i is None else f"<[{i}]>" for p, i in parts if p)
 
-    choices = [] if is_forced else [("", _json_rule(schema), "")]
+    choices = [] if is_forced else [("", _json_rule(_unwrapped(schema)), "")]
     for name, arguments in use.schemas.items() if use else ():
         assert use
         before, after = use.form.before_arguments.replace("NAME", name), use.form.after_arguments
@@ -43,6 +43,22 @@ def grammar_of(
     rules = [f"json_{i}: {rule}" for i, (_, rule, _) in enumerate(choices)]
     space = r"/\n{1,2}/? " if after_reasoning else ""
     return "\n".join([f"start: {space}({either})", *rules])
+
+
+def _unwrapped(schema: Json | None) -> object:
+    """Take the schema out of OpenAI's wrappers, which as schemas would allow any JSON."""
+    match schema:
+        case {"type": "json_schema", "json_schema": Mapping() as named}:
+            return _unwrapped(named)
+        case {"schema": Mapping() as inner, **rest} if rest.keys() <= {
+            "name",
+            "description",
+            "strict",
+        }:
+            return inner
+        case {"type": "json_schema", "schema": Mapping() as inner}:
+            return inner
+    return schema
 
 
 def _json_rule(schema: object) -> str:

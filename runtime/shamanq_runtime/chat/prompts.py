@@ -1,24 +1,23 @@
-"""From messages to the tokens of a prompt that fits the context."""
+"""From messages to the tokens of a prompt."""
 
-import logging
 from bisect import bisect_left
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate
 from typing import TYPE_CHECKING
 
-from ..options import Messages, Options, RequestError
+from ..options import Json, Messages, Options, RequestError
 from ..vocabulary import Vocabulary
+from .control_tokens import ControlTokens
 from .reader import REASONING, open_reasoning
-from .tool_forms import form_of
+from .tool_forms import MARKERS, form_of
 from .tools import ToolUse, as_plain_turns, tool_use, with_parsed_calls
 
 if TYPE_CHECKING:
     from .template import ChatTemplate
 
 _GOES_ON_HERE = "\U000f0000goes-on-here"
-_TURN_CHARACTERS = 16  # about what a template adds to a message
+_TEMPLATE_FOR_TOOLS = "additional_chat_templates/tool_use.jinja"
+_REASONING_MARKERS = (*REASONING, *REASONING.values(), "<|channel>")
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,18 +28,16 @@ class ChatPrompt:
 
 
 class Prompter:
-    def __init__(self, source: str | None, vocabulary: Vocabulary) -> None:
-        self._source, self._vocabulary = source, vocabulary
-        self._form = form_of(source or "")
-        self.can_think = "enable_thinking" in (source or "")
+    def __init__(self, assets: Mapping[str, str], vocabulary: Vocabulary) -> None:
+        self._source, self._vocabulary = assets.get("chat_template.jinja"), vocabulary
+        self._for_tools = assets.get(_TEMPLATE_FOR_TOOLS) or self._source or ""
+        self._form = form_of(self._for_tools)
+        self.can_think = "enable_thinking" in (self._source or "")
+        self._templates: dict[str, ChatTemplate] = {}
+        named = (*MARKERS, *_REASONING_MARKERS)
+        self._controls = ControlTokens(vocabulary, (self._source or "") + self._for_tools, named)
 
-    @cached_property
-    def _template(self) -> "ChatTemplate":
-        from .template import ChatTemplate
-
-        return ChatTemplate(self._source or "", self._vocabulary.special)
-
-    def prompt(self, messages: Messages, options: Options, room: int) -> ChatPrompt:
+    def prompt(self, messages: Messages, options: Options) -> ChatPrompt:
         messages, use = _checked(messages), tool_use(options, self._form)
         if not self._form:
             messages = as_plain_turns(messages, use)
@@ -50,28 +47,55 @@ class Prompter:
             raise RequestError("continue_final_message cannot go with a schema or a forced call.")
         if is_constrained and thinking is None and self.can_think:
             thinking = False
+        tools = self._controls.broken(use.offered) if use and self._form else None
+        text = self._render(self._as_text(messages), thinking, tools, goes_on=goes_on)
+        if is_constrained and thinking and self.can_think and not open_reasoning(text):
+            # The constraint begins where the reasoning ends, so there must be some.
+            text += next((f"{o}\n" for o in REASONING if o in (self._source or "")), "")
+        # A template writes its own start token.
+        ids = self._controls.encode(text, add_special=self._source is None)
+        return ChatPrompt(ids, use, open_reasoning(text))
 
-        def encoded(kept: Messages) -> ChatPrompt:
-            text = self._render(kept, thinking, use, goes_on=goes_on)
-            if is_constrained and thinking and self.can_think and not open_reasoning(text):
-                # The constraint begins where the reasoning ends, so there must be some.
-                text += next((f"{o}\n" for o in REASONING if o in (self._source or "")), "")
-            # A template writes its own start token.
-            ids = self._vocabulary.encode(text, add_special=self._source is None)
-            return ChatPrompt(ids, use, open_reasoning(text))
+    def newest_turns(self, messages: Messages, options: Options, room: int) -> Messages:
+        """Drop the oldest turns, but never the system's or the last, until the prompt has room."""
+        system = list(messages[:1]) if messages[0]["role"] == "system" else []
+        starts = [len(system), *[i for i, m in enumerate(messages) if m["role"] == "user"][1:]]
 
-        return _fitted(messages, encoded, room)
+        def fits(start: int) -> bool:
+            return len(self.prompt([*system, *messages[start:]], options).ids) <= room
+
+        first = 0 if fits(starts[0]) else bisect_left(starts, True, hi=len(starts) - 1, key=fits)
+        return [*system, *messages[starts[first] :]]
+
+    def _as_text(self, messages: Messages) -> Messages:
+        """Templates look for the reasoning in the model's own earlier replies."""
+        replies = [i for i, message in enumerate(messages) if message["role"] == "assistant"]
+        own = self._controls.broken([messages[i] for i in replies], but=_REASONING_MARKERS)
+        by_place = dict(zip(replies, own, strict=True))
+        return [by_place.get(i, other) for i, other in enumerate(self._controls.broken(messages))]
+
+    def _template(self, source: str) -> "ChatTemplate":
+        from .template import ChatTemplate
+
+        if source not in self._templates:
+            self._templates[source] = ChatTemplate(source, self._vocabulary.special)
+        return self._templates[source]
 
     def _render(
-        self, messages: Messages, thinking: bool | None, use: ToolUse | None, *, goes_on: bool
+        self,
+        messages: Messages,
+        thinking: bool | None,
+        tools: Sequence[Json] | None,
+        *,
+        goes_on: bool,
     ) -> str:
         if self._source is None:
             return _as_plain_text(messages)
-        tools = use.offered if use and self._form else None
+        template = self._template(self._for_tools if tools else self._source)
         if not goes_on:
-            return self._template.render(messages, thinking, tools)
+            return template.render(messages, thinking, tools)
         final = {**messages[-1], "content": messages[-1]["content"] + _GOES_ON_HERE}
-        text = self._template.render([*messages[:-1], final], thinking, tools, opens_reply=False)
+        text = template.render([*messages[:-1], final], thinking, tools, opens_reply=False)
         if _GOES_ON_HERE not in text:
             raise RequestError("The chat template leaves out the message that is to be continued.")
         return text[: text.rindex(_GOES_ON_HERE)]
@@ -90,31 +114,3 @@ def _as_plain_text(messages: Messages) -> str:
     """For a base model: each turn starts a line, and the replies run on from it."""
     parts = [("" if m["role"] == "assistant" else "\n") + m["content"] for m in messages]
     return "".join(parts).removeprefix("\n")
-
-
-def _fitted(messages: Messages, encoded: Callable[[Messages], ChatPrompt], room: int) -> ChatPrompt:
-    """Drop the oldest turns, but never the system's or the last, until the prompt has room."""
-    whole = encoded(messages)
-    system = list(messages[:1]) if messages[0]["role"] == "system" else []
-    starts = [len(system), *[i for i, m in enumerate(messages) if m["role"] == "user"][1:]]
-    if len(whole.ids) <= room or len(starts) == 1:
-        return whole
-    characters = [0, *accumulate(len(m["content"]) + _TURN_CHARACTERS for m in messages)]
-    dropped = [characters[start] for start in starts]
-    over, excess = 0, len(whole.ids) - room
-    fits, best = len(starts) - 1, encoded([*system, *messages[starts[-1] :]])
-    while fits - over > 1 and len(best.ids) < room:
-        # Tokens go nearly with characters, so few guesses are needed.
-        share = excess / (excess + room - len(best.ids))
-        guess = bisect_left(dropped, dropped[over] + share * (dropped[fits] - dropped[over]))
-        guess = min(max(guess, over + 1), fits - 1)
-        tried = encoded([*system, *messages[starts[guess] :]])
-        if len(tried.ids) > room:
-            over, excess = guess, len(tried.ids) - room
-        else:
-            fits, best = guess, tried
-    logging.getLogger("shamanq").warning(
-        "The chat outgrew the context: its %d oldest messages were dropped.",
-        starts[fits] - len(system),
-    )
-    return best

@@ -31,6 +31,7 @@ class ReplyReader:
         self._held = ""
         self._skips_space = closer is not None  # what follows a marker only sets it apart
         self._has_text = False
+        self._reasoned = ""
 
     def push(self, text: str, *, last: bool) -> Parts:
         self._held += text
@@ -67,7 +68,11 @@ class ReplyReader:
             parts.reasoning += before.rstrip()
             self._held, self._read, self._skips_space = after, self._answer, True
         else:
-            parts.reasoning += self._take_certain((self._closer,), last)
+            parts.reasoning += (text := self._take_certain((self._closer,), last))
+            self._reasoned += text if self._use else ""
+            if last:  # the model went on to its call, and forgot to close its reasoning
+                rest = ReplyReader(None, self._use, may_reason=False)
+                parts.calls += rest.push(self._reasoned, last=True).calls
 
     def _answer(self, parts: Parts, last: bool) -> None:
         form = self._use.form if self._use else None

@@ -1,10 +1,12 @@
 """How each family of chat templates writes a tool call."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
+from urllib.parse import unquote
 
 Schemas = Mapping[str, Mapping[str, Any]]  # of each tool's arguments, by its name
 Calls = list[tuple[str, Any]]
@@ -26,10 +28,13 @@ class ToolForm:
 
 
 def _loads(text: str) -> Any:
-    def refuse(word: str) -> None:
+    def refuse(word: str) -> NoReturn:
         raise ValueError(word)
 
-    return json.loads(text, parse_constant=refuse, strict=False)
+    def finite(number: str) -> float:
+        return float(number) if math.isfinite(float(number)) else refuse(number)
+
+    return json.loads(text, parse_constant=refuse, parse_float=finite, strict=False)
 
 
 def _from_json(text: str) -> Calls:
@@ -69,20 +74,48 @@ def _read_xml(text: str, schemas: Schemas) -> Calls:
     parameter = re.compile(r"<parameter=([^>]+)>\n?(.*?)\n?</parameter>", re.DOTALL)
     if parameter.sub("", body).strip():
         raise ValueError(text)
-    properties = schemas.get(name, {}).get("properties")
-    properties = properties if isinstance(properties, dict) else {}
-    return [(name, {k: _typed(v, properties.get(k)) for k, v in parameter.findall(body)})]
+    schema = schemas.get(name, {})
+    return [(name, {key: _typed(own, key, schema) for key, own in parameter.findall(body)})]
 
 
-def _typed(text: str, schema: Any) -> Any:
+def _typed(text: str, key: str, schema: Mapping[str, Any]) -> Any:
     """Strings are written bare, so only the schema tells "3" from 3."""
-    choices = schema.get("anyOf", [schema]) if isinstance(schema, dict) else []
-    kinds = str([choice.get("type") for choice in choices if isinstance(choice, dict)])
     try:
         value = _loads(_PYTHON_WORDS.get(text, text))
     except ValueError:
         return text
-    return text if "string" in kinds and not (value is None and "null" in kinds) else value
+    owners = (part.get("properties") for part in _parts_of(schema, schema))
+    parts = [p for o in owners if isinstance(o, dict) for p in _parts_of(o.get(key), schema)]
+    listed = [v for p in parts if isinstance(p.get("enum"), list) for v in p["enum"]]
+    listed += [part["const"] for part in parts if "const" in part]
+    if text in listed or value in listed:
+        return text if text in listed else value
+    kinds = str([part.get("type") for part in parts])
+    is_open_text = any(
+        "string" in str(p.get("type")) and not p.keys() & {"enum", "const"} for p in parts
+    )
+    is_text = is_open_text or ("string" in kinds and not re.search("integer|number|boolean", kinds))
+    return text if is_text and not (value is None and "null" in kinds) else value
+
+
+def _parts_of(schema: Any, root: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return a schema and all that it is combined from or refers to."""
+    parts: list[Mapping[str, Any]] = []
+    waiting = [schema]
+    while waiting:
+        part = waiting.pop()
+        if not isinstance(part, Mapping) or any(part is seen for seen in parts):
+            continue
+        parts.append(part)
+        for combined in map(part.get, ("anyOf", "oneOf", "allOf")):
+            waiting += combined if isinstance(combined, list) else []
+        if isinstance(path := part.get("$ref"), str):
+            target: Any = root
+            for step in unquote(path).split("/")[1:]:
+                step = step.replace("~1", "/").replace("~0", "~")
+                target = target.get(step) if isinstance(target, Mapping) else None
+            waiting.append(target)
+    return parts
 
 
 def _read_gemma(text: str, _schemas: Schemas) -> Calls:
@@ -143,7 +176,7 @@ _LLAMA3 = ToolForm(
     after_arguments="}",
     is_whole_reply=True,
 )
-# For a forced call under a template that knows no tools.
+# Under a template that knows no tools.
 PLAIN = ToolForm(
     openers=('{"name"',),
     closer=None,

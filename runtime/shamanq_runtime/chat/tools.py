@@ -1,7 +1,6 @@
 """The tools of one request: what the template is told, and what the reply may or must call."""
 
 import json
-import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +10,8 @@ from ..options import Json, Messages, Options, RequestError
 from .tool_forms import PLAIN, Schemas, ToolForm
 
 _NAME = re.compile(r"[\w.:-]{1,128}")
+_FORCED = "Answer with a call to one of these tools, as JSON:"
+_OFFERED = 'If one of these tools helps, answer only with {"name": ..., "arguments": {...}}:'
 _NO_ARGUMENTS = {"type": "object", "properties": {}, "additionalProperties": False}
 
 
@@ -30,12 +31,7 @@ def tool_use(options: Options, form: ToolForm | None) -> ToolUse | None:
         case "none":
             return None
         case "auto":
-            if offered and not form:
-                logging.getLogger("shamanq").warning(
-                    "This model's template has no form of tool call that we know, so it answers "
-                    "in text. A tool_choice of 'required' forces a call."
-                )
-            return ToolUse(form, offered, schemas, False) if offered and form else None
+            return ToolUse(form or PLAIN, offered, schemas, False) if offered else None
         case "required" if offered:
             return ToolUse(form or PLAIN, offered, schemas, True)
         case {"function": {"name": str(name)}} if name in schemas:
@@ -88,9 +84,8 @@ def as_plain_turns(messages: Messages, use: ToolUse | None) -> list[Json]:
     follows_result = False
     for message in messages:
         turn = {key: value for key, value in message.items() if key != "tool_calls"}
-        calls = [
-            json.dumps(c["function"], ensure_ascii=False) for c in message.get("tool_calls", ())
-        ]
+        # As JSON, a call would be copied into the reply that should follow its result.
+        calls = [_in_words(**call["function"]) for call in message.get("tool_calls", ())]
         turn["content"] = "\n".join(filter(None, [turn["content"], *calls]))
         if message["role"] == "tool":
             turn = {"role": "user", "content": f"The tool returned: {turn['content']}"}
@@ -99,8 +94,15 @@ def as_plain_turns(messages: Messages, use: ToolUse | None) -> list[Json]:
         else:
             turns.append(turn)
         follows_result = message["role"] == "tool"
-    if use:
+    asking = next((turn for turn in reversed(turns) if turn["role"] == "user"), turns[-1])
+    if follows_result and not (use and use.is_forced):
+        asking["content"] += "\n\nUse this to answer my question, in a sentence."
+    elif use:
         described = "\n".join(json.dumps(t["function"], ensure_ascii=False) for t in use.offered)
-        asking = next((turn for turn in reversed(turns) if turn["role"] == "user"), turns[-1])
-        asking["content"] += f"\n\nAnswer with a call to one of these tools, as JSON:\n{described}"
+        asking["content"] += f"\n\n{_FORCED if use.is_forced else _OFFERED}\n{described}"
     return list(turns)
+
+
+def _in_words(name: str, arguments: Json) -> str:
+    given = ", ".join(f"{key} {json.dumps(v, ensure_ascii=False)}" for key, v in arguments.items())
+    return f"I asked the tool {name}{f', with {given}' if given else ''}."

@@ -9,7 +9,6 @@ from ..benchmark import measure
 from ..engines.protocol import Backend
 from ..engines.selection import open_engine
 from ..extras import require_extra
-from ..kernels.cpu.abi import library
 from ..loading import load, open_file
 from .console import Commands, json_option, piped_input, print_json, printable, say
 from .options import model_options, sampling_options
@@ -22,7 +21,6 @@ def main() -> None:
 
     Sampling options default to the model's generation config.
     """
-    library().sq_explain_bus_errors()
 
 
 @main.command()

@@ -1,11 +1,12 @@
 """The chat in the terminal."""
 
 import json
+import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import click
 
@@ -13,6 +14,7 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.atomic import written_aside
 
 from ..model import Model
+from ..options import Messages, Options
 from ..results import Piece, gather
 from .console import piped_input, printable, say
 from .wrapping import WordWrapper
@@ -66,7 +68,7 @@ class Chat:
                 else:
                     self._reply(text.removeprefix("/"))
             except ShamanQError as error:
-                if not interactive:
+                if not interactive and not text.lower().startswith("/save"):
                     raise
                 say(f"Error: {error}")
 
@@ -77,8 +79,9 @@ class Chat:
         question = {"role": "user", "content": text}
         pieces: list[Piece] = []
         screen = _Screen()
+        messages = self._with_room([*self._messages(), question])
         try:
-            for piece in self._model.stream([*self._messages(), question], **self._options):
+            for piece in self._model.stream(messages, **self._options):
                 pieces.append(piece)
                 screen.show(piece)
         except KeyboardInterrupt:
@@ -93,6 +96,14 @@ class Chat:
             ending = {"length": ", cut at the limit", None: ", interrupted"}
             speed = f"{pieces[-1].tokens_per_s:.1f} tokens/s"
             say(f"[{len(pieces)} tokens, {speed}{ending.get(pieces[-1].finish_reason, '')}]")
+
+    def _with_room(self, messages: Messages) -> Messages:
+        context = self._model.context
+        room = context - min(self._options["max_tokens"] or context, context // 4)
+        kept = self._model._prompter.newest_turns(messages, cast(Options, self._options), room)
+        if dropped := len(messages) - len(kept):
+            say(f"The chat outgrew the context: its {dropped} oldest messages were left out.")
+        return kept
 
     def _command(self, name: str, argument: str) -> None:
         match name.lower(), argument.strip():
@@ -110,9 +121,9 @@ class Chat:
                 self._options["thinking"] = switch == "on"
                 say(f"Thinking is {switch}.")
             case "/save", path if path:
-                self._save(Path(path).expanduser())
+                self._save(Path(os.path.expanduser(path)))  # noqa: PTH111 - "~name" may be a file
             case "/load", path if path:
-                self._load(Path(path).expanduser())
+                self._load(Path(os.path.expanduser(path)))  # noqa: PTH111 - "~name" may be a file
             case "/set", "":
                 for key in _SETTINGS:
                     value = self._options.get(key)
@@ -156,7 +167,7 @@ class Chat:
         say(f"Loaded {len(messages)} messages from {path}.")
 
     def _save(self, path: Path) -> None:
-        if path.exists():
+        if os.path.lexists(path):
             say(f"{path} exists already. Choose another name.")
             return
         with written_aside(path) as aside:

@@ -6,30 +6,17 @@ _LOOK_BACK = 4  # prompt tokens that tell the decoder whether a word needs its l
 
 
 class TextStream:
-    def __init__(
-        self, decode: Callable[[Sequence[int]], str], before: Sequence[int], stops: Sequence[str]
-    ) -> None:
-        self._decode, self._stops = decode, stops
+    def __init__(self, decode: Callable[[Sequence[int]], str], before: Sequence[int]) -> None:
+        self._decode = decode
         # Byte tokens decode in runs, so the look back must begin with a whole character.
         tails = [before[-length:] for length in range(_LOOK_BACK, 2 * _LOOK_BACK)]
         self._ids = list(next((ids for ids in tails if "\ufffd" not in decode(ids)), tails[0]))
         self._shown = len(self._ids)  # how many of _ids have become text
-        self._held = ""
-        self.stopped = False
 
     def push(self, token: int | None, *, last: bool) -> str:
         """Return the text that is now certain. `last` lets go of all that is held."""
         if token is not None:
             self._ids.append(token)
-        self._held += self._new_text(last)
-        if found := [at for stop in self._stops if (at := self._held.find(stop)) >= 0]:
-            self.stopped = True
-            return self._held[: min(found)]
-        end = len(self._held) if last else certain_length(self._held, self._stops)
-        text, self._held = self._held[:end], self._held[end:]
-        return text
-
-    def _new_text(self, last: bool) -> str:
         shown, whole = self._decode(self._ids[: self._shown]), self._decode(self._ids)
         if len(whole) <= len(shown) or (whole.endswith("\ufffd") and not last):
             return ""
@@ -39,6 +26,22 @@ class TextStream:
         del self._ids[: self._shown]
         self._shown = len(self._ids)
         return whole[len(shown) :]
+
+
+class Stops:
+    """Ends a text before the first of some strings, and holds back what may begin one."""
+
+    def __init__(self, stops: Sequence[str]) -> None:
+        self._stops, self._held, self.stopped = stops, "", False
+
+    def push(self, text: str, *, last: bool) -> str:
+        self._held += text
+        if found := [at for stop in self._stops if (at := self._held.find(stop)) >= 0]:
+            self.stopped = True
+            return self._held[: min(found)]
+        end = len(self._held) if last else certain_length(self._held, self._stops)
+        text, self._held = self._held[:end], self._held[end:]
+        return text
 
 
 def certain_length(text: str, markers: Sequence[str]) -> int:

@@ -20,9 +20,9 @@ from starlette.types import Receive, Scope, Send
 from shamanq_formats import ShamanQError
 
 from ..model import Model
-from ..options import RequestError
+from ..options import ContextError, RequestError
 from ..results import Piece
-from .browsers import chat_page, check_origin
+from .browsers import chat_page, check_host, check_origin
 from .replies import ChatReply, Json, Reply, TextReply
 from .requests import ApiError, ChatBody, CompletionBody, parse
 from .worker import Worker
@@ -42,6 +42,7 @@ def make_app(
     card = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "shamanq"}
 
     def authorize(request: Request) -> None:
+        check_host(request, origins)
         check_origin(request, origins)
         scheme, _, sent = request.headers.get("authorization", "").partition(" ")
         if api_key is not None and not (
@@ -50,7 +51,12 @@ def make_app(
         ):
             raise ApiError(401, "The API key is missing or wrong.", "invalid_api_key")
 
-    async def health(_request: Request) -> Response:
+    async def page(request: Request) -> Response:
+        check_host(request, origins)
+        return chat_page()
+
+    async def health(request: Request) -> Response:
+        check_host(request, origins)
         return _json({"status": "ok", "requests": len(worker.requests)})
 
     async def models(request: Request) -> Response:
@@ -70,7 +76,7 @@ def make_app(
         return _Generation(worker, body, TextReply(name, body, vocabulary))
 
     routes = [
-        Route("/", lambda _request: chat_page()),
+        Route("/", page),
         Route("/health", health),
         Route("/v1/models", models),
         Route("/v1/models/{name:path}", models),
@@ -172,6 +178,8 @@ def _as_api_error(error: Exception) -> ApiError:
             return error
         case HTTPException():
             return ApiError(error.status_code, error.detail)
+        case ContextError():
+            return ApiError(400, str(error), "context_length_exceeded")
         case RequestError() | ClientDisconnect():
             return ApiError(400, str(error))
     return ApiError(500, str(error) if isinstance(error, ShamanQError) else "Internal error.")

@@ -3,8 +3,11 @@
 import base64
 import hashlib
 import re
+import socket
 from collections.abc import Sequence
 from importlib.resources import files
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from urllib.parse import urlsplit
 
 from starlette.requests import Request
 from starlette.responses import HTMLResponse
@@ -20,6 +23,34 @@ def chat_page() -> HTMLResponse:
         digest = base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()
         policy += f"; {tag}-src 'sha256-{digest}'"
     return HTMLResponse(page, headers={"content-security-policy": policy})
+
+
+def check_host(request: Request, allowed: Sequence[str]) -> None:
+    """A page can point its own name at loopback, and would then count as of the same origin."""
+    name, reached = (
+        _host_of(f"//{request.headers.get('host', 'localhost')}"),
+        request.scope.get("server"),
+    )
+    address = _address(reached[0]) if reached else None
+    if not (address and address.is_loopback) or _address(name) or f".{name}".endswith(".localhost"):
+        return
+    if "*" not in allowed and name not in (socket.gethostname().lower(), *map(_host_of, allowed)):
+        message = f"This server is not called {name}. Start it with --allow-origin http://{name}."
+        raise ApiError(403, message, "host_not_allowed")
+
+
+def _host_of(url: str) -> str:
+    try:
+        return urlsplit(url).hostname or ""
+    except ValueError:
+        return ""
+
+
+def _address(name: str) -> IPv4Address | IPv6Address | None:
+    try:
+        return ip_address(name)
+    except ValueError:
+        return None
 
 
 def check_origin(request: Request, allowed: Sequence[str]) -> None:

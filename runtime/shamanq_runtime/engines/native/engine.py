@@ -15,7 +15,7 @@ from shamanq_formats.reader import PackedFile
 from ...families import describe
 from ...families.architecture import Architecture
 from ...kernels.cpu import abi
-from ...kernels.cpu.runner import Runner, address, check_ids, own
+from ...kernels.cpu.runner import Runner, address, check_ids, guard_map, own
 from ..protocol import Logits, Scores, Span, check_fit
 from .binding import BoundModel
 from .cache import PagedCache, PageLayout
@@ -41,6 +41,7 @@ class NativeEngine:
         *,
         exact: bool = False,
     ) -> None:
+        guard_map(file)
         plan, self._check_file = architecture_of(file), file.check_unchanged
         with blaming_the_file():
             self._model = BoundModel(file, plan, context)

@@ -17,6 +17,7 @@ from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import require
 
 from ...extras import require_extra
+from ...kernels.cpu.runner import guard_map
 from ...kernels.reference import tensor_of
 from ..protocol import Backend
 from .experts import open_experts
@@ -76,6 +77,10 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
     # A tied table is shared already; `tie_weights` must not look for a dense weight.
     model.config.tie_word_embeddings = False
     model.load_state_dict(plain, strict=False, assign=True)
+    if file.seal and kernels.device.type == "cpu":  # the model reads the mapped file itself
+        guard_map(file)
+        model.register_forward_pre_hook(lambda *_: file.check_unchanged())
+        model.register_forward_hook(lambda *_: file.check_unchanged())
     return model.to(kernels.device).eval().requires_grad_(False)
 
 

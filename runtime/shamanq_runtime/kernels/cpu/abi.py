@@ -14,6 +14,7 @@ ROPES = 2
 PAGE = 64
 FULL_PAGE, SLIDING_PAGE, OPEN_PAGE, STATE = range(4)
 ATTENDS, DELTA_NET = range(2)
+SATURATED = -2
 PHASES = ("norms", "qkv", "attention", "out", "up", "activation", "down", "head")
 
 
@@ -166,7 +167,8 @@ class Tiles(Structure):
 _APPLY = (c_int32, c_void_p, c_void_p, c_void_p, c_int32, c_void_p)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_instruction_set": (c_char_p, c_int32),
-    "sq_explain_bus_errors": (None,),
+    "sq_guard_map": (c_int32, c_void_p, c_size_t),
+    "sq_unguard_map": (None, c_int32),
     "sq_runner_new": (c_void_p, c_int32, c_int32),
     "sq_runner_free": (None, c_void_p),
     "sq_linear_apply": _APPLY,

@@ -49,6 +49,12 @@ static void close_page(const sq_session *s, page_head open, page_head closed) {
     k->to_bytes(closed.values, (const void *)open.values, SQ_PAGE, value_size_of(a), 1);
 }
 
+static int saturates(const sq_half *x, int size) {
+    int found = 0;
+    for (int i = 0; i < size; i++) found |= (x[i] & 0x7fff) == 0x7bff;
+    return found;
+}
+
 void extend_cache(const sq_session *s, const page_visit *visit, int kv_head) {
     const sq_attention *a = &s->block->attention;
     const kernels *k = s->runner->kernels;
@@ -67,6 +73,9 @@ void extend_cache(const sq_session *s, const page_visit *visit, int kv_head) {
                      a->head_size);
         place(s, key, a->k_norm, token);
         k->to_halves(halves, key, a->head_size);
+        if (saturates(halves, a->head_size) ||
+            saturates(values + slot * value_size_of(a), a->head_size))
+            __atomic_store_n(s->saturated, 1, __ATOMIC_RELAXED);
         for (int i = 0; i < a->head_size; i++) keys[i * SQ_PAGE + slot] = halves[i];
     }
     if (slot == SQ_PAGE) close_page(s, open, closed_page(s, visit->span, kv_head, page));

@@ -99,6 +99,8 @@ static int run_head(sq_session *s, float *logits) {
 int32_t sq_forward(sq_session *s, const sq_span *spans, int32_t count, const int32_t *ids,
                    float *logits) {
     const sq_model *m = s->model;
+    int saturated = 0;
+    s->saturated = &saturated;
     s->spans = spans;
     s->span_count = count;
     s->tokens = 0;
@@ -114,5 +116,5 @@ int32_t sq_forward(sq_session *s, const sq_span *spans, int32_t count, const int
     const sq_block *end = m->blocks + m->block_count;
     for (s->block = m->blocks; s->block < end; s->block++)
         if (run_block(s, s->block + 1 < end ? s->block[1].mixer_norm : m->final_norm)) return -1;
-    return run_head(s, logits);
+    return saturated ? SQ_SATURATED : run_head(s, logits);
 }

@@ -16,11 +16,14 @@ from shamanq_formats.dense import table_places
 from shamanq_formats.dtypes import Array, dtype_name
 from shamanq_formats.filters import sign_rows
 from shamanq_formats.manifest import Layer, Table
+from shamanq_formats.reader import PackedFile
 
 from ...machine import usable_threads
 from . import abi
 
 Floats = NDArray[np.float32]
+
+_GUARDED: "weakref.WeakSet[object]" = weakref.WeakSet()
 
 
 def instruction_sets() -> list[str]:
@@ -110,6 +113,14 @@ def own(owner: object, handle: int | None, free: Callable[[int], None]) -> int:
     return handle
 
 
+def guard_map(file: PackedFile) -> None:
+    """From now on, a mapped file that shrinks fails its next check, in place of SIGBUS."""
+    if file.seal and file.data not in _GUARDED:
+        _GUARDED.add(file.data)
+        guard = abi.library().sq_guard_map(address(np.frombuffer(file.data, np.uint8)), file.size)
+        weakref.finalize(file.data, abi.library().sq_unguard_map, guard)
+
+
 class Runner:
     """An instruction set and a thread pool. SHAMANQ_ISA forces the set."""
 
@@ -129,8 +140,14 @@ class Runner:
 
     def call(self, function: Callable[..., int], *arguments: object) -> None:
         with self._lock:
-            if function(*arguments):
-                raise MemoryError
+            failure = function(*arguments)
+        if failure == abi.SATURATED:
+            raise ShamanQError(
+                "The model's keys or values pass 65,504, the most that this engine's cache holds. "
+                "Run it with --backend reference, or on a GPU."
+            )
+        if failure:
+            raise MemoryError
 
     def apply(self, bound: abi.Linear | abi.Table, x: Array) -> Floats:
         """[..., columns] → [..., rows]"""

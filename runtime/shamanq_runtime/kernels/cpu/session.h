@@ -53,6 +53,7 @@ struct sq_session {
     const sq_span *spans;
     int span_count, tokens;
     const sq_block *block;
+    int *saturated; /* is set when a key or value is too large for the cache */
     size_t projected_size;
 };
 

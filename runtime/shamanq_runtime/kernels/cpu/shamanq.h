@@ -212,8 +212,10 @@ typedef struct sq_session sq_session; /* the activations of one model */
 /* The instruction sets that this processor runs, best first; NULL past the last. */
 SQ_API const char *sq_instruction_set(int32_t index);
 
-/* From now on, a read from a mapped file that has shrunk ends the process with a message. */
-SQ_API void sq_explain_bus_errors(void);
+/* While a mapped file is guarded, a read past its end turns the whole map into zeros, and does not
+ * end the process. The result is for sq_unguard_map. */
+SQ_API int32_t sq_guard_map(void *start, size_t size);
+SQ_API void sq_unguard_map(int32_t guard);
 
 /* Functions that return a pointer give NULL, and the others -1, when memory runs out. */
 SQ_API sq_runner *sq_runner_new(int32_t instruction_set, int32_t threads);
@@ -235,6 +237,7 @@ SQ_API size_t sq_page_bytes(const sq_session *session, int32_t kind, int32_t cac
 /* From now on, add each phase's work to tallies[SQ_PHASES]. */
 SQ_API void sq_session_count(sq_session *session, sq_tally *tallies);
 /* The spans' ids follow each other, as do their logits. A new open page must be all zeros. */
+enum { SQ_SATURATED = -2 }; /* its result if a key or value passes the range of FP16 */
 SQ_API int32_t sq_forward(sq_session *session, const sq_span *spans, int32_t count,
                           const int32_t *ids, float *logits);
 

@@ -1,0 +1,89 @@
+"""Keep what users write from becoming control tokens, which only the template may write.
+
+Before rendering, a secret number breaks up each marker in the messages. What is whole afterwards
+is the template's. A second tokenizer knows those by other names, so the mended markers stay text.
+"""
+
+import json
+import re
+import secrets
+from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
+from typing import Any
+
+from tokenizers import Tokenizer
+
+from ..vocabulary import Vocabulary
+
+_NOTHING = "(?!)"
+
+
+class ControlTokens:
+    def __init__(self, vocabulary: Vocabulary, template: str, markers: Collection[str]) -> None:
+        """They are the special tokens, and the added tags that the template or `markers` name."""
+        self._vocabulary, named = vocabulary, "\0".join([template, *markers])
+        self._break, self._alias = (str(10**24 + secrets.randbelow(10**24)) for _ in range(2))
+        self._rows = {
+            token.content: row
+            for row, token in vocabulary.added_tokens.items()
+            if len(token.content) > 1
+            and (token.special or (token.content[0] in "<[" and token.content in named))
+        }
+        self._texts = {row: text for text, row in self._rows.items()}
+
+    def broken(self, value: Any, but: Collection[str] = ()) -> Any:
+        """Return messages or tools with every marker in their texts broken up, `but` these."""
+        texts: list[str] = []
+        _mapped(value, texts.append)
+        if (found := self._markers_in("\0".join(texts), but)) == _NOTHING:
+            return value
+        starts = re.compile(f"(?={found}).", re.DOTALL)
+        return _mapped(value, lambda text: starts.sub(lambda first: first[0] + self._break, text))
+
+    def encode(self, text: str, *, add_special: bool) -> list[int]:
+        """Tokenize a prompt that was rendered from `broken` messages."""
+        markers, vocabulary = re.compile(self._markers_in(text)), self._vocabulary
+        before, after = vocabulary.added_around() if add_special else ([], [])
+        if self._break not in text:
+            ids = vocabulary.encode(text, add_special=False)
+            # A normalizer can make a marker of text that only looks like one.
+            if sum(row in self._texts for row in ids) == len(markers.findall(text)):
+                return before + ids + after
+        text = markers.sub(lambda marker: self._alias_of(marker[0]), text).replace(self._break, "")
+        tokenizer, rows = self._renamed
+
+        def rows_of(row: int) -> list[int]:
+            if row in rows or row not in self._texts:
+                return [rows.get(row, row)]
+            # A unigram model can find a marker among its own pieces.
+            pieces = (tokenizer.model.tokenize(letter) for letter in self._texts[row])
+            return [piece.id for own in pieces for piece in own]
+
+        ids = vocabulary.encode(text, add_special=False, tokenizer=tokenizer)
+        return before + vocabulary.checked([own for row in ids for own in rows_of(row)]) + after
+
+    def _markers_in(self, text: str, but: Collection[str] = ()) -> str:
+        """Return a pattern for those that occur. Some tokenizers have thousands."""
+        found = sorted((m for m in self._rows if m in text and m not in but), key=len, reverse=True)
+        return "|".join(map(re.escape, found)) or _NOTHING
+
+    def _alias_of(self, marker: str) -> str:
+        return f"<{self._alias}-{self._rows[marker]}>" if marker in self._rows else marker
+
+    @cached_property
+    def _renamed(self) -> tuple[Tokenizer, dict[int, int]]:
+        """The second tokenizer, and the true row of each of its added tokens."""
+        settings = json.loads(self._vocabulary.tokenizer_json())
+        for token in settings["added_tokens"]:
+            token["content"] = self._alias_of(token["content"])
+        tokenizer = Tokenizer.from_str(json.dumps(settings))
+        added = settings["added_tokens"]
+        return tokenizer, {tokenizer.token_to_id(token["content"]): token["id"] for token in added}
+
+
+def _mapped(value: Any, change: Callable[[str], Any]) -> Any:
+    if isinstance(value, Mapping):
+        return {_mapped(key, change): _mapped(own, change) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [_mapped(own, change) for own in value]
+    return change(value) if isinstance(value, str) else value
