@@ -9,7 +9,12 @@ from shamanq_export.recipe.settings import Recipe
 from tests import tiny
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "formats" / "SPEC.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
+    ROOT / "formats" / "SPEC.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
 def examples_of(page):

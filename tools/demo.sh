@@ -12,8 +12,8 @@ if [ "${1:-}" = one-bit ]; then
     shamanq-run generate out/distilgpt2.sqpk --prompt "The city council said" --max-tokens 60 --seed 0
 else
     set -x
-    shamanq-export quantize HuggingFaceTB/SmolLM2-135M-Instruct -o out/smollm2 --preset laptop \
-        --size 64MB --samples 12 --tokens 2k --set admm_iterations=8 --set own_samples=0
-    shamanq-export pack out/smollm2 -o out/smollm2.sqpk
+    shamanq-export quantize HuggingFaceTB/SmolLM2-135M-Instruct -o out/smollm2-55MB --size 55MB \
+        --calibration self
+    shamanq-export pack out/smollm2-55MB -o out/smollm2.sqpk
     shamanq-export verify out/smollm2.sqpk --chat --windows 4
 fi

@@ -98,14 +98,18 @@ def checked_plan(
     progress: Progress,
     *,
     fits: bool,
+    only_warns: bool,
 ) -> Plan:
+    """A dry run on a machine that is too small `only_warns`: the run may be meant for another."""
     sampled = sources.count(SELF) / len(sources) if sources else _SAMPLED[recipe.default_text]
     model = dimensions_of(config, structure, list(layers.values()))
     plan = make_plan(model, recipe, machine, float(sampled), fits=fits)
     wants_signs = recipe.distill_sign_rate and recipe.training_windows and model.signs
     if shortfall := plan.shortfall():
-        raise ShamanQError(shortfall)
-    if wants_signs and not plan.training.trains_signs:
+        if not only_warns:
+            raise ShamanQError(shortfall)
+        progress.warn(shortfall)
+    elif wants_signs and not plan.training.trains_signs:
         progress.warn(
             "The signs' optimizer does not fit in memory, so only the scales will be distilled "
             "(distill_sign_rate=0). More memory gives a better model."

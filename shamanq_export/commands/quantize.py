@@ -134,7 +134,10 @@ def run_quantize(
     )
     layers = planned_layers(structure, recipe)
     machine = machine_for(device, precision, max_memory, plan_for, dry_run, progress)
-    plan_with = partial(checked_plan, config, structure, layers, recipe, fits=True)
+    only_warns = dry_run and not plan_for
+    plan_with = partial(
+        checked_plan, config, structure, layers, recipe, fits=True, only_warns=only_warns
+    )
     plan = plan_with(sources, machine, progress)
     if not teachers.is_built_in(config):
         progress.warn(

@@ -122,7 +122,17 @@ def run_tune(
         sources, encoding = start.sources, encoding or start.encoding
     sources = [*map(lasting_name, sources)]
     machine = machine_for(device, precision, max_memory, plan_for, dry_run, progress)
-    plan = checked_plan(config, structure, layers, recipe, sources, machine, progress, fits=False)
+    plan = checked_plan(
+        config,
+        structure,
+        layers,
+        recipe,
+        sources,
+        machine,
+        progress,
+        fits=False,
+        only_warns=dry_run and not plan_for,
+    )
     if dry_run:
         return outline(config, structure, layers, recipe, None, plan)
 

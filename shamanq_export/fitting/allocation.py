@@ -16,7 +16,6 @@ from ..method.allocation import (
     Share,
     allocate,
     levels_of,
-    smallest_share,
     spent_bits,
 )
 from ..method.codes import filter_of
@@ -36,7 +35,8 @@ def with_form_chosen(recipe: Recipe, structure: Structure) -> Recipe:
     """Settle `form` and `ranks`, once the bits are known."""
     shapes = budgeted_shapes(structure, recipe)
     weights = sum(shape.weights for shape in shapes.values())
-    if recipe.form == "auto" and _sign_budget(shapes, recipe) >= _ALL_FILTERED * weights:
+    least = max(_ALL_FILTERED * weights, _least_filtered_bits(shapes))
+    if recipe.form == "auto" and _sign_budget(shapes, recipe) >= least:
         recipe = replace(recipe, form="filtered")
     if recipe.ranks != "auto":
         return recipe
@@ -118,12 +118,19 @@ def _at_levels(structure: Structure, recipe: Recipe, levels: Mapping[str, float]
         for name, shape in shapes.items()
     }
     allowed = _sign_budget(shapes, recipe)
-    if sum(spent_bits(d.shape, smallest_share(d)) for d in demands.values()) > allowed:
+    if recipe.form == "filtered" and _least_filtered_bits(shapes) > allowed:
         raise ShamanQError(
             f"Filtered signs need {LOWEST_LAYER_RATE / PHASES:g} bits a weight beside their "
             f"scales, and the budget is {recipe.bits:g} in all. Give more, or form=auto."
         )
     return {n: _record(structure, n, share) for n, share in allocate(demands, allowed).items()}
+
+
+def _least_filtered_bits(shapes: ranks.Shapes) -> int:
+    return sum(
+        spent_bits(shape, Share(rates=[LOWEST_LAYER_RATE] * len(segment_sizes(shape.rows))))
+        for shape in shapes.values()
+    )
 
 
 def _record(structure: Structure, name: str, share: Share) -> Layer:

@@ -34,7 +34,8 @@ def edit_checkpoint(folder, edit=lambda tensors: tensors, **config):
 def packed(teacher, text_file, tmp_path):
     quantize(teacher, tmp_path / "run", calibration=text_file, **tiny.FAST)
     pack(tmp_path / "run", tmp_path / "m.sqpk")
-    assert verify(tmp_path / "m.sqpk", teacher=teacher, text=text_file, seq_len=32, windows=1).kl
+    scored = verify(tmp_path / "m.sqpk", teacher=teacher, text=text_file, seq_len=32, windows=1)
+    assert 0 < scored.kl < 1
     return tmp_path / "m.sqpk"
 
 

@@ -40,20 +40,20 @@ def test_a_batch_of_experts_is_fitted_as_well_as_each_alone(monkeypatch, kept):
     inputs = torch.randn(3, 500, 64) + 2 * torch.randn(3, 500, 2) @ torch.randn(3, 2, 64)
     g, a = [prepare_side(torch.ones(96))] * 3, [prepare_side(x.T @ x, kept) for x in inputs]
 
-    def solve(target, g, a, schedule):
-        return factorize(target, g, a, 32, 30, torch.Generator(), schedule=schedule)
+    def solve(target, g, a):
+        return factorize(target, g, a, 32, 30, torch.Generator())
 
     def errors(fits):
         return (inputs @ (weights - fits).mT).norm(dim=(1, 2)).tolist()
 
-    together = fitting.fit_layer(weights, g, a, 0.5, 2, solve)[0]
+    together = fitting.fit_layer(weights, g, a, 0.5, solve)[0]
     alone = [
-        fitting.fit_layer(w, g[:1], [s], 0.5, 2, solve)[0] for w, s in zip(weights, a, strict=True)
+        fitting.fit_layer(w, g[:1], [s], 0.5, solve)[0] for w, s in zip(weights, a, strict=True)
     ]
-    wanted = errors(torch.stack([sum(stage.dense() for stage in own) for own in alone]))
-    assert errors(sum(stage.dense() for stage in together)) == pytest.approx(wanted, rel=0.15)
+    wanted = errors(torch.stack([own.dense() for own in alone]))
+    assert errors(together.dense()) == pytest.approx(wanted, rel=0.15)
 
-    layer = FactorizedLinear.from_stages(together, None, None, relative=True).requires_grad_()
+    layer = FactorizedLinear(together, None, None, relative=True).requires_grad_()
     y = layer(inputs[0, :5], [2, 0, 3])
     dense = sum(stage.dense() for stage in together)
     assert tiny.relative_error(y[2:].detach(), inputs[0, 2:5] @ dense[2].T) < 1e-5

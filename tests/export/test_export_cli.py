@@ -42,7 +42,7 @@ def test_the_main_job_prints_the_contracts_keys(export, run, teacher, tmp_path):
     assert (packed["file_bytes"], packed["file_bpw"], packed["format_version"]) == (
         size,
         8 * size / parameters,
-        1,
+        3,
     )
     assert sum(packed["bytes_by_part"].values()) == size
     assert plan["estimated_file_bytes"] == pytest.approx(size, rel=0.25)
@@ -135,7 +135,7 @@ def test_outputs_never_replace_inputs(export, run_folder, quantized, teacher):
 
 
 def test_a_later_run_folder_says_to_upgrade(export, tmp_path):
-    (tmp_path / "run.json").write_text('{"format": "shamanq-run", "version": 3, "request": {}}')
+    (tmp_path / "run.json").write_text('{"format": "shamanq-run", "version": 99, "request": {}}')
     assert "Upgrade" in export("pack", tmp_path, "-o", tmp_path / "m", status=1).stderr
 
 
@@ -184,7 +184,7 @@ def test_the_model_card_credits_the_source_and_carries_its_licence(teacher, text
     card = ModelCard.load(tmp_path / "README.md")
     assert (card.data.license, card.data.license_name) == ("other", "own-terms")
     assert "This is my-model" in card.text and str(tmp_path.parent) not in card.content
-    assert f"{made.held_out_kl:.3f} nats" in card.text and f"`{text_file.name}`" in card.text
+    assert f"{made.held_out_kl:.3f} nats" in card.text and text_file.name in card.text
     recipe = tomllib.loads(card.text.partition("```toml")[2].partition("```")[0])
     assert asdict(Request(recipe.pop("preset"), {"ranks": "table"} | recipe).recipe) == made.recipe
 

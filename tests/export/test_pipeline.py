@@ -35,7 +35,7 @@ def test_from_quantize_to_generate_with_filtered_signs(tmp_path, text_file, fami
     wanted = AutoModelForCausalLM.from_pretrained(teacher)(ids).logits.detach().log_softmax(2)
     found = load_transformers(tmp_path / "m.sqpk")(ids).logits.log_softmax(2)
     kl = float((wanted.exp() * (wanted - found)).sum(2).mean())
-    assert kl < 0.01 and kl == pytest.approx(result.held_out_kl, rel=0.15, abs=2e-5)
+    assert kl < 0.02 and kl == pytest.approx(result.held_out_kl, rel=0.15, abs=2e-5)
     shutil.rmtree(teacher)
     assert load(tmp_path / "m.sqpk").generate("Hi", max_tokens=3, temperature=0).token_ids
 

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from dataclasses import replace
 
 import pytest
@@ -159,3 +160,19 @@ def test_a_gpu_that_torch_cannot_use_gets_a_warning(teacher, tmp_path, monkeypat
 def test_a_family_outside_the_native_engine_is_planned_so(tmp_path):
     tiny.config_of("opt").save_pretrained(tmp_path)
     assert not quantize(tmp_path, dry_run=True, bits=2).native_engine
+
+
+def test_a_plan_for_a_machine_that_is_too_small_fails_with_both_needs(export, tmp_path):
+    plan = "quantize", qwen3(tmp_path, "8B"), "--dry-run", "--plan-for", "gpu=2GB,host=4GB"
+    assert re.search(r"GB of memory on cuda and .* GB on the host", export(*plan, status=1).stderr)
+
+
+def test_filtered_signs_need_one_block_on_the_device_and_set_their_own_recipe(tmp_path):
+    plan = quantize(qwen3(tmp_path, "8B"), dry_run=True, bits=2.5, plan_for="gpu=12GB,host=32GB")
+    assert (plan.recipe["form"], plan.recipe["seq_len"], plan.trained_tokens) == (
+        "filtered",
+        512,
+        0,
+    )
+    assert plan.recipe["samples"] * 512 == 2 * 12288
+    assert quantize(tmp_path, dry_run=True, bits=2.5, samples=128).recipe["samples"] == 128

@@ -89,7 +89,7 @@ def test_other_training_settings_start_from_the_fit_and_lose_nothing(
     shutil.copytree(run_folder, run)
     quantize(teacher, tmp_path / "afresh", tokens=500, **recipe)
     monkeypatch.delattr(reconstruction, "factorize")
-    monkeypatch.delattr(statistics, "observe")
+    monkeypatch.delattr(statistics, "watching")
     assert quantize(teacher, run, tokens=500, **recipe).trained_tokens == 512
     tiny.assert_same_tensors(tmp_path / "afresh", run)
     quantize(teacher, tmp_path / "reused", tokens=500, reuse_statistics=run_folder, **recipe)
@@ -227,7 +227,7 @@ def test_another_budget_reuses_the_statistics(
 ):
     settings = tiny.FAST | dict(bits=1.5, calibration=text_file)
     quantize(teacher, tmp_path / "afresh", **settings)
-    monkeypatch.delattr(statistics, "observe")
+    monkeypatch.delattr(statistics, "watching")
     quantize(teacher, tmp_path / "reused", reuse_statistics=run_folder, **settings)
     tiny.assert_same_tensors(tmp_path / "afresh", tmp_path / "reused")
     with pytest.raises(ShamanQError, match="curvature_samples was 4 and is now 2"):

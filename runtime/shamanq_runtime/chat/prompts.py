@@ -69,10 +69,9 @@ class Prompter:
 
     def _as_text(self, messages: Messages) -> Messages:
         """Templates look for the reasoning in the model's own earlier replies."""
-        replies = [i for i, message in enumerate(messages) if message["role"] == "assistant"]
-        own = self._controls.broken([messages[i] for i in replies], but=_REASONING_MARKERS)
-        by_place = dict(zip(replies, own, strict=True))
-        return [by_place.get(i, other) for i, other in enumerate(self._controls.broken(messages))]
+        replies = [m["content"] if m["role"] == "assistant" else None for m in messages]
+        both = self._controls.broken(messages), self._controls.broken(replies, _REASONING_MARKERS)
+        return [m if own is None else {**m, "content": own} for m, own in zip(*both, strict=True)]
 
     def _template(self, source: str) -> "ChatTemplate":
         from .template import ChatTemplate
