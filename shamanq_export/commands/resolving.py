@@ -36,7 +36,7 @@ def resolve_recipe(
     if recipe.form == "filtered":
         layers = structure.layers.values()
         inputs = max(layer.shape.columns * layer.shape.copies // layer.chosen for layer in layers)
-        defaults = request.defaults_for_filtered_signs(structure.parameters, inputs)
+        defaults = request.defaults_for_filtered_signs(inputs)
         recipe, chosen = replace(recipe, **defaults), chosen | {"seq_len", *defaults}
     recipe = replace(recipe, seq_len=window_length(recipe.seq_len, config, recipe.usual_seq_len))
     if not has_text:

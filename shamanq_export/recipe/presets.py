@@ -92,7 +92,6 @@ _FILTERED: dict[str, Any] = {"block_epochs": 0, "distill_sign_rate": 0.0, "own_s
 _FILTERED |= {"curvature_samples": 0, "varied_windows": 0, "distill_epochs": 0, "evaluations": 2}
 
 _LEAST_TOKENS, _TOKENS_FOR_EACH_INPUT = 1 << 14, 2
-_TRAINED_TOKENS, _MOST_TRAINED_WEIGHTS = 32_000, 200_000_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,7 +117,7 @@ class Request:
     def recipe(self) -> Recipe:
         return PRESETS[self.preset].updated(self.settings)
 
-    def defaults_for_filtered_signs(self, weights: int, inputs: int) -> dict[str, Any]:
+    def defaults_for_filtered_signs(self, inputs: int) -> dict[str, Any]:
         """Return what the preset changes where every layer is filtered signs.
 
         `inputs` is the widest layer's; for experts, times the tokens from which each gets one.
@@ -129,5 +128,4 @@ class Request:
             samples = -(-max(_LEAST_TOKENS, _TOKENS_FOR_EACH_INPUT * inputs) // length)
             changes |= {"usual_seq_len": 512, "samples": samples, "self_length": 128}
             changes |= {"held_out_samples": 4}
-            changes |= {"tokens": _TRAINED_TOKENS * (weights <= _MOST_TRAINED_WEIGHTS)}
         return {name: value for name, value in changes.items() if name not in self.settings}
