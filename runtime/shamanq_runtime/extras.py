@@ -14,6 +14,4 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
 
 
 def require_export(purpose: str) -> None:
-    require_extra(
-        "export", purpose, "torch", "transformers", "rich", "psutil", "charset_normalizer"
-    )
+    require_extra("export", purpose, "torch", "transformers", "rich", "psutil")

@@ -5,8 +5,6 @@ from typing import Any
 
 import click
 
-from shamanq_runtime.cli.console import say
-
 from ..recipe.presets import PRESETS, Request
 from ..recipe.settings import Recipe, RecipeError
 from .preparation import prepare
@@ -54,7 +52,7 @@ def quantize(
     from ..commands.quantize import run_quantize
     from ..recipe.toml_file import read_settings
 
-    settings = read_settings(recipe_file, say) if recipe_file else {}
+    settings = read_settings(recipe_file) if recipe_file else {}
     from_file = str(settings.pop("preset", "default")).lower()
     in_file = Request(preset or from_file, settings)
     _updated(_updated(in_file.recipe, changes), flags)

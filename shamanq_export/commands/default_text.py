@@ -13,6 +13,10 @@ from ..runs.record import Record
 _ENCYCLOPAEDIA = "Salesforce/wikitext:wikitext-2-raw-v1:train"
 _WEB = "allenai/c4:en:train"
 _CONVERSATIONS = "HuggingFaceH4/ultrachat_200k:default:train_sft"
+_ONLY_SAMPLES = (
+    "the teacher writes all of the text. Real text gives a better model: name some with "
+    "--calibration, beside `self`"
+)
 
 
 def default_sources(recipe: Recipe, tokenizer: Tokenizer) -> list[str]:
@@ -36,15 +40,15 @@ def read_default_text(
     progress: Progress,
 ) -> Calibration:
     sources = default_sources(recipe, tokenizer)
-    if SELF in sources and begun and begun.sources == [SELF]:
-        return read([SELF])  # as it began, though the Hub may answer by now
-    try:
-        return read(sources)
-    except HubError as error:
-        if SELF not in sources:
-            raise
-        progress.warn(
-            f"The Hub did not serve {error.data_set}, so the teacher writes all of the text. "
-            "Real text gives a better model: name some with --calibration, beside `self`."
-        )
-    return read([SELF])
+    if SELF in sources and begun and SELF in begun.sources and set(begun.sources) < set(sources):
+        return read(begun.sources)  # as it began, though the Hub may answer by now
+    while True:
+        try:
+            return read(sources)
+        except HubError as error:
+            left = [source for source in sources if source.partition(":")[0] != error.data_set]
+            if SELF not in sources or left == sources:
+                raise
+            sources = left
+            instead = "the other sources take its share" if left[1:] else _ONLY_SAMPLES
+            progress.warn(f"The Hub did not serve {error.data_set}, so {instead}.")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Rows = Iterator[tuple[str, Any]]
 
 _DELIMITERS = ",;\t|"
+_FENCES = ("```", "~~~")  # that close a table which was copied from Markdown
 _TITLE_ROWS, _TOP_LINES = 20, 1000
 _LONG_LIST = 1 << 20  # characters; such a list is read element by element
 _LONGEST_ROW = 1 << 26
@@ -148,7 +149,7 @@ def csv_rows(read: Callable[[], Iterator[str]], name: str, *, tabs: bool) -> Row
             raise ShamanQError(
                 f"{place} has more cells than the header. Quote text that holds {delimiter!r}."
             )
-        if cells != header:
+        if cells != header and "".join(cells).strip() not in _FENCES:
             yield place, dict(itertools.zip_longest(header, cells[: len(header)]))
 
 

@@ -15,6 +15,7 @@ REQUEST_COLUMNS = ("instruction", "prompt", "question", "problem")
 _CONTEXT_COLUMNS = ("input", "context")
 _REPLY_COLUMNS = ("output", "completion", "response", "chosen", "solution", "answer")
 _CONVERSATION_COLUMNS = ("messages", "conversations", "conversation")
+_CHOICE_COLUMNS = ("choices", "options", "endings", "choice_a", "option_a", "a")
 _ROLES = {"human": "user", "gpt": "assistant"}
 
 
@@ -85,6 +86,11 @@ def _of_cells(cells: dict[str, Any], place: str) -> Document | None:
             "Rename the one that holds the text, or give `prompt` and `completion`."
         )
     name = _first_filled(cells, TEXT_COLUMNS if len(cells) > 1 else cells)
+    if name is None and (choices := _first_filled(cells, _CHOICE_COLUMNS)):
+        raise ShamanQError(
+            f"{place} is a multiple-choice question, with {', '.join(cells)}: its answer makes no "
+            f"sense without `{choices}`. Write each row out as `prompt` and `completion`."
+        )
     if name is None:
         row = _exchange(cells)
     else:

@@ -2,6 +2,7 @@
 
 import io
 import re
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -26,6 +27,7 @@ _OTHER_FORMATS = {
     b"%PDF-": "a PDF",
     b"\xd0\xcf\x11\xe0": "an Office file",
 }
+_RETRY_SECONDS = (2, 4, 8, 16, 32)
 _OFFLINE = "Give a local file or folder instead, or `self` for text sampled from the model."
 
 
@@ -108,22 +110,15 @@ class SourceReader:
         return files
 
     def _file(self, path: Path) -> Iterator[Document]:
-        name, warned = str(path), set[str]()
+        name = str(path)
         is_compressed = path.suffix.lower() in COMPRESSED_SUFFIXES
         suffix = Path(path.stem if is_compressed else path.name).suffix.lower()
         # A pipe can be read only once.
         kept = None if path.is_file() else list(chunks_of(path))
         head = next(iter(chunks_of(path) if kept is None else kept), b"")
 
-        def warn_once(message: str) -> None:
-            if message not in warned:
-                warned.add(message)
-                self.warn(message)
-
         def read() -> Iterator[str]:
-            return decoded(
-                chunks_of(path) if kept is None else kept, name, self.encoding, warn_once
-            )
+            return decoded(chunks_of(path) if kept is None else kept, name, self.encoding)
 
         for magic, kind in _OTHER_FORMATS.items():
             if head.startswith(magic):
@@ -164,17 +159,31 @@ class SourceReader:
         import datasets
 
         name, config, split, *_ = *source.split(":"), "", ""
-        try:
-            rows = datasets.load_dataset(
-                name, config or None, split=split or self.hub_split, streaming=True
-            )
-            yield from ((f"Row {index} of {name}", row) for index, row in enumerate(rows, 1))
-        except Exception as error:  # datasets passes on the errors of every layer below it
-            raise HubError(
-                f"{name} is no local file, and the Hub did not serve it as a data set: "
-                f"{first_line(error)}. {_OFFLINE}",
-                name,
-            ) from error
+        given, waits = 0, iter(_RETRY_SECONDS)
+        while True:
+            try:
+                rows = datasets.load_dataset(
+                    name, config or None, split=split or self.hub_split, streaming=True
+                )
+                for given, row in enumerate(islice(rows, given, None), given + 1):  # noqa: B020
+                    yield f"Row {given} of {name}", row
+                return
+            except Exception as error:  # datasets passes on the errors of every layer below it
+                if not _may_pass(error) or (wait := next(waits, None)) is None:
+                    raise HubError(
+                        f"{name} is no local file, and the Hub did not serve it as a data set: "
+                        f"{first_line(error)}. {_OFFLINE}",
+                        name,
+                    ) from error
+                time.sleep(wait)
+
+
+def _may_pass(error: BaseException | None) -> bool:
+    """Whether the Hub answered that it is busy, which is worth waiting for."""
+    if error is None:
+        return False
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    return status in (429, 500, 502, 503, 504) or _may_pass(error.__cause__)
 
 
 def _looks_like_path(path: Path) -> bool:

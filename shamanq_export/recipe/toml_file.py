@@ -1,7 +1,6 @@
 """Recipe settings from a TOML file."""
 
 import tomllib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +8,10 @@ from ..data.encoding import decode
 from .settings import RecipeError
 
 
-def read_settings(path: Path, warn: Callable[[str], None]) -> dict[str, Any]:
+def read_settings(path: Path) -> dict[str, Any]:
     """Keys stand at the top or under [recipe]. The key `preset` names the recipe to start from."""
     try:
-        settings = tomllib.loads(decode(path.read_bytes(), str(path), None, warn))
+        settings = tomllib.loads(decode(path.read_bytes(), str(path), None))
     except tomllib.TOMLDecodeError as error:
         raise RecipeError(f"{path} is not valid TOML: {error}.") from None
     settings = {key.lower(): value for key, value in settings.items()}

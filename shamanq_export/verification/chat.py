@@ -2,7 +2,7 @@
 
 import csv
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from io import StringIO
 from pathlib import Path
@@ -32,9 +32,9 @@ REPLY_TOKENS = 96
 _BATCH = 32
 
 
-def read_questions(path: Path, encoding: str | None, warn: Callable[[str], None]) -> list[Question]:
+def read_questions(path: Path, encoding: str | None) -> list[Question]:
     """A prompt on each line, or JSON or CSV rows of `prompt` and optionally `answers`."""
-    text = decode(path.read_bytes(), str(path), encoding, warn)
+    text = decode(path.read_bytes(), str(path), encoding)
     if path.suffix.lower() in (".json", ".jsonl", ".ndjson"):
         rows = list(json_rows([text], str(path)))
         # Among objects, a bare string is what is left of a row that has only `answers`.

@@ -150,7 +150,7 @@ def _questions(
         return ()
     if not tokenizer.chat_template:
         progress.warn("The model has no chat template, so it is asked as `Question: … Answer:`.")
-    given = check.prompts and read_questions(check.prompts, check.encoding, progress.warn)
+    given = check.prompts and read_questions(check.prompts, check.encoding)
     for question in given or QUESTIONS:
         if len(prompt_ids(tokenizer, question.prompt)) + REPLY_TOKENS > trained_context(file):
             raise ShamanQError(

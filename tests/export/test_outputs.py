@@ -121,7 +121,7 @@ def test_an_answer_is_matched_as_a_whole(answer, right, wrong):
 )
 def test_prompts_may_be_a_table(tmp_path, name, text):
     (tmp_path / name).write_bytes(text.encode())
-    assert read_questions(tmp_path / name, None, print) == [
+    assert read_questions(tmp_path / name, None) == [
         Question("Who, then?", ("Ada",)),
         Question("Why?"),
     ]

@@ -6,6 +6,7 @@ import itertools
 import json
 import lzma
 import tracemalloc
+from types import SimpleNamespace
 
 import pyarrow
 import pyarrow.parquet
@@ -16,10 +17,11 @@ from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
 from tokenizers.processors import TemplateProcessing
 from transformers import PreTrainedTokenizerFast
 
+from shamanq_export.commands.default_text import read_default_text
 from shamanq_export.data import files, records, tokens
 from shamanq_export.data.calibration import read_calibration
 from shamanq_export.data.rows import Conversation
-from shamanq_export.data.sources import SourceReader
+from shamanq_export.data.sources import HubError, SourceReader
 from shamanq_export.data.windows import tokenize
 from shamanq_export.progress import Progress
 from shamanq_export.recipe.presets import PRESETS
@@ -66,7 +68,7 @@ def _quoted(text):
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 )
 def test_every_encoding_and_line_ending_gives_the_clean_text(documents, encoding, ending):
     assert documents("a.txt", PLAIN.replace("\n", ending).encode(encoding)) == [PLAIN]
@@ -82,6 +84,7 @@ def test_every_encoding_and_line_ending_gives_the_clean_text(documents, encoding
         ("a.JSON", JSONL),
         ("a.jsonl.gz", gzip.compress(JSONL.encode(), mtime=0)),
         ("a.csv", as_csv()),
+        ("a.csv", f"```csv\n{as_csv(header=['text'])}```\n"),
         ("a.csv", as_csv(header=["text"])),
         ("a.csv", as_csv(";", ("ID", " Text "), [["sep=;"], ["Our export, May"], []])),
         ("a.csv", as_csv(";", ["text"])),
@@ -104,15 +107,40 @@ def test_parquet_and_folders(tmp_path):
     assert len(warnings) == 1 and "photo.jpg" in warnings[0]
 
 
-def test_other_code_pages(documents):
-    russian, polish = (
-        "Это обычный русский текст, который мы читаем из файла. " * 8,
-        "Zażółć gęślą jaźń, była łąka.",
-    )
-    assert documents("a.txt", russian.encode("cp1251")) == [russian]
+@pytest.mark.parametrize(
+    ("text", "page"), [("dışarı çıktı", "cp1254"), ("Это текст", "cp1251"), (PLAIN, "cp1252")]
+)
+def test_a_code_page_is_asked_for_and_never_guessed(documents, text, page):
     with pytest.raises(ShamanQError, match="--encoding"):
-        documents("a.txt", polish.encode("cp1250"))
-    assert documents("a.txt", polish.encode("cp1250"), "cp1250") == [polish]
+        documents("a.txt", text.encode(page))
+    assert documents("a.txt", text.encode(page), page) == [text]
+
+
+def test_a_busy_hub_is_waited_for_and_no_row_comes_twice(monkeypatch):
+    busy, waits = ConnectionError("503"), []
+    busy.response = SimpleNamespace(status_code=503)
+
+    def load_dataset(*_, **__):
+        yield {"text": "one"}
+        if sum(waits) < 30:
+            raise busy
+        yield {"text": "two"}
+
+    monkeypatch.setattr("datasets.load_dataset", load_dataset)
+    monkeypatch.setattr("time.sleep", waits.append)
+    assert SourceReader(None, print, 100).read("some/data") == ["one", "two"]
+
+
+def test_a_default_data_set_that_fails_leaves_the_others():
+    def read(sources):
+        if any("c4" in source for source in sources):
+            raise HubError("down", "allenai/c4")
+        return sources
+
+    left = read_default_text(
+        read, PRESETS["default"], tiny.tokenizer_of(tiny.TEMPLATE), None, Progress()
+    )
+    assert [source.partition("/")[0] for source in left] == ["Salesforce", "HuggingFaceH4", "self"]
 
 
 @pytest.mark.parametrize(
@@ -120,6 +148,11 @@ def test_other_code_pages(documents):
     [
         ("a.jsonl", '{"text": "a"}\n{"text": oops}', "Line 2 .* not valid JSON"),
         ("a.jsonl", '{"text": "a"}\n\n{"q": "a", "r": "b"}', "Line 3 .* only q, r"),
+        (
+            "a.jsonl",
+            '{"question": "Q?", "choices": ["x"], "answer": 1}',
+            "question, choices, answer",
+        ),
         ("a.jsonl", '{"text": 5}', "holds 5"),
         ("a.csv", "left,right\na,b", "no column named `text`"),
         ("a.csv", "id,text\n1,a, b", "Line 2 .* more cells"),

@@ -1,12 +1,20 @@
 """Replies that follow a JSON schema, checked by the jsonschema package."""
 
 import json
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Literal
 
 import jsonschema
+import pydantic
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load
+from shamanq_runtime.engines.protocol import Scores
 from shamanq_runtime.generation.sampling import Sampler
 from tests import tiny
 from tests.scripted import scripted
@@ -94,3 +102,78 @@ def test_the_flag_takes_a_file(run, chat_file, tmp_path):
     jsonschema.validate(json.loads(output), PERSON)
     schema.write_text("{")
     assert "not JSON" in run("chat", chat_file, "--json-schema", schema, status=2).stderr
+
+
+class Emitted(pydantic.BaseModel):
+    path: Path
+    raw: bytes
+    secret: pydantic.SecretStr
+    key: pydantic.UUID4
+    counts: dict[Literal["a", "b"], int]
+    when: datetime
+
+
+LEAVES = [
+    *({"type": "string", "format": name} for name in ("email", "uri", "date-time", "uuid", "ipv4")),
+    *(
+        {"type": "string", "pattern": p}
+        for p in ("^[a-z]+X$", r"^\d{3}-[A-F]+\.z$", "ab+c", "^[é-ü]{2}$")
+    ),
+    {"type": "string", "minLength": 12},
+    {"type": "number", "exclusiveMinimum": 0, "maximum": 1},
+    {"type": "integer", "exclusiveMinimum": 950},
+    {"type": "integer", "multipleOf": 7, "minimum": 1},
+    {
+        "type": "object",
+        "propertyNames": {"type": "string"},
+        "additionalProperties": {"type": "null"},
+    },
+    {"enum": ["a}", None, 3]},
+]
+SCHEMAS = st.recursive(
+    st.sampled_from(LEAVES),
+    lambda inner: st.one_of(
+        inner.map(lambda own: {"type": "array", "items": own, "minItems": 1}),
+        st.tuples(inner, inner).map(
+            lambda two: {
+                "type": "object",
+                "properties": dict(zip("ab", two, strict=True)),
+                "required": ["b"],
+            }
+        ),
+    ),
+    max_leaves=3,
+)
+
+
+def babbler(path, seed):
+    """A model that likes every byte alike."""
+    model, engine = scripted(path, "a", 4096)
+    engine.run = lambda spans, run=engine.run: [Scores(0 * s.logits) for s in run(spans)]
+    return partial(model.generate, "x", top_k=0, seed=seed)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=60)
+@given(SCHEMAS, st.integers(64, 120))
+def test_whatever_the_schema_and_the_limit_the_json_is_closed_and_valid(chat_file, schema, limit):
+    reply = babbler(chat_file, limit)(json_schema=schema, max_tokens=limit)
+    jsonschema.validate(json.loads(reply.text), schema)
+
+
+def test_what_pydantic_emits_is_served_and_its_values_come_back_exactly(chat_file):
+    schema, key = Emitted.model_json_schema(), "123e4567-e89b-42d3-a456-426614174000"
+    Emitted.model_validate_json(babbler(chat_file, 0)(json_schema=schema, max_tokens=220).text)
+    value = dict(
+        path="/é", raw='"}', secret="", key=key, counts={"b": 1}, when="2020-02-03T04:05:06Z"
+    )
+    model, _ = scripted(chat_file, (text := json.dumps(value, ensure_ascii=False)) + tiny.END)
+    reply = model.generate(
+        "x", json_schema=schema, temperature=0, max_tokens=len(text.encode()) + 4
+    )
+    assert (reply.text, reply.finish_reason) == (text, "stop")
+
+
+def test_a_pattern_that_looks_ahead_is_refused_with_its_field(chat_file):
+    schema = {"properties": {"pin": {"type": "string", "pattern": "^(?!0).*$"}}}
+    with pytest.raises(ShamanQError, match="/properties/pin looks ahead"):
+        load(chat_file).stream("a", json_schema=schema)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 
 from ..options import Json, RequestError
+from .schemas import enforceable, unwrapped
 from .tool_forms import MARKERS
 from .tools import ToolUse
 
@@ -30,7 +31,7 @@ def grammar_of(
         parts = [(part, id_of(part) if part in MARKERS else None) for part in _MARKER.split(text)]
         return " ".join(json.dumps(p) if i is None else f"<[{i}]>" for p, i in parts if p)
 
-    choices = [] if is_forced else [("", _json_rule(_unwrapped(schema)), "")]
+    choices = [] if is_forced else [("", _json_rule(unwrapped(schema)), "")]
     for name, arguments in use.schemas.items() if use else ():
         assert use
         before, after = use.form.before_arguments.replace("NAME", name), use.form.after_arguments
@@ -45,26 +46,11 @@ def grammar_of(
     return "\n".join([f"start: {space}({either})", *rules])
 
 
-def _unwrapped(schema: Json | None) -> object:
-    """Take the schema out of OpenAI's wrappers, which as schemas would allow any JSON."""
-    match schema:
-        case {"type": "json_schema", "json_schema": Mapping() as named}:
-            return _unwrapped(named)
-        case {"schema": Mapping() as inner, **rest} if rest.keys() <= {
-            "name",
-            "description",
-            "strict",
-        }:
-            return inner
-        case {"type": "json_schema", "schema": Mapping() as inner}:
-            return inner
-    return schema
-
-
 def _json_rule(schema: object) -> str:
     try:
         if isinstance(schema, Mapping):
-            return f"%json {json.dumps({**schema, 'x-guidance': _OPTIONS}, allow_nan=False)}"
+            guided = {**enforceable(schema), "x-guidance": _OPTIONS}
+            return f"%json {json.dumps(guided, allow_nan=False)}"
     except (TypeError, ValueError, RecursionError):
         pass
     raise RequestError("A JSON schema must be a JSON object.")

@@ -1,19 +1,17 @@
 """Hold a sequence to a grammar, with llguidance."""
 
-import math
-
 import numpy as np
 from llguidance import LLMatcher, LLTokenizer
 from numpy.typing import NDArray
 
 from ..options import RequestError
+from .endings import LONGEST_ENDING, EndingSearch, Place
 
-_LONGEST_ENDING = 512  # tokens
-_CHECKS = 8  # an ending is looked for again after an eighth of the tokens to spare
+_SKIPPED = 8
 
 
 class Constraint:
-    """If the tokens would run out first, it ends the text by the shortest way that it finds."""
+    """When few tokens are left, it takes only those after which it knows an ending that fits."""
 
     def __init__(self, tokenizer: LLTokenizer, grammar: str, after: str | None) -> None:
         """The grammar holds from the marker `after` on."""
@@ -21,8 +19,8 @@ class Constraint:
         self._matcher = LLMatcher(tokenizer, grammar, log_level=0)
         self._awaited, self._tail = (after or "").encode(), b""
         self._allowed: NDArray[np.uint32] | None = None
-        self._next_check = math.inf
-        self._ending: list[int] = []
+        self._search, self._place = EndingSearch(tokenizer), Place()
+        self._ending: list[int] = []  # from where the text stands, if one is known
         self.was_cut_short = False
         self._mask_of(self._matcher)
         if problems := self._matcher.get_error() or "; ".join(self._matcher.get_grammar_warnings()):
@@ -51,41 +49,30 @@ class Constraint:
             if self._awaited in self._tail:
                 self._awaited = b""
             return token
-        if not self._ending and tokens_left <= self._next_check:
-            ending = self._ending_after([token])
-            if ending and len(ending) <= tokens_left:
-                self._next_check = tokens_left - (tokens_left - len(ending)) // _CHECKS
-            elif ending and 0 < len(ending := self._ending_after([])) <= tokens_left:
-                self._ending, self.was_cut_short = ending, True
+        if not self.was_cut_short and tokens_left <= 2 * LONGEST_ENDING:
+            if ending := self._ending_after([token], tokens_left):
+                self._ending = ending
             else:
-                self._next_check = tokens_left // 2
+                self._ending = self._ending or self._ending_after([], tokens_left)
+                self.was_cut_short = bool(self._ending)
         token = self._ending.pop(0) if self._ending else token
         self._matcher.consume_token(token)
+        self._place = self._place.after(self._tokenizer.decode_bytes([token]))
         return token
 
-    def _ending_after(self, tokens: list[int]) -> list[int]:
-        """`tokens`, and then others up to an end token; empty if none is found."""
-        matcher, ending = self._matcher.deep_copy(), list(tokens)
-        matcher.consume_tokens(ending)
-        while not (ending and ending[-1] in self._tokenizer.eos_tokens):
-            if len(ending) > _LONGEST_ENDING or matcher.is_error():
-                return []
-            step = self._towards_the_end(matcher)
-            matcher.consume_tokens(step)
-            ending += step
-        return ending
-
-    def _towards_the_end(self, matcher: LLMatcher) -> list[int]:
-        if matcher.is_accepting():
-            return [self._tokenizer.eos_token]
-        if forced := matcher.compute_ff_tokens():
-            return forced
-        marks = {mark: self._tokenizer.greedy_tokenize(mark)[-1:] for mark in '}]",0'}
-        fitting = [mark for mark, token in marks.items() if matcher.validate_tokens(token)]
-        if fitting:  # only inside a string can both brackets come next
-            return marks['"' if fitting[:3] == ["}", "]", '"'] else fitting[0]]
-        bits = np.unpackbits(self._mask_of(matcher).view(np.uint8), bitorder="little")
-        return [int(bits.argmax())]
+    def _ending_after(self, tokens: list[int], most: int) -> list[int]:
+        """Return `tokens` and then others up to an end token, at most `most` in all, or none."""
+        if tokens and tokens[0] in self._tokenizer.eos_tokens:
+            return tokens
+        # Mostly the last ending still serves, whole or without its first steps.
+        for skipped in range(min(len(self._ending), _SKIPPED)):
+            *rest, end = tokens + self._ending[skipped:]
+            if len(rest) < most and self._matcher.validate_tokens([*rest, end]) == len(rest) + 1:
+                return [*rest, end]
+        matcher = self._matcher.deep_copy()
+        matcher.consume_tokens(tokens)
+        found = self._search.find(matcher, self._place.after(self._tokenizer.decode_bytes(tokens)))
+        return tokens + found if 0 < len(found) <= most - len(tokens) else []
 
     @staticmethod
     def _mask_of(matcher: LLMatcher) -> NDArray[np.uint32]:

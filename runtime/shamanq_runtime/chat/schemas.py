@@ -1,0 +1,72 @@
+"""Restate what pydantic and zod put in a schema in the terms that llguidance enforces."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ..options import Json, RequestError
+
+_ONE = ("items", "additionalProperties", "propertyNames", "contains", "not")
+_LISTS = ("anyOf", "oneOf", "allOf", "prefixItems")
+_MAPS = ("properties", "patternProperties", "$defs", "definitions")
+_ANY_TEXT = ("path", "file-path", "directory-path", "binary", "password", "string")
+_UUID = "^[0-9a-f]{8}-[0-9a-f]{4}-V[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$"
+_NO_LEAP_SECOND = "^[^:]*:[0-9]{2}:[0-5]"  # which llguidance allows, and no validator takes
+_NOT_REGULAR = re.compile(r"(?<!\\)(?:\\\\)*(?:\(\?<?[=!]|\\[1-9])")
+
+
+def unwrapped(schema: Json | None) -> object:
+    """Take a schema out of OpenAI's wrappers, which as schemas would allow any JSON."""
+    match schema:
+        case {"type": "json_schema", "json_schema": Mapping() as named}:
+            return unwrapped(named)
+        case {"type": "json_schema", "schema": Mapping() as inner}:
+            return inner
+        case {"schema": Mapping() as inner, **rest} if rest.keys() <= {
+            "name",
+            "description",
+            "strict",
+        }:
+            return inner
+    return schema
+
+
+def enforceable(schema: Any, place: str = "") -> Any:
+    """Return a schema that allows the same values. `place` is its path, for messages."""
+    if not isinstance(schema, Mapping):
+        return schema
+    own = dict(schema)
+    for key, value in schema.items():
+        if key in _ONE:
+            own[key] = enforceable(value, f"{place}/{key}")
+        elif key in _LISTS and isinstance(value, list):
+            own[key] = [enforceable(part, f"{place}/{key}/{i}") for i, part in enumerate(value)]
+        elif key in _MAPS and isinstance(value, Mapping):
+            own[key] = {name: enforceable(v, f"{place}/{key}/{name}") for name, v in value.items()}
+    if _NOT_REGULAR.search(str(own.get("pattern"))):
+        raise RequestError(
+            f"The schema cannot be enforced: the pattern at {place or '/'} looks ahead or back, "
+            "which a grammar cannot. Write it without that."
+        )
+    if version := re.fullmatch("uuid([1-8])", str(own.get("format"))):
+        own |= {"format": "uuid", "pattern": own.get("pattern") or _UUID.replace("V", version[1])}
+    elif own.get("format") in ("date-time", "time"):
+        own.setdefault("pattern", _NO_LEAP_SECOND)
+    elif own.get("format") in _ANY_TEXT:
+        del own["format"]
+    return _without_property_names(own) if isinstance(own.get("propertyNames"), Mapping) else own
+
+
+def _without_property_names(schema: dict[str, Any]) -> dict[str, Any]:
+    rest = {key: value for key, value in schema.items() if key != "propertyNames"}
+    rules = {k: v for k, v in schema["propertyNames"].items() if k not in ("title", "description")}
+    rules = {key: value for key, value in rules.items() if (key, value) != ("type", "string")}
+    if not rules:
+        return rest
+    if not rest.keys() & {"properties", "patternProperties"}:
+        values, closed = rest.get("additionalProperties", True), {"additionalProperties": False}
+        if rules.keys() == {"enum"} and isinstance(rules["enum"], list):
+            return rest | closed | {"properties": dict.fromkeys(rules["enum"], values)}
+        if rules.keys() == {"pattern"}:
+            return rest | closed | {"patternProperties": {rules["pattern"]: values}}
+    return schema  # llguidance refuses it by name

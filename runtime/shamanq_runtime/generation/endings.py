@@ -1,0 +1,84 @@
+"""Search for a short way from the middle of a JSON text to its end."""
+
+import string
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from llguidance import LLMatcher, LLTokenizer
+
+LONGEST_ENDING = 512  # tokens
+
+# Separators first, as a pattern's end often waits for one; brackets last, as they open more.
+_IN_A_STRING = "@.:/-" + string.digits + string.ascii_letters + " _!#$%&'()*+,;<=>?^`|~[]{}\\"
+_OUTSIDE = string.digits[1:] + '0"ntf.-[{'
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """Where a JSON text stands."""
+
+    in_string: bool = False
+    escaped: bool = False
+
+    def after(self, text: bytes) -> "Place":
+        in_string, escaped = self.in_string, self.escaped
+        for byte in text:
+            in_string ^= byte == ord('"') and not escaped
+            escaped = in_string and byte == ord("\\") and not escaped
+        return Place(in_string, escaped)
+
+
+class EndingSearch:
+    """It closes whatever may be closed, and else takes a step that changes what may come next."""
+
+    def __init__(self, tokenizer: LLTokenizer) -> None:
+        self._tokenizer = tokenizer
+        self._tokens = {
+            letter: tokens[0]
+            for letter in {*_IN_A_STRING, *_OUTSIDE}
+            if len(tokens := tokenizer.greedy_tokenize(letter)) == 1
+        }
+
+    def find(self, matcher: LLMatcher, place: Place) -> list[int]:
+        """Return tokens up to an end token, or none. `matcher` is used up."""
+        ending: list[int] = []
+        tried: Counter[object] = Counter()  # within one value: each mask, and each step from it
+        while not matcher.is_accepting():
+            if len(ending) > LONGEST_ENDING or matcher.is_error():
+                return []
+            if not (step := matcher.compute_ff_tokens()) and (
+                step := self._closing(matcher, place)
+            ):
+                tried.clear()
+            step = step or [self._new_step(matcher, place, tried)]
+            matcher.consume_tokens(step)
+            ending, place = ending + step, place.after(self._tokenizer.decode_bytes(step))
+        return [*ending, self._tokenizer.eos_token]
+
+    def _closing(self, matcher: LLMatcher, place: Place) -> list[int]:
+        marks = "" if place.escaped else '"' if place.in_string else "}],"
+        return self._allowed(matcher, marks)[:1]
+
+    def _new_step(self, matcher: LLMatcher, place: Place, tried: Counter[object]) -> int:
+        mask = matcher.compute_bitmask()
+        tried[mask] += 1
+        options = self._allowed(matcher, _IN_A_STRING if place.in_string else _OUTSIDE)
+        if not options:
+            bits = np.unpackbits(np.frombuffer(mask, np.uint8), bitorder="little")
+            options = np.flatnonzero(bits)[:64].tolist() or [self._tokenizer.eos_token]
+        # A counted run looks the same for long, so the search ahead thins out as it goes on.
+        is_due = not place.in_string or tried[mask].bit_count() == 1
+        for token in options if is_due else ():
+            ahead = matcher.deep_copy()
+            if ahead.consume_token(token) and (
+                ahead.is_accepting() or not tried[ahead.compute_bitmask()]
+            ):
+                return token
+        token = min(options, key=lambda token: tried[mask, token])
+        tried[mask, token] += 1
+        return token
+
+    def _allowed(self, matcher: LLMatcher, letters: str) -> list[int]:
+        tokens = (self._tokens[letter] for letter in letters if letter in self._tokens)
+        return [token for token in tokens if matcher.validate_tokens([token])]
