@@ -59,18 +59,21 @@ def test_threads_that_share_tables_give_the_same_logits_and_repeat_little(
     np.testing.assert_array_equal(logits_of(engine), wanted)
 
 
-def large_head(path, bits=4, tokens=ROWS, edit=None):
+def large_head(path, bits=4, tokens=ROWS, edit=None, stages=0):
     def with_tokens(manifest, tensors, assets):
         assets["tokenizer.json"] = byte_tokenizer(tokens).to_str()
         return edit and edit(manifest, tensors, assets)
 
-    return tiny.packed_file(path, vocab_size=ROWS, table_bits=bits, edit=with_tokens)
+    return tiny.packed_file(path, vocab_size=ROWS, table_bits=bits, edit=with_tokens, stages=stages)
 
 
-@pytest.mark.parametrize("bits", [8, 4, 3, 2])
-def test_a_shortlist_has_the_best_logits_exactly(tmp_path, monkeypatch, instruction_set, bits):
+@pytest.mark.parametrize(("bits", "stages"), [(3, 0), (8, 1), (4, 1), (3, 1), (2, 1)])
+def test_a_shortlist_has_the_best_logits_exactly(
+    tmp_path, monkeypatch, instruction_set, bits, stages
+):
+    """With `stages`, the head is a grid of bit planes, and otherwise filtered signs."""
     monkeypatch.setattr(synthetic_model, "grid_table", tiny.flat_table)
-    engine = NativeEngine(read(large_head(tmp_path / "m.sqpk", bits)), None, 64)
+    engine = NativeEngine(read(large_head(tmp_path / "m.sqpk", bits, stages=stages)), None, 64)
     head, among = engine.count_work()["head"], ROWS - 5000
     wanted, all_signs = logits_of(engine)[-14:], head.signs * 14 / len(IDS)
     head.signs = 0
@@ -82,7 +85,8 @@ def test_a_shortlist_has_the_best_logits_exactly(tmp_path, monkeypatch, instruct
         best = np.sort(logits[:among].argsort()[-span.shortlist.best :])
         np.testing.assert_array_equal(found.rows, best)
         np.testing.assert_array_equal(found.logits[0], logits[best])
-    assert head.signs < {8: 0.5, 4: 0.7, 3: 0.8, 2: 1.0}[bits] * all_signs
+    if stages:
+        assert head.signs < {8: 0.5, 4: 0.7, 3: 0.8, 2: 1.0}[bits] * all_signs
 
 
 @pytest.mark.parametrize(
@@ -104,9 +108,10 @@ def test_the_sampled_tokens_are_those_of_the_whole_head(tmp_path, monkeypatch, o
     assert len(found) == 60 and max(found) < ROWS // 2
 
 
-def test_a_shortlist_does_not_hide_nan(tmp_path, instruction_set):
+@pytest.mark.parametrize("stages", [0, 1])
+def test_a_shortlist_does_not_hide_nan(tmp_path, instruction_set, stages):
     def edit(_manifest, tensors, _assets):
         tensors["model.norm.weight"][3] = np.nan
 
     with pytest.raises(ShamanQError, match="not finite"):
-        load(large_head(tmp_path / "m.sqpk", edit=edit)).generate("a")
+        load(large_head(tmp_path / "m.sqpk", edit=edit, stages=stages)).generate("a")

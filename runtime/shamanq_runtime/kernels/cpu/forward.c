@@ -87,9 +87,12 @@ static int run_head(sq_session *s, float *logits) {
         waiting += span->scored;
         int goes_on = span + 1 < end && is_worth_a_shortlist(head, span[1].best) == lists;
         if (!waiting || (goes_on && !(lists && waiting == SHORTLISTS_AT_ONCE))) continue;
-        if (lists ? shortlist(s->runner, head, s->own_rows, s->update, listed, waiting, logits)
-                  : sq_table_apply(s->runner, head, s->update, waiting, logits))
-            return -1;
+        int failed =
+            !lists ? sq_table_apply(s->runner, head, s->update, waiting, logits)
+            : head->grid_count
+                ? grid_shortlist(s->runner, head, s->own_rows, s->update, listed, waiting, logits)
+                : filtered_shortlist(s->runner, head, s->update, listed, waiting, logits);
+        if (failed) return -1;
         logits += (size_t)waiting * head->rows;
         waiting = 0;
     }

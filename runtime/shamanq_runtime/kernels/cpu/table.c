@@ -3,8 +3,12 @@
 #include "table.h"
 
 #include "filtered.h"
+#include "finalists.h"
 
-enum { DENSE_TASK_BYTES = 256 << 10 };
+enum {
+    DENSE_TASK_BYTES = 256 << 10,
+    TILES_PER_BEST = 4, /* with fewer, a shortlist would finish most tiles anyway */
+};
 
 static void lookup_filtered(const sq_table *table, int32_t id, float *y) {
     filtered_row(&table->filtered, table->places[id], y);
@@ -112,4 +116,9 @@ int32_t sq_table_apply(sq_runner *runner, const sq_table *table, const float *x,
     dense_job job = {runner->kernels, table, x, y, tokens, rows_each};
     run_job(runner, ceil_div(table->rows, rows_each), run_dense_task, &job);
     return 0;
+}
+
+int is_worth_a_shortlist(const sq_table *table, int best) {
+    return !table->dense.weights && !table->is_tiered && best && best <= MOST_BEST &&
+           max_int(best, FEWEST_BEST) * TILES_PER_BEST <= table->rows / TILE;
 }

@@ -20,7 +20,9 @@ enum { SHORTLISTS_AT_ONCE = 12 };
 int is_worth_a_shortlist(const sq_table *table, int best);
 
 /* The shortlists of one token of each span; x and y are as in sq_table_apply. */
-int shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own_rows, const float *x,
-              const sq_span *const *spans, int tokens, float *y);
+int filtered_shortlist(sq_runner *runner, const sq_table *table, const float *x,
+                       const sq_span *const *spans, int tokens, float *y);
+int grid_shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own_rows,
+                   const float *x, const sq_span *const *spans, int tokens, float *y);
 
 #endif

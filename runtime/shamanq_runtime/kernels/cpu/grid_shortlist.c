@@ -1,22 +1,15 @@
-/* The highest logits of a low-bit head, from a part of its bytes.
+/* The highest logits of a head of bit planes, from a part of its bytes.
  *
  * Every tile is estimated from its top planes. The planes left out add a sum of random signs, whose
  * spread is known. A tile that could still reach the best rows is taken one stage further, until
  * all such tiles are exact. */
 #include <float.h>
-#include <stdlib.h>
 
+#include "finalists.h"
 #include "table.h"
 
 enum { ROUGH, CLOSER, WHOLE, EXACT }; /* a tile's stages; the last has the sums' remainders too */
 enum { FREQUENT, ALL, GRIDS };
-enum {
-    FEWEST_BEST = 8, /* so that the very best has more than the margin to spare */
-    MOST_BEST = 1024,
-    TILES_PER_BEST = 4, /* with fewer, most tiles would be finished anyway */
-};
-#define MARGIN 3.0f        /* standard deviations */
-#define TABLE_ERROR 0.008f /* of a sum without its remainder, relative */
 
 typedef struct {
     float (*sums)[TILE];
@@ -55,11 +48,6 @@ uint32_t *find_own_rows(const sq_table *table) {
     for (int i = 0; i < frequent_rows(table); i++)
         rows[table->frequent_ids[i] / TILE] &= ~(1u << table->frequent_ids[i] % TILE);
     return rows;
-}
-
-int is_worth_a_shortlist(const sq_table *table, int best) {
-    return table->grid_count && !table->is_tiered && best && best <= MOST_BEST &&
-           max_int(best, FEWEST_BEST) * TILES_PER_BEST <= table->rows / TILE;
 }
 
 static int grid_of(const shortlist_job *job, int tile) {
@@ -211,16 +199,6 @@ static void refine_task(void *argument, int task, int thread) {
     (void)thread;
 }
 
-static void replace_least(float *heap, int size, float value) {
-    int at = 0;
-    for (int child; (child = 2 * at + 1) < size; at = child) {
-        child += child + 1 < size && heap[child + 1] < heap[child];
-        if (heap[child] >= value) break;
-        heap[at] = heap[child];
-    }
-    heap[at] = value;
-}
-
 /* The least of the best rows, as far as they are known. */
 static float find_threshold(const shortlist_job *job, const token_state *state, int best) {
     float heap[MOST_BEST], logits[TILE];
@@ -251,26 +229,6 @@ static void choose_task(void *argument, int token, int thread) {
     (void)thread;
 }
 
-typedef struct {
-    int32_t row;
-    float logit;
-} finalist;
-
-static int by_row(const void *a, const void *b) {
-    return ((const finalist *)a)->row - ((const finalist *)b)->row;
-}
-
-/* Keeps the list in falling order, with the lower row first in a tie. */
-static void enter(finalist *list, int size, finalist new) {
-    int at = size;
-    while (at && (new.logit > list[at - 1].logit ||
-                  (new.logit == list[at - 1].logit &&new.row < list[at - 1].row)))
-        at--;
-    if (at == size) return;
-    memmove(list + at + 1, list + at, (size - 1 - at) * sizeof *list);
-    list[at] = new;
-}
-
 static void write_task(void *argument, int token, int thread) {
     const shortlist_job *job = argument;
     const token_state *state = &job->states[token];
@@ -289,11 +247,7 @@ static void write_task(void *argument, int token, int thread) {
                       (finalist){grid == ALL ? first + row : job->table->frequent_ids[first + row],
                                  logits[row] + state->shared});
     }
-    qsort(list, best, sizeof *list, by_row);
-    for (int i = 0; i < best; i++) {
-        state->span->listed[i] = list[i].row;
-        state->y[i] = list[i].logit;
-    }
+    write_finalists(list, state->span, state->y);
     (void)thread;
 }
 
@@ -355,8 +309,8 @@ static void narrow_down(shortlist_job *job) {
     run_job(runner, job->tokens, write_task, job);
 }
 
-int shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own_rows, const float *x,
-              const sq_span *const *spans, int tokens, float *y) {
+int grid_shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own_rows,
+                   const float *x, const sq_span *const *spans, int tokens, float *y) {
     shortlist_job job = {.runner = runner,
                          .table = table,
                          .own_rows = own_rows,
