@@ -10,8 +10,18 @@ import torch
 from click.testing import CliRunner
 
 from shamanq_export.recipe.presets import PRESETS
+from shamanq_runtime.engines.native.engine import NativeEngine
+from shamanq_runtime.engines.protocol import Scores
 from tests import tiny
-from tools import bench_quality, check_shortcuts, compare_recipes, count_work, measured
+from tools import (
+    bench_quality,
+    check_sameness,
+    check_shortcuts,
+    compare_recipes,
+    count_work,
+    measured,
+    walk_families,
+)
 
 
 def test_a_synthetic_file_runs(run, tmp_path, pytestconfig):
@@ -89,8 +99,43 @@ def test_the_shortcuts_of_a_file_are_measured(chat_file, tmp_path):
     assert 0 <= wide <= narrow < 1e-3
 
 
-def test_the_peer_is_scored_only_at_splits_that_no_smaller_file_beats():
-    layers = {"coarse": (10, 2.0), "fine": (15, 0.3)}
-    tables = {"small": (12, 0.2), "large": (20, 0.0)}
-    front = [("coarse", "small"), ("fine", "small"), ("fine", "large")]
-    assert bench_quality.best_pairs(layers, tables) == front
+def test_the_peer_gets_its_best_split_of_each_size():
+    layers = {"coarse": (100, 2.0), "fine": (150, 0.3)}
+    tables = {"small": (120, 0.2), "large": (140, 0.0)}
+    found = [bench_quality.best_pair(layers, tables, size) for size in (9, 260, 268, 900)]
+    assert found == [("coarse", "small"), ("coarse", "large"), ("fine", "small"), ("fine", "large")]
+
+
+@pytest.mark.parametrize(
+    ("model_type", "outcome"),
+    [
+        *(
+            (name, walk_families.THROUGH_TRANSFORMERS)
+            for name in ("apertus", "bamba", "bert", "ergo", "jamba", "mamba", "mamba2", "olmo")
+        ),
+        ("gemma4_unified", walk_families.NATIVE),
+        *(
+            (name, walk_families.REFUSED)
+            for name in ("inkling_text", "musicgen", "recurrent_gemma")
+        ),
+    ],
+)
+@torch.no_grad()
+def test_a_family_runs_rightly_or_is_refused_by_the_dry_run(tmp_path, model_type, outcome):
+    found, details = walk_families.outcome_of(model_type, tmp_path)
+    assert found == outcome, details
+
+
+def test_the_sameness_check_sees_a_reply_that_its_neighbours_change(tmp_path, monkeypatch):
+    path = tiny.packed_file(tmp_path / "m.sqpk", template=tiny.TEMPLATE)
+    monkeypatch.setattr(check_sameness, "QUESTIONS", check_sameness.QUESTIONS[:9])
+    command, run = [str(path), "--tokens=4"], NativeEngine.run
+    assert CliRunner().invoke(check_sameness.main, command).exit_code == 0
+
+    def crowded(engine, spans):
+        return [Scores(own.logits * (-1 if len(spans) == 8 else 1)) for own in run(engine, spans)]
+
+    monkeypatch.setattr(NativeEngine, "run", crowded)
+    monkeypatch.setattr(check_sameness, "QUESTIONS", check_sameness.QUESTIONS[:8])
+    done = CliRunner().invoke(check_sameness.main, [str(path), "--tokens=20"])
+    assert done.exit_code == 1 and "of 7: 0 of" in done.stdout

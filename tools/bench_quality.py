@@ -1,12 +1,11 @@
 """Set our FILES beside llama.cpp's best files of the same MODEL: KL against size, on each text.
 
 llama.cpp gets an importance matrix, and every pair of a type for the layers and one for the
-table. Pairs are judged on calibration text. Around each of our sizes, the nearest pairs that no
-smaller file beats are scored. Both sides go through the scoring code of `verify`. Finished points
-are kept in --folder.
+table. Pairs are judged on calibration text, and the best one that each of our sizes holds is
+scored. Both sides go through the scoring code of `verify`. Finished points are kept in --folder.
+Without --calibration, only our files are scored.
 """
 
-import bisect
 import itertools
 import json
 import shutil
@@ -18,7 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
@@ -39,31 +37,20 @@ TABLE_TYPES = "q2_K,q3_K,iq4_xs,q5_K"
 
 _IMPORTANCE_WINDOWS, _JUDGING_WINDOWS = 16, 2  # in all
 _JUDGING = "calibration"
-_WORTH_A_POINT = 0.9  # of the KL of the next smaller file
+_ALLOWANCE = 1.01  # llama.cpp's sizes come in steps
 
 Point = dict[str, Any]  # name, bytes, and for each text its kl and perplexity
 Judged = Mapping[str, tuple[int, float]]  # each type's bytes and KL
 
 
-def best_pairs(layers: Judged, tables: Judged, sizes: Sequence[int] = ()) -> list[tuple[str, str]]:
-    """Return the pairs that no smaller one beats; with `sizes`, those on either side of each."""
-    pairs = itertools.product(layers, tables)
-    sums = sorted(
-        (layers[a][0] + tables[b][0], layers[a][1] + tables[b][1], a, b) for a, b in pairs
-    )
-    front, lowest = [], float("inf")
-    for size, kl, *pair in sums:
-        if kl < _WORTH_A_POINT * lowest:
-            front.append((size, (pair[0], pair[1])))
-            lowest = kl
-    above = [bisect.bisect([size for size, _ in front], size) for size in sizes]
-    return [pair for i, (_, pair) in enumerate(front) if not sizes or {i, i + 1} & set(above)]
+def best_pair(layers: Judged, tables: Judged, size: int) -> tuple[str, str]:
+    """Return the pair with the least KL among those of about `size` or less, or the smallest."""
 
+    def rank(pair: tuple[str, str]) -> tuple[float, float]:
+        (first, kl), (second, more) = layers[pair[0]], tables[pair[1]]
+        return max(first + second - _ALLOWANCE * size, 0), kl + more
 
-def kl_at(size: int, points: Sequence[Point], text: str) -> float:
-    """Interpolate the logarithm of the KL between points. Outside them it is NaN."""
-    sizes, kls = zip(*sorted((point["bytes"], point[text]["kl"]) for point in points), strict=True)
-    return float(np.exp(np.interp(size, sizes, np.log(kls), np.nan, np.nan)))
+    return min(itertools.product(layers, tables), key=rank)
 
 
 def plot(sides: Mapping[str, list[Point]], texts: list[str], model: str) -> Figure:
@@ -138,7 +125,7 @@ class Bench:
         return {"name": name, "bytes": size, **scores}
 
     def ours(self, path: Path) -> Point:
-        engine = open_engine(read(path), "cpu", None, self._length, exact=True)
+        engine = open_engine(read(path), "cpu", None, self._length)
         return self.point(path.stem, path.stat().st_size, scoring.engine_predictor(engine))
 
 
@@ -171,20 +158,21 @@ def _theirs(
         {kind: _kept(folder / f"{name}-{kind}.json", partial(judged, side, kind)) for kind in kinds}
         for side, (name, kinds) in enumerate(zip(("layers", "table"), types, strict=True))
     )
-    pairs = best_pairs(layers, tables, sizes)
+    pairs = [best_pair(layers, tables, size) for size in sizes]
     return [_kept(folder / f"{'-'.join(pair)}.json", partial(point, pair)) for pair in pairs]
 
 
 def _print_table(ours: list[Point], theirs: list[Point], texts: list[str]) -> None:
     titles = (f" KL, {text} | of llama.cpp's | perplexity |" for text in texts)
     click.echo(f"| file | MB |{''.join(titles)}\n" + "|---" * (2 + 3 * len(texts)) + "|")
-    for point in sorted(ours + theirs, key=lambda point: point["bytes"]):
-        row = f"| {point['name']} | {point['bytes'] / 1e6:.1f} |"
-        for text in texts:
-            kl, perplexity = point[text]["kl"], point[text]["perplexity"]
-            share = f"{kl / kl_at(point['bytes'], theirs, text):.2f} " if point in ours else ""
-            row += f" {kl:.3f} | {share}| {perplexity:.1f} |"
-        click.echo(row)
+    for own, peer in itertools.zip_longest(ours, theirs):
+        for point in filter(None, (own, peer)):
+            row = f"| {point['name']} | {point['bytes'] / 1e6:.1f} |"
+            for text in texts:
+                kl, perplexity = point[text]["kl"], point[text]["perplexity"]
+                share = f"{kl / peer[text]['kl']:.2f} " if peer and point is own else ""
+                row += f" {kl:.3f} | {share}| {perplexity:.1f} |"
+            click.echo(row)
     cells = (f" | | {point[text]['teacher_perplexity']:.1f} |" for text in texts)
     click.echo(f"| the teacher | |{''.join(cells)}")
 
@@ -192,7 +180,7 @@ def _print_table(ours: list[Point], theirs: list[Point], texts: list[str]) -> No
 @click.command(help=__doc__)
 @click.argument("model")
 @click.argument("files", nargs=-1, type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@click.option("--calibration", "sources", multiple=True, required=True, help="For llama.cpp.")
+@click.option("--calibration", "sources", multiple=True, help="For llama.cpp.")
 @click.option("--text", "texts", metavar="NAME=FILE", multiple=True, required=True)
 @click.option("--layer-types", default=LAYER_TYPES, show_default=True)
 @click.option("--table-types", default=TABLE_TYPES, show_default=True)
@@ -215,7 +203,7 @@ def main(
     windows: int,
     image: Path | None,
 ) -> None:
-    if not shutil.which(program):
+    if sources and not shutil.which(program):
         raise click.UsageError(f"There is no {program}. Install llama.cpp, or give its path.")
     if not all("=" in text for text in texts):
         raise click.UsageError("Give each --text as NAME=FILE.")
@@ -228,9 +216,9 @@ def main(
     records = {path: folder / f"{path.name}-{path.stat().st_mtime_ns}.json" for path in files}
     ours = [_kept(records[path], partial(bench.ours, path)) for path in files]
     types, sizes = [layer_types.split(","), table_types.split(",")], [p["bytes"] for p in ours]
-    theirs = _theirs(bench, bench.calibration(sources), types, sizes, program)
+    theirs = _theirs(bench, bench.calibration(sources), types, sizes, program) if sources else []
     _print_table(ours, theirs, list(named))
-    if image:
+    if image and theirs:
         sides = {"ShamAN-Q": ours, "llama.cpp at its best": theirs}
         plot(sides, list(named), Path(model).name).savefig(image, metadata={"Date": None})
 

@@ -147,7 +147,7 @@ class Source:
 class Training:
     """A curve is a list of [tokens trained, nats a token]."""
 
-    held_out_kl: float
+    held_out_kl: float | None  # of this file, with its own tables
     trained_tokens: int  # in this run and in those that it was tuned from
     loss_curve: list[list[float]]
     held_out_curve: list[list[float]]

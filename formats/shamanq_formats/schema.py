@@ -94,7 +94,7 @@ def _training(raw: object) -> Training:
     values: Any = {part.name: mapping(raw, "training").get(part.name) for part in fields(Training)}
     training = Training(**values)
     require(
-        is_figure(training.held_out_kl)
+        (training.held_out_kl is None or is_figure(training.held_out_kl))
         and is_count(training.trained_tokens, 0, 1 << 60)
         and all(map(is_curve, (training.loss_curve, training.held_out_curve))),
         "the record of its training is malformed",

@@ -26,7 +26,7 @@ def write(
     path: Path, manifest: Manifest, tensors: Mapping[str, Array], assets: Mapping[str, str]
 ) -> None:
     """Write aside, read the result back, and only then give it its name."""
-    stored = {name: np.ascontiguousarray(array) for name, array in tensors.items()}
+    stored = {name: np.asarray(array, order="C") for name, array in tensors.items()}
     for name, text in assets.items():
         stored[ASSET_PREFIX + name] = np.frombuffer(zlib.compress(text.encode(), 9), np.uint8)
     # safetensors allows no gaps, so the tensors that keep the alignment go first.

@@ -81,7 +81,9 @@ class Model:
         stop = () if running.constraint else options.get("stop") or ()
         stops = [text for text in ([stop] if isinstance(stop, str) else stop) if text]
         is_reply = is_chat and self.has_chat_template and not options.get("continue_final_message")
-        decode = self._vocabulary.decoder([*_MEANINGFUL, *stops])
+        decode = self._vocabulary.decoder(
+            [*_MEANINGFUL, *stops], verbatim=bool(running.constraint or begun.use)
+        )
         text = TextStream(decode, [] if is_reply else running.ids)
         reader = ReplyReader(begun.reasoning_closer, begun.use, may_reason=is_reply)
         return self._pieces(

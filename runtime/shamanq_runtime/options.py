@@ -38,6 +38,7 @@ class Options(TypedDict, total=False):
     prompt_logprobs: bool | None
     # For messages alone:
     thinking: bool | None  # for chat templates that have the switch
+    reasoning_effort: str | None  # for those that read one
     tools: Sequence[Json] | None  # as OpenAI's API describes them
     tool_choice: str | Json | None
     parallel_tool_calls: bool | None

@@ -1,12 +1,13 @@
 """Text to token ids, and back."""
 
 import json
+import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING
 
-from tokenizers import Tokenizer
+from tokenizers import Tokenizer, models
 
 from shamanq_formats import ManifestError
 from shamanq_formats.reader import PackedFile
@@ -20,7 +21,8 @@ if TYPE_CHECKING:
 
 _LONG_TEXT = 1 << 14  # characters
 
-_SPECIAL_NAMES = ("bos_token", "eos_token", "pad_token", "unk_token", "sep_token", "cls_token")
+_TIDIES_BPE = "clean_up_tokenization_spaces_for_bpe_even_though_it_will_corrupt_output"
+_LOOSE_SPACE = re.compile(r" (?=[.?!,]|n't|'(?:m|s|ve|re| ))|(?<= ') ")
 
 
 class Vocabulary:
@@ -28,11 +30,15 @@ class Vocabulary:
         try:
             self._tokenizer = Tokenizer.from_str(file.assets["tokenizer.json"])
             settings = json.loads(file.assets.get("tokenizer_config.json", "{}"))
-            self.special = {name: _text_of(settings.get(name)) for name in _SPECIAL_NAMES}
+            named = settings | (settings.get("model_specific_special_tokens") or {})
+            self.special = {k: _text_of(v) for k, v in named.items() if k.endswith("_token")}
         except Exception as error:  # tokenizers raises no narrower kind
             raise ManifestError(
                 f"The file's tokenizer is invalid: {error}. Pack it again."
             ) from error
+        self._tidies = bool(settings.get("clean_up_tokenization_spaces")) and (
+            not isinstance(self._tokenizer.model, models.BPE) or bool(settings.get(_TIDIES_BPE))
+        )
         self._tokenizer.no_truncation()
         self._tokenizer.no_padding()
         self.rows = file.manifest.vocabulary
@@ -92,14 +98,15 @@ class Vocabulary:
         found: int | None = self._tokenizer.token_to_id(token)
         return found
 
-    def decoder(self, wanted: Sequence[str]) -> Callable[[Sequence[int]], str]:
+    def decoder(self, wanted: Sequence[str], *, verbatim: bool) -> Callable[[Sequence[int]], str]:
         """It leaves out special tokens, but for those that occur in the `wanted` texts."""
         together = "\0".join(wanted)
         hidden = {row for row, text in self._special_texts.items() if text not in together}
 
         def decode(ids: Sequence[int]) -> str:
             shown = [token for token in ids if token not in hidden]
-            return str(self._tokenizer.decode(shown, skip_special_tokens=False))
+            text = str(self._tokenizer.decode(shown, skip_special_tokens=False))
+            return _LOOSE_SPACE.sub("", text) if self._tidies and not verbatim else text
 
         return decode
 
@@ -120,7 +127,7 @@ class Vocabulary:
 
     def _ids_of(self, file: PackedFile, name: str) -> list[int]:
         """A model may name such a token in any of three places."""
-        found = [self._tokenizer.token_to_id(self.special[name] or "")]
+        found = [self._tokenizer.token_to_id(self.special.get(name) or "")]
         for config in (file.manifest.generation_config, file.manifest.config):
             value = config.get(f"{name}_id")
             found += value if isinstance(value, list) else [value]

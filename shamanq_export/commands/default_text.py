@@ -6,6 +6,7 @@ from dataclasses import replace
 from ..data.calibration import Calibration
 from ..data.sources import SELF, HubError
 from ..models.teacher import Tokenizer
+from ..processes import ALONE, ProcessGroup
 from ..progress import Progress
 from ..recipe.settings import Recipe
 from ..runs.record import Record
@@ -38,17 +39,23 @@ def read_default_text(
     tokenizer: Tokenizer,
     begun: Record | None,
     progress: Progress,
+    group: ProcessGroup = ALONE,
 ) -> Calibration:
     sources = default_sources(recipe, tokenizer)
     if SELF in sources and begun and SELF in begun.sources and set(begun.sources) < set(sources):
         return read(begun.sources)  # as it began, though the Hub may answer by now
     while True:
+        failure = None
         try:
-            return read(sources)
+            calibration = read(sources)
         except HubError as error:
-            left = [source for source in sources if source.partition(":")[0] != error.data_set]
-            if SELF not in sources or left == sources:
-                raise
-            sources = left
-            instead = "the other sources take its share" if left[1:] else _ONLY_SAMPLES
-            progress.warn(f"The Hub did not serve {error.data_set}, so {instead}.")
+            failure = error
+        # What one process cannot get, all leave out.
+        if not (failure := next(filter(None, group.gather(failure)), None)):
+            return calibration
+        left = [source for source in sources if source.partition(":")[0] != failure.data_set]
+        if SELF not in sources or left == sources:
+            raise failure
+        sources = left
+        instead = "the other sources take its share" if left[1:] else _ONLY_SAMPLES
+        progress.warn(f"The Hub did not serve {failure.data_set}, so {instead}.")

@@ -92,13 +92,14 @@ The recipe, as `quantize --recipe` takes it:
 
 
 def _scores(training: Training | None) -> str:
-    if training is None:
-        return "None was recorded, and quantization this deep costs quality."
+    if training is None or training.held_out_kl is None:
+        return "None was recorded for this file, and quantization this deep costs quality."
+    tokens = training.trained_tokens
+    trained = f"after {tokens:,} tokens of training" if tokens else "with no training"
     return (
-        f"On held-out calibration text, with the tables that it trained with, its KL from the "
-        "source model is "
-        f"{training.held_out_kl:.3f} nats a token after {training.trained_tokens:,} tokens of "
-        f"training: {in_plain_words(training.held_out_kl)}."
+        "On held-out calibration text, its KL from the source model is "
+        f"{training.held_out_kl:.3f} nats a token {trained}: "
+        f"{in_plain_words(training.held_out_kl)}."
     )
 
 

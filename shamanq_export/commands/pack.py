@@ -21,6 +21,7 @@ from ..progress import Progress
 from ..recipe.settings import Recipe, check_table_bits
 from ..runs.folder import REPEAT, TABLE_STATISTICS, TABLES, RunFolder
 from ..runs.tables import Packed, head_of, stored_tables
+from ..verification.held_out import held_out_kl
 from .inspect import FileSummary, summarize
 from .model_card import card_text
 from .outputs import check_output
@@ -52,18 +53,24 @@ def pack(
         raise ShamanQError(f"{model_card} is taken. Remove it, or choose another --model-card.")
     file = folder.read_result()
     manifest, tensors, recipe = file.manifest, dict(file.tensors), Recipe(**record.recipe)
+    weights = {name: tensor_of(tensors[f"{name}.weight"]) for name in manifest.tables}
+    is_scored = table_bits == 16 and not recipe.has_tables
     if table_bits != 16:
         is_own = recipe.has_tables and table_bits in (None, recipe.table_bits)
-        if is_own and folder.has(TABLES):
+        if is_scored := is_own and folder.has(TABLES):
             packed = stored_tables(manifest.tables, folder)
         else:
-            weights = {n: tensor_of(tensors[f"{n}.weight"]) for n in manifest.tables}
             bits = table_bits or table_bits_of(recipe, file)
             packed = tables_at(bits, weights, file, folder, torch.device("cpu"), Progress())
         for name, (table, parts) in packed.items():
             del tensors[f"{name}.weight"]
             tensors |= named_tensors(name, table, parts)
         manifest = replace(manifest, tables={name: table for name, (table, _) in packed.items()})
+    if manifest.training and not is_scored:
+        head = weights[head_of(manifest.tables, manifest.tied)]
+        made = replace(file, manifest=manifest, tensors=tensors)
+        kl = held_out_kl(made, head, folder.load(TABLE_STATISTICS))
+        manifest = replace(manifest, training=replace(manifest.training, held_out_kl=kl))
     write(path, manifest, tensors, file.assets)
     summary = summarize(read(path))
     if model_card:

@@ -152,43 +152,45 @@ def run_quantize(
     if is_estimate:
         return planned(None)
     tokenizer = teachers.load_tokenizer(origin)
+    if not stored:
+        teachers.check_tokenizer(origin, tokenizer)
     read = partial(_read, recipe, tokenizer, config.vocab_size, encoding, begun, progress)
     sources = [*map(lasting_name, sources)]
     if dry_run:
         return planned(read(sources) if sources else None)
-    if sources:
-        calibration = read(sources)
-    else:
-        calibration = read_default_text(read, recipe, tokenizer, stored, progress)
-        sources = calibration.sources
-        plan = plan_with(sources, machine, Silent())
-
-    folder, assets = folder_with_room(output, plan), teachers.tokenizer_assets(tokenizer)
-    origin = replace(origin, revision=teachers.revision_of(origin))
-    teacher = teachers.load_model(origin)
-    if structure.tied and not teacher.config.tie_word_embeddings:
-        progress.warn(f"{model} holds a head of its own, so both tables are kept.")
-        del teacher
-        return again(untied=True)
-    fingerprints = fingerprints_of(teacher, origin)
-    earlier = RunFolder(reuse_statistics) if reuse_statistics else None
-    model_sha256 = fingerprints.as_in(
-        *(r.record().fit["model_sha256"] for r in (begun, earlier) if r)
-    )
-    wanted = Record(
-        fit=text_identity(model_sha256, calibration) | fit_settings(recipe),
-        training=training_settings(recipe),
-        recipe=asdict(recipe),
-        kept=kept,
-        teacher=lasting_name(model),
-        revision=origin.revision,
-        sources=sources,
-        encoding=encoding,
-        licence=stored.licence if stored and stored.licence else licence_of(model),
-    )
-    if earlier:
-        check_earlier_work(earlier, wanted)
     with joined(torch.device(machine.device)) as group:
+        if sources:
+            calibration = read(sources)
+        else:
+            calibration = read_default_text(read, recipe, tokenizer, stored, progress, group)
+            sources = calibration.sources
+            plan = plan_with(sources, machine, Silent())
+
+        folder, assets = folder_with_room(output, plan), teachers.tokenizer_assets(tokenizer)
+        origin = replace(origin, revision=teachers.revision_of(origin))
+        teacher = teachers.load_model(origin)
+        if structure.tied and not teacher.config.tie_word_embeddings:
+            progress.warn(f"{model} holds a head of its own, so both tables are kept.")
+            del teacher
+            return again(untied=True)
+        fingerprints = fingerprints_of(teacher, origin)
+        earlier = RunFolder(reuse_statistics) if reuse_statistics else None
+        model_sha256 = fingerprints.as_in(
+            *(r.record().fit["model_sha256"] for r in (begun, earlier) if r)
+        )
+        wanted = Record(
+            fit=text_identity(model_sha256, calibration) | fit_settings(recipe),
+            training=training_settings(recipe),
+            recipe=asdict(recipe),
+            kept=kept,
+            teacher=lasting_name(model),
+            revision=origin.revision,
+            sources=sources,
+            encoding=encoding,
+            licence=stored.licence if stored and stored.licence else licence_of(model),
+        )
+        if earlier:
+            check_earlier_work(earlier, wanted)
         plan = agreed(plan, group)
         fit = _FirstHalf(teacher, structure, plan, recipe.seq_len)
         del teacher

@@ -134,7 +134,10 @@ class SecondHalf:
         group.led(lambda: folder.result.unlink(missing_ok=True))
         if not recipe.training_windows:
             return group.led(lambda: score_fit(model, placer, recipe, folder, progress))
-        reader, rows = reader_for(recipe, None, progress), model.config.vocab_size
+        reader, rows = (
+            reader_for(recipe, folder.record().encoding, progress),
+            model.config.vocab_size,
+        )
         supplies = corpus_supplies(self.calibration, reader, self.tokenizer, rows)
         sampler = None
         if self.calibration.from_teacher:
@@ -171,7 +174,9 @@ class SecondHalf:
             },
             recipe=asdict(recipe),
             teacher_sha256=self.teacher_sha256,
-            training=history.for_the_file(self.earlier_tokens + history.windows * recipe.seq_len),
+            training=history.for_the_file(
+                self.earlier_tokens + history.best_windows * recipe.seq_len
+            ),
         )
         write(folder.result, manifest, tensors, self.assets)
         folder.update_record()

@@ -142,28 +142,28 @@ def run_tune(
         rows = config.vocab_size
         return read_calibration(names, recipe, tokenizer, rows, encoding, progress, stored)
 
-    if sources:
-        calibration = read_text(sources)
-    else:
-        record = begun.record() if begun else None
-        calibration = read_default_text(read_text, recipe, tokenizer, record, progress)
-    folder = folder_with_room(output, plan)
-    origin = replace(origin, revision=teachers.revision_of(origin))
-    model = teachers.load_model(origin)
-    fingerprints = fingerprints_of(model, origin)
-    check_teacher(manifest, fingerprints, origin, progress)
-    identity = text_identity(fingerprints.model, calibration) | text_settings(recipe)
-    wanted = Record(
-        fit=identity | {"student_sha256": start.sha256()},
-        training=training_settings(recipe),
-        recipe=asdict(recipe),
-        teacher=lasting_name(origin.name),
-        revision=origin.revision,
-        sources=[*sources] or calibration.sources,
-        encoding=encoding,
-        licence=start.run.record().licence if start.run else licence_of(origin.name),
-    )
     with joined(torch.device(machine.device)) as group:
+        if sources:
+            calibration = read_text(sources)
+        else:
+            record = begun.record() if begun else None
+            calibration = read_default_text(read_text, recipe, tokenizer, record, progress, group)
+        folder = folder_with_room(output, plan)
+        origin = replace(origin, revision=teachers.revision_of(origin))
+        model = teachers.load_model(origin)
+        fingerprints = fingerprints_of(model, origin)
+        check_teacher(manifest, fingerprints, origin, progress)
+        identity = text_identity(fingerprints.model, calibration) | text_settings(recipe)
+        wanted = Record(
+            fit=identity | {"student_sha256": start.sha256()},
+            training=training_settings(recipe),
+            recipe=asdict(recipe),
+            teacher=lasting_name(origin.name),
+            revision=origin.revision,
+            sources=[*sources] or calibration.sources,
+            encoding=encoding,
+            licence=start.run.record().licence if start.run else licence_of(origin.name),
+        )
         plan = agreed(plan, group)
         with holding(folder, wanted, plan, group, progress) as lost:
             if lost or not group.led(folder.result.exists):

@@ -1,5 +1,6 @@
 """The calibration text of a run: read first, so that a bad source fails before any long work."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,11 +13,12 @@ from ..recipe.settings import Recipe
 from ..seeds import generator_for
 from .sampling import Sampler
 from .scripts import Playwright
-from .sources import SELF, SourceReader
+from .sources import SELF, SourceReader, names_a_data_set
 from .tokens import added_around
 from .windows import Corpus, fingerprint, interleave, share_out, tokenize
 
 _CHARACTERS_STREAMED_PER_TOKEN = 40  # about ten times the text, to draw windows from
+_TOKENS_READ_PER_TOKEN, _LEAST_BYTES_PER_TOKEN = 10, 2
 _STARTING_WINDOWS = 1024  # of each source, that samples start from
 _HOLD_OUT_ONE_IN = 8  # windows of a source, at the most
 
@@ -105,7 +107,14 @@ class Calibration:
 
 def reader_for(recipe: Recipe, encoding: str | None, progress: Progress) -> SourceReader:
     characters = recipe.samples * recipe.seq_len * _CHARACTERS_STREAMED_PER_TOKEN
-    return SourceReader(encoding, progress.warn, characters, join_rows=recipe.join_rows)
+    mixed_above = _LEAST_BYTES_PER_TOKEN * tokens_to_read(recipe)
+    return SourceReader(encoding, progress.warn, characters, "train", recipe.join_rows, mixed_above)
+
+
+def tokens_to_read(recipe: Recipe) -> float:
+    """Return how much of a local source the samples are drawn from."""
+    wanted = _TOKENS_READ_PER_TOKEN * recipe.samples * recipe.seq_len
+    return max(recipe.source_tokens, wanted) if recipe.source_tokens else math.inf
 
 
 def read_calibration(
@@ -119,10 +128,18 @@ def read_calibration(
 ) -> Calibration:
     """A source in `stored` is not read again."""
     reader, stored = reader_for(recipe, encoding, progress), stored or {}
+
+    def read(source: str) -> Corpus:
+        enough = math.inf if names_a_data_set(source) else tokens_to_read(recipe)
+        corpus = tokenize(source, reader.documents(source), tokenizer, rows, progress.warn, enough)
+        if corpus.goes_on:
+            progress.note(f"The samples are drawn from the first {enough:,} tokens of {source}.")
+        return corpus
+
     corpora = [
         replace(stored[source], start=tuple(added_around(tokenizer)[0]))
         if source in stored
-        else tokenize(source, reader.documents(source), tokenizer, rows, progress.warn)
+        else read(source)
         for source in sources
         if source != SELF
     ]

@@ -15,7 +15,7 @@ from shamanq_formats import ShamanQError
 
 COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2", ".zst", ".zstd")
 
-_CHUNK = 1 << 20
+_CHUNK, _CHECKED_CHUNKS = 1 << 20, 32
 _LONGEST_LINE = 512 << 20  # bytes; a longer one is no text that anybody wrote
 _OPENERS: dict[bytes | tuple[bytes, ...], Callable[[BinaryIO], Any]] = {
     b"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
@@ -38,10 +38,12 @@ def chunks_of(path: Path) -> Iterator[bytes]:
 
 
 def check_lines(path: Path) -> None:
-    """Before any of it is tokenized: a small archive can hold hours of work on one line."""
+    """Check a file's first lines: a small archive can hold hours of work on one of them."""
     length = 0
-    for chunk in chunks_of(path):
+    for number, chunk in enumerate(chunks_of(path)):
         length = 0 if b"\n" in chunk or b"\r" in chunk else length + len(chunk)
+        if not length and number >= _CHECKED_CHUNKS:
+            return
         if length > _LONGEST_LINE:
             raise ShamanQError(
                 f"{path} has a line of more than {_LONGEST_LINE >> 20} MiB, which is the limit. "

@@ -21,7 +21,7 @@ Rows = Iterator[tuple[str, Any]]
 
 _DELIMITERS = ",;\t|"
 _FENCES = ("```", "~~~")  # that close a table which was copied from Markdown
-_TITLE_ROWS, _TOP_LINES = 20, 1000
+_TITLE_ROWS, _TOP_LINES, _CHECKED_ROWS = 20, 1000, 200_000
 _LONG_LIST = 1 << 20  # characters; such a list is read element by element
 _LONGEST_ROW = 1 << 26
 _NON_SPACE = re.compile(r"[^\s\ufeff]")
@@ -178,7 +178,8 @@ def _checked_rows(lines: Iterator[str], form: dict[str, Any], name: str) -> Rows
 
 def _is_well_quoted(lines: Iterable[str], form: dict[str, Any]) -> bool:
     with suppress(csv.Error):
-        return all(True for _ in csv.reader(lines, strict=True, **form))
+        rows = csv.reader(lines, strict=True, **form)
+        return all(True for _ in itertools.islice(rows, _CHECKED_ROWS))
     return False
 
 

@@ -1,8 +1,10 @@
 """Documents from a file, a folder of files or a data set on the Hub."""
 
 import io
+import math
 import re
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -15,7 +17,7 @@ from shamanq_formats.errors import first_line
 from .encoding import decoded
 from .files import COMPRESSED_SUFFIXES, check_lines, chunks_of
 from .records import csv_rows, json_rows, parquet_rows
-from .rows import Document, LongText, documents_of, joined_by_blank_lines
+from .rows import Conversation, Document, LongText, documents_of, joined_by_blank_lines
 
 SELF = "self"
 
@@ -27,6 +29,12 @@ _OTHER_FORMATS = {
     b"%PDF-": "a PDF",
     b"\xd0\xcf\x11\xe0": "an Office file",
 }
+_REVISIONS = {  # of the default text, so that a recipe means the same on any day
+    "Salesforce/wikitext": "b08601e04326c79dfdd32d625aee71d232d685c3",
+    "allenai/c4": "1588ec454efa1a09f29cd18ddd04fe05fc8653a2",
+    "HuggingFaceH4/ultrachat_200k": "8049631c405ae6576f93f445c6b8166f76f5505a",
+}
+_OPEN_FILES, _TURN = 64, 1 << 15  # the second is in characters
 _RETRY_SECONDS = (2, 4, 8, 16, 32)
 _OFFLINE = "Give a local file or folder instead, or `self` for text sampled from the model."
 
@@ -53,6 +61,7 @@ class SourceReader:
     hub_split: str = "train"
     # One text from a data set's rows with blank lines between them, as papers treat WikiText.
     join_rows: bool = False
+    mixed_above: float = math.inf  # bytes; a larger folder may be read in part, so files take turns
 
     def documents(self, source: str) -> Iterator[Document]:
         """Each long text must be used up before the next document is asked for."""
@@ -93,7 +102,12 @@ class SourceReader:
         elif (path / "dataset_dict.json").exists() or any(path.glob("data-*-of-*.arrow")):
             yield from documents_of(self._saved_rows(path))
         else:
-            yield from (own for file in self._files_in(path) for own in self._file(file))
+            files = self._files_in(path)
+            if sum(file.stat().st_size for file in files) <= self.mixed_above:
+                yield from chain.from_iterable(map(self._file, files))
+            else:
+                files.sort(key=lambda file: zlib.crc32(bytes(file.relative_to(path))))
+                yield from _in_turns(map(self._file, files))
 
     def _files_in(self, folder: Path) -> list[Path]:
         visible = sorted(
@@ -163,7 +177,11 @@ class SourceReader:
         while True:
             try:
                 rows = datasets.load_dataset(
-                    name, config or None, split=split or self.hub_split, streaming=True
+                    name,
+                    config or None,
+                    split=split or self.hub_split,
+                    streaming=True,
+                    revision=_REVISIONS.get(name),
                 )
                 for given, row in enumerate(islice(rows, given, None), given + 1):  # noqa: B020
                     yield f"Row {given} of {name}", row
@@ -176,6 +194,26 @@ class SourceReader:
                         name,
                     ) from error
                 time.sleep(wait)
+
+
+def _in_turns(files: Iterator[Iterator[Document]]) -> Iterator[Document]:
+    """Yield from whichever of the open files has given the least text."""
+    opened = (chain.from_iterable(map(_in_parts, documents)) for documents in files)
+    given = dict.fromkeys(islice(opened, _OPEN_FILES), 0)
+    while given:
+        file = min(given, key=given.__getitem__)
+        if (document := next(file, None)) is None:
+            given |= dict.fromkeys(islice(opened, 1), given.pop(file))
+        else:
+            given[file] += len(str(document))
+            yield document
+
+
+def _in_parts(document: Document) -> Iterator[Document]:
+    if isinstance(document, Conversation):
+        return iter([document])
+    pieces = [document] if isinstance(document, str) else document.pieces
+    return (piece[at : at + _TURN] for piece in pieces for at in range(0, len(piece), _TURN))
 
 
 def _may_pass(error: BaseException | None) -> bool:

@@ -17,7 +17,7 @@ from ..seeds import generator_for
 from .calibration import Calibration
 from .sampling import Sampler
 from .sources import HubError, SourceReader, names_a_data_set
-from .windows import Corpus, share_out, tokenize
+from .windows import Corpus, share_out, stretches, tokenize
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +66,7 @@ def budget_stream(
 def corpus_supplies(
     calibration: Calibration, reader: SourceReader, tokenizer: Tokenizer, rows: int
 ) -> list[Supply]:
-    """All of each source but what is held out. A data set goes on past the part that was read."""
+    """All of each source but what is held out. A long one goes on past the part that was read."""
     recipe = calibration.recipe
 
     def supply(index: int, corpus: Corpus, usable: Tensor) -> Supply:
@@ -79,7 +79,7 @@ def corpus_supplies(
             epochs = map(epoch, count(start // len(usable)))
             return islice(chain.from_iterable(epochs), start % len(usable), None)
 
-        def of_data_set(start: int) -> Iterator[Tensor]:
+        def of_long_source(start: int) -> Iterator[Tensor]:
             def whole() -> Iterator[Tensor]:
                 for number in count():
                     yield from epoch(number)
@@ -97,8 +97,8 @@ def corpus_supplies(
                 )
                 yield from of_file(done)
 
-        if names_a_data_set(corpus.source):
-            return Supply(of_data_set, None)
+        if corpus.goes_on or names_a_data_set(corpus.source):
+            return Supply(of_long_source, None)
         return Supply(of_file, len(usable))
 
     pairs = zip(calibration.corpora, calibration.partitions(), strict=True)
@@ -122,9 +122,13 @@ def sampled_supply(sampler: Sampler, windows: int, seed: int, group: ProcessGrou
 def _rest_of(
     corpus: Corpus, reader: SourceReader, tokenizer: Tokenizer, rows: int, recipe: Recipe
 ) -> Iterator[Tensor]:
-    read = len(corpus.ids)
-    for number, documents in enumerate(reader.stretches(corpus.source)):
-        ids = tokenize(corpus.source, documents, tokenizer, rows).ids
+    read, source = len(corpus.ids), corpus.source
+    parts: Iterator[Corpus] = (
+        stretches(source, reader.documents(source), tokenizer, rows, lambda _: None, read)
+        if corpus.goes_on
+        else (tokenize(source, own, tokenizer, rows) for own in reader.stretches(source))
+    )
+    for number, ids in enumerate(part.ids for part in parts):
         rest, read = replace(corpus, ids=ids[read:]), max(read - len(ids), 0)
         windows = rest.whole_windows(recipe.seq_len) if len(rest.ids) >= recipe.seq_len else 0
         order = torch.randperm(windows, generator=generator_for(recipe.seed, "stretch", number))

@@ -26,6 +26,7 @@ class Corpus:
     ids: Tensor | TokenFile  # every document, with separators between them
     tokens: int  # of the documents alone
     start: tuple[int, ...] = ()  # what the model's prompts begin with, and so every window
+    goes_on: bool = False  # the source has more than was read
 
     def whole_windows(self, length: int) -> int:
         if len(self.ids) - self._first() + len(self.start) < length:
@@ -78,25 +79,42 @@ def tokenize(
     warn: Callable[[str], None] = lambda _: None,
     enough: float = math.inf,
 ) -> Corpus:
-    """The end token separates documents, unless they are lines that end themselves.
+    """Return the first `enough` tokens, and read no further."""
+    return next(stretches(source, documents, tokenizer, rows, warn, enough))
 
-    Reading stops once there are `enough` tokens.
-    """
+
+def stretches(
+    source: str,
+    documents: Iterable[Document],
+    tokenizer: Tokenizer,
+    rows: int,
+    warn: Callable[[str], None],
+    size: float,
+) -> Iterator[Corpus]:
+    """Yield `size` tokens at a time. The end token separates documents, unless they end a line."""
     ids, tokens, left_out = TokenFile(), 0, Counter[str]()
-    for own, counts in _parts(source, documents, tokenizer, rows, left_out):
-        if own and max(own) >= rows:
-            token = tokenizer.convert_ids_to_tokens(max(own))
+
+    def finished(*, goes_on: bool) -> Corpus:
+        if dropped := +left_out:
+            amounts = ", ".join(f"{count:,} characters of {key}" for key, count in dropped.items())
+            warn(f"The model's chat template leaves out some of {source}: {amounts}.")
+        return Corpus(source, ids.settled(), tokens, tuple(added_around(tokenizer)[0]), goes_on)
+
+    for part, counts in _parts(source, documents, tokenizer, rows, left_out):
+        if part and max(part) >= rows:
+            token = tokenizer.convert_ids_to_tokens(max(part))
             raise ShamanQError(
                 f"{source} holds {token!r}, for which the model has no row. Remove it."
             )
-        ids.extend(own)
-        tokens += counts * len(own)
-        if len(ids) > enough:
-            break
-    if dropped := +left_out:
-        amounts = ", ".join(f"{count:,} characters of {key}" for key, count in dropped.items())
-        warn(f"The model's chat template leaves out some of {source}: {amounts}.")
-    return Corpus(source, ids.settled(), tokens, tuple(added_around(tokenizer)[0]))
+        at = 0
+        while at < len(part):
+            if len(ids) >= size:
+                yield finished(goes_on=True)
+                ids, tokens = TokenFile(), 0
+            taken = part[at : at + int(min(size - len(ids), len(part)))]
+            ids.extend(taken)
+            tokens, at = tokens + counts * len(taken), at + len(taken)
+    yield finished(goes_on=False)
 
 
 def _parts(

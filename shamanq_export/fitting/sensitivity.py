@@ -25,12 +25,12 @@ from ..models.teacher import Model
 from ..processes import ProcessGroup
 from ..progress import Progress
 from ..recipe.settings import Recipe
-from ..runs.folder import SENSITIVITY, TABLE_STATISTICS, WORK, RunFolder
+from ..runs.folder import HELD_OUT, SENSITIVITY, TABLE_STATISTICS, WORK, RunFolder
 from ..runs.tensor_files import Tensors
 from ..seeds import generator_for
 from .backward_stream import BackwardStream
 from .statistics import watching
-from .table_statistics import TableStatistics
+from .table_statistics import TableStatistics, held_out_states
 
 _Side = TypeVar("_Side", InputSide, OutputSide)
 
@@ -156,7 +156,10 @@ def measure_sensitivity(
             for _ in range(_BACKWARD_STEPS):
                 advance()
     if tables:
-        group.led(partial(folder.save, TABLE_STATISTICS, tables.result(samples, group.sum)))
+        found = tables.result(samples, group.sum)
+        if group.leads:
+            found |= held_out_states(model, head, folder.load(HELD_OUT)["ids"])
+        group.led(partial(folder.save, TABLE_STATISTICS, found))
     group.wait()
     group.led(partial(folder.discard, _STATES))
 

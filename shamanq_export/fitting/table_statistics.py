@@ -8,12 +8,14 @@ from torch import Tensor
 
 from ..method.head import Head
 from ..method.moments import Moment, Total
+from ..models.replay import final_hidden
 from ..models.structure import Structure
 from ..models.teacher import Model
 from ..runs.tensor_files import Tensors
 from .statistics import Watcher
 
 _USUAL_DOUBT = 0.6  # for statistics that were gathered without it
+_SCORED_LENGTH = 512  # `pack` scores on the CPU
 
 
 class TableStatistics:
@@ -63,6 +65,17 @@ class TableStatistics:
     def _add_gradient(self, name: str, window: int, _ids: Tensor, delta: Tensor) -> None:
         windows = self._gradients[name]
         windows[window] = delta.float().cpu() + windows.get(window, 0)
+
+
+def held_out_states(model: Model, head: Head, windows: Tensor) -> Tensors:
+    """Return what `pack` needs to score other tables than the run's against the teacher."""
+    ids = windows[:, :_SCORED_LENGTH]
+    found = {
+        "held_out.ids": ids,
+        "held_out.states": torch.stack([final_hidden(model, own[:-1]).cpu() for own in ids]),
+        "head.scale_and_cap": torch.tensor([head.scale, head.cap or 0.0]),
+    }
+    return found if head.bias is None else found | {"head.bias": head.bias}
 
 
 def curvature_of(

@@ -135,6 +135,11 @@ class FactorizedLinear(nn.Module):
     def stages(self) -> int:
         return 1 if self.base is None else 1 + len(self.earlier_s1)
 
+    @property
+    def weight(self) -> Tensor:
+        """For a model that asks for its type or device."""
+        return self.s1_start.new_empty(0)
+
     def scales(self) -> tuple[Tensor, Tensor]:
         s1, s2 = self.s1_start.flatten(), self.s2_start.flatten()
         if self.relative:

@@ -48,6 +48,11 @@ class FilteredLinear(nn.Module):
         rates, rotation = map(torch.tensor, (record.filter.rates, record.filter.rotation))
         return cls({**parts, "s1_start": parts["s1"], "rates": rates, "rotation": rotation})
 
+    @property
+    def weight(self) -> Tensor:
+        """For a model that asks for its type or device."""
+        return self.s2.new_empty(0)
+
     def record(self) -> Layer:
         *experts, rows = self.s1_start.shape
         stored = filter_of(self.rates.tolist(), self.taps.cpu().numpy(), int(self.rotation))

@@ -1,4 +1,4 @@
-"""Find out with no weights whether a model's forward pass is one that a run can follow."""
+"""Find out with no weights whether a run and an engine can follow a model's forward pass."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +9,14 @@ from torch.overrides import TorchFunctionMode
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
+from shamanq_runtime.engines.cursor import Cursor
+from shamanq_runtime.engines.torch.building import add_empty_weight
+from shamanq_runtime.engines.torch.engine import TorchEngine
 
 from .checkpoint import hollow_model
 from .replay import watch
-from .structure import find_structure
-from .teacher import Config
+from .structure import Structure, find_structure
+from .teacher import Config, Model
 
 
 class _NoProducts(TorchFunctionMode):
@@ -36,7 +39,30 @@ def rehearse(config: Config, trusted: bool) -> None:
     try:
         with _NoProducts():
             watch(model, structure, torch.arange(4))
-    except (RuntimeError, TypeError, ValueError, AttributeError, ImportError) as error:
+            _decode_as_packed(model, structure)
+    except ShamanQError:
+        raise
+    except Exception as error:  # a model's own code can fail in any way
         raise ShamanQError(
             f"The model is not supported: its forward pass fails: {first_line(error)}."
         ) from error
+
+
+class _Packed(nn.Module):
+    """It has no more attributes than a packed layer has."""
+
+    def __init__(self, layer: nn.Module) -> None:
+        super().__init__()
+        self._forward = layer.forward
+        add_empty_weight(self, torch.float32)
+
+    def forward(self, *args: Any) -> Any:
+        return self._forward(*args)
+
+
+def _decode_as_packed(model: Model, structure: Structure) -> None:
+    for name in (*structure.layers, *structure.tables, *structure.tied):
+        model.set_submodule(name, _Packed(model.get_submodule(name)))
+    cursor = Cursor(TorchEngine(model, "cpu", "", 1, 4))
+    cursor.forward([0, 1, 2], 0)
+    cursor.forward([3], 3)

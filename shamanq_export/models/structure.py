@@ -81,6 +81,10 @@ def find_structure(model: Model) -> Structure:
             f"{type(model).__name__} is not supported: it has no list of blocks with linear "
             "layers, or no linear head."
         )
+    if any(embedding.children()):
+        raise ShamanQError(
+            f"{type(model).__name__} is not supported: its embedding has layers of its own."
+        )
     stack = max(stacks, key=lambda name: stacks[name])
     blocks = [f"{stack}.{index}" for index in range(len(model.get_submodule(stack)))]
     layers = {
@@ -108,7 +112,8 @@ def _layers_in(model: Model, block: str, index: int) -> dict[str, LayerInfo]:
     for name, module in linears.items():
         *lead, rows, columns = weight_of(module).shape
         is_router = rows in experts and bool(re.search(r"router|\.gate(\.|$)", name))
-        if lead or not (is_router or _is_too_narrow(rows, columns)):
+        is_read = name.endswith(".dt_proj")  # Mamba multiplies by its weight, and never calls it
+        if lead or not (is_router or is_read or _is_too_narrow(rows, columns)):
             shape, kind = (
                 Shape(rows, columns, *lead),
                 (module.bias is not None, _is_transposed(module)),

@@ -85,4 +85,5 @@ def ends_state(model: Model, structure: Structure) -> dict[str, Tensor]:
     """What lies outside the blocks and is no table, such as the last norm."""
     inside = tuple(f"{block}." for block in structure.blocks)
     plain = plain_parameters(model, structure)
-    return {name: tensor for name, tensor in plain.items() if not name.startswith(inside)}
+    # A head's bias can go by two names, and safetensors takes no shared memory.
+    return {name: tensor.clone() for name, tensor in plain.items() if not name.startswith(inside)}

@@ -81,7 +81,8 @@ def _whole_config(origin: Origin) -> Config:
     base, adapter = _parts(origin)
     with _explained(base.name, f"base model of {source}: the config" if adapter else "config"):
         config = AutoConfig.from_pretrained(base.name, **base.options())
-    if kind := _unsupported_kind(config):
+        kind = _unsupported_kind(config)
+    if kind:
         raise ShamanQError(f"{source} is {kind}, which is not supported. {_SUPPORTED}")
     return config
 
@@ -171,6 +172,14 @@ def check_generation_config(origin: Origin, config: Config) -> None:
         )
 
 
+def check_tokenizer(origin: Origin, tokenizer: Tokenizer) -> None:
+    if tokenizer.split_special_tokens:
+        raise ShamanQError(
+            f"The tokenizer config of {origin.name} sets split_special_tokens, which shamanq-run "
+            "cannot honour. Quantize a copy of the folder whose tokenizer_config.json lacks that."
+        )
+
+
 def _optional_json(origin: Origin, name: str) -> dict[str, Any]:
     with _explained(origin.name, name):
         quiet = {
@@ -182,7 +191,7 @@ def _optional_json(origin: Origin, name: str) -> dict[str, Any]:
 
 
 def context_length(config: Config) -> int | None:
-    return getattr(config, "max_position_embeddings", None)
+    return max(getattr(config, "max_position_embeddings", None) or 0, 0) or None
 
 
 def attention_sizes(config: Config) -> tuple[int, int, int]:
@@ -256,10 +265,10 @@ def silence_transformers() -> None:
 
 
 def _unsupported_kind(whole: Config) -> str | None:
-    config = whole.get_text_config()
-    causal = is_built_in(config) or "AutoModelForCausalLM" in getattr(config, "auto_map", {})
     if whole.is_encoder_decoder:
         return "an encoder-decoder"
+    config = whole.get_text_config()
+    causal = is_built_in(config) or "AutoModelForCausalLM" in getattr(config, "auto_map", {})
     if config is not whole and not (causal and checkpoint.has_a_class_for_its_towers(whole)):
         return f"a multimodal model whose text part cannot stand alone ({whole.model_type})"
     masked = config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES

@@ -31,6 +31,7 @@ class Recipe:
     self_length: int = 512  # of one text sampled from the teacher
     join_rows: bool = False  # of a Hub data set, by blank lines
     held_out_samples: int = 8
+    source_tokens: int = 1 << 22  # the least that a long local source is read for; 0 reads all
 
     curvature: Literal["kl", "nkp", "diagonal"] = "kl"
     curvature_passes: int = 2
@@ -157,7 +158,7 @@ TRAINING_SETTINGS = (
 # These say which windows are cut from the text.
 TEXT_SETTINGS = ("seed", "samples", "seq_len", "self_text", "self_length", "held_out_samples")
 # These only lead to the text and its length, which a run's identity holds itself.
-SOURCE_SETTINGS = ("usual_seq_len", "default_text", "join_rows")
+SOURCE_SETTINGS = ("usual_seq_len", "default_text", "join_rows", "source_tokens")
 SHARED_SETTINGS = ("momentum", "tune_vectors")  # by the tuning of blocks and the training
 TUNABLE_SETTINGS = (*TRAINING_SETTINGS, *TEXT_SETTINGS, *SOURCE_SETTINGS, *SHARED_SETTINGS)
 

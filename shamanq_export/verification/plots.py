@@ -104,7 +104,8 @@ def _training(training: Training) -> Figure:
     for (label, points), style in zip(curves.items(), ("-", "o-"), strict=True):
         if points:
             axes.plot(*zip(*points, strict=True), style, label=label)
-    axes.axhline(training.held_out_kl, color="grey", linestyle="--", label="the student kept")
+    if training.held_out_kl is not None:
+        axes.axhline(training.held_out_kl, color="grey", linestyle="--", label="this file")
     axes.set(xlabel="tokens trained in the last run", ylabel="nats a token")
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))

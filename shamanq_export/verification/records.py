@@ -44,6 +44,7 @@ class VerifyResult:
     perplexity: float
     teacher_perplexity: float
     kl: float  # from the teacher, in nats a token
+    generate_kl: float  # with the shortcuts that `generate` takes
     top1_agreement: float
     tokens: int
     windows: int

@@ -19,6 +19,7 @@ def score_rows(result: VerifyResult) -> list[tuple[str, str]]:
         ("perplexity", f"{result.perplexity:.2f}"),
         ("teacher perplexity", f"{result.teacher_perplexity:.2f}"),
         ("KL from the teacher", f"{result.kl:.4f} nats a token"),
+        ("as generate runs it", f"{result.generate_kl:.4f} nats a token"),
         ("top-1 agreement", f"{result.top1_agreement:.1%}"),
         ("scored", f"{result.tokens:,} tokens of {text}, in windows of {result.seq_len:,}"),
         *(_chat_rows(result.chat) if result.chat else ()),

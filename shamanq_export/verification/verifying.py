@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from itertools import chain, islice
 from pathlib import Path
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import PackedFile, read
+from shamanq_runtime.engines.native.engine import NativeEngine
 from shamanq_runtime.engines.protocol import Backend
 from shamanq_runtime.engines.selection import open_engine, trained_context
 from shamanq_runtime.extras import require_extra
@@ -37,6 +39,7 @@ from .scoring import engine_predictor, score_windows, teacher_states
 
 _SAMPLED_WINDOWS, _SAMPLED_LENGTH = 16, 128
 _HUB_CHARACTERS = 8_000_000
+_WINDOWS_WITH_SHORTCUTS = 16
 
 
 def verify(
@@ -109,7 +112,9 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
     windows = _windows(check, teacher, tokenizer, progress)
     interview = Interview.of(teacher, tokenizer, questions, progress)
     context = max([windows.shape[1], *(len(ids) + REPLY_TOKENS for ids in interview.prompts)])
-    engine = open_engine(file, check.backend, None, context, exact=True)
+    engine = usual = open_engine(file, check.backend, None, context, exact=True)
+    if isinstance(getattr(engine, "inner", engine), NativeEngine):  # only it has shortcuts
+        usual = open_engine(file, "cpu", None, context)
     tasks: TaskScores = {}
     if check.tasks:
         from .tasks import score_tasks
@@ -118,13 +123,18 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
     taught = (
         (ids, teacher_states(teacher, ids)) for ids in progress.track(list(windows), "Scoring")
     )
-    recorded = list(taught) if check.against else taught
-    scores = score_windows(engine_predictor(engine), head, recorded)
-    peers = [score_peer(path, teacher, head, list(recorded), progress) for path in check.against]
+    first = list(taught if check.against else islice(taught, _WINDOWS_WITH_SHORTCUTS))
+    scores = score_windows(engine_predictor(engine), head, chain(first, taught))
+    kl = generate_kl = float(scores.kl.mean())
+    if usual is not engine:
+        quick = score_windows(engine_predictor(usual), head, first[:_WINDOWS_WITH_SHORTCUTS]).kl
+        generate_kl += float((quick - scores.kl[: len(quick)]).mean())
+    peers = [score_peer(path, teacher, head, first, progress) for path in check.against]
     result = VerifyResult(
         perplexity=scores.perplexity,
         teacher_perplexity=scores.teacher_perplexity,
-        kl=float(scores.kl.mean()),
+        kl=kl,
+        generate_kl=generate_kl,
         top1_agreement=float(scores.agrees.mean()),
         tokens=scores.kl.numel(),
         windows=len(windows),
@@ -133,12 +143,12 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
         backend=engine.backend,
         tasks=tasks,
         against=peers,
-        chat=interview.scores(engine, head, progress) if questions else None,
+        chat=interview.scores(usual, head, progress) if questions else None,
     )
     if check.report:
         from .report import continuations, write_report
 
-        samples = continuations(engine, teacher, tokenizer, windows)
+        samples = continuations(usual, teacher, tokenizer, windows)
         write_report(check, file, result, scores, samples)
     return result
 

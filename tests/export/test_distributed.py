@@ -9,7 +9,7 @@ import psutil
 import pytest
 from safetensors.torch import load_file
 
-from shamanq_export import quantize, tune, verify
+from shamanq_export import pack, quantize, tune, verify
 from shamanq_export.runs.folder import RunFolder
 from tests import tiny
 from tests.export.steering import metrics_of, stop_at_checkpoints, training_state_bytes
@@ -109,9 +109,11 @@ def test_processes_stay_in_step_when_experts_are_idle(launch, text_file, tmp_pat
     sizes = dict(hidden_size=192, num_local_experts=12, num_hidden_layers=1, intermediate_size=128)
     teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of("mixtral", **sizes))
     settings = tiny.FILTERED | dict(seq_len=4, samples=7)  # eight choices for twelve experts
+    settings = {key: value for key, value in settings.items() if key != "bits"} | {"size": 560_000}
     alone = quantize(teacher, tmp_path / "one", calibration=text_file, **settings)
     shared = launch(tmp_path / "two", command=("quantize", teacher, *tiny.flags_of(settings)))[-1]
     assert shared["held_out_kl"] == pytest.approx(alone.held_out_kl, rel=0.25)
+    assert 500_000 < pack(tmp_path / "two", tmp_path / "m.sqpk").file_bytes <= 560_000
 
 
 def test_one_process_hands_over_to_two_that_sample_from_a_sharded_teacher(

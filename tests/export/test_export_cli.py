@@ -184,7 +184,8 @@ def test_the_model_card_credits_the_source_and_carries_its_licence(teacher, text
     card = ModelCard.load(tmp_path / "README.md")
     assert (card.data.license, card.data.license_name) == ("other", "own-terms")
     assert "This is my-model" in card.text and str(tmp_path.parent) not in card.content
-    assert f"{made.held_out_kl:.3f} nats" in card.text and text_file.name in card.text
+    kl = read(tmp_path / "m.sqpk").manifest.training.held_out_kl
+    assert f"{kl:.3f} nats" in card.text and text_file.name in card.text
     recipe = tomllib.loads(card.text.partition("```toml")[2].partition("```")[0])
     assert asdict(Request(recipe.pop("preset"), {"ranks": "table"} | recipe).recipe) == made.recipe
 

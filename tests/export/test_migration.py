@@ -5,12 +5,9 @@ import shutil
 from pathlib import Path
 
 import pytest
-import transformers
 
 from shamanq_export import pack, quantize, tune, verify
 from shamanq_export.fitting import reconstruction
-from shamanq_export.models import teacher as teachers
-from shamanq_export.models.fingerprints import fingerprints_of
 from shamanq_export.runs.folder import RunFolder
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
@@ -30,12 +27,6 @@ def edit_request(run, **changes):
 @pytest.fixture(autouse=True)
 def _golden_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(GOLDEN, tmp_path / "golden"))
-    written_by = json.loads(Path("teacher/config.json").read_text())["transformers_version"]
-    if transformers.__version__ != written_by:  # that release's hash took in transformers' defaults
-        origin = teachers.Origin("teacher")
-        found = fingerprints_of(teachers.load_model(origin), origin).model_in_version_1
-        for run in ("in-a-block", "in-training"):
-            edit_request(run, model_sha256=found)
 
 
 def kl_of(file):

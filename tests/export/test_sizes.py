@@ -65,13 +65,19 @@ def test_the_held_out_kl_is_that_of_the_packed_file_with_its_tables(sized):
     ids = RunFolder(folder / "run").load(HELD_OUT)["ids"]
     teacher = tiny.AutoModelForCausalLM.from_pretrained(folder / "teacher").requires_grad_(False)
 
-    def kl(path):
-        ours, theirs = (m(ids).logits.log_softmax(2) for m in (tiny.stock_model(path), teacher))
+    def kl(path, end=None):
+        ours, theirs = (
+            m(ids[:, :end]).logits.log_softmax(2) for m in (tiny.stock_model(path), teacher)
+        )
         return float((theirs.exp() * (theirs - ours)).sum(2).mean())
 
     assert kl(folder / "m.sqpk") == pytest.approx(result.held_out_kl, rel=0.01)
     assert pack(folder / "run", folder / "8.sqpk", table_bits=8).table_bpw > 6
-    assert kl(folder / "8.sqpk") != pytest.approx(result.held_out_kl, rel=0.01)
+    pack(folder / "run", folder / "2.sqpk", table_bits=2)
+    pack(folder / "run", folder / "16.sqpk", table_bits=16)
+    for path in (folder / f"{bits}.sqpk" for bits in (2, 8, 16)):
+        assert kl(path) != pytest.approx(result.held_out_kl, rel=0.01)
+        assert read(path).manifest.training.held_out_kl == pytest.approx(kl(path, -1), rel=0.005)
 
 
 @pytest.mark.parametrize("start", ["run", "m.sqpk"])

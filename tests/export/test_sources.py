@@ -5,7 +5,9 @@ import io
 import itertools
 import json
 import lzma
+import pickle
 import tracemalloc
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pyarrow
@@ -19,9 +21,10 @@ from transformers import PreTrainedTokenizerFast
 
 from shamanq_export.commands.default_text import read_default_text
 from shamanq_export.data import files, records, tokens
-from shamanq_export.data.calibration import read_calibration
+from shamanq_export.data.calibration import read_calibration, reader_for
 from shamanq_export.data.rows import Conversation
 from shamanq_export.data.sources import HubError, SourceReader
+from shamanq_export.data.stream import corpus_supplies
 from shamanq_export.data.windows import tokenize
 from shamanq_export.progress import Progress
 from shamanq_export.recipe.presets import PRESETS
@@ -321,3 +324,48 @@ def test_an_archive_of_one_endless_line_is_refused_with_its_limit(documents, nam
     data = gzip.compress(b'"') + gzip.compress(b"a" * 10**6) * megabytes
     with pytest.raises(ShamanQError, match=rf"{name} .*more than .* the limit"):
         documents(name, data)
+
+
+def _read_in_part(source):
+    recipe = replace(PRESETS["default"], samples=4, seq_len=32, source_tokens=100_000)
+    return read_calibration([str(source)], recipe, tiny.tokenizer_of(), 300, None, Progress())
+
+
+@pytest.mark.parametrize("name", ["a.txt.gz", "a.jsonl.gz", "a.tsv.gz"])
+def test_a_long_source_is_read_only_as_far_as_the_run_needs(tmp_path, name):
+    """Its end is damaged, which only a reader that gets there can find."""
+    rows = gzip.compress(b'"a row of some words, like all of the others"\n' * 100_000, 1)
+    header = gzip.compress(b"text\n") * ("tsv" in name)
+    (tmp_path / name).write_bytes(header + rows * 20 + rows[:100])
+    assert len(_read_in_part(tmp_path / name).corpora[0].ids) == 100_000
+
+
+def test_every_file_of_a_long_folder_has_its_part_and_training_reads_on(tmp_path):
+    for letter in "abc":
+        (tmp_path / f"{letter}.txt").write_text("".join(f"{letter}{n} " for n in range(15_000)))
+    calibration, tokenizer = _read_in_part(tmp_path), tiny.tokenizer_of()
+    text = tokenizer.decode(calibration.corpora[0].ids)
+    assert all(text.count(letter) > 5000 for letter in "abc") and "14000" not in text
+    reader = reader_for(calibration.recipe, None, Progress())
+    (supply,) = corpus_supplies(calibration, reader, tokenizer, 300)
+    seen = {tuple(ids.tolist()) for ids in itertools.islice(supply.windows(0), 8700)}
+    held_out = calibration.held_out(torch.zeros(1, 32), None, tokenizer, Progress())
+    assert len(seen) == 8700 and not seen & set(map(tuple, held_out.tolist()))
+
+
+def test_all_processes_leave_out_what_one_of_them_cannot_get(monkeypatch):
+    revisions, failures = {}, iter([HubError("busy", "allenai/c4"), None])
+
+    def load_dataset(name, *_, revision, **__):
+        revisions[name] = revision
+        return [{"text": tiny.prose()}]
+
+    def read(sources):
+        return read_calibration(sources, recipe, tiny.tokenizer_of(), 300, None, Progress())
+
+    monkeypatch.setattr("datasets.load_dataset", load_dataset)
+    recipe = replace(PRESETS["default"], samples=4, seq_len=32)
+    group = SimpleNamespace(gather=lambda own: [own, pickle.loads(pickle.dumps(next(failures)))])
+    found = read_default_text(read, recipe, tiny.tokenizer_of(), None, Progress(), group)
+    assert [source.partition(":")[0] for source in found.sources] == ["Salesforce/wikitext", "self"]
+    assert [len(revision) for revision in revisions.values()] == [40, 40]

@@ -89,7 +89,8 @@ def test_a_run_shows_its_stages_and_figures_and_writes_them_down(
     assert list(scored) == [0, 128, 256, 384, 512] and sum("loss" in p for p in points) == 16
     assert f"Held-out KL {min(scored.values()):.3f} after 512 tokens: it " in done.stdout
     training = read(RunFolder(tmp_path).result).manifest.training
-    assert (training.held_out_kl, training.trained_tokens) == (min(scored.values()), 512)
+    best = min(scored, key=scored.get)
+    assert (training.held_out_kl, training.trained_tokens) == (scored[best], best)
 
 
 def test_the_held_out_kl_is_that_of_stock_transformers(run_folder, teacher, tmp_path):
@@ -253,7 +254,8 @@ def test_tune_lowers_the_held_out_kl_and_leaves_its_input_alone(
         else [quantized, "--teacher", teacher, "--calibration", text_file]
     )
     command = "tune", *given, "-o", tmp_path / "new", "--tokens", "3k", "--precision=fp32", "--json"
-    found, earlier = json.loads(export(*command).stdout), read(quantized).manifest.training
+    found = json.loads(export(*command).stdout)
+    earlier = read(RunFolder(run_folder).result).manifest.training
     assert metrics_of(tmp_path / "new")[0]["held_out_kl"] == pytest.approx(
         earlier.held_out_kl, rel=0.01
     )

@@ -152,7 +152,7 @@ def test_template_features_render_as_in_transformers():
     {% endfor %}{{ ns.n }}{{ eos_token }}{{ tools is none }}{{ strftime_now('%Y') }}"""
     messages = [*HELLO, {"role": "assistant", "content": "é < ü"}, *HELLO]
     wanted = tiny.tokenizer_of(source).apply_chat_template(messages, tokenize=False)
-    assert ChatTemplate(source, {"eos_token": tiny.END}).render(messages, None) == wanted
+    assert ChatTemplate(source, {"eos_token": tiny.END}).render(messages, {}) == wanted
 
 
 @pytest.mark.parametrize(
@@ -172,7 +172,7 @@ def test_template_features_render_as_in_transformers():
 def test_a_hostile_template_is_refused(monkeypatch, source, cause):
     monkeypatch.setattr(chat_template, "_MOST_SECONDS", 0.2 if cause == "too long" else 60)
     with pytest.raises(ShamanQError, match=cause):
-        ChatTemplate(source, {}).render(HELLO, None)
+        ChatTemplate(source, {}).render(HELLO, {})
 
 
 def test_the_edge_of_the_context(chat_file):

@@ -48,7 +48,9 @@ class Prompter:
         if is_constrained and thinking is None and self.can_think:
             thinking = False
         tools = self._controls.broken(use.offered) if use and self._form else None
-        text = self._render(self._as_text(messages), thinking, tools, goes_on=goes_on)
+        effort = self._controls.broken(options.get("reasoning_effort"))
+        switches = {"enable_thinking": thinking, "reasoning_effort": effort}
+        text = self._render(self._as_text(messages), switches, tools, goes_on=goes_on)
         if is_constrained and thinking and self.can_think and not open_reasoning(text):
             # The constraint begins where the reasoning ends, so there must be some.
             text += next((f"{o}\n" for o in REASONING if o in (self._source or "")), "")
@@ -83,7 +85,7 @@ class Prompter:
     def _render(
         self,
         messages: Messages,
-        thinking: bool | None,
+        switches: Json,
         tools: Sequence[Json] | None,
         *,
         goes_on: bool,
@@ -92,9 +94,9 @@ class Prompter:
             return _as_plain_text(messages)
         template = self._template(self._for_tools if tools else self._source)
         if not goes_on:
-            return template.render(messages, thinking, tools)
+            return template.render(messages, switches, tools)
         final = {**messages[-1], "content": messages[-1]["content"] + _GOES_ON_HERE}
-        text = template.render([*messages[:-1], final], thinking, tools, opens_reply=False)
+        text = template.render([*messages[:-1], final], switches, tools, opens_reply=False)
         if _GOES_ON_HERE not in text:
             raise RequestError("The chat template leaves out the message that is to be continued.")
         return text[: text.rindex(_GOES_ON_HERE)]

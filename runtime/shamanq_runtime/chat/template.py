@@ -60,12 +60,12 @@ class ChatTemplate:
     def render(
         self,
         messages: Messages,
-        thinking: bool | None,
+        switches: Json,
         tools: Sequence[Json] | None = None,
         *,
         opens_reply: bool = True,
     ) -> str:
-        options = {} if thinking is None else {"enable_thinking": thinking}
+        options = {name: value for name, value in switches.items() if value is not None}
         parts, size = [], 0
         with _guarded():
             for part in self._template.generate(

@@ -8,6 +8,7 @@ from .architecture import Architecture, Config, UnsupportedError
 FAMILIES: dict[str, Callable[[Config], Architecture]] = {
     "gemma3_text": gemma.describe_gemma3,
     "gemma4_text": gemma.describe_gemma4,
+    "gemma4_unified_text": gemma.describe_gemma4,
     "gpt2": gpt2.describe,
     "granite": granite.describe,
     "granitemoehybrid": granite.describe_granite4,

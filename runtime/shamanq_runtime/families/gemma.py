@@ -20,7 +20,7 @@ def describe_gemma4(config: Config) -> Architecture:
 
     def own(index: int, block: BlockPlan) -> BlockPlan:
         block = replace(block, mixer=_attention(config, index), stream_scale="layer_scalar")
-        if not config["enable_moe_block"]:
+        if not config.get("enable_moe_block"):
             return block
         experts = replace(
             llama.experts_at("experts", "router.proj", config["top_k_experts"]),
@@ -33,7 +33,7 @@ def describe_gemma4(config: Config) -> Architecture:
         return replace(block, mlp=mlp, experts=experts)
 
     side = SideInputs(
-        size=config["hidden_size_per_layer_input"],
+        size=config.get("hidden_size_per_layer_input", 0),
         table="model.embed_tokens_per_layer",
         projection="model.per_layer_model_projection",
         norm="model.per_layer_projection_norm",

@@ -150,7 +150,11 @@ class TextReply(Reply):
         return content
 
     def _as_text(self, prompt: Prompt) -> str:
-        return prompt if isinstance(prompt, str) else self._vocabulary.decoder(())(prompt)
+        return (
+            prompt
+            if isinstance(prompt, str)
+            else self._vocabulary.decoder((), verbatim=True)(prompt)
+        )
 
     def _top(self, chosen: Logprob) -> dict[str, float]:
         top = chosen.top | {chosen.token_id: chosen.logprob}

@@ -11,7 +11,7 @@ from ..options import MOST_LOGPROBS, Messages, Options
 MOST_CHOICES = 256  # of one request: its prompts times n
 
 _HARMLESS = {"model", "user", "metadata", "store", "service_tier", "safety_identifier"}
-_HARMLESS |= {"prompt_cache_key", "prompt_cache_retention"}
+_HARMLESS |= {"prompt_cache_key", "prompt_cache_retention", "prompt_cache_options"}
 # Parameters that a route lacks, and the values at which they ask for nothing.
 _NEUTRAL: dict[str, tuple[object, ...]] = {
     "best_of": (1,),
@@ -208,6 +208,7 @@ class ChatBody(Body):
             "max_tokens": self.max_completion_tokens or self.max_tokens,
             "logprobs": self.top_logprobs if self.logprobs or self.top_logprobs else None,
             "thinking": thinking,
+            "reasoning_effort": self.reasoning_effort,
             "tools": self.tools,
             "tool_choice": self.tool_choice,
             "parallel_tool_calls": self.parallel_tool_calls,

@@ -74,6 +74,8 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
             model.set_submodule(name, _Adjusted(lookup, _embedding_scale(original), None))
         else:
             model.set_submodule(name, _Adjusted(head, 1.0, plain.pop(f"{name}.bias", None)))
+    for name in (*manifest.modules, *manifest.tied):
+        add_empty_weight(model.get_submodule(name), kernels.dtype)
     # A tied table is shared already; `tie_weights` must not look for a dense weight.
     model.config.tie_word_embeddings = False
     model.load_state_dict(plain, strict=False, assign=True)
@@ -82,6 +84,11 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
         model.register_forward_pre_hook(lambda *_: file.check_unchanged())
         model.register_forward_hook(lambda *_: file.check_unchanged())
     return model.to(kernels.device).eval().requires_grad_(False)
+
+
+def add_empty_weight(module: nn.Module, dtype: torch.dtype) -> None:
+    """Some models ask a layer's weight for its type or device, and some have no other parameter."""
+    module.weight = nn.Parameter(torch.empty(0, dtype=dtype), requires_grad=False)
 
 
 class _Adjusted(nn.Module):

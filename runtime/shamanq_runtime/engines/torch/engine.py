@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from transformers.cache_utils import DynamicCache, DynamicLayer
 
+from shamanq_formats import ShamanQError
 from shamanq_formats.reader import PackedFile
 
 from ...families.rope import switch_of
@@ -18,6 +19,7 @@ from .building import build_model, kernels_for
 from .static_engine import StaticEngine
 
 _ATTENTION_KINDS = {"full_attention", "sliding_attention"}
+_BLIND_TO_THE_CACHE = {"bamba"}  # they count positions from 0, unless they are given
 _CHUNK = 512
 
 
@@ -107,10 +109,13 @@ class TorchEngine:
         for rope, fresh in zip(self._growing, self._fresh, strict=True):
             vars(rope).update(copy.deepcopy(fresh))  # it would remember a longer text
         tokens = torch.tensor([span.ids], device=self.model.device)
+        given = {"cache": state, "use_cache": True, "logits_to_keep": max(scored, 1)}
+        if self.model.config.model_type in _BLIND_TO_THE_CACHE:
+            given["position_ids"] = torch.arange(length)[None, -len(span.ids) :].to(tokens)
         with without_cudnn():
-            output = self.model(
-                input_ids=tokens, cache=state, use_cache=True, logits_to_keep=max(scored, 1)
-            )
+            output = self.model(input_ids=tokens, **given)
+        if getattr(output, "cache", None) is None:
+            raise ShamanQError("The model is not supported: it hands back no cache of its state.")
         cache.state, cache.length = output.cache, length
         logits: Logits = output.logits[0, output.logits.shape[1] - scored :].float().cpu().numpy()
         return logits
