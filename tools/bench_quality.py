@@ -26,7 +26,7 @@ from shamanq_export.data.sources import SourceReader
 from shamanq_export.data.windows import interleave, tokenize
 from shamanq_export.models import teacher as teachers
 from shamanq_export.models.replay import find_head
-from shamanq_export.verification import scoring
+from shamanq_export.scoring import windows as scoring
 from shamanq_formats.atomic import written_aside
 from shamanq_formats.reader import read
 from shamanq_runtime.engines.selection import open_engine

@@ -70,7 +70,7 @@ def hadamard(size: int) -> Floats:
     """Return Sylvester's Hadamard matrix, scaled so that it is its own inverse."""
     index = np.arange(size)
     is_negative = np.bitwise_count(index[:, None] & index) % 2
-    return np.where(is_negative, -(size**-0.5), size**-0.5).astype(np.float32)
+    return np.asarray(np.where(is_negative, -(size**-0.5), size**-0.5), np.float32)
 
 
 def rotated(values: Floats, rotation: int) -> Floats:

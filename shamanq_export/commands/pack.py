@@ -21,7 +21,7 @@ from ..progress import Progress
 from ..recipe.settings import Recipe, check_table_bits
 from ..runs.folder import REPEAT, TABLE_STATISTICS, TABLES, RunFolder
 from ..runs.tables import Packed, head_of, stored_tables
-from ..verification.held_out import held_out_kl
+from ..scoring.held_out import held_out_kl
 from .inspect import FileSummary, summarize
 from .model_card import card_text
 from .outputs import check_output

@@ -35,7 +35,7 @@ def unpack(file: PackedFile, folder: Path) -> None:
 
         for name, text in _texts(file).items():
             place_of(name).write_text(text, "utf-8")
-        shards, index = _shards(file), {}
+        shards, index = _shards(file), dict[str, str]()
         for number, modules in enumerate(shards, 1):
             part = f"-{number:05}-of-{len(shards):05}" if shards[1:] else ""
             state = {name: array for module in modules for name, array in _dense(file, module)}

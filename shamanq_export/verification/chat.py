@@ -24,8 +24,8 @@ from ..method.head import Head
 from ..models.placement import device_of
 from ..models.teacher import Model, Tokenizer, end_tokens
 from ..progress import Progress
+from ..scoring.windows import engine_predictor, score_window, teacher_states
 from .records import ChatScores, Exchange
-from .scoring import engine_predictor, score_window, teacher_states
 
 REPLY_TOKENS = 96
 

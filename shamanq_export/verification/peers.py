@@ -19,8 +19,8 @@ from ..models.placement import device_of, place
 from ..models.structure import find_structure
 from ..models.teacher import Model, Tokenizer
 from ..progress import Progress
+from ..scoring.windows import model_predictor, score_windows
 from .records import PeerScores
-from .scoring import model_predictor, score_windows
 
 _ROUNDING = 2**-7  # of a vector that went through BF16
 

@@ -13,9 +13,9 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 from shamanq_formats.manifest import Training
 
 from ..commands.inspect import FileSummary
+from ..scoring.windows import TokenScores
 from ..sizes import format_size
 from .records import PeerScores
-from .scoring import TokenScores
 
 _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
 _POSITION_BINS = 32

@@ -15,10 +15,10 @@ from shamanq_runtime.engines.protocol import Engine
 from ..commands.inspect import summarize
 from ..models.placement import device_of
 from ..models.teacher import Model, Tokenizer
+from ..scoring.windows import TokenScores
 from ..sizes import format_size
 from .plots import draw_plots
 from .records import Check, VerifyResult
-from .scoring import TokenScores
 from .summary import headline, peer_rows, score_rows, task_rows, with_peers
 
 _SAMPLES, _PROMPT_TOKENS, _NEW_TOKENS = 3, 24, 40

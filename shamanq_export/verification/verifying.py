@@ -31,11 +31,11 @@ from ..models.replay import find_head
 from ..models.structure import find_structure
 from ..plan.machine import describe, free_memory, out_of_memory_explained, pick_device
 from ..progress import Progress
+from ..scoring.windows import engine_predictor, score_windows, teacher_states
 from ..seeds import generator_for
 from .chat import REPLY_TOKENS, Interview, prompt_ids, read_questions
 from .peers import check_peer, score_peer
 from .records import Check, TaskScores, VerifyResult
-from .scoring import engine_predictor, score_windows, teacher_states
 
 _SAMPLED_WINDOWS, _SAMPLED_LENGTH = 16, 128
 _HUB_CHARACTERS = 8_000_000

@@ -77,8 +77,9 @@ class ControlTokens:
         for token in settings["added_tokens"]:
             token["content"] = self._alias_of(token["content"])
         tokenizer = Tokenizer.from_str(json.dumps(settings))
-        added = settings["added_tokens"]
-        return tokenizer, {tokenizer.token_to_id(token["content"]): token["id"] for token in added}
+        rows = {token["content"]: token["id"] for token in settings["added_tokens"]}
+        added = tokenizer.get_added_tokens_decoder().items()
+        return tokenizer, {row: rows[token.content] for row, token in added}
 
 
 def _mapped(value: Any, change: Callable[[str], Any]) -> Any:

@@ -11,7 +11,7 @@ from shamanq_formats.reader import PackedFile
 from shamanq_runtime.engines.selection import open_engine
 
 from ..method.head import Head
-from .scoring import engine_predictor, score_windows
+from .windows import engine_predictor, score_windows
 
 
 @torch.no_grad()

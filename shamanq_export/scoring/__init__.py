@@ -1,0 +1,1 @@
+"""Score a file against its teacher, through an engine."""
