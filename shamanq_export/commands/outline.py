@@ -105,7 +105,7 @@ def checked_plan(
     model = dimensions_of(config, structure, list(layers.values()))
     plan = make_plan(model, recipe, machine, float(sampled), fits=fits)
     wants_signs = recipe.distill_sign_rate and recipe.training_windows and model.signs
-    if shortfall := plan.shortfall():
+    if shortfall := plan.shortfall(recipe):
         if not only_warns:
             raise ShamanQError(shortfall)
         progress.warn(shortfall)

@@ -33,7 +33,7 @@ class Plan:
             return "sharded"
         return "recompute" if self.training.recompute else "device"
 
-    def shortfall(self) -> str | None:
+    def shortfall(self, recipe: Recipe) -> str | None:
         """What is lacking, if even this plan does not fit."""
         machine, need = self.machine, self.need
         if need.fits(machine):
@@ -43,11 +43,10 @@ class Plan:
         if machine.host_memory is not None:
             needs += f" and {format_size(need.host)} on the host"
             has += f" and {format_size(machine.host_memory)}"
-        return (
-            f"Each process of the run needs about {needs}, and may use {has}. Use a larger "
-            "machine or more GPUs, or ask for 2 bits a weight or more with --tokens 0, which "
-            "needs far less."
-        )
+        way_out = "Use a larger machine"
+        if recipe.reconstructs or recipe.training_windows:
+            way_out += " or more GPUs, or the default recipe at 2 bits or more, without --tokens"
+        return f"Each process of the run needs about {needs}, and may use {has}. {way_out}."
 
 
 def make_plan(
