@@ -76,12 +76,14 @@ def test_each_process_holds_at_most_three_fifths_of_the_training_state(runs):
 
 
 def test_the_statistics_equal_one_processs(runs):
-    one, two = (sorted(run.glob("statistics/curvature-0/*")) for run in runs[:2])
-    assert len(one) == 14
-    for paths in [
-        *zip(one, two, strict=True),
-        [r / "table-statistics.safetensors" for r in runs[:2]],
-    ]:
+    assert_same_statistics(*runs[:2], "curvature-0", 14)
+
+
+def assert_same_statistics(first, second, part, count):
+    one, two = (sorted(run.glob(f"statistics/{part}/*")) for run in (first, second))
+    assert len(one) == count
+    tables = [run / "table-statistics.safetensors" for run in (first, second)]
+    for paths in [*zip(one, two, strict=True), tables]:
         wanted, found = map(load_file, paths)
         for key, tensor in wanted.items():
             gap = (found[key].double() - tensor.double()).norm()
@@ -112,7 +114,9 @@ def test_processes_stay_in_step_when_experts_are_idle(launch, text_file, tmp_pat
     settings = {key: value for key, value in settings.items() if key != "bits"} | {"size": 560_000}
     alone = quantize(teacher, tmp_path / "one", calibration=text_file, **settings)
     shared = launch(tmp_path / "two", command=("quantize", teacher, *tiny.flags_of(settings)))[-1]
-    assert shared["held_out_kl"] == pytest.approx(alone.held_out_kl, rel=0.25)
+    # Rounding in the sums leads the encoder to other signs, so only the statistics can be equal.
+    assert_same_statistics(tmp_path / "one", tmp_path / "two", "sensitivity", 4)
+    assert max(shared["held_out_kl"], alone.held_out_kl) < 0.15
     assert 500_000 < pack(tmp_path / "two", tmp_path / "m.sqpk").file_bytes <= 560_000
 
 

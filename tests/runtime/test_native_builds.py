@@ -92,11 +92,11 @@ def cases(tmp_path_factory):
         ("llama", odd, 84),
         ("qwen3", long, 300),
         ("gpt2", {}, 84),
-        ("qwen3_5_moe_text", dict(stages=2, table_bits=3), 84),
+        ("qwen3_5_moe_text", dict(stages=2, table_bits=3), 85),  # where no router is near a tie
         (
             "mixtral",
-            dict(stages=0, hidden_size=168, intermediate_size=150, num_hidden_layers=1),
-            84,
+            dict(stages=0, hidden_size=168, intermediate_size=152) | long,
+            85,
         ),
         ("gemma4_text", {}, 84),
         ("qwen2", {}, 84),
