@@ -55,7 +55,7 @@ def test_a_batch_of_experts_is_fitted_as_well_as_each_alone(monkeypatch, kept):
 
     layer = FactorizedLinear(together, None, None, relative=True).requires_grad_()
     y = layer(inputs[0, :5], [2, 0, 3])
-    dense = sum(stage.dense() for stage in together)
+    dense = together.dense()
     assert tiny.relative_error(y[2:].detach(), inputs[0, 2:5] @ dense[2].T) < 1e-5
     y.sum().backward()
     assert [bool(part.any()) for part in layer.u.grad.chunk(3)] == [True, False, True]

@@ -55,6 +55,6 @@ def test_no_step_holds_all_the_logits_of_a_huge_vocabulary(tmp_path, text_file, 
         quantize(teacher, tmp_path / "run", calibration=text_file, **tiny.FAST | settings)
         pack(tmp_path / "run", tmp_path / "m.sqpk", table_bits=16)
         found = verify(tmp_path / "m.sqpk", teacher=teacher, text=text_file, windows=1)
-    assert found.tokens == sum(scored) == tokens - 1
+    assert found.tokens == sum(scored) / 2 == tokens - 1  # with and without the shortcuts
     assert vocabulary < largest.elements <= vocabulary * tokens / 4
     assert max(scored) <= tokens / 4
