@@ -1,17 +1,19 @@
-"""Quantize, tune, pack and verify. The names here are public; the modules behind them are not."""
+"""Forecast, quantize, tune, pack and verify. These names are public, and their modules are not."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .commands.forecast import forecast
     from .commands.pack import pack
     from .commands.quantize import quantize
     from .commands.tune import tune
     from .verification.verifying import verify
 
-__all__ = ["pack", "quantize", "tune", "verify"]
+__all__ = ["forecast", "pack", "quantize", "tune", "verify"]
 
 _HOMES = {
+    "forecast": "commands.forecast",
     "pack": "commands.pack",
     "quantize": "commands.quantize",
     "tune": "commands.tune",

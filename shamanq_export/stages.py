@@ -1,6 +1,8 @@
-"""The stages of a run, by the names that users see."""
+"""The steps of a run, by the names that users see."""
 
 TEXT = "text"
+SENSITIVITY = "sensitivity"
+FORECAST = "forecast"
 CURVATURE = "curvature"
 RANKS = "bits"
 BLOCKS = "blocks"

@@ -8,7 +8,7 @@ import click
 
 from shamanq_runtime.cli.console import Commands
 
-from . import files, quantize, verify
+from . import files, forecast, quantize, verify
 
 
 class _Terminated(KeyboardInterrupt):
@@ -41,6 +41,7 @@ def main() -> None:
 
 
 for _command in (
+    forecast.forecast,
     quantize.quantize,
     quantize.tune,
     files.pack,

@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from ..recipe.presets import PRESETS, Request
-from ..recipe.settings import Recipe, RecipeError
+from ..recipe.settings import Recipe
 from .preparation import prepare
-from .running import RECIPE_FLAGS, require_output, run_and_report, run_options
+from .running import checked, flags_among, require_output, run_and_report, run_options
 
 
 @click.command()
@@ -18,6 +18,11 @@ from .running import RECIPE_FLAGS, require_output, run_and_report, run_options
     "--size",
     metavar="SIZE",
     help="The most that the packed file may take, such as 900MB, in place of --bits.",
+)
+@click.option(
+    "--max-kl",
+    type=click.FloatRange(0, min_open=True),
+    help="Make the smallest file that is forecast to have this held-out KL, in place of --size.",
 )
 @click.option("--preset", type=click.Choice(list(PRESETS)), help="The recipe to start from.")
 @click.option(
@@ -37,29 +42,38 @@ def quantize(
     preset: str | None,
     changes: dict[str, str],
     recipe_file: Path | None,
+    model: str,
+    max_kl: float | None,
+    reuse_statistics: Path | None,
     as_json: bool,
     show_ranks: bool,
     **given: Any,
 ) -> None:
     """Quantize MODEL, a Hub id or a folder. The same command goes on with an unfinished run."""
     require_output(given)
-    flags = _flags(given, ("bits", "size", *RECIPE_FLAGS))
+    flags = flags_among(given)
+    if max_kl and {"bits", "size"} & (flags | changes).keys():
+        raise click.UsageError("Give --max-kl, --size or --bits, and only one of them.")
     if "bits" in flags | changes:
         if "size" in flags | changes:
             raise click.UsageError("Give --size or --bits, and not both: the size sets the bits.")
         flags["size"] = 0  # a recipe file's gives way
     prepare("quantize")
     from ..commands.quantize import run_quantize
+    from ..pipeline.job import Options
     from ..recipe.toml_file import read_settings
 
     settings = read_settings(recipe_file) if recipe_file else {}
     from_file = str(settings.pop("preset", "default")).lower()
     in_file = Request(preset or from_file, settings)
-    _updated(_updated(in_file.recipe, changes), flags)
+    checked(checked(in_file.recipe, changes), flags)
     settings = {**in_file.settings, **Request("default", changes).settings, **flags}
+    settings |= {"bits": None, "size": None} if max_kl else {}
     request = Request(in_file.preset, settings | ({"bits": None} if settings.get("size") else {}))
     run_and_report(
-        lambda progress: run_quantize(request=request, progress=progress, **given),
+        lambda progress: run_quantize(
+            model, request, Options(**given), progress, max_kl, reuse_statistics
+        ),
         None if given["dry_run"] else given["output"],
         as_json=as_json,
         show_ranks=show_ranks,
@@ -70,28 +84,25 @@ def quantize(
 @click.argument("student", metavar="RUN|FILE", type=Path)
 @click.option("--teacher", metavar="MODEL", help="[default: the model that it was made from]")
 @run_options
-def tune(changes: dict[str, str], as_json: bool, show_ranks: bool, **given: Any) -> None:
+def tune(
+    student: Path,
+    teacher: str | None,
+    changes: dict[str, str],
+    as_json: bool,
+    show_ranks: bool,
+    **given: Any,
+) -> None:
     """Train a finished run or a .sqpk file further, with more tokens or other text."""
     require_output(given)
-    settings = changes | _flags(given, RECIPE_FLAGS)
-    _updated(Recipe(), settings)
+    settings = changes | flags_among(given)
+    checked(Recipe(), settings)
     prepare("tune")
     from ..commands.tune import run_tune
+    from ..pipeline.job import Options
 
     run_and_report(
-        lambda progress: run_tune(settings=settings, progress=progress, **given),
+        lambda progress: run_tune(student, settings, Options(**given), progress, teacher),
         None if given["dry_run"] else given["output"],
         as_json=as_json,
         show_ranks=show_ranks,
     )
-
-
-def _flags(given: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: value for name in names if (value := given.pop(name)) is not None}
-
-
-def _updated(recipe: Recipe, settings: dict[str, Any]) -> Recipe:
-    try:
-        return recipe.updated(settings)
-    except RecipeError as error:
-        raise click.UsageError(str(error)) from None

@@ -1,4 +1,4 @@
-"""What the `quantize` and `tune` commands share: their options, their progress and their report."""
+"""What `quantize`, `forecast` and `tune` share: their options, progress and report."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -11,15 +11,17 @@ from shamanq_formats import ShamanQError
 from shamanq_runtime.cli.console import json_option, print_json, say
 
 from ..progress import Progress, Silent
+from ..recipe.settings import Recipe, RecipeError
 from ..sizes import format_duration, format_size, parse_count, parse_size
 from .preparation import trust_option
 
 if TYPE_CHECKING:
-    from ..commands.outline import QuantizeResult
+    from ..pipeline.outcome import QuantizeResult
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 
-RECIPE_FLAGS = ("samples", "seq_len", "seed", "tokens")
+_RECIPE_FLAGS = ("bits", "size", "samples", "seq_len", "seed", "tokens")
 
 _PLACEMENTS = {
     "device": "all of the student stays on the device",
@@ -45,20 +47,14 @@ def _parsed_by(parse: Callable[[str], int]) -> Callable[[object, object, str | N
     return callback
 
 
-_OPTIONS = (
+_MEASURING_OPTIONS = (
     click.option("-o", "--output", metavar="RUN", type=Path, help="The run folder to write."),
     click.option(
-        "--tokens",
-        metavar="COUNT",
-        callback=_parsed_by(parse_count),
-        help="How many to train on, such as 20M.  [default: the recipe's]",
-    ),
-    click.option(
         "--calibration",
-        "sources",
         metavar="SOURCE",
         multiple=True,
-        help="A file, a folder, a Hub data set (NAME[:CONFIG[:SPLIT]]) or `self`. Repeat to mix.",
+        help="A file, a folder, a Hub data set (NAME[:CONFIG[:SPLIT]]) or `self`. Repeat to mix, "
+        "and add @WEIGHT for unequal shares.",
     ),
     click.option("--encoding", help="Of calibration files that are not Unicode, such as cp1250."),
     click.option("--samples", type=int, help="Calibration windows."),
@@ -86,6 +82,15 @@ _OPTIONS = (
         help="Such as 6GB.  [default: most of what is free on the device]",
     ),
     trust_option,
+    json_option,
+)
+_RUN_OPTIONS = (
+    click.option(
+        "--tokens",
+        metavar="COUNT",
+        callback=_parsed_by(parse_count),
+        help="How many to train on, such as 20M; 0 trains nothing.  [default: the recipe's]",
+    ),
     click.option("--dry-run", is_flag=True, help="Show the plan, and do no work."),
     click.option(
         "--plan-for",
@@ -93,19 +98,50 @@ _OPTIONS = (
         help="With --dry-run, plan for another machine: gpu=24GB,gpus=1,host=64GB.",
     ),
     click.option("--ranks", "show_ranks", is_flag=True, help="Also list each layer's rank."),
-    json_option,
 )
 
 
-def run_options(command: _Command) -> _Command:
-    for option in reversed(_OPTIONS):
+def measuring_options(command: _Command) -> _Command:
+    for option in reversed(_MEASURING_OPTIONS):
         command = option(command)
     return command
 
 
+def run_options(command: _Command) -> _Command:
+    for option in reversed(_RUN_OPTIONS):
+        command = option(command)
+    return measuring_options(command)
+
+
 def require_output(given: dict[str, Any]) -> None:
-    if given["output"] is None and not given["dry_run"]:
+    if given["output"] is None and not given.get("dry_run"):
         raise click.UsageError("Missing option '-o' / '--output'.")
+
+
+def flags_among(given: dict[str, Any]) -> dict[str, Any]:
+    """Take the flags that are recipe settings out of `given`, and return those that were set."""
+    return {name: value for name in _RECIPE_FLAGS if (value := given.pop(name, None)) is not None}
+
+
+def checked(recipe: Recipe, settings: dict[str, Any]) -> Recipe:
+    try:
+        return recipe.updated(settings)
+    except RecipeError as error:
+        raise click.UsageError(str(error)) from None
+
+
+def with_progress(run: Callable[[Progress], _Result]) -> _Result | None:
+    """Only the first process shows its progress and gets the result."""
+    from ..processes import launched_as_leader
+    from .display import terminal_progress
+
+    leads = launched_as_leader()
+    try:
+        with terminal_progress() if leads else nullcontext(Silent()) as progress:
+            result = run(progress)
+    except KeyboardInterrupt:
+        raise ShamanQError("Stopped. Run the same command again to go on.") from None
+    return result if leads else None
 
 
 def run_and_report(
@@ -116,16 +152,9 @@ def run_and_report(
     show_ranks: bool,
 ) -> None:
     """`output` is None in a dry run."""
-    from ..processes import launched_as_leader
-    from .display import print_table, terminal_progress
+    from .display import print_table
 
-    leads = launched_as_leader()
-    try:
-        with terminal_progress() if leads else nullcontext(Silent()) as progress:
-            result = run(progress)
-    except KeyboardInterrupt:
-        raise ShamanQError("Stopped. Run the same command again to go on.") from None
-    if not leads:
+    if (result := with_progress(run)) is None:
         return
     if as_json:
         print_json(result)
@@ -156,6 +185,8 @@ def _plan_rows(plan: "QuantizeResult") -> list[tuple[str, str]]:
     teacher = "beside the student" if plan.teacher_placement == "beside" else "recorded ahead"
     engine = "the native engine" if plan.native_engine else "the torch engine, which needs torch"
     training = f"{plan.trained_tokens:,} tokens, {trained}; the teacher {teacher}"
+    steps = plan.estimated_seconds_by_step.items()
+    by_step = ", ".join(f"{name} {format_duration(s)}" for name, s in steps if s >= 1)
     rows = [
         ("device", f"{plan.device} ({plan.device_description}), in {plan.precision.upper()}"),
         ("placement", f"{plan.placement}: {_PLACEMENTS[plan.placement]}"),
@@ -163,6 +194,7 @@ def _plan_rows(plan: "QuantizeResult") -> list[tuple[str, str]]:
         ("host memory", f"about {format_size(plan.estimated_host_memory_bytes)}"),
         ("disk", f"about {format_size(plan.estimated_disk_bytes)} at the run folder's largest"),
         ("time", f"about {format_duration(plan.estimated_seconds)}"),
+        ("by step", by_step or "each under a second"),
         ("file size", f"about {format_size(plan.estimated_file_bytes)}"),
         ("to run the file", f"about {format_size(plan.estimated_run_memory_bytes)}, on {engine}"),
         ("bits a weight", f"{plan.bpw:.3f} in the layers"),

@@ -9,27 +9,17 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from huggingface_hub import ModelCard, ModelCardData
+from huggingface_hub import ModelCardData
 
 from shamanq_formats.manifest import Training
 
-from ..data.sources import SELF
+from ..data.sources import SELF, split_weight
 from ..recipe.presets import PRESETS
+from ..recipe.settings import NO_TRAINING
 from ..runs.record import Record
 from ..sizes import format_size
 from ..training.history import in_plain_words
 from .inspect import FileSummary
-
-_LICENCE_KEYS = ("license", "license_name", "license_link")
-
-
-def licence_of(source: str) -> dict[str, str]:
-    """From the source's own card; empty where it has none or cannot be reached."""
-    try:
-        data = ModelCard.load(Path(source, "README.md") if Path(source).is_dir() else source).data
-    except Exception:  # a missing card must not stop a run
-        return {}
-    return {key: value for key in _LICENCE_KEYS if isinstance(value := data.get(key), str)}
 
 
 def card_text(
@@ -111,9 +101,10 @@ def _as_text(text: str) -> str:
 
 def _source(source: str) -> str:
     """A card is published, so it holds no path of this machine."""
-    if source == SELF:
-        return "samples from the source model"
-    return _as_text(Path(source).name if Path(source).is_absolute() else source)
+    name, weight = split_weight(source)
+    shown = _as_text(Path(name).name if Path(name).is_absolute() else name)
+    shown = "samples from the source model" if name == SELF else shown
+    return shown if weight == 1 else f"{shown} (weight {weight:g})"
 
 
 def _recipe(settings: dict[str, Any]) -> str:
@@ -130,4 +121,6 @@ def _recipe(settings: dict[str, Any]) -> str:
     }
     nearest = min(changes, key=lambda name: len(changes[name]))
     lines = {"preset": nearest, **changes[nearest]}
+    if lines.get("tokens") == 0:  # which alone would mean no training
+        lines |= {name: settings[name] for name in NO_TRAINING}
     return "\n".join(f"{key} = {json.dumps(value)}" for key, value in lines.items())

@@ -1,7 +1,6 @@
 """`pack`: turn a finished run into one file, with its tables encoded in a few bits."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,17 +9,15 @@ import torch
 from shamanq_formats import ShamanQError
 from shamanq_formats.atomic import written_aside
 from shamanq_formats.manifest import FORMAT_NAME, named_tensors
-from shamanq_formats.reader import PackedFile, read
+from shamanq_formats.reader import read
 from shamanq_formats.writer import write
 from shamanq_runtime.kernels.reference import tensor_of
 
-from ..fitting.encoders import encoder_for
-from ..fitting.tables import encode_tables, prepare_tables, rates_at
-from ..plan.file_size import DEFAULT_TABLE_BITS, table_bits_within
+from ..pipeline.tables import table_bits_of, tables_at
 from ..progress import Progress
 from ..recipe.settings import Recipe, check_table_bits
 from ..runs.folder import REPEAT, TABLE_STATISTICS, TABLES, RunFolder
-from ..runs.tables import Packed, head_of, stored_tables
+from ..runs.tables import head_of, stored_tables
 from ..scoring.held_out import held_out_kl
 from .inspect import FileSummary, summarize
 from .model_card import card_text
@@ -77,26 +74,3 @@ def pack(
         with written_aside(Path(model_card)) as aside:
             aside.write_text(card_text(summary, path.name, record, manifest.training), "utf-8")
     return summary
-
-
-def table_bits_of(recipe: Recipe, file: PackedFile) -> float:
-    """Return the bits of the embedding and head that a recipe asks for beside a file's layers."""
-    return recipe.table_bits or (
-        table_bits_within(file, recipe.size) if recipe.size else DEFAULT_TABLE_BITS
-    )
-
-
-def tables_at(
-    bits: float,
-    weights: Mapping[str, torch.Tensor],
-    file: PackedFile,
-    folder: RunFolder,
-    device: torch.device,
-    progress: Progress,
-) -> Packed:
-    """Encode the embedding and head of `file`'s model, with the run's statistics."""
-    encoder, head = encoder_for(device, progress), head_of(file.manifest.tables, file.manifest.tied)
-    prepared = prepare_tables(
-        weights, head, folder.load(TABLE_STATISTICS), file.assets, encoder.device
-    )
-    return encode_tables(prepared, rates_at(prepared, bits), encoder.encode, progress)

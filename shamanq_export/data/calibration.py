@@ -13,7 +13,7 @@ from ..recipe.settings import Recipe
 from ..seeds import generator_for
 from .sampling import Sampler
 from .scripts import Playwright
-from .sources import SELF, SourceReader, names_a_data_set
+from .sources import SELF, SourceReader, names_a_data_set, split_weight
 from .tokens import added_around
 from .windows import Corpus, fingerprint, interleave, share_out, tokenize
 
@@ -29,6 +29,7 @@ class Calibration:
     corpora: list[Corpus]
     from_teacher: bool
     sha256: str | None  # of the corpora
+    weights: Sequence[float] = ()  # of the corpora and then the teacher; empty if all are equal
 
     @property
     def tokens(self) -> int:
@@ -51,7 +52,8 @@ class Calibration:
     def shares(self) -> list[int]:
         """How many samples each corpus gives, and then the teacher."""
         available = [len(usable) for usable, _ in self.partitions()]
-        return share_out(self.recipe.samples, [*available, self.recipe.samples * self.from_teacher])
+        available.append(self.recipe.samples * self.from_teacher)
+        return share_out(self.recipe.samples, available, self.weights)
 
     def partitions(self) -> list[tuple[Tensor, Tensor]]:
         """The numbers of each corpus's windows: those to learn from, and those held out.
@@ -136,16 +138,19 @@ def read_calibration(
             progress.note(f"The samples are drawn from the first {enough:,} tokens of {source}.")
         return corpus
 
+    weighed = [*map(split_weight, sources)]
+    weights = [weight for name, weight in weighed if name != SELF]
+    weights.append(dict(weighed).get(SELF, min(weights, default=1.0)))
     corpora = [
         replace(stored[source], start=tuple(added_around(tokenizer)[0]))
         if source in stored
         else read(source)
-        for source in sources
+        for source, _ in weighed
         if source != SELF
     ]
-    calibration = Calibration(
-        recipe, corpora, SELF in sources, fingerprint(corpora) if corpora else None
-    )
+    sha256 = fingerprint(corpora) if corpora else None
+    unequal = weights if len(set(weights)) > 1 else []
+    calibration = Calibration(recipe, corpora, SELF in dict(weighed), sha256, unequal)
     if (windows := sum(calibration.shares())) < recipe.samples:
         progress.warn(
             f"The calibration text fills {windows} of the {recipe.samples} windows asked for. "

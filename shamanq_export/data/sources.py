@@ -35,6 +35,7 @@ _REVISIONS = {  # of the default text, so that a recipe means the same on any da
     "HuggingFaceH4/ultrachat_200k": "8049631c405ae6576f93f445c6b8166f76f5505a",
 }
 _OPEN_FILES, _TURN = 64, 1 << 15  # the second is in characters
+_HEAVIEST = 1_000_000
 _RETRY_SECONDS = (2, 4, 8, 16, 32)
 _OFFLINE = "Give a local file or folder instead, or `self` for text sampled from the model."
 
@@ -45,6 +46,18 @@ class HubError(ShamanQError):
     def __init__(self, message: str, data_set: str = "") -> None:
         super().__init__(message)
         self.data_set = data_set
+
+
+def split_weight(source: str) -> tuple[str, float]:
+    """Split SOURCE@WEIGHT. A file that has such a name is taken whole."""
+    found = re.fullmatch(r"(.+)@([-+]?[\d.]+)", source)
+    if not found or Path(source).exists():
+        return source, 1.0
+    if not re.fullmatch(r"\d*\.?\d+", found[2]) or not 0 < float(found[2]) <= _HEAVIEST:
+        raise ShamanQError(
+            f"The weight in {source} must be above 0 and at most {_HEAVIEST:,}, such as @2 or @0.5."
+        )
+    return found[1], float(found[2])
 
 
 def names_a_data_set(source: str) -> bool:

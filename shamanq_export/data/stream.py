@@ -34,6 +34,7 @@ class Supply:
 
     windows: Callable[[int], Iterator[Tensor]]
     size: int | None  # after so many they repeat; None if that is not known, or never
+    weight: float = 1.0
 
 
 def sample_stream(samples: Tensor, recipe: Recipe, start: int) -> Iterator[Window]:
@@ -47,15 +48,21 @@ def sample_stream(samples: Tensor, recipe: Recipe, start: int) -> Iterator[Windo
 
 
 def budget_stream(
-    supplies: Sequence[Supply], windows: int, epochs: int, start: int, earlier: int = 0
+    supplies: Sequence[Supply],
+    windows: int,
+    epochs: int,
+    start: int,
+    earlier: int = 0,
 ) -> Iterator[Window]:
-    """Sources share the budget equally, and each gives its text as it is up to `epochs` times.
+    """Sources share the budget by weight, and each gives its text as it is up to `epochs` times.
 
     What none can fill is varied text, and comes first. An earlier run took `earlier` windows.
     """
-    plain = share_out(windows, [windows if s.size is None else epochs * s.size for s in supplies])
+    available = [windows if s.size is None else epochs * s.size for s in supplies]
+    plain = share_out(windows, available, [supply.weight for supply in supplies])
     varied = windows - sum(plain)
-    turns = chain(islice(_dealt(plain), varied), islice(_dealt(plain), sum(plain)))
+    weighed = [share * supply.weight for share, supply in zip(plain, supplies, strict=True)]
+    turns = chain(islice(_dealt(weighed), varied), islice(_dealt(plain), sum(plain)))
     taken = Counter(islice(turns, start))
     skipped = [taken[index] + earlier * share // sum(plain) for index, share in enumerate(plain)]
     sources = [supply.windows(skip) for supply, skip in zip(supplies, skipped, strict=True)]
@@ -135,7 +142,7 @@ def _rest_of(
         yield from (rest.window(window, recipe.seq_len) for window in order.tolist())
 
 
-def _dealt(shares: Sequence[int]) -> Iterator[int]:
+def _dealt(shares: Sequence[float]) -> Iterator[int]:
     """Indices without end, each spread evenly and as often as its share says."""
     taken = {index: 0.5 for index, share in enumerate(shares) if share}
     while True:

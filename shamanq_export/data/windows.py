@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 import torch
 from torch import Tensor
@@ -157,11 +158,13 @@ def fingerprint(corpora: Sequence[Corpus]) -> str:
     return digest.hexdigest()
 
 
-def share_out(total: int, available: Sequence[int]) -> list[int]:
-    """Equal shares; what a small source cannot give goes to the others."""
-    shares = [0] * len(available)
-    for done, index in enumerate(sorted(range(len(available)), key=available.__getitem__)):
-        shares[index] = min(available[index], (total - sum(shares)) // (len(available) - done))
+def share_out(total: int, available: Sequence[int], weights: Sequence[float] = ()) -> list[int]:
+    """Share by weight, or else equally. What a small source cannot give goes to the others."""
+    shares, parts = [0] * len(available), [*map(Fraction, weights or [1] * len(available))]
+    order = sorted(range(len(available)), key=lambda index: available[index] / parts[index])
+    for done, index in enumerate(order):
+        fair = (total - sum(shares)) * parts[index] // sum(parts[later] for later in order[done:])
+        shares[index] = min(available[index], fair)
     return shares
 
 

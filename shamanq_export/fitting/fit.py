@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from shamanq_formats.manifest import Layer
 
 from ..method.head import Head
+from ..method.tables import PreparedTable
 from ..models.placement import device_of, held
 from ..models.replay import Block, embed
 from ..models.structure import Structure
@@ -23,7 +24,6 @@ from ..runs.folder import TABLE_STATISTICS, TABLES, WORK, RunFolder
 from ..runs.result import layers_in_block
 from ..runs.students import StoredStudent
 from ..runs.tables import head_of, save_tables, stored_tables, student_tables
-from ..stages import BLOCKS, CURVATURE, RANKS
 from . import allocation, tables
 from .allocation import Layers
 from .encoders import PlacedEncoder, encoder_for
@@ -35,7 +35,7 @@ from .statistics import StoredCurvature, gather_curvature, refresh_points
 from .stream import Stream
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Fit:
     """`model` is the teacher, and is used up."""
 
@@ -51,24 +51,30 @@ class Fit:
     group: ProcessGroup
     progress: Progress
 
-    def run(self) -> None:
-        """Write the fitted student into the run folder."""
-        student, group = self._student, self.group
-        with self.progress.stage(CURVATURE):
-            self.measure(layers=self.recipe.reads_sensitivity)
-            if self.recipe.reconstructs:
-                self._gather_curvature()
-        encoder = encoder_for(device_of(self.model), self.progress)
-        done = group.led(lambda: [self.folder.has(student.block(b.index)) for b in self.blocks])
-        with self.progress.stage(RANKS):
-            layers = self._layers_by_shapes_or_probes()
-            layers = group.led(partial(self._allocate_and_encode_tables, layers, done, encoder))
-        group.led(partial(self.folder.save, student.ends, ends_state(self.model, self.structure)))
-        if missing := [block.index for block in self.blocks if not done[block.index]]:
-            with self.progress.stage(BLOCKS):
-                (self._reconstruct if self.recipe.reconstructs else self._encode)(
-                    missing, layers, encoder
-                )
+    def make_ends(self) -> None:
+        """Settle the bits, and save all of the student but its blocks."""
+        _ = self._layers
+        ends = ends_state(self.model, self.structure)
+        self.group.led(partial(self.folder.save, self._student.ends, ends))
+
+    def make_blocks(self) -> None:
+        if missing := [block.index for block in self.blocks if not self._done[block.index]]:
+            fit = self._reconstruct if self.recipe.reconstructs else self._encode
+            fit(missing, self._layers, self._encoder)
+
+    @cached_property
+    def _encoder(self) -> PlacedEncoder:
+        return encoder_for(device_of(self.model), self.progress)
+
+    @cached_property
+    def _done(self) -> list[bool]:
+        names = [self._student.block(block.index) for block in self.blocks]
+        return self.group.led(lambda: [*map(self.folder.has, names)])
+
+    @cached_property
+    def _layers(self) -> Layers:
+        given = self._layers_by_shapes_or_probes(), self._done, self._encoder
+        return self.group.led(partial(self._allocate_and_encode_tables, *given))
 
     def measure(self, *, layers: bool) -> None:
         """Gather the tables' statistics, and with `layers` the layers', where they are missing."""
@@ -85,7 +91,7 @@ class Fit:
     def _curvature(self) -> StoredCurvature:
         return StoredCurvature(self.folder, self.structure, self.recipe, device_of(self.model))
 
-    def _gather_curvature(self, point: int = 0) -> None:
+    def gather_curvature(self, point: int = 0) -> None:
         what = self.model, self.head, self.samples, self._curvature, self.budget
         gather_curvature(*what, self.group, self.progress, point)
 
@@ -97,21 +103,16 @@ class Fit:
     def _allocate_and_encode_tables(
         self, layers: Layers, done: list[bool], encoder: PlacedEncoder
     ) -> Layers:
-        recipe, structure, prepared = self.recipe, self.structure, {}
-        if recipe.has_tables and not self.folder.has(TABLES):
-            weights = {n: self.model.get_submodule(n).weight.detach() for n in structure.tables}
-            head, statistics = (
-                head_of(structure.tables, structure.tied),
-                self.folder.load(TABLE_STATISTICS),
-            )
-            prepared = tables.prepare_tables(weights, head, statistics, self.assets, encoder.device)
+        recipe, structure = self.recipe, self.structure
+        is_due = recipe.has_tables and not self.folder.has(TABLES)
+        prepared = self.prepared_tables() if is_due else {}
         rates = tables.rates_at(prepared, allocation.expected_table_bits(recipe))
         if recipe.ranks == "kl":
             is_joint = bool(recipe.size and not recipe.table_bits)
             demands = {n: tables.demand_of(table) for n, table in prepared.items() if is_joint}
             spare = self._spare_table_bits() if is_joint else 0
             layers, joint = allocation.allocate_by_kl(
-                structure, recipe, self._costs(), self._finished(done), demands, spare
+                structure, recipe, self.costs(), self._finished(done), demands, spare
             )
             rates |= joint
         if prepared:
@@ -120,7 +121,14 @@ class Fit:
             )
         return layers
 
-    def _costs(self) -> dict[str, list[float]]:
+    def prepared_tables(self) -> dict[str, PreparedTable]:
+        structure, statistics = self.structure, self.folder.load(TABLE_STATISTICS)
+        weights = {n: self.model.get_submodule(n).weight.detach() for n in structure.tables}
+        head = head_of(structure.tables, structure.tied)
+        return tables.prepare_tables(weights, head, statistics, self.assets, self._encoder.device)
+
+    def costs(self) -> dict[str, list[float]]:
+        """Return the KL of each segment of each layer, under a code whose error is 1."""
         stored = StoredSensitivity(self.folder)
         each = (stored.costs(layers) for block in self.blocks for layers in block.groups)
         return {name: costs for found in each for name, costs in found.items()}
@@ -166,7 +174,7 @@ class Fit:
 
         def take_through(block: Block) -> None:
             if block.index in refreshes:
-                self._gather_curvature(block.index)
+                self.gather_curvature(block.index)
             with held(block.module):
                 self._advance(block, targets)
                 if block.index in missing:

@@ -48,8 +48,9 @@ class DurationModel:
         window += 3 * self._pass(model.weights) / processes
         cubes = sum(shape.columns**3 for shape in model.shapes) * recipe.reads_sensitivity
         seconds = {
-            stages.CURVATURE: measured_windows(recipe) * window
+            stages.SENSITIVITY: measured_windows(recipe) * window
             + self._solve(cubes / 2 / processes),
+            **({stages.CURVATURE: 0.0} if recipe.reconstructs else {}),
             stages.RANKS: self._encoding(model.other_parameters * recipe.has_tables),
             stages.BLOCKS: self._encoding(model.filtered_weights) / processes,
         }

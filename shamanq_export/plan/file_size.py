@@ -4,7 +4,7 @@ import bisect
 import json
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from shamanq_formats import ShamanQError
@@ -46,19 +46,26 @@ def result_size(structure: Structure, layers: Mapping[str, Layer]) -> int:
     return sum(map(_stored_bytes, records)) + _fixed_bytes(structure)
 
 
-def within_size(
+def size_by_bits(
     recipe: Recipe, structure: Structure, config: Config, assets: Mapping[str, str] | None
-) -> Recipe:
-    """Find the bits that fill `size`. With no `assets`, the tokenizer is estimated."""
-    shapes, tables = structure.padded_shapes, structure.tables.values()
-    weights = sum(shape.weights for shape in shapes.values())
+) -> Callable[[float], float]:
+    """Return the file's size as a function of the bits. Without `assets`, they are estimated."""
+    weights = sum(shape.weights for shape in structure.padded_shapes.values())
     fixed = _fixed_bytes(structure) + _tokenizer_bytes(structure, assets)
     fixed += len(json.dumps(json.dumps(portable(config))))
 
-    def size_at(bits: float) -> float:
+    def size(bits: float) -> float:
         table_bits = expected_table_bits(replace(recipe, bits=bits))
-        return fixed + bits * weights / 8 + sum(_table_bytes(t, table_bits) for t in tables)
+        tables = sum(_table_bytes(table, table_bits) for table in structure.tables.values())
+        return fixed + bits * weights / 8 + tables
 
+    return size
+
+
+def within_size(recipe: Recipe, structure: Structure, size_at: Callable[[float], float]) -> Recipe:
+    """Find the bits that fill the recipe's `size`."""
+    shapes = structure.padded_shapes
+    weights = sum(shape.weights for shape in shapes.values())
     lowest = ranks.total_bits(shapes, dict.fromkeys(shapes, ranks.STEP)) / weights
     budgets = [n / 1000 for n in range(math.ceil(1000 * lowest), 8001)]
     fitting = budgets[: bisect.bisect(budgets, float(recipe.size), key=size_at)]

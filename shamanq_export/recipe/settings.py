@@ -68,7 +68,7 @@ class Recipe:
     block_sign_rate: float = 3e-2
     block_scale_rate: float = 1e-2
 
-    tokens: int = 0  # 0 trains on the samples alone, for as long as the next three settings say
+    tokens: int = 0  # with no budget, the next three settings say how long the samples are used
     distill_samples: int = 0
     varied_windows: int = 896  # made from the samples, and distilled on before them
     distill_epochs: int = 2
@@ -143,8 +143,11 @@ class Recipe:
                 raise RecipeError(f"There is no setting {key!r}. {hint}")
             is_amount = name in _AMOUNTS
             changes[name] = _amount(name, value) if is_amount else _convert(value, kinds[name])
-        return replace(self, **changes)
+        return replace(self, **(NO_TRAINING if changes.get("tokens") == 0 else {}) | changes)
 
+
+# What a budget of 0 tokens means when it is asked for, unless these are given too.
+NO_TRAINING: dict[str, Any] = {"varied_windows": 0, "distill_epochs": 0}
 
 # These leave the fit as it is.
 TRAINING_SETTINGS = (

@@ -1,6 +1,6 @@
 """Take a run folder for one job: lock it, hold it to its identity, and find what is damaged."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -22,8 +22,13 @@ _LOCK = ".lock"
 
 
 @contextmanager
-def claimed(folder: RunFolder, wanted: Record, progress: Progress) -> Iterator[list[Path]]:
-    """Yield the files that were lost since the last attempt. A refusal changes nothing."""
+def claimed(
+    folder: RunFolder, wanted: Record, conflict: Callable[[Record], str], progress: Progress
+) -> Iterator[list[Path]]:
+    """Yield the files that were lost since the last attempt. A refusal changes nothing.
+
+    `conflict` says what a stored run's files depend on that is not as wanted.
+    """
     path = folder.path
     if path.exists() and not folder.is_begun() and not _is_empty(path):
         raise ShamanQError(f"{path} exists and is not a run folder. Choose another -o.")
@@ -39,7 +44,7 @@ def claimed(folder: RunFolder, wanted: Record, progress: Progress) -> Iterator[l
         raise ShamanQError(f"Cannot use {path}: {error.strerror}.") from error
     try:
         if folder.is_begun():
-            yield _reopen(folder, wanted, progress)
+            yield _reopen(folder, wanted, conflict, progress)
         else:
             folder.save_record(wanted)
             yield []
@@ -53,11 +58,14 @@ def _is_empty(path: Path) -> bool:
     )
 
 
-def _reopen(folder: RunFolder, wanted: Record, progress: Progress) -> list[Path]:
+def _reopen(
+    folder: RunFolder, wanted: Record, conflict: Callable[[Record], str], progress: Progress
+) -> list[Path]:
     stored = folder.record()
-    retraining = changes(stored.training, wanted.training)
+    retraining = changes(stored.training, wanted.training) if stored.training else ""
     finished_without_fit = stored.version == 1 and _is_sound(folder.result)
-    if changed := changes(stored.fit, wanted.fit) or (finished_without_fit and retraining):
+    changed = changes(stored.fit, wanted.fit) if stored.version == 1 else conflict(stored)
+    if changed := changed or (retraining if finished_without_fit else ""):
         raise ShamanQError(
             f"{folder.path} holds another run: {changed}. "
             "Repeat the earlier command to go on with it, or choose another -o."
@@ -65,6 +73,8 @@ def _reopen(folder: RunFolder, wanted: Record, progress: Progress) -> list[Path]
     for leftover in folder.path.rglob(f".*{PARTIAL_SUFFIX}"):
         leftover.unlink()
     lost = _audit(folder, stored, progress)
+    if not wanted.training and not changes(stored.fit, wanted.fit):
+        return lost  # a forecast, which leaves the run as it is
     if stored.version == 1:
         if finished_without_fit and not lost:
             return []

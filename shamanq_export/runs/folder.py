@@ -27,6 +27,7 @@ TABLES = f"{FIT}/tables"
 TRAINING = "training"
 WORK = "work"  # serves only the half of the run that is under way
 EARLIER = "earlier"
+RESULT = "model-16.sqpk"
 
 REPEAT = "Repeat its `quantize` or `tune` command, which makes again what is missing."
 
@@ -38,7 +39,7 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.result = path / "model-16.sqpk"
+        self.result = path / RESULT
         self.metrics = path / "metrics.jsonl"
         self.records = path / "run.json", path / "run-copy.json"
 

@@ -16,7 +16,8 @@ from ..recipe.settings import (
     Recipe,
 )
 
-TEXT_KEYS = ("model_sha256", "calibration_sha256", "calibration_from_teacher", *TEXT_SETTINGS)
+_SOURCE_KEYS = ("calibration_sha256", "calibration_from_teacher", "calibration_weights")
+TEXT_KEYS = ("model_sha256", *_SOURCE_KEYS, *TEXT_SETTINGS)
 CURVATURE_KEYS = (*TEXT_KEYS, "curvature", "curvature_passes", "curvature_samples")
 
 
@@ -25,6 +26,7 @@ def text_identity(model_sha256: str, calibration: Calibration) -> dict[str, Any]
         "model_sha256": model_sha256,
         "calibration_sha256": calibration.sha256,
         "calibration_from_teacher": calibration.from_teacher,
+        "calibration_weights": [*calibration.weights] or None,
     }
 
 

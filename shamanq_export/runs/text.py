@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from ..data.sources import SELF
+from ..data.sources import SELF, split_weight
 from ..data.tokens import TokenFile
 from ..data.windows import Corpus
 from .folder import RunFolder
@@ -14,7 +14,9 @@ from .tensor_files import load_tensors
 
 def lasting_name(source: str) -> str:
     """One that still holds in another working directory."""
-    return str(Path(source).resolve()) if source != SELF and Path(source).exists() else source
+    name, _ = split_weight(source)
+    is_local = name != SELF and Path(name).exists()
+    return f"{Path(name).resolve()}{source.removeprefix(name)}" if is_local else source
 
 
 def save_corpora(folder: RunFolder, corpora: Sequence[Corpus]) -> None:
@@ -27,7 +29,7 @@ def save_corpora(folder: RunFolder, corpora: Sequence[Corpus]) -> None:
 
 def stored_corpora(folder: RunFolder) -> dict[str, Corpus]:
     """Of the sources that are no file here. A file is read again, in case it has changed."""
-    sources = [s for s in folder.record().sources if s != SELF] if folder.is_begun() else []
+    sources = [name for name, _ in map(split_weight, folder.record().sources) if name != SELF]
     return {
         source: Corpus(source, saved["ids"], int(saved["tokens"]))
         for index, source in enumerate(sources)

@@ -16,7 +16,6 @@ from shamanq_runtime.engines.protocol import Backend
 from shamanq_runtime.engines.selection import open_engine, trained_context
 from shamanq_runtime.extras import require_extra
 
-from ..commands.outline import listed
 from ..commands.outputs import check_output
 from ..data.plain_questions import QUESTIONS, Question
 from ..data.rows import lines_joined_by_blank_lines
@@ -29,6 +28,7 @@ from ..models.placement import place
 from ..models.recorded import check_teacher, recorded_teacher
 from ..models.replay import find_head
 from ..models.structure import find_structure
+from ..pipeline.job import listed
 from ..plan.machine import describe, free_memory, out_of_memory_explained, pick_device
 from ..progress import Progress
 from ..scoring.windows import engine_predictor, score_windows, teacher_states

@@ -8,8 +8,8 @@ from dataclasses import replace
 import pytest
 
 from shamanq_export.cli import main
-from shamanq_export.commands import outline
 from shamanq_export.method.optimizer import Optimizer, local_part
+from shamanq_export.pipeline import resolving
 from shamanq_export.training.checkpoints import Checkpoints
 from shamanq_export.training.loop import Loop
 from tests import tiny
@@ -20,7 +20,7 @@ def metrics_of(run):
 
 
 def force_plan(patch, fit, training):
-    make_plan = outline.make_plan
+    make_plan = resolving.make_plan
 
     def forced(*given, **named):
         plan = make_plan(*given, **named)
@@ -28,7 +28,7 @@ def force_plan(patch, fit, training):
             plan, fit=replace(plan.fit, **fit), training=replace(plan.training, **training)
         )
 
-    patch.setattr(outline, "make_plan", forced)
+    patch.setattr(resolving, "make_plan", forced)
 
 
 def stop_at_checkpoints(patch, times, every=1, stop=KeyboardInterrupt):

@@ -64,8 +64,10 @@ def test_a_dry_run_lists_the_plan_and_what_was_read(export, teacher, text_file, 
     assert plan["calibration_tokens"] == len(ids) and plan["recipe"]["seq_len"] == 256
     assert plan["calibration_sha256"] == hashlib.sha256(np.array(ids, "<i4")).hexdigest()
     labels = [line[:15].strip() for line in export(*arguments).stdout.splitlines()]
-    first = "device, placement, peak memory, host memory, disk, time, file size, to run the file"
-    assert labels[:8] == first.split(", ") and len(labels) < 13
+    first = "device, placement, peak memory, host memory, disk, time, by step, file size"
+    assert labels[:8] == first.split(", ") and len(labels) < 14
+    by_step = plan["estimated_seconds_by_step"]
+    assert sum(by_step.values()) == pytest.approx(plan["estimated_seconds"], abs=0.5)
     assert "c_attn" in export(*arguments, "--ranks").stdout
     assert not (tmp_path / "run").exists()
 

@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from shamanq_export import quantize
+from shamanq_export import quantize, tune
 from shamanq_export.descent import Descent
 from shamanq_export.fitting import fit, reconstruction, statistics
 from shamanq_export.progress import Progress
@@ -211,10 +211,24 @@ def test_a_changed_request_is_refused_and_the_folder_stays_whole(
     assert before == {path: path.read_bytes() for path in run_folder.rglob("[!.]*.*")}
 
 
+def test_weights_are_part_of_a_run_and_tune_keeps_them(teacher, text_file, tmp_path):
+    quantize(teacher, tmp_path / "run", calibration=[f"{text_file}@2", "self"], **tiny.FAST)
+    with pytest.raises(ShamanQError, match=r"calibration_weights was \[2.0, 1.0\]"):
+        quantize(teacher, tmp_path / "run", calibration=[text_file, "self"], **tiny.FAST)
+    tune(tmp_path / "run", tmp_path / "tuned", tokens=100)
+    assert RunFolder(tmp_path / "tuned").record().fit["calibration_weights"] == [2, 1]
+
+
+def test_no_tokens_train_nothing(teacher, text_file, tmp_path, monkeypatch):
+    monkeypatch.delattr("shamanq_export.pipeline.training.train_student")
+    result = quantize(teacher, tmp_path, calibration=text_file, tokens=0, **tiny.FAST)
+    assert result.trained_tokens == 0 and result.held_out_kl
+
+
 def test_a_folder_in_use_or_of_other_files_is_refused(teacher, tmp_path):
     record = Record(fit={"model_sha256": ""}, training={}, recipe={})
     with (
-        claimed(RunFolder(tmp_path / "busy"), record, Progress()),
+        claimed(RunFolder(tmp_path / "busy"), record, str, Progress()),
         pytest.raises(ShamanQError, match="Another process"),
     ):
         quantize(teacher, tmp_path / "busy", **tiny.FAST)

@@ -19,13 +19,13 @@ from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
 from tokenizers.processors import TemplateProcessing
 from transformers import PreTrainedTokenizerFast
 
-from shamanq_export.commands.default_text import read_default_text
 from shamanq_export.data import files, records, tokens
 from shamanq_export.data.calibration import read_calibration, reader_for
 from shamanq_export.data.rows import Conversation
 from shamanq_export.data.sources import HubError, SourceReader
-from shamanq_export.data.stream import corpus_supplies
+from shamanq_export.data.stream import Supply, budget_stream, corpus_supplies
 from shamanq_export.data.windows import tokenize
+from shamanq_export.pipeline.default_text import read_default_text
 from shamanq_export.progress import Progress
 from shamanq_export.recipe.presets import PRESETS
 from shamanq_formats import ShamanQError
@@ -70,12 +70,11 @@ def _quoted(text):
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
-)
-def test_every_encoding_and_line_ending_gives_the_clean_text(documents, encoding, ending):
-    assert documents("a.txt", PLAIN.replace("\n", ending).encode(encoding)) == [PLAIN]
-    assert documents("a.jsonl", JSONL.replace("\n", ending * 2).encode(encoding)) == TEXTS
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+def test_marked_encodings_and_any_line_ending_give_the_clean_text(documents, encoding, ending):
+    plain, rows = PLAIN.replace("\n", ending), JSONL.replace("\n", ending * 2)
+    assert documents("a.txt", f"\ufeff{plain}\x1a".encode(encoding)) == [PLAIN]
+    assert documents("a.jsonl", f"\ufeff{rows}".encode(encoding)) == TEXTS
 
 
 @pytest.mark.parametrize(
@@ -111,12 +110,18 @@ def test_parquet_and_folders(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "page"), [("dışarı çıktı", "cp1254"), ("Это текст", "cp1251"), (PLAIN, "cp1252")]
+    ("text", "page"),
+    [("dışarı çıktı", "cp1254"), ("Это текст", "cp1251"), (PLAIN, "cp1252"), ("a", "utf-16-le")],
 )
 def test_a_code_page_is_asked_for_and_never_guessed(documents, text, page):
     with pytest.raises(ShamanQError, match="--encoding"):
         documents("a.txt", text.encode(page))
     assert documents("a.txt", text.encode(page), page) == [text]
+
+
+def test_utf_32_is_never_taken_for_utf_16(documents):
+    with pytest.raises(ShamanQError, match="Save it as UTF-8"):
+        documents("a.txt", PLAIN.encode("utf-32"))
 
 
 def test_a_busy_hub_is_waited_for_and_no_row_comes_twice(monkeypatch):
@@ -201,6 +206,26 @@ def test_sources_mix_evenly_and_a_small_one_leaves_its_share_to_the_others(tmp_p
     assert calibration.shares() == [2, 4, 4] and windows.shape == (10, 8)
     assert set(tokenizer.batch_decode(windows[:3, :1])) == {"a", "b"}
     assert windows.max() <= tiny.TURN_ID and windows.dtype == torch.long
+
+
+def test_weights_set_the_shares_of_the_samples_and_of_the_training(tmp_path):
+    for name in ("a", "b@2"):
+        (tmp_path / name).write_text(name[0] * 8000)
+    recipe, tokenizer = PRESETS["quick"].updated(dict(samples=12, seq_len=8)), tiny.tokenizer_of()
+
+    def read(*sources):
+        return read_calibration(sources, recipe, tokenizer, tiny.VOCABULARY, None, Progress())
+
+    assert read("self@.5", f"{tmp_path}/a@4", f"{tmp_path}/b@2@1.5").shares() == [8, 3, 1]
+    assert not read(f"{tmp_path}/a", f"{tmp_path}/b@2").weights
+    assert not read(f"{tmp_path}/a@3", f"{tmp_path}/b@2@3").weights
+    for weight in ("0", "-1", "1.2.3"):
+        with pytest.raises(ShamanQError, match="must be above 0"):
+            read(f"{tmp_path}/a@{weight}")
+    for size in (None, 10):  # endless text, and text that must be varied to fill the budget
+        supplies = [Supply(lambda _, n=n: itertools.repeat(n), size, n) for n in (1, 3)]
+        taken = [window.ids for window in budget_stream(supplies, 420, 1, 0)]
+        assert taken.count(3) == (310 if size else 315)
 
 
 @pytest.mark.parametrize("ending", ["xz", "bz2", "zst"])

@@ -82,7 +82,7 @@ def test_a_run_shows_its_stages_and_figures_and_writes_them_down(
     done = export(
         "quantize", teacher, "-o", tmp_path, "--calibration", text_file, "--tokens=0.5k", *flags
     )
-    for words in ("Device: cpu", "Stage 4 of 6: blocks", "Held-out KL after the fit", "loss 0."):
+    for words in ("Device: cpu", "Stage 5 of 7: blocks", "Held-out KL after the fit", "loss 0."):
         assert words in done.stderr
     points = metrics_of(tmp_path)
     scored = {point["tokens"]: point["held_out_kl"] for point in points if "held_out_kl" in point}
