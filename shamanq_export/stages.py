@@ -2,7 +2,6 @@
 
 TEXT = "text"
 SENSITIVITY = "sensitivity"
-FORECAST = "forecast"
 CURVATURE = "curvature"
 RANKS = "bits"
 BLOCKS = "blocks"
