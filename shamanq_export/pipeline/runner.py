@@ -66,6 +66,7 @@ def run(job: Job, steps: Sequence[Step], goal: Step, context: Context) -> Work:
 def record_of(job: Job, context: Context) -> Record:
     stored, origin = context.options.stored, job.teacher.origin
     earlier = [*filter(None, [stored, job.donor.record() if job.donor else None])]
+    licences = [record.licence for record in earlier if record.licence]
     model = job.teacher.fingerprints.as_in(*(r.fit["model_sha256"] for r in earlier[:1]))
     return Record(
         fit=text_identity(model, job.text) | dict(job.fit),
@@ -76,7 +77,7 @@ def record_of(job: Job, context: Context) -> Record:
         revision=origin.revision,
         sources=[*job.sources],
         encoding=job.encoding,
-        licence=next((r.licence for r in earlier if r.licence), None) or licence_of(origin.name),
+        licence=licences[0] if licences else licence_of(origin.name),
     )
 
 
