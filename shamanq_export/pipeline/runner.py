@@ -53,7 +53,8 @@ def run(job: Job, steps: Sequence[Step], goal: Step, context: Context) -> Work:
     was_begun = group.led(folder.is_begun)
     with _locked(work, steps, wanted) as lost:
         due = group.led(lambda: _due(steps[: steps.index(goal) + 1], work, lost))
-        _announce(work, due, was_begun=was_begun)
+        lent = group.led(lambda: [step.name for step in steps if _is_lent(step, work, wanted)])
+        _announce(work, due, lent, was_begun=was_begun)
         for step in (step for step in steps if step.name in due):
             with progress.stage(step.name):
                 group.led(partial(_borrow, step, work, wanted))
@@ -92,6 +93,13 @@ def _due(steps: Sequence[Step], work: Work, lost: Sequence[Path]) -> list[str]:
     return due[::-1]
 
 
+def _is_lent(step: Step, work: Work, wanted: Record) -> bool:
+    donor, files = work.job.donor, step.files(work)
+    if not donor or not files or step.changes(donor.record(), wanted):
+        return False
+    return all(donor.file(name).exists() for name in files)
+
+
 def _borrow(step: Step, work: Work, wanted: Record) -> None:
     if (donor := work.job.donor) and not step.changes(donor.record(), wanted):
         for name in step.files(work):
@@ -117,12 +125,12 @@ def _locked(work: Work, steps: Sequence[Step], wanted: Record) -> Iterator[list[
         yield lost
 
 
-def _announce(work: Work, due: Sequence[str], *, was_begun: bool) -> None:
+def _announce(work: Work, due: Sequence[str], lent: Collection[str], *, was_begun: bool) -> None:
     plan, path, progress, size = work.job.plan, work.folder.path, work.progress, work.group.size
     machine, precision = plan.machine, "FP32" if plan.machine.dtype == torch.float32 else "BF16"
     processes = f", in {size} processes" if size > 1 else ""
     progress.note(f"Device: {machine.device} ({machine.description}){processes}, in {precision}.")
-    seconds = {name: plan.seconds.get(name, 0.0) for name in due}
+    seconds = {name: 0.0 if name in lent else plan.seconds.get(name, 0.0) for name in due}
     progress.expect(seconds)
     if not due:
         progress.note(f"The work in {path} is finished already.")

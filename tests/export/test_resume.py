@@ -240,9 +240,12 @@ def test_another_budget_reuses_the_statistics(
     teacher, text_file, run_folder, tmp_path, monkeypatch
 ):
     settings = tiny.FAST | dict(bits=1.5, calibration=text_file)
+    expected = []
+    monkeypatch.setattr(Progress, "expect", lambda _, seconds: expected.append(seconds))
     quantize(teacher, tmp_path / "afresh", **settings)
     monkeypatch.delattr(statistics, "watching")
     quantize(teacher, tmp_path / "reused", reuse_statistics=run_folder, **settings)
+    assert expected[0]["curvature"] > expected[1]["curvature"] == 0 < expected[1]["blocks"]
     tiny.assert_same_tensors(tmp_path / "afresh", tmp_path / "reused")
     with pytest.raises(ShamanQError, match="curvature_samples was 4 and is now 2"):
         quantize(
