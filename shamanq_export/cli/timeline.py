@@ -24,5 +24,5 @@ class Timeline:
         # A stage that is a small part of the run says little about the rest.
         prior = 0.2 * sum(self._estimates.values())
         estimated = sum(self._estimates[name] for name in self._projected)
-        pace = (prior + sum(self._projected.values())) / (prior + estimated)
+        pace = (prior + sum(self._projected.values())) / max(prior + estimated, 1e-9)
         return step_seconds * (steps - done) + pace * later
