@@ -19,6 +19,7 @@ from tests.runtime.test_tools_and_reasoning import source_of
 from tests.scripted import ids_of, scripted
 
 TAGS = ["<tool_call>", "</tool_call>", "<tool_response>", "</tool_response>", "<think>", "</think>"]
+TAGS += ["<|fim_prefix|>"]  # Qwen3's is not special, and its template never writes it
 MARKERS = ["<|im_start|>", "<|im_end|>", tiny.END, *TAGS]
 PIECES = [*MARKERS, "<|im_", "end|>", "＜|im_end|＞", "<", "system\n", " word", "é", '"', "7"]
 TEXTS = st.lists(st.sampled_from(PIECES), max_size=6).map("".join)

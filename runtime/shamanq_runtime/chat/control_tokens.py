@@ -20,14 +20,17 @@ _NOTHING = "(?!)"
 
 class ControlTokens:
     def __init__(self, vocabulary: Vocabulary, template: str, markers: Collection[str]) -> None:
-        """They are the special tokens, and the added tags that the template or `markers` name."""
+        """They are the added tokens that are special or look it, and the tags that are in use."""
         self._vocabulary, named = vocabulary, "\0".join([template, *markers])
         self._break, self._alias = (str(10**24 + secrets.randbelow(10**24)) for _ in range(2))
+
+        def is_tag(text: str) -> bool:
+            return text.startswith("<|") or (text[0] in "<[" and text in named)
+
         self._rows = {
             token.content: row
             for row, token in vocabulary.added_tokens.items()
-            if len(token.content) > 1
-            and (token.special or (token.content[0] in "<[" and token.content in named))
+            if len(token.content) > 1 and (token.special or is_tag(token.content))
         }
         self._texts = {row: text for text, row in self._rows.items()}
 
