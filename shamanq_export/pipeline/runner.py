@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -53,11 +52,11 @@ def run(job: Job, steps: Sequence[Step], goal: Step, context: Context) -> Work:
     was_begun = group.led(folder.is_begun)
     with _locked(work, steps, wanted) as lost:
         due = group.led(lambda: _due(steps[: steps.index(goal) + 1], work, lost))
-        lent = group.led(lambda: [step.name for step in steps if _is_lent(step, work, wanted)])
+        coming = [step for step in steps if step.name in due]
+        lent = group.led(lambda: _borrow(coming, work, wanted))
         _announce(work, due, lent, was_begun=was_begun)
-        for step in (step for step in steps if step.name in due):
+        for step in coming:
             with progress.stage(step.name):
-                group.led(partial(_borrow, step, work, wanted))
                 step.run(work)
             if not lost:  # a lost file stays listed until the result is made again
                 group.led(folder.update_record)
@@ -93,17 +92,14 @@ def _due(steps: Sequence[Step], work: Work, lost: Sequence[Path]) -> list[str]:
     return due[::-1]
 
 
-def _is_lent(step: Step, work: Work, wanted: Record) -> bool:
-    donor, files = work.job.donor, step.files(work)
-    if not donor or not files or step.changes(donor.record(), wanted):
-        return False
-    return all(donor.file(name).exists() for name in files)
-
-
-def _borrow(step: Step, work: Work, wanted: Record) -> None:
-    if (donor := work.job.donor) and not step.changes(donor.record(), wanted):
-        for name in step.files(work):
-            work.folder.adopt(donor, name)
+def _borrow(steps: Sequence[Step], work: Work, wanted: Record) -> list[str]:
+    """Take over what the donor has of these steps. Return those that it settles."""
+    if not (donor := work.job.donor):
+        return []
+    agreed = [step for step in steps if not step.changes(donor.record(), wanted)]
+    for name in (name for step in agreed for name in step.files(work)):
+        work.folder.adopt(donor, name)
+    return [step.name for step in agreed if step.files(work) and step.is_done(work)]
 
 
 @contextmanager

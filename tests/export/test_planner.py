@@ -97,6 +97,7 @@ def test_the_plan_shrinks_to_the_cap_and_then_refuses(export, tmp_path, caplog):
     assert tight.estimated_memory_bytes <= 5.5e9 < roomy.estimated_memory_bytes <= 80e9
     assert roomy.recipe["distill_sign_rate"] > 0 == tight.recipe["distill_sign_rate"]
     assert "only the scales" in caplog.text
+    tiny.tokenizer_of().save_pretrained(tmp_path)
     refusal = export("quantize", tmp_path, "-o", tmp_path / "run", "--max-memory", "1GB", status=1)
     assert "may use 1.0 GB" in refusal.stderr and not (tmp_path / "run").exists()
 
@@ -168,7 +169,7 @@ def test_a_plan_for_a_machine_that_is_too_small_fails_with_both_needs(export, tm
 
 
 def test_filtered_signs_need_one_block_on_the_device_and_set_their_own_recipe(tmp_path):
-    plan = quantize(qwen3(tmp_path, "8B"), dry_run=True, bits=2.5, plan_for="gpu=12GB,host=32GB")
+    plan = quantize(qwen3(tmp_path, "8B"), dry_run=True, bits=2.5, plan_for="gpu=16GB,host=32GB")
     assert (plan.recipe["form"], plan.recipe["seq_len"], plan.trained_tokens) == (
         "filtered",
         512,

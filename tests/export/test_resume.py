@@ -221,7 +221,8 @@ def test_weights_are_part_of_a_run_and_tune_keeps_them(teacher, text_file, tmp_p
 
 def test_no_tokens_train_nothing(teacher, text_file, tmp_path, monkeypatch):
     monkeypatch.delattr("shamanq_export.pipeline.training.train_student")
-    result = quantize(teacher, tmp_path, calibration=text_file, tokens=0, **tiny.FAST)
+    settings = {name: value for name, value in tiny.FAST.items() if name != "distill_epochs"}
+    result = quantize(teacher, tmp_path, calibration=text_file, tokens=0, **settings)
     assert result.trained_tokens == 0 and result.held_out_kl
 
 

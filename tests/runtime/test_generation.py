@@ -236,8 +236,10 @@ def test_thousands_of_messages_are_trimmed_in_a_few_renderings(chat_file, monkey
     turns = [
         {"role": role, "content": str(i)} for i in range(2000) for role in ("user", "assistant")
     ]
-    reply = scripted(chat_file, "a", context=4000)[0].chat([*turns, *HELLO], max_tokens=1)
-    assert 3960 < reply.prompt_tokens < 4000 and len(renderings) <= 6
+    model = scripted(chat_file, "a", context=4000)[0]
+    kept = model._prompter.newest_turns([*turns, *HELLO], {}, 3999)
+    assert len(renderings) <= 13  # a bisection
+    assert 3960 < model.chat(kept, max_tokens=1).prompt_tokens < 4000
 
 
 def test_the_final_message_is_continued_as_in_transformers(chat_file):

@@ -162,7 +162,7 @@ def test_a_full_queue_gives_429_and_a_client_that_leaves_frees_the_model(chat_fi
         client = client_at(f"http://127.0.0.1:{port}/v1")
         with socket.create_connection(("127.0.0.1", port)) as leaver:
             leaver.sendall(
-                b"POST /v1/completions HTTP/1.1\r\nhost: x\r\ncontent-length: %d\r\n\r\n%s"
+                b"POST /v1/completions HTTP/1.1\r\nhost: localhost\r\ncontent-length: %d\r\n\r\n%s"
                 % (len(body), body)
             )
             assert running.wait(60)
