@@ -5,7 +5,7 @@ import io
 import itertools
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -130,11 +130,16 @@ def _is_conversation(rows: list[Any]) -> bool:
     return all(isinstance(row, dict) and "role" in map(column_name, row) for row in rows)
 
 
-def csv_rows(read: Callable[[], Iterator[str]], name: str, *, tabs: bool) -> Rows:
-    """`read` gives the text in pieces, as often as it is called."""
+def csv_rows(
+    read: Callable[[], Iterator[str]], name: str, *, tabs: bool, columns: Sequence[str] = ()
+) -> Rows:
+    """`read` gives the text in pieces, as often as it is called.
+
+    The header names one of `columns`, or by default any that hold text.
+    """
     csv.field_size_limit(_LONGEST_ROW)
     top = "".join(itertools.islice(_lines(read(), name), _TOP_LINES))
-    delimiter, header_row = _find_header(top, name, "\t" * tabs + _DELIMITERS)
+    delimiter, header_row = _find_header(top, name, "\t" * tabs + _DELIMITERS, columns)
     header = next(itertools.islice(_split(top, delimiter), header_row, None))
     # The header shows whether a space after each delimiter is layout or text.
     spaced = len(header) > 1 and all(cell.startswith(" ") for cell in header[1:])
@@ -195,20 +200,22 @@ def _lines(pieces: Iterator[str], name: str) -> Iterator[str]:
         yield rest
 
 
-def _find_header(text: str, name: str, delimiters: str) -> tuple[str, int]:
+def _find_header(text: str, name: str, delimiters: str, columns: Sequence[str]) -> tuple[str, int]:
     """The first row that names a text column; titles and `sep=` lines may stand above it."""
     found = []
     for order, delimiter in enumerate(delimiters):
         rows = list(itertools.islice(_split(text, delimiter, spaced=True), _TITLE_ROWS))
         for index, cells in enumerate(rows):
-            if holds_text(set(map(column_name, cells))):
+            names = set(map(column_name, cells))
+            if names.intersection(columns) if columns else holds_text(names):
                 # With one column, the right delimiter is one that splits no row.
                 ragged = sum(len(row) > len(cells) for row in rows[index:])
                 found.append((index, -len(cells), ragged, order, delimiter))
                 break
     if not found:
+        wanted = "` or `".join(columns or ("text", "messages"))
         raise ShamanQError(
-            f"{name} has no column named `text` or `messages`; it begins "
+            f"{name} has no column named `{wanted}`; it begins "
             f"{text.lstrip()[:60].partition(chr(10))[0]!r}. Give the column of text that name."
         )
     index, *_, delimiter = min(found)

@@ -1,10 +1,8 @@
 """`verify --chat`: teacher and student answer the same prompts, greedily."""
 
-import csv
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from io import StringIO
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -19,7 +17,7 @@ from shamanq_runtime.engines.protocol import Engine
 from ..data.encoding import decode
 from ..data.loops import loops
 from ..data.plain_questions import Question
-from ..data.records import json_rows
+from ..data.records import csv_rows, json_rows
 from ..method.head import Head
 from ..models.placement import device_of
 from ..models.teacher import Model, Tokenizer, end_tokens
@@ -30,6 +28,7 @@ from .records import ChatScores, Exchange
 REPLY_TOKENS = 96
 
 _BATCH = 32
+_PROMPTS = ("prompt", "question")
 
 
 def read_questions(path: Path, encoding: str | None) -> list[Question]:
@@ -50,24 +49,11 @@ def read_questions(path: Path, encoding: str | None) -> list[Question]:
 
 
 def _questions_in_table(text: str, path: Path) -> list[Question]:
-    """The header is the first row that names a prompt, and it shows the separator."""
-    for separator in "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|":
-        rows = list(csv.reader(StringIO(text, newline=""), delimiter=separator))
-        for start, header in enumerate(rows, 1):
-            if {cell.strip().lower() for cell in header} & {"prompt", "question"}:
-                filled = (
-                    (
-                        {
-                            key: cell.strip()
-                            for key, cell in zip(header, row, strict=False)
-                            if cell.strip()
-                        },
-                        n,
-                    )
-                    for n, row in enumerate(rows[start:], start + 1)
-                )
-                return [_question(cells, f"Row {n} of {path}") for cells, n in filled if cells]
-    raise ShamanQError(f"{path} has no column called prompt or question. Add a header row.")
+    tabs, questions = path.suffix.lower() == ".tsv", []
+    for place, row in csv_rows(lambda: iter([text]), str(path), tabs=tabs, columns=_PROMPTS):
+        if cells := {key: cell.strip() for key, cell in row.items() if cell and cell.strip()}:
+            questions.append(_question(cells, place))
+    return questions
 
 
 def _question(row: Any, place: str) -> Question:

@@ -116,6 +116,7 @@ def test_an_answer_is_matched_as_a_whole(answer, right, wrong):
     [
         ("q.csv", 'prompt,answer\n"Who, then?",Ada\nWhy?,\n'),
         ("q.CSV", "My questions\r\n\r\nQuestion;Answer\r\nWho, then?;Ada\r\n;\r\nWhy?\r\n"),
+        ("q.csv", '```csv\nprompt,answer\n"Who, then?",Ada\nWhy?,\n```\n'),
         ("q.tsv", "id\tprompt\tanswers\n1\tWho, then?\tAda\n2\tWhy?\t\n"),
     ],
 )
@@ -125,3 +126,17 @@ def test_prompts_may_be_a_table(tmp_path, name, text):
         Question("Who, then?", ("Ada",)),
         Question("Why?"),
     ]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("prompt,answer\nWho, then?,Ada\n", "Line 2 .* more cells than the header"),
+        ('prompt,answer\n"Who?,Ada\nWhy?,So\n', "Line 2 .* never closed"),
+        ("text\nWho?\n", "no column named `prompt` or `question`"),
+    ],
+)
+def test_a_table_of_prompts_that_could_be_misread_is_refused(tmp_path, text, cause):
+    (tmp_path / "q.csv").write_text(text)
+    with pytest.raises(ShamanQError, match=cause):
+        read_questions(tmp_path / "q.csv", None)
