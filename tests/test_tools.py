@@ -1,6 +1,7 @@
 """The tools' code paths, on tiny shapes. Nothing here is timed."""
 
 import json
+import shutil
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -12,8 +13,10 @@ from click.testing import CliRunner
 from shamanq_export.recipe.presets import PRESETS
 from shamanq_runtime.engines.native.engine import NativeEngine
 from shamanq_runtime.engines.protocol import Scores
+from shamanq_runtime.kernels.cpu import abi
 from tests import tiny
 from tools import (
+    bench_builds,
     bench_quality,
     check_sameness,
     check_shortcuts,
@@ -139,3 +142,12 @@ def test_the_sameness_check_sees_a_reply_that_its_neighbours_change(tmp_path, mo
     monkeypatch.setattr(check_sameness, "QUESTIONS", check_sameness.QUESTIONS[:8])
     done = CliRunner().invoke(check_sameness.main, [str(path), "--tokens=20"])
     assert done.exit_code == 1 and "of 7: 0 of" in done.stdout
+
+
+def test_the_other_build_is_the_one_that_is_named(tmp_path):
+    path, other = tiny.packed_file(tmp_path / "m.sqpk"), tmp_path / "other.so"
+    command = [str(path), str(other), "--tokens=2", "--rounds=1"]
+    shutil.copy(abi.library()._name, other)
+    assert "| prefill |" in CliRunner().invoke(bench_builds.main, command).stdout
+    other.write_text("no library")
+    assert "other.so" in str(CliRunner().invoke(bench_builds.main, command).exception)
