@@ -100,15 +100,20 @@ def inflations(strips: Sequence[Tensor]) -> Tensor:
     """Estimate the variance that the feedback adds to each strip's targets, for errors of 1."""
     generator, size = torch.Generator().manual_seed(0), strips[-1].shape[1]
     missed = torch.randn(size, _PROBES, generator=generator).to(strips[0].device)
-    errors, added = missed.clone(), []
-    for start, strip in zip(range(0, size, PANEL), strips, strict=True):
+    added = (errors_after_feedback(strips, missed) - missed).square()
+    return torch.stack([part.mean() for part in added.split(PANEL)])
+
+
+def errors_after_feedback(strips: Sequence[Tensor], missed: Tensor) -> Tensor:
+    """Return the weights' errors E, where the code misses its targets by `missed` = L E."""
+    errors = torch.empty_like(missed)
+    for start, strip in zip(range(0, len(missed), PANEL), strips, strict=True):
         rows, strip = slice(start, start + PANEL), strip.float()
         left = missed[rows] - strip[:, :start] @ errors[:start]
         errors[rows] = torch.linalg.solve_triangular(
             strip[:, start:], left, upper=False, unitriangular=True
         )
-        added.append((errors[rows] - missed[rows]).square().mean())
-    return torch.stack(added)
+    return errors
 
 
 def by_segment(values: Tensor) -> Tensor:

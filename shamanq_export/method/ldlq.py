@@ -15,7 +15,15 @@ from shamanq_runtime.kernels.reference import rotate
 from shamanq_runtime.kernels.trellis import MOST_SIGNS, Tiles
 
 from .codes import ROTATION, error_by_rate
-from .incoherence import PANEL, InputSide, OutputSide, inflations, strips_of, to_half
+from .incoherence import (
+    PANEL,
+    InputSide,
+    OutputSide,
+    errors_after_feedback,
+    inflations,
+    strips_of,
+    to_half,
+)
 
 Encoder = Callable[[Tiles], None]
 
@@ -36,24 +44,16 @@ class Encoding:
     ) -> None:
         self.segments = segments_of(segment_sizes(len(weight)), rates)
         self._pivots, self._costs = inputs.pivots / inputs.pivots.sum(), outputs.costs
-        self._column_strips, self._row_strips = strips_of(inputs.feedback, len(inputs.pivots)), []
-        of_columns = added = inflations(self._column_strips).mean()
-        if len(outputs.feedback):
-            self._row_strips = strips_of(outputs.feedback, padded(len(weight)))
-            added = of_columns + (1 + of_columns) * inflations(self._row_strips)
-        # The feedback makes the targets larger than the weights, and the code must grow with them.
-        errors = weight.new_tensor([error_by_rate()[rate] for rate in rates])
-        self._gains = (1 + errors * added).sqrt()
+        self._column_strips, self._row_strips, self._gains = _feedback(inputs, outputs, rates)
         gains = self._gains.repeat_interleave(SEGMENT)[: len(weight)]
         self.s1 = to_half(outputs.s1 * gains)
-        scaled = rotate(weight * (gains / self.s1)[:, None] / inputs.s2, ROTATION).T
-        scaled = torch.nn.functional.pad(scaled, (0, padded(len(weight)) - len(weight)))
-        self._weights = (rotate(scaled, ROTATION) if rotates_rows else scaled).contiguous()
+        scaled = weight * (gains / self.s1)[:, None] / inputs.s2
+        self._weights = _rotated(scaled, rotates_rows=rotates_rows)
         # The weights less their encoded values; and the same for the targets that the rows moved.
         self._errors = self._moved_errors = torch.empty_like(self._weights)
         if self._row_strips:
             self._moved_errors = torch.empty_like(self._weights)
-        shape = packed_shape(sign_rows(self.segments), len(scaled))
+        shape = packed_shape(sign_rows(self.segments), len(self._weights))
         self.signs = weight.new_zeros(shape, dtype=torch.uint8)
         self.cost = weight.new_zeros(())  # the KL that the errors are expected to cause
 
@@ -104,6 +104,54 @@ class Encoding:
     def _place(self, segment: int, panel: int) -> tuple[slice, slice]:
         first_row, first_column = self.segments[segment].first_row, panel * PANEL
         return slice(first_column, first_column + PANEL), slice(first_row, first_row + SEGMENT)
+
+
+def simulated_error(
+    weight: Tensor,
+    inputs: InputSide,
+    outputs: OutputSide,
+    rates: Sequence[int],
+    generator: torch.Generator,
+    *,
+    rotates_rows: bool = True,
+) -> Tensor:
+    """Draw what the encoder would add to `weight` [rows, columns], at a fraction of its cost.
+
+    A good code of squared error D shrinks its target by D, and adds noise of variance D (1 - D).
+    """
+    column_strips, row_strips, gains = _feedback(inputs, outputs, rates)
+    rows, columns = weight.shape
+    of_codes = torch.stack([gains, gains.new_tensor([error_by_rate()[rate] for rate in rates])])
+    gain, error = of_codes.repeat_interleave(SEGMENT, 1)[:, : padded(rows)]
+    missed = _rotated(weight / outputs.s1[:, None] / inputs.s2, rotates_rows=rotates_rows) * -error
+    noise = torch.randn(missed.shape, generator=generator).to(missed.device)
+    missed.addcmul_(noise, gain * (error * (1 - error)).sqrt())
+    errors = errors_after_feedback(column_strips, missed)
+    if row_strips:
+        errors = errors_after_feedback(row_strips, errors.T).T
+    errors = rotate(errors, ROTATION) if rotates_rows else errors
+    return rotate(errors.T[:rows], ROTATION)[:, :columns] * outputs.s1[:, None] * inputs.s2
+
+
+def _rotated(scaled: Tensor, *, rotates_rows: bool) -> Tensor:
+    """[rows, columns] → [padded columns, padded rows]"""
+    padding = 0, padded(len(scaled)) - len(scaled)
+    turned = torch.nn.functional.pad(rotate(scaled, ROTATION).T, padding)
+    return (rotate(turned, ROTATION) if rotates_rows else turned).contiguous()
+
+
+def _feedback(
+    inputs: InputSide, outputs: OutputSide, rates: Sequence[int]
+) -> tuple[list[Tensor], list[Tensor], Tensor]:
+    """Return the strips of the columns and of the rows, and the gain of each segment's code."""
+    column_strips, row_strips = strips_of(inputs.feedback, len(inputs.pivots)), []
+    of_columns = added = inflations(column_strips).mean()
+    if len(outputs.feedback):
+        row_strips = strips_of(outputs.feedback, padded(len(outputs.s1)))
+        added = of_columns + (1 + of_columns) * inflations(row_strips)
+    # The feedback makes the targets larger than the weights, and the code must grow with them.
+    errors = added.new_tensor([error_by_rate()[rate] for rate in rates])
+    return column_strips, row_strips, (1 + errors * added).sqrt()
 
 
 def encode_together(matrices: Sequence[Encoding], encode: Encoder) -> None:

@@ -1,7 +1,7 @@
 """An embedding or a head as filtered signs. The rows that matter most get the highest rates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from shamanq_formats.signs import padded
 
 from .codes import filter_of, taps_by_rate
 from .incoherence import InputSide, OutputSide, by_segment, input_side
-from .ldlq import Encoder, Encoding, encode_together
+from .ldlq import Encoder, Encoding, encode_together, simulated_error
 
 _ROWS_AT_ONCE = 64 * SEGMENT
 _FREQUENCY_POWER = 0.85  # other text makes other tokens likely
@@ -54,14 +54,9 @@ def prepare_table(
 def encode_table(
     prepared: PreparedTable, rates: Sequence[int], encode: Encoder
 ) -> tuple[Table, dict[str, Array]]:
-    weight, mean, falling = prepared.weight, prepared.mean, np.minimum.accumulate(rates)
-    row_rates = np.empty(len(weight), np.uint8)
-    row_rates[prepared.order.cpu().numpy()] = falling.repeat(SEGMENT)[: len(weight)]
-    stored_order, signs, s1 = torch.from_numpy(np.argsort(~row_rates, kind="stable")), [], []
-    for rows in stored_order.split(_ROWS_AT_ONCE):
-        own = row_rates[rows[::SEGMENT].numpy()].tolist()
-        nothing = mean.new_zeros(len(own))
-        outputs = OutputSide(prepared.s1[rows.to(mean.device)], nothing[:0], nothing)
+    weight, mean, row_rates = prepared.weight, prepared.mean, _row_rates(prepared, rates)
+    signs, s1 = [], []
+    for rows, outputs, own in _parts(prepared, row_rates):
         values = weight[rows.to(weight.device)].to(mean.device) - mean
         encoding = Encoding(values, prepared.inputs, outputs, own, rotates_rows=False)
         encode_together([encoding], encode)
@@ -76,6 +71,34 @@ def encode_table(
     parts: dict[str, Array] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     parts |= {"row_rates": row_rates, "taps": taps_by_rate()}
     return table_of(parts), parts
+
+
+def simulated_table(
+    prepared: PreparedTable, rates: Sequence[int], generator: torch.Generator
+) -> Tensor:
+    """Return the table's weights with an error like the one that `encode_table` would leave."""
+    weight, mean = prepared.weight.clone(), prepared.mean
+    for rows, outputs, own in _parts(prepared, _row_rates(prepared, rates)):
+        given = weight[rows.to(weight.device)].to(mean.device) - mean, prepared.inputs, outputs
+        error = simulated_error(*given, own, generator, rotates_rows=False)
+        weight.index_add_(0, rows.to(weight.device), error.to(weight))
+    return weight
+
+
+def _row_rates(prepared: PreparedTable, rates: Sequence[int]) -> Array:
+    falling, row_rates = np.minimum.accumulate(rates), np.empty(len(prepared.weight), np.uint8)
+    row_rates[prepared.order.cpu().numpy()] = falling.repeat(SEGMENT)[: len(row_rates)]
+    return row_rates
+
+
+def _parts(
+    prepared: PreparedTable, row_rates: Array
+) -> Iterator[tuple[Tensor, OutputSide, list[int]]]:
+    """Yield some rows at a time in their stored order, with their side and their rates."""
+    for rows in torch.from_numpy(np.argsort(~row_rates, kind="stable")).split(_ROWS_AT_ONCE):
+        rates = row_rates[rows[::SEGMENT].numpy()].tolist()
+        nothing = prepared.s1.new_zeros(len(rates))
+        yield rows, OutputSide(prepared.s1[rows.to(nothing.device)], nothing[:0], nothing), rates
 
 
 def table_of(parts: dict[str, Array]) -> Table:

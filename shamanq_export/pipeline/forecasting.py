@@ -12,6 +12,7 @@ from shamanq_formats.manifest import bits_per_weight
 from ..fitting import tables
 from ..fitting.allocation import allocate_by_kl, expected_table_bits, table_budget, with_form_chosen
 from ..fitting.fit import Fit
+from ..fitting.simulation import Rates, simulated_kls
 from ..method.codes import error_by_rate
 from ..plan.file_size import size_by_bits, within_size
 from ..progress import Silent
@@ -28,7 +29,6 @@ from .runner import run
 _NOMINAL = 3.0  # the measurements are the same for any budget of filtered signs
 _MARGIN = 0.9  # of a largest KL, that is aimed at
 _BITS = (1.8, 2.0, 2.25, 2.5, 2.75, 3.0, 3.25, 3.5, 4.0, 4.5, 5.0, 5.5)
-_GAIN, _POWER = 1.0, 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,7 +99,14 @@ def _at_nominal_bits(request: Request) -> Request:
 
 
 def _priced(job: Job, fit: Fit) -> list[Size]:
-    structure, costs, prepared, found = fit.structure, fit.costs(), fit.prepared_tables(), []
+    """Return each size with the KL to expect of it.
+
+    The costs give a KL of second order, on the calibration text. Other text and large errors raise
+    it by a factor, which differs between models and grows about linearly with that KL. So two
+    sizes are simulated, and their factors are interpolated.
+    """
+    structure, costs, prepared = fit.structure, fit.costs(), fit.prepared_tables()
+    found, files = [], []
     size_at = size_by_bits(job.recipe, structure, job.teacher.config, fit.assets)
     joint = {} if job.recipe.table_bits else {n: tables.demand_of(t) for n, t in prepared.items()}
     every = costs | {name: table.costs.tolist() for name, table in prepared.items()}
@@ -111,14 +118,17 @@ def _priced(job: Job, fit: Fit) -> list[Size]:
         layers, rates = allocate_by_kl(structure, recipe, costs, {}, joint, spare)
         rates = rates or tables.rates_at(prepared, expected_table_bits(recipe))
         rates |= {name: [*layer.filter.rates] for name, layer in layers.items() if layer.filter}
-        found.append(Size(size, bits_per_weight(layers.values()), _expected_kl(every, rates)))
-    return found
+        found.append(Size(size, bits_per_weight(layers.values()), _quadratic_kl(every, rates)))
+        files.append(rates)
+    chosen = len(found) // 2, 0
+    kls = simulated_kls(fit, prepared, [files[row] for row in chosen])
+    quadratic = np.array([found[row].kl for row in chosen])
+    return [replace(s, kl=s.kl * float(np.interp(s.kl, quadratic, kls / quadratic))) for s in found]
 
 
-def _expected_kl(costs: Mapping[str, Sequence[float]], rates: Mapping[str, Sequence[int]]) -> float:
+def _quadratic_kl(costs: Mapping[str, Sequence[float]], rates: Rates) -> float:
     pairs = (pair for name in rates for pair in zip(costs[name], rates[name], strict=True))
-    quadratic = sum(cost * error_by_rate()[rate] for cost, rate in pairs)
-    return float(_GAIN * max(quadratic, 1e-12) ** _POWER)
+    return max(sum(cost * error_by_rate()[rate] for cost, rate in pairs), 1e-12)
 
 
 def _rounded_up(size: float) -> int:

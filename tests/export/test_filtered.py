@@ -10,7 +10,7 @@ from shamanq_export.fitting.tables import prepare_tables, rates_at
 from shamanq_export.method.codes import taps_by_rate
 from shamanq_export.method.filtered import FilteredLinear
 from shamanq_export.method.incoherence import input_side, output_side
-from shamanq_export.method.ldlq import Encoding, encode_together
+from shamanq_export.method.ldlq import Encoding, encode_together, simulated_error
 from shamanq_export.method.moments import Moment
 from shamanq_export.method.tables import encode_table
 from shamanq_export.models.placement import place
@@ -34,12 +34,17 @@ def covariance(size):
     return mixing @ mixing.T
 
 
-def fitted(weight, a, g, rate=12):
-    """The weight as a file would give it, its parts, and the cost that the fit expects."""
-    generator, rates = torch.Generator(), [rate] * -(-len(weight) // 128)
+def sides(weight, a, g):
+    generator = torch.Generator()
     inputs = input_side(a.clone(), 1e9, weight.square().mean(0), generator)
     power = (weight / inputs.s2).square().sum(1) / len(inputs.pivots)
-    encoding = Encoding(weight, inputs, output_side(g.clone(), power, inputs, generator), rates)
+    return inputs, output_side(g.clone(), power, inputs, generator)
+
+
+def fitted(weight, a, g, rate=12):
+    """The weight as a file would give it, its parts, and the cost that the fit expects."""
+    (inputs, outputs), rates = sides(weight, a, g), [rate] * -(-len(weight) // 128)
+    encoding = Encoding(weight, inputs, outputs, rates)
     encode_together([encoding], ENCODE)
     parts = dict(
         signs=encoding.signs, s1=encoding.s1, s2=inputs.s2, taps=torch.tensor(taps_by_rate())
@@ -67,6 +72,16 @@ def test_feedback_wins_on_each_side_at_a_width_that_needs_padding():
     metrics = (a.diagonal().diag(), g.diagonal()), (a, g.diagonal()), (a, g)
     none, inputs, both = (cost(fitted(weight, *metric)[0] - weight, a, g) for metric in metrics)
     assert inputs < 0.3 * none and both < 0.6 * inputs
+
+
+@pytest.mark.parametrize("rate", [10, 16])
+def test_a_simulated_error_costs_and_shrinks_as_the_encoders_does(rate):
+    weight, a, g = torch.randn(500, 300), covariance(300), covariance(500)
+    real = fitted(weight, a, g, rate)[0] - weight
+    drawn = simulated_error(weight, *sides(weight, a, g), [rate] * 4, torch.Generator())
+    assert cost(drawn, a, g) == pytest.approx(cost(real, a, g), rel=0.1)
+    assert float(drawn.norm()) == pytest.approx(float(real.norm()), rel=0.1)
+    assert float((drawn * weight).sum()) == pytest.approx(float((real * weight).sum()), rel=0.25)
 
 
 @pytest.mark.parametrize("size", [1e-5, 1e3])

@@ -33,13 +33,23 @@ def test_a_run_reuses_the_forecast_and_comes_near_it(measured, later, tmp_path):
     teacher, given, _, sizes = measured
     assert [size.kl for size in sizes] == sorted((size.kl for size in sizes), reverse=True)
     result = later(size=sizes[4].file_bytes)
-    assert result.bpw == pytest.approx(sizes[4].bpw) and 0.5 < result.held_out_kl / sizes[4].kl < 2
+    assert result.bpw == pytest.approx(sizes[4].bpw)
+    assert sizes[4].kl == pytest.approx(result.held_out_kl, rel=0.2)
     assert pack(tmp_path / "run", tmp_path / "m.sqpk").file_bytes <= sizes[4].file_bytes
     before = RunFolder(tmp_path / "run").record()
     assert forecast(teacher, tmp_path / "run", **given).sizes == sizes
     assert RunFolder(tmp_path / "run").record() == before
     with pytest.raises(ShamanQError, match="holds another run: bits was"):
         later(size=sizes[5].file_bytes)
+
+
+@pytest.mark.parametrize("family", ["gpt2", "qwen3_5_moe_text"])
+def test_transposed_layers_tied_tables_and_experts_are_simulated(tmp_path, text_file, family):
+    teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of(family))
+    given = dict(calibration=text_file, samples=16, seq_len=32, precision="fp32")
+    size = forecast(teacher, tmp_path / "run", **given).sizes[-5]
+    result = quantize(teacher, tmp_path / "run", size=size.file_bytes, **given)
+    assert size.kl == pytest.approx(result.held_out_kl, rel=0.3)
 
 
 def test_other_text_settings_are_refused_in_a_forecasts_folder(later):
@@ -51,7 +61,8 @@ def test_other_text_settings_are_refused_in_a_forecasts_folder(later):
 def test_a_largest_kl_sets_the_size_and_a_miss_is_told(
     measured, later, tmp_path, monkeypatch, caplog, bias, misses
 ):
-    monkeypatch.setattr(forecasting, "_GAIN", bias * forecasting._GAIN)
+    simulate = forecasting.simulated_kls
+    monkeypatch.setattr(forecasting, "simulated_kls", lambda *a: [bias * k for k in simulate(*a)])
     before, aim, after = measured[3][3:6]
     max_kl = bias * aim.kl
     result = later(max_kl=max_kl)
