@@ -14,7 +14,7 @@ from shamanq_formats.manifest import Layer
 
 from ..descent import Descent
 from ..method import tuning
-from ..method.admm import Factors, factorize
+from ..method.admm import SCHEDULES, Factors, factorize
 from ..method.curvature import ExpertMoments, InputMoments, shrink
 from ..method.factorized import FactorizedLinear
 from ..method.metric import Side, prepare_side
@@ -138,7 +138,7 @@ class BlockReconstruction:
             settings = wanted.rank, iterations, generator, advance, recipe.balance, dtype
 
             def solve(target: Tensor, g: Side, a: Side) -> Factors:
-                return factorize(target, g, a, *settings)
+                return factorize(target, g, a, *settings, SCHEDULES[recipe.admm_schedule])
 
             sides = self.curvature.sides(name, "g"), in_sides
             factors, error = fit_layer(weight, *sides, recipe.tempering, solve)

@@ -26,10 +26,7 @@ class Schedule:
 
     penalty: tuple[float, float]
     ridge: tuple[float, float]
-    softness: tuple[float, float] = (
-        0.0,
-        0.0,
-    )  # a proxy below this share of its size stays undecided
+    softness: tuple[float, float] = (0.0, 0.0)  # below this share of its size, a proxy is undecided
     penalty_power: float = 1.0  # above 1, the penalty lingers at its low values
     relaxation: float = 1.0  # above 1, each solve overshoots
     dual_decay: float = 1.0
@@ -45,6 +42,7 @@ ANNEALED = Schedule(
     relaxation=1.65,
     dual_decay=0.87,
 )
+SCHEDULES = {"plain": PLAIN, "annealed": ANNEALED}
 
 
 @dataclass(frozen=True, slots=True)

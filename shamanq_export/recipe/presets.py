@@ -20,6 +20,7 @@ _PAPER = Recipe(
     form="factors",
     depth_prior=0.6,
     admm_iterations=400,
+    admm_schedule="plain",
     balance="frobenius",
     rates="absolute",
     schedule="per_layer",

@@ -52,6 +52,7 @@ class Recipe:
     probe_spread: float = 0.5
 
     admm_iterations: int = 40
+    admm_schedule: Literal["annealed", "plain"] = "annealed"
     balance: Literal["columns", "frobenius"] = "columns"
 
     rates: Literal["relative", "absolute"] = "relative"
