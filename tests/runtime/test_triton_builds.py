@@ -11,12 +11,15 @@ pytest.importorskip("triton")
 
 from tools.triton_report import KERNELS
 
-SHARED_KIB = {"sm_75": 64, "sm_80": 163, "sm_89": 99, "sm_90": 227, "sm_120": 99, "gfx942": 64}
+# A target takes about a minute to compile, so each kind has one: NVIDIA in FP32, NVIDIA in BF16,
+# and AMD. The newest stands for BF16, since no other has less shared memory.
+SHARED_KIB = {"sm_75": 64, "sm_120": 99, "gfx942": 64}
 
 
 @pytest.fixture(scope="module")
 def compiled(pytestconfig):
     command = [sys.executable, "-m", "tools.triton_report", "--json"]
+    command += [f"--target={target}" for target in SHARED_KIB]
     compiling = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
     return json.loads(subprocess.check_output(command, env=compiling, cwd=pytestconfig.rootpath))
 
