@@ -27,11 +27,13 @@ def test_each_packing_of_a_run_states_its_own_kl(run_folder, teacher, tmp_path):
     assert stated[2] > 1.1 * stated[16]
 
 
-def test_a_card_states_the_bits_that_were_reached(teacher, text_file, tmp_path):
-    quantize(teacher, tmp_path / "run", calibration=text_file, **tiny.FAST | dict(bits=1.7))
-    summary = pack(tmp_path / "run", tmp_path / "m.sqpk", model_card=tmp_path / "card.md")
-    assert abs(summary.bpw - 1.7) > 0.01
-    assert f" at {summary.bpw:.2f} bits a weight\n" in (tmp_path / "card.md").read_text()
+def test_a_card_states_the_bits_that_the_tables_take(run_folder, tmp_path):
+    pack(run_folder, tmp_path / "m.sqpk", table_bits=3.4, model_card=tmp_path / "card.md")
+    file = read(tmp_path / "m.sqpk")
+    prefixes = tuple(f"{name}." for name in file.manifest.tables)
+    stored = sum(own.nbytes for name, own in file.tensors.items() if name.startswith(prefixes))
+    values = sum(table.rows * table.columns for table in file.manifest.tables.values())
+    assert f"take {8 * stored / values:.2f} bits a value" in (tmp_path / "card.md").read_text()
 
 
 def test_a_student_that_training_did_not_improve_claims_no_tokens(teacher, text_file, tmp_path):
