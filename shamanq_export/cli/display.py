@@ -11,10 +11,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from shamanq_formats.sizes import format_duration
 from shamanq_runtime.cli.console import printable
 
 from ..progress import Progress
-from ..sizes import format_duration
 from .timeline import Timeline
 
 _SECONDS_BETWEEN_LINES = 20

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from shamanq_formats.sizes import format_size
 from shamanq_runtime.cli.console import json_option, print_json, printable
 from shamanq_runtime.extras import require_extra
 
 from ..recipe.settings import RecipeError, check_table_bits
-from ..sizes import format_size
 from .preparation import prepare
 
 if TYPE_CHECKING:

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from shamanq_formats.sizes import format_size
 from shamanq_runtime.cli.console import print_json, say
 
 from ..recipe.presets import Request
 from ..recipe.settings import Recipe
-from ..sizes import format_size
 from .preparation import prepare
 from .running import checked, flags_among, measuring_options, require_output, with_progress
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.sizes import format_duration, format_size, parse_count, parse_size
 from shamanq_runtime.cli.console import json_option, print_json, say
 
 from ..progress import Progress, Silent
 from ..recipe.settings import Recipe, RecipeError
-from ..sizes import format_duration, format_size, parse_count, parse_size
 from .preparation import trust_option
 
 if TYPE_CHECKING:

@@ -12,12 +12,12 @@ from urllib.parse import quote
 from huggingface_hub import ModelCardData
 
 from shamanq_formats.manifest import Training
+from shamanq_formats.sizes import format_size
 
 from ..data.sources import SELF, split_weight
 from ..recipe.presets import PRESETS
 from ..recipe.settings import NO_TRAINING
 from ..runs.record import Record
-from ..sizes import format_size
 from ..training.history import in_plain_words
 from .inspect import FileSummary
 

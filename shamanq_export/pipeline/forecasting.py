@@ -8,6 +8,7 @@ import numpy as np
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.manifest import bits_per_weight
+from shamanq_formats.sizes import format_size
 
 from ..fitting import tables
 from ..fitting.allocation import allocate_by_kl, expected_table_bits, table_budget, with_form_chosen
@@ -20,7 +21,6 @@ from ..recipe.presets import Request
 from ..runs.folder import RunFolder
 from ..runs.identity import CURVATURE_KEYS
 from ..runs.record import RUN_VERSION
-from ..sizes import format_size
 from . import steps
 from .job import Context, Job
 from .resolving import resolve

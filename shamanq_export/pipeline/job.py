@@ -13,6 +13,7 @@ import torch
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.manifest import Layer
+from shamanq_formats.sizes import parse_size
 
 from ..data.calibration import Calibration
 from ..models import teacher as teachers
@@ -40,7 +41,6 @@ from ..progress import Progress
 from ..recipe.settings import Recipe
 from ..runs.folder import RunFolder
 from ..runs.record import Record
-from ..sizes import parse_size
 
 PathLike = str | os.PathLike[str]
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from shamanq_formats.manifest import bits_per_weight
+from shamanq_formats.sizes import format_size
 
 from .. import stages
 from ..plan import deployment
@@ -15,7 +16,6 @@ from ..plan.dimensions import dimensions_of
 from ..plan.file_size import file_size
 from ..progress import Progress
 from ..runs.folder import RunFolder
-from ..sizes import format_size
 from ..training.history import TOO_DAMAGED, History
 from .job import Context, Job
 

@@ -10,6 +10,7 @@ import torch
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.manifest import Layer
+from shamanq_formats.sizes import format_size
 
 from ..data.calibration import Calibration, read_calibration
 from ..data.sources import SELF, HubError, split_weight
@@ -30,7 +31,6 @@ from ..runs.folder import WINDOWS, RunFolder
 from ..runs.identity import fit_settings, training_settings
 from ..runs.migration import settings_to_keep
 from ..runs.text import lasting_name, stored_corpora
-from ..sizes import format_size
 from .default_text import read_default_text, with_fresh_windows
 from .job import Context, Job, Teacher
 

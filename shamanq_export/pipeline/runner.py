@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from shamanq_formats import ShamanQError
+from shamanq_formats.sizes import format_duration
 
 from ..models.licence import licence_of
 from ..plan.planner import Plan
@@ -17,7 +18,6 @@ from ..runs.folder import RunFolder
 from ..runs.identity import text_identity
 from ..runs.record import Record
 from ..runs.text import lasting_name
-from ..sizes import format_duration
 from .job import Context, Job
 from .work import Work
 

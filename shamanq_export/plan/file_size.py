@@ -13,6 +13,7 @@ from shamanq_formats.filters import PHASES, SEGMENT
 from shamanq_formats.manifest import Layer, Table
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.signs import padded
+from shamanq_formats.sizes import format_size
 
 from ..fitting.allocation import expected_table_bits
 from ..method import ranks
@@ -21,7 +22,6 @@ from ..method.tables import overhead_bits, sign_bits
 from ..models.structure import Structure
 from ..models.teacher import Config, portable
 from ..recipe.settings import Recipe
-from ..sizes import format_size
 
 DEFAULT_TABLE_BITS = 4
 

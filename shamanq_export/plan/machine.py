@@ -16,8 +16,7 @@ import torch
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
-
-from ..sizes import format_size, parse_size
+from shamanq_formats.sizes import format_size, parse_size
 
 Precision = Literal["auto", "fp32", "bf16"]
 

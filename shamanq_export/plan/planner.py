@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
+from shamanq_formats.sizes import format_size
+
 from .. import stages
 from ..recipe.settings import Recipe
-from ..sizes import format_size
 from .choices import FitChoice, TrainingChoice
 from .dimensions import Dimensions
 from .duration import DurationModel

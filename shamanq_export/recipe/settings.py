@@ -8,8 +8,7 @@ from typing import Any, Literal, get_args
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.manifest import MOST_ROW_BITS
-
-from ..sizes import parse_count, parse_size
+from shamanq_formats.sizes import parse_count, parse_size
 
 
 class RecipeError(ShamanQError):

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from shamanq_formats.manifest import Training
+from shamanq_formats.sizes import format_size
 
 from ..commands.inspect import FileSummary
 from ..scoring.windows import TokenScores
-from ..sizes import format_size
 from .records import PeerScores
 
 _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from shamanq_formats.atomic import written_aside
 from shamanq_formats.reader import PackedFile
+from shamanq_formats.sizes import format_size
 from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.protocol import Engine
 
@@ -16,7 +17,6 @@ from ..commands.inspect import summarize
 from ..models.placement import device_of
 from ..models.teacher import Model, Tokenizer
 from ..scoring.windows import TokenScores
-from ..sizes import format_size
 from .plots import draw_plots
 from .records import Check, VerifyResult
 from .summary import headline, peer_rows, score_rows, task_rows, with_peers

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from ..sizes import format_size
+from shamanq_formats.sizes import format_size
+
 from ..training.history import verdict
 from .records import ChatScores, PeerScores, VerifyResult
 

@@ -4,7 +4,7 @@ import math
 import re
 from decimal import Decimal
 
-from shamanq_formats import ShamanQError
+from .errors import ShamanQError
 
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
