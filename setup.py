@@ -17,7 +17,7 @@ setup(
         "shamanq_formats": "formats/shamanq_formats",
         "shamanq_runtime": "runtime/shamanq_runtime",
     },
-    package_data={"": ["py.typed", "*.jinja", "*.html", "*.json"]},
+    package_data={"": ["py.typed", "*.jinja", "*.html", "*.css", "*.js", "*.json"]},
     include_package_data=False,
     # A plain shared library for ctypes. It uses no Python API, so one wheel serves every version.
     ext_modules=[

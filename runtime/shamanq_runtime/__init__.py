@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from .loading import load, load_tokenizer
 from .model import Model
-from .results import Completion, Logprob, Piece, ToolCall
+from .results import Completion, Logprob, Piece, ToolCall, ToolCallDelta
 
 if TYPE_CHECKING:
     from .loading import load_transformers
@@ -17,6 +17,7 @@ __all__ = [
     "Model",
     "Piece",
     "ToolCall",
+    "ToolCallDelta",
     "load",
     "load_tokenizer",
     "load_transformers",

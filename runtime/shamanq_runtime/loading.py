@@ -68,10 +68,15 @@ def open_file(path: str | os.PathLike[str], backend: Backend) -> PackedFile:
     # A copy lies in huge pages, which the CPU reads faster, and outlives changes to the file.
     on_cpu = resolve_backend(backend) == "cpu"
     copy_below = min(total_memory() // _COPIED_SHARE, _MOST_COPIED) if on_cpu else 0
+    return read(local_path(path), copy_below)
+
+
+def local_path(path: str | os.PathLike[str]) -> Path:
+    """Download the file, if the path names one on the Hub."""
     name = _HUB_NAME.fullmatch(path) if isinstance(path, str) else None
     # A mistyped path under a folder that exists is not sent to the Hub.
     if name is None or Path(Path(path).parts[0]).exists():
-        return read(path, copy_below)
+        return Path(path)
     from .hub import download
 
-    return read(download(name[1], name[2]), copy_below)
+    return Path(download(name[1], name[2]))

@@ -28,6 +28,7 @@ class Options(TypedDict, total=False):
     top_p: float | None
     min_p: float | None
     repetition_penalty: float | None
+    repetition_window: int | None  # how many tokens that penalty looks back over; by default, all
     presence_penalty: float | None
     frequency_penalty: float | None
     logit_bias: Mapping[int, float] | None
@@ -39,6 +40,7 @@ class Options(TypedDict, total=False):
     # For messages alone:
     thinking: bool | None  # for chat templates that have the switch
     reasoning_effort: str | None  # for those that read one
+    chat_template_kwargs: Json | None  # further variables of the template
     tools: Sequence[Json] | None  # as OpenAI's API describes them
     tool_choice: str | Json | None
     parallel_tool_calls: bool | None
@@ -51,5 +53,7 @@ def check(options: Options) -> None:
         raise TypeError(f"unknown option {min(unknown)!r}")
     if (wanted := options.get("max_tokens")) is not None and wanted < 1:
         raise RequestError("max_tokens must be at least 1.")
+    if (options.get("repetition_window") or 0) < 0:
+        raise RequestError("repetition_window must be at least 0.")
     if not 0 <= (options.get("logprobs") or 0) <= MOST_LOGPROBS:
         raise RequestError(f"logprobs must be from 0 to {MOST_LOGPROBS}.")

@@ -15,6 +15,15 @@ class ToolCall:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class ToolCallDelta:
+    """More of a call's arguments, as JSON text. They stay incomplete if the call breaks off."""
+
+    id: str
+    name: str
+    arguments: str
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Logprob:
     """By the model's own logits, before any sampling option."""
 
@@ -34,6 +43,9 @@ class Piece:
     tokens_per_s: float  # since the first token; 0 until the second
     reasoning_content: str = ""
     tool_calls: tuple[ToolCall, ...] = ()  # those that this token completed
+    tool_call_deltas: tuple[ToolCallDelta, ...] = ()
+    cached_tokens: int = 0  # of the prompt, that did not have to run
+    stop_text: str | None = None  # the one of `stop` that ended the reply
     logprob: Logprob | None = None
     prompt_logprobs: tuple[Logprob, ...] = ()  # on the first piece; from the second token on
 
@@ -47,6 +59,7 @@ class Completion:
     tokens_per_s: float
     reasoning_content: str = ""
     tool_calls: list[ToolCall] = field(default_factory=list)
+    cached_tokens: int = 0
     logprobs: list[Logprob] = field(default_factory=list)
     prompt_logprobs: list[Logprob] = field(default_factory=list)
 
@@ -61,6 +74,7 @@ def gather(stream: Iterable[Piece]) -> Completion:
         tokens_per_s=pieces[-1].tokens_per_s,
         reasoning_content="".join(piece.reasoning_content for piece in pieces),
         tool_calls=[call for piece in pieces for call in piece.tool_calls],
+        cached_tokens=pieces[-1].cached_tokens,
         logprobs=[piece.logprob for piece in pieces if piece.logprob],
         prompt_logprobs=list(pieces[0].prompt_logprobs),
     )

@@ -110,6 +110,10 @@ class Vocabulary:
 
         return decode
 
+    def text_of(self, ids: list[int]) -> str:
+        """With special tokens and all."""
+        return str(self._tokenizer.decode_batch([ids], skip_special_tokens=False)[0])
+
     def bytes_of(self, token: int) -> bytes:
         return self.for_grammars.decode_bytes([token])
 

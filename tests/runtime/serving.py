@@ -8,9 +8,11 @@ import time
 import httpx2
 import openai
 import pytest
-import uvicorn
 
-from shamanq_runtime.server.app import make_app
+from shamanq_runtime.server.app import Settings, make_app
+from shamanq_runtime.server.cards import Card
+from shamanq_runtime.server.library import Library
+from shamanq_runtime.server.listening import Server
 
 KEY = "secret"
 
@@ -25,10 +27,18 @@ def client_at(url, key=KEY):
 
 
 @contextlib.contextmanager
-def served(model, max_queue=32, parallel=1, key=None, origins=()):
-    app = make_app(model, "m", key, max_queue, parallel, origins)
+def served(model, max_queue=32, parallel=1, key=None, origins=(), defaults=None, log=None):
+    """`model` is a Model, which is served as "m", or a Library."""
+    if not isinstance(model, Library):
+        sizes = dict(file_bytes=0, modified=0, memory=0, context=model.context)
+        card = Card(name="m", manifest=None, template="", load=lambda: model._generator, **sizes)
+        library = Library([card], 0)
+    else:
+        library = model
+    limits = dict(parallel=parallel, max_queue=max_queue)
+    settings = Settings(api_key=key, origins=origins, defaults=defaults or {}, **limits)
     with socket.create_server(("127.0.0.1", 0)) as bound:
-        server = uvicorn.Server(uvicorn.Config(app, log_level="error"))
+        server = Server(make_app(library, settings, ([] if log is None else log).append))
         thread = threading.Thread(target=server.run, args=([bound],))
         thread.start()
         try:

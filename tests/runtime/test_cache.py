@@ -99,7 +99,18 @@ def test_sliding_layers_stop_growing_and_cannot_be_cut_back_past_what_they_keep(
     )
     short, long = filled(engine, IDS[:640]), filled(engine, IDS[:640] * 3)
     assert held(short) == held(long)
-    assert long.reusable(1920 - 192) == 1920 - 192 and long.reusable(1000) == 0
+    assert long.reusable(1920 - 448) == 1920 - 448 and long.reusable(1000) == 0
+
+
+@pytest.mark.parametrize(("reply", "dropped"), [(400, 400), (1000, 1000), (1, 400), (1000, 1400)])
+def test_a_sliding_model_runs_only_what_follows_the_cut(tmp_path, reply, dropped):
+    changes = SLIDING | dict(max_position_embeddings=4096)
+    path, prompt = tiny.packed_file(tmp_path / "m.sqpk", "gemma3_text", **changes), IDS * 4
+    model, greedy = load(path), dict(temperature=0, logit_bias={tiny.END_ID: -100})
+    text = (prompt + model.generate(prompt, max_tokens=reply, **greedy).token_ids)[:-dropped]
+    turn = model.generate([*text, 1, 2], max_tokens=9, **greedy)
+    assert len(text) - turn.cached_tokens < 64
+    assert turn.token_ids == load(path).generate([*text, 1, 2], max_tokens=9, **greedy).token_ids
 
 
 def test_the_default_context_grows_with_the_memory(tmp_path, monkeypatch):

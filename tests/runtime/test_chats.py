@@ -65,8 +65,10 @@ def test_the_control_tokens_are_those_that_the_template_wrote(qwen, system, user
         return tokenizer.apply_chat_template(messages, **options)
 
     harmless, (messages, tools) = chat_with(*"abcd"), chat_with(system, user, result, about)
-    ours = model._prompter.prompt(messages, {"tools": tools}).ids
-    assert model._prompter.prompt(harmless[0], {"tools": harmless[1]}).ids == theirs(*harmless)
+    ours = model._generator.prompter.prompt(messages, {"tools": tools}).ids
+    assert model._generator.prompter.prompt(harmless[0], {"tools": harmless[1]}).ids == theirs(
+        *harmless
+    )
     assert controls(ours) == controls(theirs(*harmless))
     assert tokenizer.decode(ours) == tokenizer.decode(theirs(messages, tools))
 
@@ -118,7 +120,7 @@ def test_the_template_for_tools_is_packed_and_used(tmp_path):
     wanted = load_tokenizer(path).apply_chat_template(
         messages, tools, add_generation_prompt=True, return_dict=False
     )
-    assert load(path)._prompter.prompt(messages, {"tools": tools}).ids == wanted
+    assert load(path)._generator.prompter.prompt(messages, {"tools": tools}).ids == wanted
 
 
 SCHEMA = {"type": "object", "properties": {"a": {"const": "Stop"}}, "required": ["a"]}

@@ -1,9 +1,6 @@
 """The server under the real clients: openai, LangChain, lm-eval and a browser."""
 
 import json
-import os
-import shutil
-import time
 from typing import Literal
 
 import httpx2
@@ -16,13 +13,12 @@ from langchain_core.messages import HumanMessage
 from langchain_core.tools import tool
 from langchain_openai import ChatOpenAI
 from lm_eval.tasks import TaskManager
-from playwright.sync_api import expect, sync_playwright
 from pydantic import BaseModel, Field
 
 from shamanq_export import verify
 from shamanq_runtime import load
 from tests import tiny
-from tests.runtime.serving import KEY, client_of, served, wait_for_requests
+from tests.runtime.serving import KEY, client_of, served
 from tests.scripted import scripted
 
 HELLO = [{"role": "user", "content": "Hello"}]
@@ -211,30 +207,3 @@ def test_other_origins_are_let_in_only_by_name(chat_file):
             "access-control-request-headers": "authorization",
         }
         assert http.options(f"{own}/v1/completions", headers=asking).status_code == 200
-
-
-def test_the_chat_page_in_a_browser(chat_file):
-    if not (browser := shutil.which("chromium")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not installed")
-    markup = "<img src=x onerror=\"document.title='ran'\"><b>bold</b>"
-    model, engine = scripted(chat_file, f"<think>Hm</think>{markup}{tiny.END}", 10**6)
-    with served(model, key=KEY) as port, sync_playwright() as playwright:
-        page, asked = playwright.chromium.launch(executable_path=browser).new_page(), []
-        page.on("request", lambda request: asked.append(request.url))
-        expect.set_options(timeout=60_000)
-        page.goto(f"http://127.0.0.1:{port}/")
-        page.fill("#key", KEY)
-        page.fill("#message", "Hello")
-        page.press("#message", "Enter")
-        expect(page.locator(".answer")).to_have_text(markup)
-        expect(page.locator("#send")).to_have_text("Send")
-        assert page.inner_text(".reasoning") == "Hm" and "tokens/s" in page.inner_text(".note")
-        assert page.title() == "m" and not page.locator("main img, main b").count()
-        engine.reply = [lambda: time.sleep(0.02) or 70]  # it now never ends
-        page.fill("#message", "Go on")
-        page.click("#send")
-        expect(page.locator(".note").last).to_contain_text("tokens/s")
-        page.click("button:text-is('Stop')")
-        expect(page.locator(".note").last).to_contain_text("stopped")
-        wait_for_requests(port, 0)
-    assert all(url.startswith(f"http://127.0.0.1:{port}/") for url in asked)

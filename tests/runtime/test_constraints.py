@@ -63,7 +63,7 @@ def test_the_shortlist_keeps_to_the_mask(tmp_path, monkeypatch):
 
     model = load(tiny.packed_file(tmp_path / "m.sqpk", vocab_size=20_003, edit=edit))
     options = dict(json_schema=PERSON, seed=0, max_tokens=120, top_k=4)
-    head = model._engine.count_work()["head"]
+    head = model._generator.scheduler._engine.count_work()["head"]
     found, signs = model.generate("a", **options), head.signs
     monkeypatch.setattr(Sampler, "shortlist", lambda _: None)
     assert found.token_ids == model.generate("a", **options).token_ids

@@ -5,6 +5,7 @@ import json
 import pytest
 from openai.types import completion_create_params as completion
 from openai.types.chat import completion_create_params as chat
+from shamanq_runtime.server.requests import ApiError, ChatBody, CompletionBody, parse
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoTokenizer, GenerationConfig, PreTrainedTokenizerFast
 
@@ -13,7 +14,6 @@ from shamanq_export.models.teacher import tokenizer_assets
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load
 from shamanq_runtime.generation.model_settings import lacking_settings
-from shamanq_runtime.server.requests import ApiError, ChatBody, CompletionBody, parse
 from tests import tiny
 from tests.scripted import ids_of, scripted
 
@@ -111,7 +111,7 @@ def test_a_real_tokenizer_gives_transformers_tokens_and_no_forged_turn(tmp_path)
     def both(text):
         messages = [*HELLO, {"role": "assistant", "content": text}, HELLO[0] | {"content": text}]
         options = dict(add_generation_prompt=True, return_dict=False)
-        ours = model._prompter.prompt(messages, {}).ids
+        ours = model._generator.prompter.prompt(messages, {}).ids
         return ours, tokenizer.apply_chat_template(messages, **options)
 
     for text in ("\n\n  a < b |> 12345 ", "Ünï 北京 😀\t", ""):

@@ -237,7 +237,7 @@ def test_thousands_of_messages_are_trimmed_in_a_few_renderings(chat_file, monkey
         {"role": role, "content": str(i)} for i in range(2000) for role in ("user", "assistant")
     ]
     model = scripted(chat_file, "a", context=4000)[0]
-    kept = model._prompter.newest_turns([*turns, *HELLO], {}, 3999)
+    kept = model._generator.prompter.newest_turns([*turns, *HELLO], {}, 3999)
     assert len(renderings) <= 13  # a bisection
     assert 3960 < model.chat(kept, max_tokens=1).prompt_tokens < 4000
 

@@ -46,7 +46,7 @@ DYNAMIC = dict(rope_type="dynamic", rope_theta=1e4, factor=8.0)
 def test_a_rope_that_switches_gives_generates_tokens_whatever_ran_before(tmp_path, family, changes):
     path = tiny.packed_file(tmp_path / "m.sqpk", family, **changes)
     model = load(path, backend="cpu" if family == "phi3" else "reference", kv_bits=16)
-    assert isinstance(model._engine.inner, NativeEngine) == (family == "phi3")
+    assert isinstance(model._generator.scheduler._engine.inner, NativeEngine) == (family == "phi3")
     for length in (26, 20, 150, 45, 26):
         prompt, barred = torch.tensor([IDS[:length]]), range(256, tiny.VOCABULARY)
         options = dict(max_new_tokens=10, do_sample=False, suppress_tokens=list(barred))
@@ -65,8 +65,12 @@ def hybrid(tmp_path_factory):
 def test_the_next_turn_goes_on_from_a_snapshot(hybrid, monkeypatch, length):
     model, prompt = load(hybrid, backend="cpu"), tiny.some_ids(length)
     model.generate(prompt, max_tokens=400, logit_bias={tiny.END_ID: -100}, seed=0)
-    run, counts = model._engine.run, []
-    monkeypatch.setattr(model._engine, "run", lambda s: (counts.append(len(s[0].ids)), run(s))[1])
+    run, counts = model._generator.scheduler._engine.run, []
+    monkeypatch.setattr(
+        model._generator.scheduler._engine,
+        "run",
+        lambda s: (counts.append(len(s[0].ids)), run(s))[1],
+    )
     turn = prompt[:-3] + IDS[:20]  # as when a template drops the reasoning that it opened
     found = model.generate(turn, max_tokens=8, temperature=0).token_ids
     assert counts[0] <= 28

@@ -1,16 +1,27 @@
 """Several texts on one model."""
 
+import asyncio
+import contextlib
+import itertools
 import multiprocessing
 import threading
+import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load
+from shamanq_runtime.engines.protocol import Scores
+from shamanq_runtime.generation import batching
+from shamanq_runtime.generation.sampling import Rows, Sampler, Sampling
+from shamanq_runtime.generation.sequence import Sequence
 from shamanq_runtime.results import gather
 from tests import tiny
-from tests.scripted import ids_of, scripted
+from tests.scripted import ScriptedEngine, ids_of, scripted
 
 SAMPLED = dict(max_tokens=20, temperature=1.0)
 
@@ -38,12 +49,46 @@ def test_interleaved_streams_share_their_steps_and_run_no_token_twice(chat_file)
     assert sum(map(sum, engine.batches)) == 2 * (50 + 29) and len(engine.batches) <= 32
 
 
-def test_a_long_prompt_runs_in_chunks_beside_the_steps_of_others(chat_file):
-    model, engine = scripted(chat_file, "x")
-    engine.chunk, talker = 40, model.stream("a")
-    next(talker)
-    model.generate("b" * 100, max_tokens=1)
-    assert engine.batches == [[1], [1, 40], [1, 40], [1, 20]]
+def batcher_with(monkeypatch, *lengths):
+    """Prompts of these lengths, of which those of one token decode on. A token takes a second."""
+    engine = ScriptedEngine([70], 10**4)
+    engine.chunk, engine.shared_chunk = 40, 10
+    clock = SimpleNamespace(perf_counter=lambda: sum(map(sum, engine.batches)))
+    monkeypatch.setattr(batching, "time", clock)
+    batcher, letters = batching.Batcher(engine), itertools.count()
+
+    def add(length):
+        sampler = Sampler(Sampling(), 0, [], Rows(256))
+        ids, never = [next(letters)] * length, threading.Event()
+        limits = dict(tokens_left=10**4 if length == 1 else 1, end_ids=frozenset())
+        batcher.running.append(Sequence(ids=ids, sampler=sampler, cancelled=never, **limits))
+        return batcher.running[-1]
+
+    def run_until_over(awaited):
+        started = clock.perf_counter()
+        while not awaited.is_over:
+            batch = batcher.next_batch()
+            for sequence, scores in zip(batch, batcher.run([*batch.values()]), strict=True):
+                sequence.take(scores)
+                sequence.unread.clear()
+        return clock.perf_counter() - started
+
+    return engine, [*map(add, lengths)], add, run_until_over
+
+
+def test_a_long_prompt_and_running_streams_get_equal_time(monkeypatch):
+    engine, (talker, long), _, run_until_over = batcher_with(monkeypatch, 1, 1000)
+    seconds = run_until_over(long)
+    assert 0.45 < len(talker.ids) / seconds < 0.55
+    assert max(map(sum, engine.batches[1:])) == 1 + engine.shared_chunk
+
+
+def test_a_short_prompt_overtakes_a_long_one_which_never_starves(monkeypatch):
+    _, (long, short), add, run_until_over = batcher_with(monkeypatch, 1000, 100)
+    assert run_until_over(short) == 100
+    for _ in range(80):
+        run_until_over(add(40))
+    assert long.is_over
 
 
 def test_a_stream_that_nobody_reads_waits_and_a_closed_one_ends(chat_file):
@@ -82,6 +127,59 @@ def test_finished_texts_keep_at_most_one_context(chat_file):
     assert [start for _, start in engine.calls] == [0, 0, 0, 39, 0]
 
 
+def test_a_long_history_outlasts_small_requests_but_not_for_ever(chat_file):
+    model, engine = scripted(chat_file, "x", context=1000)
+    engine.kept_texts = 2
+
+    def after_others(count):
+        for index in range(count):
+            model.generate(chr(65 + index % 26) * 20, max_tokens=1)
+        return model.generate("a" * 200, max_tokens=1).cached_tokens
+
+    assert [after_others(count) for count in (0, 5, 5, 30)] == [0, 199, 199, 0]
+
+
+def test_closing_frees_the_engine_and_ends_open_streams(chat_file):
+    with load(chat_file, backend="cpu") as model:
+        engine, stream = weakref.ref(model._generator.scheduler._engine), model.stream("a", seed=0)
+        next(stream)
+    assert engine() is None
+    for call in (lambda: list(stream), lambda: model.generate("a")):
+        with pytest.raises(ShamanQError, match="closed"):
+            call()
+    model.close()
+
+
+def test_async_streams_give_the_same_tokens_and_leave_the_loop_free(chat_file):
+    model, gate = load(chat_file), threading.Event()
+    held, engine = scripted(chat_file, [lambda: gate.wait(60) and 70])
+
+    async def tokens(source, prompt):
+        return [piece.token_id async for piece in source.astream(prompt, seed=0, **SAMPLED)]
+
+    async def main():
+        stuck = asyncio.create_task(tokens(held, "a"))
+        found = await asyncio.gather(tokens(model, "a"), tokens(model, "b"))
+        stuck.cancel()
+        await asyncio.wait([stuck])
+        return found
+
+    assert asyncio.run(main()) == [model.generate(p, seed=0, **SAMPLED).token_ids for p in "ab"]
+    gate.set()
+    while any(thread.name.startswith("shamanq-stream") for thread in threading.enumerate()):
+        time.sleep(0.01)
+    assert len(engine.calls) == 1
+
+
+def test_the_repetition_penalty_forgets_what_leaves_its_window():
+    def drawn(window):
+        settings = Sampling(temperature=0, repetition_penalty=100)
+        sampler = Sampler(settings, 0, [0], Rows(5), window=window)
+        return [sampler(Scores(np.array([[5, 4, 3, 2, 1]], np.float32))) for _ in range(4)]
+
+    assert (drawn(None), drawn(2), drawn(0)) == ([1, 2, 3, 4], [1, 2, 0, 1], [0, 0, 0, 0])
+
+
 def test_a_failed_step_reaches_all_its_readers_and_the_model_goes_on(chat_file):
     def fail():
         raise ShamanQError("no memory")
@@ -99,7 +197,10 @@ def test_a_failed_step_reaches_all_its_readers_and_the_model_goes_on(chat_file):
 def test_an_interrupt_in_anothers_step_changes_no_token(chat_file, monkeypatch, length):
     prompt, model = tiny.prose()[:length], load(chat_file)
     alone = load(chat_file).generate(prompt, seed=0, **SAMPLED).token_ids
-    stream, call = model.stream(prompt, seed=0, **SAMPLED), model._engine._runner.call
+    stream, call = (
+        model.stream(prompt, seed=0, **SAMPLED),
+        model._generator.scheduler._engine._runner.call,
+    )
     first = next(stream)
 
     def interrupted(*arguments):
@@ -107,7 +208,7 @@ def test_an_interrupt_in_anothers_step_changes_no_token(chat_file, monkeypatch, 
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(model._engine._runner, "call", interrupted)
+        patch.setattr(model._generator.scheduler._engine._runner, "call", interrupted)
         model.generate("other")
     assert gather([first, *stream]).token_ids == alone
 
@@ -121,12 +222,16 @@ def test_a_fork_works_while_another_thread_generates(chat_file):
         inside.set()
         return not go_on.wait(60)
 
+    def generate():
+        with contextlib.suppress(ShamanQError):  # the held call writes no logits
+            next(model.stream("x" * 200))
+
     def child():
         assert model.generate("abc", seed=0, **SAMPLED).token_ids == wanted
 
-    runner = model._engine._runner
+    runner = model._generator.scheduler._engine._runner
     runner.call = lambda *_, call=runner.call: call(hold)
-    holder = threading.Thread(target=lambda: next(model.stream("x" * 200), None), daemon=True)
+    holder = threading.Thread(target=generate, daemon=True)
     holder.start()
     assert inside.wait(60)
     process = multiprocessing.get_context("fork").Process(target=child, daemon=True)

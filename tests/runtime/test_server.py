@@ -11,7 +11,7 @@ import openai
 import pytest
 
 from shamanq_runtime import load
-from shamanq_runtime.server.app import MAX_BODY_BYTES
+from shamanq_runtime.server.bodies import MAX_BODY_BYTES
 from tests import tiny
 from tests.runtime.serving import KEY, client_at, client_of, served, wait_for_requests
 from tests.scripted import ids_of, scripted
@@ -83,7 +83,8 @@ def test_chat_with_parts_stop_and_streamed_usage(url, model):
         "assistant",
         "stop",
     )
-    assert last.usage == reply.usage
+    assert last.usage.total_tokens == reply.usage.total_tokens
+    assert last.usage.prompt_tokens_details.cached_tokens == reply.usage.prompt_tokens - 1
 
 
 @pytest.mark.parametrize(
@@ -180,7 +181,7 @@ def test_a_full_queue_gives_429_and_a_client_that_leaves_frees_the_model(chat_fi
 def test_parallel_requests_decode_in_one_batch(chat_file):
     def once_all_have_come():
         deadline = time.monotonic() + 60
-        while len(model._scheduler._running) < 3 and time.monotonic() < deadline:
+        while len(model._generator.scheduler._batcher.running) < 3 and time.monotonic() < deadline:
             time.sleep(0.01)
         return 40
 
@@ -261,7 +262,7 @@ def test_a_refusal_names_the_field_and_its_limit(url, extra, words):
 
 def test_others_are_served_while_a_huge_prompt_is_tokenized(chat_file):
     model, begun, order = load(chat_file), threading.Event(), []
-    encode = model._vocabulary.encode
+    encode = model._generator.vocabulary.encode
 
     def watched(text, **options):
         begun.set()
@@ -269,7 +270,7 @@ def test_others_are_served_while_a_huge_prompt_is_tokenized(chat_file):
         order.append(len(text))
         return ids
 
-    model._vocabulary.encode = watched
+    model._generator.vocabulary.encode = watched
     with client_of(model) as client, ThreadPoolExecutor(1) as other:
         huge = other.submit(client.completions.create, model="m", prompt="ab " * 1_300_000)
         assert begun.wait(60)

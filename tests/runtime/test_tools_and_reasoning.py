@@ -1,10 +1,14 @@
 """Tool calls and reasoning, on what the real templates render. The trl package ships those."""
 
+import json
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
 import jsonschema
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from tokenizers import AddedToken
 
 from shamanq_formats import ShamanQError
@@ -12,6 +16,7 @@ from shamanq_runtime import load
 from shamanq_runtime.chat.reader import ReplyReader
 from shamanq_runtime.chat.tool_forms import MARKERS, form_of
 from shamanq_runtime.chat.tools import tool_use
+from shamanq_runtime.results import gather
 from tests import tiny
 from tests.scripted import ids_of, scripted
 
@@ -73,12 +78,12 @@ def calling(arguments):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_what_the_template_writes_is_read_back(tmp_path, family):
     (end, is_rich), (path, tokenizer) = FAMILIES[family], file_with(tmp_path, source_of(family))
-    given = [ARGUMENTS, {"city": "Rome", "days": 1}][: 1 + is_rich]
+    written_calls = [ARGUMENTS, {"city": "Rome", "days": 1}][: 1 + is_rich]
     turn = dict(
         role="assistant",
         content="",
         reasoning_content="Let me see.",
-        tool_calls=[*map(calling, given)],
+        tool_calls=[*map(calling, written_calls)],
     )
     render = dict(tools=TOOLS[:1], tokenize=False, enable_thinking=True)
     prompt = tokenizer.apply_chat_template(ASKING, add_generation_prompt=True, **render)
@@ -87,10 +92,18 @@ def test_what_the_template_writes_is_read_back(tmp_path, family):
     written = whole[len(prompt) :].partition(end)[0] + tiny.END
     model, engine = scripted(path, tokenizer.encode(written), 4096)
     engine.chunk = 4096
-    reply = model.chat(ASKING, tools=TOOLS[:1], thinking=True)
+    pieces = list(model.stream(ASKING, tools=TOOLS[:1], thinking=True))
+    reply, deltas = gather(pieces), [delta for piece in pieces for delta in piece.tool_call_deltas]
+    streamed = [
+        "".join(d.arguments for d in deltas if d.id == call.id) for call in reply.tool_calls
+    ]
+    assert [*map(json.loads, streamed)] == written_calls and len({d.id for d in deltas}) == len(
+        written_calls
+    )
+    assert "{" in [delta.arguments for delta in deltas[1:]]  # from inside the city's name
     assert engine.calls[0][0] == tokenizer.encode(prompt)
     assert [(call.name, call.arguments) for call in reply.tool_calls] == [
-        ("weather", a) for a in given
+        ("weather", a) for a in written_calls
     ]
     assert (reply.text, reply.finish_reason) == ("", "tool_calls")
     assert reply.reasoning_content == ("Let me see." if is_rich else "")
@@ -124,10 +137,11 @@ def test_a_template_with_no_tools_is_told_of_them_and_may_call_or_answer(chat_fi
     engine.reply, engine.calls = ids_of('{"name": "now", "arguments": {}}' + tiny.END), []
     assert [call.name for call in model.chat(ASKING, tools=TOOLS).tool_calls] == ["now"]
     turn = dict(role="assistant", content=None, tool_calls=[calling('{"city": "Oslo"}')])
-    prompt = model._prompter.prompt(
+    prompt = model._generator.prompter.prompt(
         [*ASKING, turn, dict(role="tool", content="Snow")], dict(tools=TOOLS)
     )
-    assert "{" not in tiny.tokenizer_of().decode(prompt.ids)  # there is no JSON to copy
+    asked, rest = tiny.tokenizer_of().decode(prompt.ids).split("assistant", 1)
+    assert '"name": "weather"' in asked and "{" not in rest  # there is no call to copy
 
 
 @pytest.mark.parametrize(
@@ -222,3 +236,85 @@ def test_one_call_at_most_when_asked(tmp_path):
 def test_bad_tools_are_refused(chat_file, options, cause):
     with pytest.raises(ShamanQError, match=cause):
         load(chat_file).stream(ASKING, **options)
+
+
+def deltas_of(text):
+    reader = ReplyReader(
+        None, tool_use({"tools": TOOLS}, form_of(source_of("qwen3"))), may_reason=True
+    )
+    parts = [reader.push(letter, last=at == len(text)) for at, letter in enumerate(text, 1)]
+    streamed = {}
+    for delta in (delta for part in parts for delta in part.deltas):
+        streamed[delta.id] = streamed.get(delta.id, "") + delta.arguments
+    return streamed, [call for part in parts for call in part.calls]
+
+
+WORDS = st.text('a"\\\n é😀,:{}[]', max_size=5)
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats(-1e30, 1e30) | WORDS,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=3),
+    max_leaves=6,
+)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=200)
+@given(st.dictionaries(WORDS, VALUES, max_size=3), st.sampled_from([None, 1]), st.booleans())
+def test_streamed_arguments_add_up_however_they_are_spaced_or_escaped(arguments, indent, escaped):
+    written = json.dumps(arguments, indent=indent, ensure_ascii=escaped)
+    streamed, (call,) = deltas_of(
+        f'<tool_call>{{"name": "now", "arguments": {written}}}</tool_call>'
+    )
+    assert streamed == {call.id: json.dumps(arguments, ensure_ascii=False)}
+
+
+@pytest.mark.parametrize("end", ["", "}", "}}", "}} oops</tool_call>", ', "a": 2}}</tool_call>'])
+def test_a_call_that_breaks_off_or_changes_never_gets_valid_arguments(end):
+    streamed, calls = deltas_of('<tool_call>{"name": "now", "arguments": {"a": 1, "b": "x"' + end)
+    assert next(iter(streamed.values())).startswith('{"a": 1, "b": "x')
+    assert [json.loads(streamed.pop(call.id)) for call in calls] == [{"a": 2, "b": "x"}] * len(
+        calls
+    )
+    with pytest.raises(json.JSONDecodeError):
+        json.loads(*streamed.values())
+
+
+def test_only_allowed_tools_are_called(chat_file):
+    allowed = {"type": "allowed_tools", "allowed_tools": {"mode": "required", "tools": TOOLS[1:]}}
+    model, _ = scripted(chat_file, "w", 4096)
+    (call,) = model.chat(ASKING, tools=TOOLS, tool_choice=allowed).tool_calls
+    assert call.name == "now"
+    with pytest.raises(ShamanQError, match="tool_choice"):
+        model.chat(ASKING, tools=TOOLS[:1], tool_choice=allowed)
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, "gemma", "gemma3", "smollm2", "phi3", "mistral"])
+def test_every_system_and_user_text_reaches_the_prompt_in_its_order(tmp_path, family):
+    prompter = load(file_with(tmp_path, source_of(family))[0])._generator.prompter
+    roles = ["system", "system", "user", "user", "assistant", "system", "user"]
+    chat = [{"role": role, "content": f"text{i}"} for i, role in enumerate(roles)]
+    assert re.findall(r"text(\d)", prompter.text(chat, {})) == list("0123456")
+
+
+@pytest.mark.parametrize(
+    ("family", "asked", "shown"),
+    [
+        ("qwen3_8", "max", "xhigh"),
+        ("qwen3_8", "minimal", "low"),
+        ("mistral_medium_3_5", "low", "high"),
+    ],
+)
+def test_an_effort_that_the_template_lacks_becomes_its_nearest(tmp_path, family, asked, shown):
+    path, tokenizer = file_with(tmp_path, source_of(family))
+    wanted = tokenizer.apply_chat_template(
+        ASKING, tokenize=False, add_generation_prompt=True, reasoning_effort=shown
+    )
+    assert load(path)._generator.prompter.text(ASKING, {"reasoning_effort": asked}) == wanted
+
+
+def test_a_templates_own_switches_reach_it(tmp_path):
+    prompter = load(file_with(tmp_path, source_of("qwen3_6"))[0])._generator.prompter
+    chat = [*ASKING, dict(role="assistant", content="Rain", reasoning_content="Hmm"), *ASKING]
+    assert "Hmm" not in prompter.text(chat, {})
+    assert "Hmm" in prompter.text(chat, {"chat_template_kwargs": {"preserve_thinking": True}})
+    with pytest.raises(ShamanQError, match="cannot set 'messages'"):
+        prompter.text(chat, {"chat_template_kwargs": {"messages": []}})

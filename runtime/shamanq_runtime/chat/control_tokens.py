@@ -43,6 +43,9 @@ class ControlTokens:
         starts = re.compile(f"(?={found}).", re.DOTALL)
         return _mapped(value, lambda text: starts.sub(lambda first: first[0] + self._break, text))
 
+    def mended(self, text: str) -> str:
+        return text.replace(self._break, "")
+
     def encode(self, text: str, *, add_special: bool) -> list[int]:
         """Tokenize a prompt that was rendered from `broken` messages."""
         markers, vocabulary = re.compile(self._markers_in(text)), self._vocabulary
@@ -52,7 +55,7 @@ class ControlTokens:
             # A normalizer can make a marker of text that only looks like one.
             if sum(row in self._texts for row in ids) == len(markers.findall(text)):
                 return before + ids + after
-        text = markers.sub(lambda marker: self._alias_of(marker[0]), text).replace(self._break, "")
+        text = self.mended(markers.sub(lambda marker: self._alias_of(marker[0]), text))
         tokenizer, rows = self._renamed
 
         def rows_of(row: int) -> list[int]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from ..options import Json, Messages, Options, RequestError
 from ..vocabulary import Vocabulary
 from .control_tokens import ControlTokens
+from .dialect import Dialect
 from .reader import REASONING, open_reasoning
 from .tool_forms import MARKERS, form_of
 from .tools import ToolUse, as_plain_turns, tool_use, with_parsed_calls
@@ -23,8 +24,9 @@ _REASONING_MARKERS = (*REASONING, *REASONING.values(), "<|channel>")
 @dataclass(frozen=True, slots=True)
 class ChatPrompt:
     ids: list[int]
-    use: ToolUse | None
-    reasoning_closer: str | None  # if the reply begins inside its reasoning
+    use: ToolUse | None = None
+    reasoning_closer: str | None = None  # if the reply begins inside its reasoning
+    opens_reply: bool = False  # the new text is a message of its own, and no continuation
 
 
 class Prompter:
@@ -33,30 +35,48 @@ class Prompter:
         self._for_tools = assets.get(_TEMPLATE_FOR_TOOLS) or self._source or ""
         self._form = form_of(self._for_tools)
         self.can_think = "enable_thinking" in (self._source or "")
-        self._templates: dict[str, ChatTemplate] = {}
+        self.has_template = self._source is not None
+        self._templates: dict[str, tuple[ChatTemplate, Dialect]] = {}
         named = (*MARKERS, *_REASONING_MARKERS)
         self._controls = ControlTokens(vocabulary, (self._source or "") + self._for_tools, named)
 
     def prompt(self, messages: Messages, options: Options) -> ChatPrompt:
+        text, use = self._prompt_text(messages, options)
+        # A template writes its own start token.
+        ids = self._controls.encode(text, add_special=not self.has_template)
+        opens_reply = self.has_template and not options.get("continue_final_message")
+        return ChatPrompt(ids, use, open_reasoning(text), opens_reply)
+
+    def text(self, messages: Messages, options: Options) -> str:
+        """Return the prompt as text, in which a message's markers look like the template's."""
+        return self._controls.mended(self._prompt_text(messages, options)[0])
+
+    def plain_ids(self, text: str, *, add_special: bool) -> list[int]:
+        """Tokenize a text in which no marker is a control token."""
+        return self._controls.encode(self._controls.broken(text), add_special=add_special)
+
+    def _prompt_text(self, messages: Messages, options: Options) -> tuple[str, ToolUse | None]:
         messages, use = _checked(messages), tool_use(options, self._form)
         if not self._form:
             messages = as_plain_turns(messages, use)
         is_constrained = options.get("json_schema") is not None or bool(use and use.is_forced)
-        thinking, goes_on = options.get("thinking"), bool(options.get("continue_final_message"))
+        switches = dict(options.get("chat_template_kwargs") or {})
+        if (thinking := options.get("thinking")) is None:
+            thinking = switches.get("enable_thinking")
+        goes_on = bool(options.get("continue_final_message"))
         if is_constrained and goes_on:
             raise RequestError("continue_final_message cannot go with a schema or a forced call.")
         if is_constrained and thinking is None and self.can_think:
             thinking = False
         tools = self._controls.broken(use.offered) if use and self._form else None
-        effort = self._controls.broken(options.get("reasoning_effort"))
-        switches = {"enable_thinking": thinking, "reasoning_effort": effort}
+        effort = options.get("reasoning_effort") or switches.get("reasoning_effort")
+        switches |= {"enable_thinking": thinking, "reasoning_effort": effort}
+        switches = self._controls.broken(switches)
         text = self._render(self._as_text(messages), switches, tools, goes_on=goes_on)
         if is_constrained and thinking and self.can_think and not open_reasoning(text):
             # The constraint begins where the reasoning ends, so there must be some.
             text += next((f"{o}\n" for o in REASONING if o in (self._source or "")), "")
-        # A template writes its own start token.
-        ids = self._controls.encode(text, add_special=self._source is None)
-        return ChatPrompt(ids, use, open_reasoning(text))
+        return text, use
 
     def newest_turns(self, messages: Messages, options: Options, room: int) -> Messages:
         """Drop the oldest turns, but never the system's or the last, until the prompt has room."""
@@ -75,11 +95,12 @@ class Prompter:
         both = self._controls.broken(messages), self._controls.broken(replies, _REASONING_MARKERS)
         return [m if own is None else {**m, "content": own} for m, own in zip(*both, strict=True)]
 
-    def _template(self, source: str) -> "ChatTemplate":
+    def _template(self, source: str) -> tuple["ChatTemplate", Dialect]:
         from .template import ChatTemplate
 
         if source not in self._templates:
-            self._templates[source] = ChatTemplate(source, self._vocabulary.special)
+            template = ChatTemplate(source, self._vocabulary.special)
+            self._templates[source] = template, Dialect(template)
         return self._templates[source]
 
     def _render(
@@ -92,7 +113,9 @@ class Prompter:
     ) -> str:
         if self._source is None:
             return _as_plain_text(messages)
-        template = self._template(self._for_tools if tools else self._source)
+        template, dialect = self._template(self._for_tools if tools else self._source)
+        messages = dialect.turns(messages)
+        switches = {**switches, "reasoning_effort": dialect.effort(switches["reasoning_effort"])}
         if not goes_on:
             return template.render(messages, switches, tools)
         final = {**messages[-1], "content": messages[-1]["content"] + _GOES_ON_HERE}

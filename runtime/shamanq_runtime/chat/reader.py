@@ -1,10 +1,12 @@
 """Take a reply apart as it comes: its reasoning, its text and its tool calls."""
 
-import secrets
 from dataclasses import dataclass, field
+from typing import Any
 
 from ..generation.text_stream import certain_length
-from ..results import ToolCall
+from ..results import ToolCall, ToolCallDelta
+from .call_stream import CallStream
+from .tool_forms import Calls
 from .tools import ToolUse
 
 REASONING = {"<think>": "</think>", "[THINK]": "[/THINK]", "<|channel>thought": "<channel|>"}
@@ -15,6 +17,7 @@ class Parts:
     reasoning: str = ""
     text: str = ""
     calls: list[ToolCall] = field(default_factory=list)
+    deltas: list[ToolCallDelta] = field(default_factory=list)
 
 
 def open_reasoning(prompt: str) -> str | None:
@@ -32,6 +35,7 @@ class ReplyReader:
         self._skips_space = closer is not None  # what follows a marker only sets it apart
         self._has_text = False
         self._reasoned = ""
+        self._begun: CallStream | None = None
 
     def push(self, text: str, *, last: bool) -> Parts:
         self._held += text
@@ -72,7 +76,8 @@ class ReplyReader:
             self._reasoned += text if self._use else ""
             if last:  # the model went on to its call, and forgot to close its reasoning
                 rest = ReplyReader(None, self._use, may_reason=False)
-                parts.calls += rest.push(self._reasoned, last=True).calls
+                inside = rest.push(self._reasoned, last=True)
+                parts.calls, parts.deltas = inside.calls, inside.deltas
 
     def _answer(self, parts: Parts, last: bool) -> None:
         form = self._use.form if self._use else None
@@ -97,19 +102,28 @@ class ReplyReader:
             ends.append(at + len(form.closer or ""))
         for end in [*ends, len(text)] if last else ends:
             if calls := self._calls_in(text[:end]):
-                parts.calls += calls
+                for name, arguments in calls:
+                    self._finish(parts, name, arguments)
                 self._held, self._read, self._skips_space = text[end:], self._answer, True
                 return
         if last:
             parts.text += self._take(len(text))
+        elif (begun := form.begun(text, self._use.schemas)) and begun[0] in self._use.schemas:
+            self._begun = self._begun or CallStream(begun[0])
+            parts.deltas += self._begun.advance(begun[1])
 
-    def _calls_in(self, text: str) -> list[ToolCall]:
+    def _finish(self, parts: Parts, name: str, arguments: dict[str, Any]) -> None:
+        stream, self._begun = self._begun, None
+        if stream is None or not stream.leads_to(name, arguments):  # a key came twice, say
+            stream = CallStream(name)
+        parts.deltas.append(stream.rest(arguments))
+        parts.calls.append(ToolCall(id=stream.id, name=name, arguments=arguments))
+
+    def _calls_in(self, text: str) -> Calls:
         assert self._use
         try:
             calls = self._use.form.read(text, self._use.schemas)
         except (ValueError, RecursionError):
             return []
-        if not all(name in self._use.schemas and isinstance(given, dict) for name, given in calls):
-            return []
-        # Mistral's templates take only ids of nine letters and digits.
-        return [ToolCall(id=secrets.token_hex(5)[:9], name=n, arguments=a) for n, a in calls]
+        known = self._use.schemas
+        return calls if all(name in known and isinstance(a, dict) for name, a in calls) else []

@@ -18,6 +18,7 @@ from ..options import Json, Messages, RequestError
 
 _MOST_SECONDS = 5.0
 _MOST_CHARACTERS = 1 << 26
+_GIVEN = "messages", "add_generation_prompt", "tools", "documents"
 
 
 class _GenerationTag(Extension):
@@ -66,15 +67,12 @@ class ChatTemplate:
         opens_reply: bool = True,
     ) -> str:
         options = {name: value for name, value in switches.items() if value is not None}
+        given = dict(zip(_GIVEN, (list(messages), opens_reply, tools, None), strict=True))
+        if taken := options.keys() & given:
+            raise RequestError(f"chat_template_kwargs cannot set {min(taken)!r}. Leave it out.")
         parts, size = [], 0
         with _guarded():
-            for part in self._template.generate(
-                messages=list(messages),
-                add_generation_prompt=opens_reply,
-                tools=tools,
-                documents=None,
-                **options,
-            ):
+            for part in self._template.generate(options | given):
                 parts.append(part)
                 size += len(part)
                 if size > _MOST_CHARACTERS:

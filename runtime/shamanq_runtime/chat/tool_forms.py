@@ -8,11 +8,19 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 from urllib.parse import unquote
 
+from ..generation.text_stream import certain_length
+
 Schemas = Mapping[str, Mapping[str, Any]]  # of each tool's arguments, by its name
 Calls = list[tuple[str, Any]]
+Begun = tuple[str, str] | None  # a tool's name, and the start of its arguments as JSON
 
 _GEMMA_QUOTE = '<|"|>'
 _PYTHON_WORDS = {"True": "true", "False": "false", "None": "null"}
+_PARAMETER = re.compile(r"<parameter=([^>]+)>\n?(.*?)\n?</parameter>", re.DOTALL)
+_BEGUN_JSON = (
+    r'[^{]*\{\s*(?:"type":\s*"function",\s*)?"name":\s*"([^"]+)",'
+    r'\s*"(?:arguments|parameters)":\s*(\{.*)'
+)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -22,12 +30,13 @@ class ToolForm:
     openers: tuple[str, ...]
     closer: str | None  # with none, a call goes on to the next opener or to the end
     read: Callable[[str, Schemas], Calls]  # a whole call's text; raises ValueError
+    begun: Callable[[str, Schemas], Begun]  # the start of one
     before_arguments: str  # with NAME for the tool's
     after_arguments: str
     is_whole_reply: bool = False
 
 
-def _loads(text: str) -> Any:
+def loads(text: str) -> Any:
     def refuse(word: str) -> NoReturn:
         raise ValueError(word)
 
@@ -38,7 +47,7 @@ def _loads(text: str) -> Any:
 
 
 def _from_json(text: str) -> Calls:
-    found = _loads(text)
+    found = loads(text)
     calls = found if isinstance(found, list) else [found]
     if not all(isinstance(call, dict) and isinstance(call.get("name"), str) for call in calls):
         raise ValueError(text)
@@ -64,38 +73,43 @@ def _read_mistral(text: str, _schemas: Schemas) -> Calls:
     if body.lstrip().startswith("["):
         return _from_json(body)
     name, arguments = _groups(r"([^\[]+)(?:\[CALL_ID\]\w+)?\[ARGS\](.*)", body)
-    return [(name.strip(), _loads(arguments))]
+    return [(name.strip(), loads(arguments))]
 
 
 def _read_xml(text: str, schemas: Schemas) -> Calls:
     name, body = _groups(r"<tool_call>\s*<function=([^>]+)>(.*)</function>\s*</tool_call>", text)
     if body.lstrip().startswith("{"):
-        return [(name, _loads(body))]
-    parameter = re.compile(r"<parameter=([^>]+)>\n?(.*?)\n?</parameter>", re.DOTALL)
-    if parameter.sub("", body).strip():
+        return [(name, loads(body))]
+    if _PARAMETER.sub("", body).strip():
         raise ValueError(text)
     schema = schemas.get(name, {})
-    return [(name, {key: _typed(own, key, schema) for key, own in parameter.findall(body)})]
+    return [(name, {key: _typed(own, key, schema) for key, own in _PARAMETER.findall(body)})]
 
 
 def _typed(text: str, key: str, schema: Mapping[str, Any]) -> Any:
     """Strings are written bare, so only the schema tells "3" from 3."""
     try:
-        value = _loads(_PYTHON_WORDS.get(text, text))
+        value = loads(_PYTHON_WORDS.get(text, text))
     except ValueError:
         return text
-    owners = (part.get("properties") for part in _parts_of(schema, schema))
-    parts = [p for o in owners if isinstance(o, dict) for p in _parts_of(o.get(key), schema)]
+    parts = _schemas_of(key, schema)
     listed = [v for p in parts if isinstance(p.get("enum"), list) for v in p["enum"]]
     listed += [part["const"] for part in parts if "const" in part]
     if text in listed or value in listed:
         return text if text in listed else value
     kinds = str([part.get("type") for part in parts])
-    is_open_text = any(
-        "string" in str(p.get("type")) and not p.keys() & {"enum", "const"} for p in parts
-    )
-    is_text = is_open_text or ("string" in kinds and not re.search("integer|number|boolean", kinds))
+    is_only_text = "string" in kinds and not re.search("integer|number|boolean", kinds)
+    is_text = is_only_text or _takes_any_text(parts)
     return text if is_text and not (value is None and "null" in kinds) else value
+
+
+def _schemas_of(key: str, schema: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    owners = (part.get("properties") for part in _parts_of(schema, schema))
+    return [p for o in owners if isinstance(o, dict) for p in _parts_of(o.get(key), schema)]
+
+
+def _takes_any_text(parts: list[Mapping[str, Any]]) -> bool:
+    return any("string" in str(p.get("type")) and not p.keys() & {"enum", "const"} for p in parts)
 
 
 def _parts_of(schema: Any, root: Mapping[str, Any]) -> list[Mapping[str, Any]]:
@@ -120,23 +134,66 @@ def _parts_of(schema: Any, root: Mapping[str, Any]) -> list[Mapping[str, Any]]:
 
 def _read_gemma(text: str, _schemas: Schemas) -> Calls:
     name, body = _groups(r"<\|tool_call>call:([^{]+)(.*)<tool_call\|>", text)
+    return [(name, loads(_gemma_as_json(body)))]
+
+
+def _gemma_as_json(body: str) -> str:
+    """A string that the text leaves open stays open."""
     if body.startswith('{"'):
-        return [(name, _loads(body))]
+        return body
 
     def outside_strings(part: str) -> str:
         part = re.sub(r"(?<=[{,])\s*([^{}\[\],:]+?)\s*:", lambda m: json.dumps(m[1]) + ":", part)
         return re.sub(r"(?<=[:,\[])None(?=[,\]}])", "null", part)
 
-    parts = enumerate(body.split(_GEMMA_QUOTE))
-    return [
-        (name, _loads("".join(json.dumps(p) if i % 2 else outside_strings(p) for i, p in parts)))
-    ]
+    parts = body.split(_GEMMA_QUOTE)
+    text = "".join(json.dumps(p) if i % 2 else outside_strings(p) for i, p in enumerate(parts))
+    return text if len(parts) % 2 else text[:-1]
+
+
+def _name_and_rest(pattern: str, text: str) -> Begun:
+    found = re.match(pattern, text, re.DOTALL)
+    return (found[1], found[2]) if found else None
+
+
+def _begun_json(text: str, _schemas: Schemas) -> Begun:
+    return _name_and_rest(_BEGUN_JSON, text)
+
+
+def _begun_mistral(text: str, schemas: Schemas) -> Begun:
+    pattern = r"\[TOOL_CALLS\]\s*([^\[\s]+)\s*(?:\[CALL_ID\]\w+)?\[ARGS\]\s*(\{.*)"
+    return _name_and_rest(pattern, text) or _begun_json(text, schemas)
+
+
+def _begun_gemma(text: str, _schemas: Schemas) -> Begun:
+    certain = text[: certain_length(text, [_GEMMA_QUOTE])]
+    found = _name_and_rest(r"<\|tool_call>call:([^{]+)(\{.*)", certain)
+    return found and (found[0], _gemma_as_json(found[1]))
+
+
+def _begun_xml(text: str, schemas: Schemas) -> Begun:
+    found = _name_and_rest(r"<tool_call>\s*<function=([^>]+)>\s*([{<].*)", text)
+    if found is None or found[1].startswith("{"):
+        return found
+    (name, body), schema = found, schemas.get(found[0], {})
+    members, end = [], 0
+    for whole in _PARAMETER.finditer(body):
+        members.append(json.dumps({whole[1]: _typed(whole[2], whole[1], schema)})[1:-1])
+        end = whole.end()
+    if started := _name_and_rest(r"\s*<parameter=([^>]+)>\n?(.*)", body[end:]):
+        key, value = started
+        value = value[: certain_length(value, ["\n</parameter>", "</parameter>"])]
+        # A short text may yet turn out to be None.
+        if len(value) > len("False") and _takes_any_text(_schemas_of(key, schema)):
+            members.append(json.dumps({key: value})[1:-2])
+    return name, "{" + ",".join(members)
 
 
 _QWEN3 = ToolForm(
     openers=("<tool_call>",),
     closer="</tool_call>",
     read=_read_tagged_json,
+    begun=_begun_json,
     before_arguments='<tool_call>\n{"name": "NAME", "arguments": ',
     after_arguments="}\n</tool_call>",
 )
@@ -144,6 +201,7 @@ _QWEN3_5 = ToolForm(
     openers=("<tool_call>",),
     closer="</tool_call>",
     read=_read_xml,
+    begun=_begun_xml,
     before_arguments="<tool_call>\n<function=NAME>\n",
     after_arguments="\n</function>\n</tool_call>",
 )
@@ -151,6 +209,7 @@ _GEMMA4 = ToolForm(
     openers=("<|tool_call>",),
     closer="<tool_call|>",
     read=_read_gemma,
+    begun=_begun_gemma,
     before_arguments="<|tool_call>call:NAME",
     after_arguments="<tool_call|>",
 )
@@ -158,6 +217,7 @@ _MISTRAL = ToolForm(
     openers=("[TOOL_CALLS]",),
     closer=None,
     read=_read_mistral,
+    begun=_begun_mistral,
     before_arguments="[TOOL_CALLS]NAME[ARGS]",
     after_arguments="",
 )
@@ -165,6 +225,7 @@ _EARLY_MISTRAL = ToolForm(
     openers=("[TOOL_CALLS]",),
     closer=None,
     read=_read_mistral,
+    begun=_begun_mistral,
     before_arguments='[TOOL_CALLS] [{"name": "NAME", "arguments": ',
     after_arguments="}]",
 )
@@ -172,6 +233,7 @@ _LLAMA3 = ToolForm(
     openers=("<|python_tag|>", '{"name"', '{"type": "function"'),
     closer=None,
     read=_read_bare_json,
+    begun=_begun_json,
     before_arguments='{"name": "NAME", "parameters": ',
     after_arguments="}",
     is_whole_reply=True,
@@ -181,6 +243,7 @@ PLAIN = ToolForm(
     openers=('{"name"',),
     closer=None,
     read=_read_bare_json,
+    begun=_begun_json,
     before_arguments='{"name": "NAME", "arguments": ',
     after_arguments="}",
     is_whole_reply=True,

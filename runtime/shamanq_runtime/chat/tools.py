@@ -4,13 +4,14 @@ import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 from ..options import Json, Messages, Options, RequestError
 from .tool_forms import PLAIN, Schemas, ToolForm
 
 _NAME = re.compile(r"[\w.:-]{1,128}")
-_FORCED = "Answer with a call to one of these tools, as JSON:"
+_AFTER_A_RESULT = "Use this to answer my question, in a sentence."
 _OFFERED = 'If one of these tools helps, answer only with {"name": ..., "arguments": {...}}:'
 _NO_ARGUMENTS = {"type": "object", "properties": {}, "additionalProperties": False}
 
@@ -36,10 +37,21 @@ def tool_use(options: Options, form: ToolForm | None) -> ToolUse | None:
             return ToolUse(form or PLAIN, offered, schemas, True)
         case {"function": {"name": str(name)}} if name in schemas:
             return ToolUse(form or PLAIN, offered, {name: schemas[name]}, True)
+        case {"allowed_tools": {"mode": "auto" | "required" as mode, "tools": list(named)}}:
+            allowed = {name: schemas[name] for name in map(_name_of, named) if name in schemas}
+            if allowed and all(_name_of(tool) in allowed for tool in named):
+                return ToolUse(form or PLAIN, offered, allowed, mode == "required")
     raise RequestError(
-        "tool_choice must be 'none', 'auto', or, with tools, 'required' or a function among them; "
+        "tool_choice must be 'none', 'auto', or, with tools, 'required' or functions among them; "
         f"not {choice!r}."
     )
+
+
+def _name_of(tool: object) -> str:
+    match tool:
+        case {"function": {"name": str(name)}}:
+            return name
+    return ""
 
 
 def _checked(tool: object) -> Json:
@@ -74,33 +86,41 @@ def with_parsed_calls(message: Json) -> dict[str, Any]:
     return {**plain, "content": plain.get("content") or "", "tool_calls": calls} if calls else plain
 
 
-def _parsed(arguments: object) -> dict[str, Any]:
-    return dict(json.loads(arguments or "{}") if isinstance(arguments, str) else arguments)  # type: ignore[arg-type]
+def _parsed(arguments: Any) -> dict[str, Any]:
+    if not isinstance(arguments, str):
+        return dict(arguments)
+    try:
+        return dict(json.loads(arguments or "{}"))
+    except json.JSONDecodeError:
+        if arguments.startswith("{"):  # a streamed call that broke off, which the client sent back
+            return {}
+        raise
 
 
 def as_plain_turns(messages: Messages, use: ToolUse | None) -> list[Json]:
-    """For a template that would drop tools, calls and results, or refuse them."""
+    """For a template that would drop tools, calls and results, or refuse them.
+
+    A turn reads the same when later ones follow it, so that a chat's prompt stays cached.
+    """
     turns: list[dict[str, Any]] = []
-    follows_result = False
-    for message in messages:
-        turn = {key: value for key, value in message.items() if key != "tool_calls"}
-        # As JSON, a call would be copied into the reply that should follow its result.
-        calls = [_in_words(**call["function"]) for call in message.get("tool_calls", ())]
-        turn["content"] = "\n".join(filter(None, [turn["content"], *calls]))
-        if message["role"] == "tool":
-            turn = {"role": "user", "content": f"The tool returned: {turn['content']}"}
-        if follows_result and turn["role"] == "user":  # many templates want the roles to alternate
-            turns[-1]["content"] += f"\n{turn['content']}"
+    for is_result, group in groupby(messages, lambda message: message["role"] == "tool"):
+        if is_result:
+            results = "\n".join(f"Result: {message['content']}" for message in group)
+            turns.append({"role": "user", "content": f"{results}\n\n{_AFTER_A_RESULT}"})
         else:
-            turns.append(turn)
-        follows_result = message["role"] == "tool"
-    asking = next((turn for turn in reversed(turns) if turn["role"] == "user"), turns[-1])
-    if follows_result and not (use and use.is_forced):
-        asking["content"] += "\n\nUse this to answer my question, in a sentence."
-    elif use:
+            turns += map(_without_calls, group)
+    if use:
+        first = next((turn for turn in turns if turn["role"] == "user"), turns[0])
         described = "\n".join(json.dumps(t["function"], ensure_ascii=False) for t in use.offered)
-        asking["content"] += f"\n\n{_FORCED if use.is_forced else _OFFERED}\n{described}"
+        first["content"] += f"\n\n{_OFFERED}\n{described}"
     return list(turns)
+
+
+def _without_calls(message: Json) -> dict[str, Any]:
+    """As JSON, a call would be copied into the reply that should follow its result."""
+    calls = [_in_words(**call["function"]) for call in message.get("tool_calls", ())]
+    turn = {key: value for key, value in message.items() if key != "tool_calls"}
+    return turn | {"content": "\n".join(filter(None, [turn["content"], *calls]))}
 
 
 def _in_words(name: str, arguments: Json) -> str:

@@ -8,10 +8,10 @@ import click
 from ..benchmark import measure
 from ..engines.protocol import Backend
 from ..engines.selection import open_engine
-from ..extras import require_extra
 from ..loading import load, open_file
-from .console import Commands, json_option, piped_input, print_json, printable, say
-from .options import model_options, sampling_options
+from .console import Commands, json_option, piped_input, print_json, printable
+from .options import model_options, sampling_options, schema_option
+from .serve import serve
 
 
 @click.group(cls=Commands)
@@ -28,6 +28,7 @@ def main() -> None:
 @click.option("--prompt", required=True, help="The raw text to continue; - reads standard input.")
 @click.option("--max-tokens", type=click.IntRange(1), default=128, show_default=True)
 @sampling_options
+@schema_option
 @json_option
 def generate(
     file: str,
@@ -62,6 +63,7 @@ def generate(
     "--max-tokens", type=click.IntRange(1), help="Of one reply.  [default: 128 for a base model]"
 )
 @sampling_options
+@schema_option
 def chat(
     file: str,
     backend: Backend,
@@ -81,50 +83,7 @@ def chat(
     ).run()
 
 
-@main.command()
-@model_options
-@click.option("--host", default="127.0.0.1", show_default=True)
-@click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)
-@click.option("--api-key", envvar="SHAMANQ_API_KEY", show_envvar=True, help="Clients must send it.")
-@click.option(
-    "--parallel",
-    type=click.IntRange(1),
-    default=4,
-    show_default=True,
-    help="Requests that run together.",
-)
-@click.option(
-    "--allow-origin",
-    "origins",
-    metavar="ORIGIN",
-    multiple=True,
-    help="Let pages from here use the server, such as http://localhost:3000.",
-)
-@click.option(
-    "--max-queue",
-    type=click.IntRange(0),
-    default=32,
-    show_default=True,
-    help="Requests that may wait.",
-)
-def serve(
-    file: str,
-    backend: Backend,
-    threads: int | None,
-    context: int | None,
-    kv_bits: int | None,
-    **options: Any,
-) -> None:
-    """Serve the OpenAI completion and chat routes, and a chat page."""
-    require_extra("serve", "`serve`", "starlette", "uvicorn", "pydantic")
-    from ..server.listening import listen
-
-    listen(
-        load(file, backend=backend, threads=threads, context=context, kv_bits=kv_bits),
-        file,
-        say,
-        **options,
-    )
+main.add_command(serve)
 
 
 @main.command()

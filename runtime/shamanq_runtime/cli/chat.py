@@ -54,7 +54,7 @@ class Chat:
         if not self._model.has_chat_template:
             say("This is a base model with no chat template: it continues your text.")
             self._options["max_tokens"] = self._options["max_tokens"] or _BASE_MODEL_TOKENS
-        if self._options["thinking"] is not None and not self._model._prompter.can_think:
+        if self._options["thinking"] is not None and not self._model._generator.prompter.can_think:
             say(_NO_THINKING)
         interactive = sys.stdin.isatty()
         if interactive:
@@ -100,7 +100,9 @@ class Chat:
     def _with_room(self, messages: Messages) -> Messages:
         context = self._model.context
         room = context - min(self._options["max_tokens"] or context, context // 4)
-        kept = self._model._prompter.newest_turns(messages, cast(Options, self._options), room)
+        kept = self._model._generator.prompter.newest_turns(
+            messages, cast(Options, self._options), room
+        )
         if dropped := len(messages) - len(kept):
             say(f"The chat outgrew the context: its {dropped} oldest messages were left out.")
         return kept
@@ -115,7 +117,7 @@ class Chat:
             case "/system", text:
                 self._system = text
                 say("The system prompt is set." if text else "The system prompt is cleared.")
-            case "/think", _ if not self._model._prompter.can_think:
+            case "/think", _ if not self._model._generator.prompter.can_think:
                 say(_NO_THINKING)
             case "/think", "on" | "off" as switch:
                 self._options["thinking"] = switch == "on"
@@ -127,7 +129,11 @@ class Chat:
             case "/set", "":
                 for key in _SETTINGS:
                     value = self._options.get(key)
-                    value = getattr(self._model._sampling, key, None) if value is None else value
+                    value = (
+                        getattr(self._model._generator.sampling, key, None)
+                        if value is None
+                        else value
+                    )
                     say(f"{key} {'none' if value is None else value}")
             case "/set", setting:
                 self._set(*setting.replace("=", " ").partition(" ")[::2])

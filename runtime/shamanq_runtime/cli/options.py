@@ -28,8 +28,7 @@ def _read_schema(_context: object, _parameter: object, file: BinaryIO | None) ->
     return schema
 
 
-model_options = _together(
-    click.argument("file"),
+engine_options = _together(
     backend_option,
     click.option("--threads", type=click.IntRange(1), help="[default: the fast physical cores]"),
     click.option(
@@ -44,6 +43,8 @@ model_options = _together(
     ),
 )
 
+model_options = _together(click.argument("file"), engine_options)
+
 sampling_options = _together(
     click.option("--temperature", type=click.FloatRange(0, 1000), help="0 is greedy."),
     click.option("--top-k", type=click.IntRange(0), help="0 keeps every token."),
@@ -54,13 +55,14 @@ sampling_options = _together(
         "--presence-penalty", type=click.FloatRange(-2, 2), help="For any token used before."
     ),
     click.option("--frequency-penalty", type=click.FloatRange(-2, 2), help="For each earlier use."),
-    click.option(
-        "--json-schema",
-        type=click.File("rb"),
-        metavar="FILE",
-        callback=_read_schema,
-        help="Write only JSON that follows it.",
-    ),
     click.option("--seed", type=int, help="Makes sampling repeatable."),
     click.option("--stop", metavar="TEXT", multiple=True, help="End before this text."),
+)
+
+schema_option = click.option(
+    "--json-schema",
+    type=click.File("rb"),
+    metavar="FILE",
+    callback=_read_schema,
+    help="Write only JSON that follows it.",
 )

@@ -48,6 +48,31 @@ def open_engine(
     return SwitchingEngine(engine, switch, reruns=reruns)
 
 
+def expected_cache(
+    file: PackedFile, backend: Backend, context: int | None, kv_bits: int | None
+) -> tuple[int, int]:
+    """Return the context that an engine would get, and about how many bytes its KV cache takes."""
+    limit, is_native = _checked_limit(file, context), resolve_backend(backend) == "cpu"
+    usual = context or min(limit, USUAL_CONTEXT)
+    try:
+        plan = architecture_of(file)
+    except UnsupportedError:
+        return usual, 0
+    bits = kv_bits or DEFAULT_KV_BITS if is_native else 16
+    length = context or _default_context(plan, limit, bits) if is_native else usual
+    with blaming_the_file():
+        return length, bytes_of_context(plan, length, bits)
+
+
+def _checked_limit(file: PackedFile, context: int | None) -> int:
+    limit = trained_context(file)
+    if context is not None and not 1 <= context <= limit:
+        raise ShamanQError(
+            f"The context must be from 1 to this model's {limit:,}, not {context:,}."
+        )
+    return limit
+
+
 def _open(
     file: PackedFile,
     backend: Backend,
@@ -62,11 +87,7 @@ def _open(
         raise ShamanQError("threads must be at least 1.")
     if kv_bits not in (None, 8, 16):
         raise ShamanQError(f"kv_bits must be 8 or 16, not {kv_bits!r}.")
-    limit = trained_context(file)
-    if context is not None and not 1 <= context <= limit:
-        raise ShamanQError(
-            f"The context must be from 1 to this model's {limit:,}, not {context:,}."
-        )
+    limit = _checked_limit(file, context)
     engine: Engine | None = None
     if wanted != "cpu":
         given = file, wanted, threads, context or min(limit, USUAL_CONTEXT)

@@ -37,6 +37,7 @@ class SwitchingEngine:
         self.inner, self._switch, self._reruns = inner, switch, reruns
         self.backend, self.target, self.threads = inner.backend, inner.target, inner.threads
         self.context, self.chunk = inner.context, inner.chunk
+        self.shared_chunk = getattr(inner, "shared_chunk", inner.chunk)
 
     def new_cache(self, *, exact: bool = False) -> Any:
         return SwitchingCache(self.inner.new_cache(exact=exact))

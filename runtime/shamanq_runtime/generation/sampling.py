@@ -1,7 +1,7 @@
 """Choose the next token. Only the few candidates that can win are ever sorted."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -78,11 +78,15 @@ class Sampler:
         history: Sequence[int],
         rows: Rows,
         bias: Mapping[int, float] | None = None,
+        window: int | None = None,
     ) -> None:
+        """The repetition penalty looks back over `window` tokens, or over all."""
         self._settings, self._rows = settings, rows
         self._random = np.random.default_rng(None if seed is None else seed % 2**64)
         self.steps, self._uniform = 0, self._random.random()
-        self._seen = set(history)
+        self.forgets = window is not None and settings.repetition_penalty != 1
+        self._recent = deque(history, window if self.forgets else 0)
+        self._seen = set(self._recent if self.forgets else history)
         self._drawn: Counter[int] = Counter()
         self._bias = dict(bias or {})
         for token, value in self._bias.items():
@@ -129,6 +133,9 @@ class Sampler:
         if token < 0:
             raise ShamanQError(NOT_FINITE)
         self._seen.add(token)
+        if self.forgets:
+            self._recent.append(token)
+            self._seen = set(self._recent)
         if self._settings.presence_penalty or self._settings.frequency_penalty:
             self._drawn[token] += 1
         self.steps, self._uniform = self.steps + 1, self._random.random()

@@ -32,6 +32,7 @@ class Sequence:
     is_exact: bool = False  # it shares no cache, and the engine takes no shortcut
     prompt_logprobs: list[Logprob] = field(default_factory=list)
     cache: Cache | None = None
+    cached_tokens: int = 0  # of the prompt, that came from another text's cache
     unread: deque[Token] = field(default_factory=deque)
     error: Exception | None = None
 
@@ -39,16 +40,27 @@ class Sequence:
     def is_over(self) -> bool:
         return not self.tokens_left or self.error is not None or self.cancelled.is_set()
 
-    def span(self, part: list[int]) -> Span:
-        """For the ids that follow those in the cache."""
+    @property
+    def tokens_to_run(self) -> int:
+        return len(self.ids) - (self.cache.length if self.cache else 0)
+
+    def drop_untaken(self) -> None:
+        """After an interrupt, the cache may hold tokens whose logits were never taken."""
+        needed = len(self.ids) - 1 - self.unscored
+        if self.cache and self.cache.length > needed:
+            self.cache = self.cache.prefix(needed)
+
+    def span(self, tokens: int) -> Span:
+        """For up to so many of the ids that follow those in the cache."""
         assert self.cache
-        upcoming = len(self.ids) - self.cache.length - len(part)
+        part = self.ids[self.cache.length : self.cache.length + tokens]
+        upcoming = self.tokens_to_run - len(part)
         if self.unscored or upcoming:
             return Span(self.cache, part, len(part) if self.unscored else 0, upcoming=upcoming)
         shortlist = self.sampler.shortlist() if self.logprobs is None else None
         if shortlist and self.constraint:
             shortlist = replace(shortlist, allowed=self.constraint.allowed())
-        is_plain = self.logprobs is None and not self.constraint
+        is_plain = self.logprobs is None and not (self.constraint or self.sampler.forgets)
         return Span(self.cache, part, 1, shortlist, drawer=self.sampler if is_plain else None)
 
     def take(self, scores: Scores) -> None:

@@ -32,13 +32,14 @@ class Stops:
     """Ends a text before the first of some strings, and holds back what may begin one."""
 
     def __init__(self, stops: Sequence[str]) -> None:
-        self._stops, self._held, self.stopped = stops, "", False
+        self._stops, self._held = stops, ""
+        self.found: str | None = None
 
     def push(self, text: str, *, last: bool) -> str:
         self._held += text
-        if found := [at for stop in self._stops if (at := self._held.find(stop)) >= 0]:
-            self.stopped = True
-            return self._held[: min(found)]
+        if found := [(at, stop) for stop in self._stops if (at := self._held.find(stop)) >= 0]:
+            end, self.found = min(found)
+            return self._held[:end]
         end = len(self._held) if last else certain_length(self._held, self._stops)
         text, self._held = self._held[:end], self._held[end:]
         return text

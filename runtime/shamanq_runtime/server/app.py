@@ -1,194 +1,116 @@
-"""The routes."""
+"""The routes, and what every request passes through on its way to one."""
 
-import asyncio
-import hmac
-import json
-import time
-from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
 from starlette.middleware.cors import CORSMiddleware
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import Route
-from starlette.types import Receive, Scope, Send
+from starlette.routing import Match, Route
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from shamanq_formats import ShamanQError
 
-from ..model import Model
-from ..options import ContextError, RequestError
-from ..results import Piece
-from .browsers import chat_page, check_host, check_origin
-from .replies import ChatReply, Json, Reply, TextReply
-from .requests import ApiError, ChatBody, CompletionBody, parse
+from ..options import Options
+from . import page
+from .access import check_host, check_key, check_origin
+from .apis import anthropic, chat, completions, llama_cpp, ollama, ollama_models, openai, responses
+from .errors import ApiError, as_api_error
+from .library import Library
+from .monitoring import Monitor
+from .reply import json_response
+from .usage import Usage
 from .worker import Worker
 
-MAX_BODY_BYTES = 4 << 20
+_APIS = openai, chat, completions, responses, anthropic, ollama, ollama_models, llama_cpp
 
 
-def make_app(
-    model: Model,
-    name: str,
-    api_key: str | None,
-    max_queue: int,
-    parallel: int,
-    origins: Sequence[str] = (),
-) -> Starlette:
-    worker = Worker(model, max_queue, parallel)
-    card = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "shamanq"}
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Settings:
+    api_key: str | None = None
+    origins: Sequence[str] = ()
+    parallel: int = 4
+    max_queue: int = 32
+    defaults: Options = field(default_factory=Options)
 
-    def authorize(request: Request) -> None:
-        check_host(request, origins)
-        check_origin(request, origins)
-        scheme, _, sent = request.headers.get("authorization", "").partition(" ")
-        if api_key is not None and not (
-            hmac.compare_digest(sent.encode("latin-1"), api_key.encode())
-            and scheme.lower() == "bearer"
-        ):
-            raise ApiError(401, "The API key is missing or wrong.", "invalid_api_key")
+    def __post_init__(self) -> None:
+        if self.api_key == "":
+            raise ShamanQError("The API key is empty. Give one, or leave --api-key out.")
 
-    async def page(request: Request) -> Response:
-        check_host(request, origins)
-        return chat_page()
 
-    async def health(request: Request) -> Response:
-        check_host(request, origins)
-        return _json({"status": "ok", "requests": len(worker.requests)})
+def make_app(library: Library, settings: Settings, log: Callable[[str], None]) -> Starlette:
+    worker = Worker(library, settings.parallel, settings.max_queue, settings.defaults)
+    monitor = Monitor(worker, log)
 
-    async def models(request: Request) -> Response:
-        authorize(request)
-        wanted = request.path_params.get("name")
-        if wanted not in (None, name):
-            raise ApiError(404, f"This server has only the model {name!r}.", "model_not_found")
-        return _json(card if wanted else {"object": "list", "data": [card]})
+    async def health(_request: Request) -> Response:
+        return json_response({"status": "ok", "requests": len(worker.jobs)})
 
-    async def complete(request: Request) -> "_Generation":
-        authorize(request)
-        data, vocabulary = await _read_body(request), model._vocabulary
-        if request.url.path.endswith("/chat/completions"):
-            chat = parse(ChatBody, data)
-            return _Generation(worker, chat, ChatReply(name, chat, vocabulary))
-        body = parse(CompletionBody, data)
-        return _Generation(worker, body, TextReply(name, body, vocabulary))
+    async def metrics(_request: Request) -> Response:
+        return monitor.metrics()
 
-    routes = [
-        Route("/", page),
-        Route("/health", health),
-        Route("/v1/models", models),
-        Route("/v1/models/{name:path}", models),
-        Route("/v1/completions", complete, methods=["POST"]),
-        Route("/v1/chat/completions", complete, methods=["POST"]),
-    ]
-    failures = (ApiError, ShamanQError, HTTPException, ClientDisconnect, Exception)
+    async def pass_on(_request: Request, error: Exception) -> Response:
+        raise error
+
+    public = [*page.ROUTES, Route("/health", health)]
+    guarded = [Route("/metrics", metrics), *(route for api in _APIS for route in api.ROUTES)]
     cors = Middleware(
-        CORSMiddleware, allow_origins=origins, allow_methods=["GET", "POST"], allow_headers=["*"]
+        CORSMiddleware,
+        allow_origins=settings.origins,
+        allow_methods=["GET", "POST"],
+        allow_headers=["*"],
     )
     app = Starlette(
-        routes=routes,
-        middleware=[cors],
-        exception_handlers=dict.fromkeys(failures, _error_response),
+        routes=[*public, *guarded],
+        middleware=[cors, Middleware(_Gate, settings, monitor, public, guarded)],
+        exception_handlers={HTTPException: pass_on},
     )
     app.state.worker = worker
     return app
 
 
 @dataclass(frozen=True, slots=True)
-class _Generation:
-    """A response that watches its client from the moment that it joins the queue."""
+class _Gate:
+    """Checks access, writes any failure as its API does, and records the request."""
 
-    worker: Worker
-    body: ChatBody | CompletionBody
-    reply: Reply
+    app: ASGIApp
+    settings: Settings
+    monitor: Monitor
+    public: list[Route]
+    guarded: list[Route]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        with self.worker.generating(
-            self.body.prompts(), self.body.n, self.body.options()
-        ) as pieces:
-            answer = asyncio.create_task(self._answer(pieces, scope, receive, send))
-            departure = asyncio.create_task(_departure(receive))
-            try:
-                await asyncio.wait([answer, departure], return_when=asyncio.FIRST_COMPLETED)
-                if answer.done():
-                    answer.result()
-            finally:
-                answer.cancel()
-                departure.cancel()
+        request, usage = Request(scope), scope.setdefault("usage", Usage())
+        routes = (r for r in (*self.public, *self.guarded) if r.matches(scope)[0] != Match.NONE)
+        route = next(routes, None)
 
-    async def _answer(
-        self, pieces: AsyncIterator[tuple[int, Piece]], scope: Scope, receive: Receive, send: Send
-    ) -> None:
-        if not self.body.stream:
-            choices: defaultdict[int, list[Piece]] = defaultdict(list)
-            async for index, piece in pieces:
-                choices[index].append(piece)
-            whole = self.reply.whole([choices[index] for index in sorted(choices)])
-            await _json(whole)(scope, receive, send)
-            return
+        async def noting(message: Message) -> None:
+            usage.status = message.get("status", usage.status)
+            await send(message)
 
-        async def event(data: str, more: bool = True) -> None:
-            await send(
-                {
-                    "type": "http.response.body",
-                    "body": f"data: {data}\n\n".encode(),
-                    "more_body": more,
-                }
-            )
-
-        latest: tuple[int, Piece] | None = await anext(
-            pieces
-        )  # a bad request still gets its own status
-        headers = [
-            (b"content-type", b"text/event-stream; charset=utf-8"),
-            (b"cache-control", b"no-cache"),
-        ]
-        await send({"type": "http.response.start", "status": 200, "headers": headers})
         try:
-            while latest:
-                if chunk := self.reply.chunk(*latest):
-                    await event(json.dumps(chunk))
-                latest = await anext(pieces, None)
-            if self.body.stream_options.include_usage:
-                await event(json.dumps(self.reply.usage_chunk()))
-        except (ApiError, ShamanQError) as error:
-            await event(json.dumps(_as_api_error(error).body))
-        await event("[DONE]", more=False)
+            check_host(request, self.settings.origins)
+            if route not in self.public:
+                check_origin(request, self.settings.origins)
+                check_key(request, self.settings.api_key)
+            await self.app(scope, receive, noting)
+        except Exception as error:
+            failure, has_begun = as_api_error(error), bool(usage.status)
+            usage.status = failure.status
+            if not has_begun:
+                await _refusal(scope["path"], failure)(scope, receive, send)
+        finally:
+            self.monitor.record(request.method, route.path if route else "(other)", usage)
 
 
-async def _departure(receive: Receive) -> None:
-    while (await receive())["type"] != "http.disconnect":
-        pass
-
-
-async def _read_body(request: Request) -> bytes:
-    body = bytearray()
-    async for part in request.stream():
-        body += part
-        if len(body) > MAX_BODY_BYTES:
-            raise ApiError(413, f"The body is above {MAX_BODY_BYTES:,} bytes.", "request_too_large")
-    return bytes(body)
-
-
-def _as_api_error(error: Exception) -> ApiError:
-    match error:
-        case ApiError():
-            return error
-        case HTTPException():
-            return ApiError(error.status_code, error.detail)
-        case ContextError():
-            return ApiError(400, str(error), "context_length_exceeded")
-        case RequestError() | ClientDisconnect():
-            return ApiError(400, str(error))
-    return ApiError(500, str(error) if isinstance(error, ShamanQError) else "Internal error.")
-
-
-async def _error_response(_request: Request, error: Exception) -> Response:
-    failure = _as_api_error(error)
-    return _json(failure.body, failure.status)
-
-
-def _json(body: Json, status: int = 200) -> Response:
-    return Response(json.dumps(body), status, media_type="application/json")
+def _refusal(path: str, error: ApiError) -> Response:
+    if path.startswith("/v1/messages"):
+        body = anthropic.error_body(error)
+    else:
+        body = ollama.error_body(error) if path.startswith("/api/") else openai.error_body(error)
+    response = json_response(body, error.status)
+    if error.status == 429:
+        response.headers["retry-after"] = "1"
+    return response

@@ -3,39 +3,42 @@
 import contextlib
 import ipaddress
 import socket
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from types import FrameType
 
 import uvicorn
+from starlette.applications import Starlette
 
 from shamanq_formats import ShamanQError
 
-from ..model import Model
-from .app import make_app
+from .app import Settings, make_app
+from .connections import WatchedConnection
+from .library import Library
+from .monitoring import background_log
 
 
-class _Server(uvicorn.Server):
+class Server(uvicorn.Server):
+    def __init__(self, app: Starlette) -> None:
+        self._worker = app.state.worker
+        config = uvicorn.Config(
+            app,
+            http=WatchedConnection,
+            ws="none",
+            log_level="warning",
+            lifespan="off",
+            timeout_graceful_shutdown=2,
+        )
+        super().__init__(config)
+
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         """Clients are told, and the signal is not raised again afterwards."""
         self.force_exit, self.should_exit = self.should_exit, True
-        self.config.app.state.worker.stop()  # type: ignore[union-attr]
+        self._worker.stop()
 
 
 def listen(
-    model: Model,
-    file: str,
-    say: Callable[[str], None],
-    *,
-    host: str,
-    port: int,
-    api_key: str | None,
-    max_queue: int,
-    parallel: int,
-    origins: Sequence[str],
+    library: Library, settings: Settings, host: str, port: int, say: Callable[[str], None]
 ) -> None:
-    if api_key == "":
-        raise ShamanQError("The API key is empty. Give one, or leave --api-key out.")
     try:
         family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         bound = socket.create_server(address, family=family)
@@ -45,15 +48,10 @@ def listen(
             "Choose another --host or --port."
         ) from error
     host, port = bound.getsockname()[:2]
-    if api_key is None and not ipaddress.ip_address(host).is_loopback:
+    if settings.api_key is None and not ipaddress.ip_address(host).is_loopback:
         say("Warning: with no --api-key, anyone who reaches this address can use the model.")
-    name = Path(file).name.removesuffix(".sqpk")
     root = f"http://{f'[{host}]' if ':' in host else host}:{port}"
-    say(f"Serving {name} at {root}/v1")
-    say(f"Chat with it at {root}/")
-    app = make_app(
-        model, name, api_key, max_queue, parallel, [origin.rstrip("/") for origin in origins]
-    )
-    config = uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=2)
-    with bound, contextlib.suppress(KeyboardInterrupt):
-        _Server(config).run([bound])
+    say(f"Serving {', '.join(library.entries)} at {root}/v1")
+    say(f"For a browser, and for Anthropic's and Ollama's clients: {root}/")
+    with bound, background_log() as log, contextlib.suppress(KeyboardInterrupt):
+        Server(make_app(library, settings, log)).run([bound])

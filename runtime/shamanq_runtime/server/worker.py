@@ -1,98 +1,129 @@
-"""A thread for each running choice takes its tokens, however slowly the client reads them."""
+"""The queue of requests. A thread for each running choice turns its tokens into events."""
 
 import asyncio
 import threading
-from collections.abc import AsyncIterator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Coroutine, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
-from ..model import Model, Prompt
-from ..options import Messages, Options
+from ..generator import TextGenerator
+from ..options import Options
 from ..results import Piece
-from .requests import MOST_CHOICES, ApiError
+from .errors import ApiError
+from .library import Entry, Library
+from .places import Places
+from .request import GenerationRequest, Prepared
 
 _STOPPING = 503, "The server is shutting down.", "server_stopping"
 
+_Result = TypeVar("_Result")
 
-class _Request:
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    choice: int
+    piece: Piece
+
+
+class Job:
+    """Its events are a `Prepared`, and then a `Step` for each token. An error ends them."""
+
     def __init__(self, choices: int) -> None:
-        self.results: asyncio.Queue[tuple[int, Piece] | Exception] = asyncio.Queue()
         self.cancelled = [threading.Event() for _ in range(choices)]
-        self.jobs: list[Future[None]] = []
+        self._events: asyncio.Queue[Any] = asyncio.Queue()
         self._loop = asyncio.get_running_loop()
 
-    def put(self, result: tuple[int, Piece] | Exception) -> None:
+    def put(self, event: object) -> None:
         """From any thread."""
-        with suppress(RuntimeError):  # the loop has ended, and its clients are gone
-            self._loop.call_soon_threadsafe(self.results.put_nowait, result)
+        self.on_loop(self._events.put_nowait, event)
 
-    def produce(self, index: int, stream: Iterator[Piece]) -> None:
-        try:
-            for piece in stream:
-                self.put((index, piece))
-        except Exception as error:
-            self.put(error)
+    def on_loop(self, function: Callable[[Any], None], argument: object) -> None:
+        with suppress(RuntimeError):  # the loop has ended, and its clients are gone
+            self._loop.call_soon_threadsafe(function, argument)
+
+    async def next(self) -> Any:
+        if isinstance(event := await self._events.get(), Exception):
+            raise event
+        return event
 
 
 class Worker:
-    def __init__(self, model: Model, max_queue: int, parallel: int) -> None:
-        self._model, self._most_requests = model, parallel + max_queue
-        self._generating = ThreadPoolExecutor(parallel, "shamanq-generate")
+    def __init__(self, library: Library, parallel: int, max_queue: int, defaults: Options) -> None:
+        self.library, self.places, self.defaults = library, Places(parallel), defaults
+        self.jobs: set[Job] = set()  # with work left; a client that is only slow to read has none
+        self._most_jobs = parallel + max_queue
+        self._generating = ThreadPoolExecutor(2 * parallel, "shamanq-generate")
         # A huge prompt or schema is slow to refuse, and must not hold a place meanwhile.
         self._preparing = ThreadPoolExecutor(4, "shamanq-prepare")
         self._is_stopping = False
-        self.requests: set[_Request] = set()  # running or waiting; only the event loop changes it
 
     def stop(self) -> None:
         self._is_stopping = True
-        for request in list(self.requests):
-            request.put(ApiError(*_STOPPING))
+        for job in list(self.jobs):
+            job.put(ApiError(*_STOPPING))
 
     @contextmanager
-    def generating(
-        self, prompts: Sequence[Prompt | Messages], n: int, options: Options
-    ) -> Iterator[AsyncIterator[tuple[int, Piece]]]:
-        """The pieces of all choices, with their index. Leaving the block cancels them."""
+    def generating(self, entry: Entry, request: GenerationRequest) -> Iterator[Job]:
+        """Leaving the block cancels the work."""
+        with self._admitted(
+            request.choices, lambda job: self._generate(job, entry, request)
+        ) as job:
+            yield job
+
+    async def ask(self, entry: Entry, question: Callable[[TextGenerator], _Result]) -> _Result:
+        """For work that needs a model and generates nothing."""
+
+        async def answer(job: Job) -> None:
+            async with self.library.using(entry) as generator:
+                job.put(await asyncio.wrap_future(self._preparing.submit(question, generator)))
+
+        with self._admitted(0, answer) as job:
+            result: _Result = await job.next()
+        return result
+
+    @contextmanager
+    def _admitted(
+        self, choices: int, work: Callable[[Job], Coroutine[Any, Any, None]]
+    ) -> Iterator[Job]:
         if self._is_stopping:
             raise ApiError(*_STOPPING)
-        if len(prompts) * n > MOST_CHOICES:
-            raise ApiError(400, f"n times the prompts may be {MOST_CHOICES} at most.", param="n")
-        if len(self.requests) >= self._most_requests:
+        if len(self.jobs) >= self._most_jobs:
             raise ApiError(429, "The queue is full. Try again shortly.", "rate_limit_exceeded")
-        request = _Request(len(prompts) * n)
-        self.requests.add(request)
-        request.jobs.append(self._preparing.submit(self._start, request, prompts, n, options))
+
+        def finish(task: asyncio.Task[None]) -> None:
+            self.jobs.discard(job)
+            if not task.cancelled() and (error := task.exception()):
+                job.put(error)
+
+        self.jobs.add(job := Job(choices))
+        task = asyncio.create_task(work(job))
+        task.add_done_callback(finish)
         try:
-            yield _pieces_of(request)
+            yield job
         finally:
-            self.requests.remove(request)
-            for event in request.cancelled:
+            self.jobs.discard(job)
+            task.cancel()
+            for event in job.cancelled:
                 event.set()
-            for job in request.jobs:
-                job.cancel()
 
-    def _start(
-        self, request: _Request, prompts: Sequence[Prompt | Messages], n: int, options: Options
-    ) -> None:
-        """Every choice is checked before any runs, so that a bad one gets its own status."""
-        try:
-            seed, streams = options.get("seed"), []
-            for index, cancelled in enumerate(request.cancelled):
-                own = options | Options(seed=None if seed is None else seed + index % n)
-                streams.append(self._model._stream(prompts[index // n], own, cancelled))
-            if options.get("logprobs") is not None:
-                self._model._vocabulary.bytes_of(0)  # its table is slow to make
-            for index, stream in enumerate(streams):
-                request.jobs.append(self._generating.submit(request.produce, index, stream))
-        except Exception as error:
-            request.put(error)
+    async def _generate(self, job: Job, entry: Entry, request: GenerationRequest) -> None:
+        async with self.library.using(entry) as generator:
+            preparing = self._preparing.submit(Prepared, request, self.defaults, generator)
+            job.put(prepared := await asyncio.wrap_future(preparing))
+            choices = []
+            for index in range(request.choices):
+                await self.places.take(job)
+                choice = self._generating.submit(_produce, job, prepared, index)
+                choice.add_done_callback(lambda _: job.on_loop(self.places.give_back, job))
+                choices.append(asyncio.wrap_future(choice))
+            await asyncio.wait(choices)
 
 
-async def _pieces_of(request: _Request) -> AsyncIterator[tuple[int, Piece]]:
-    unfinished = len(request.cancelled)
-    while unfinished:
-        result = await request.results.get()
-        if isinstance(result, Exception):
-            raise result
-        unfinished -= result[1].finish_reason is not None
-        yield result
+def _produce(job: Job, prepared: Prepared, index: int) -> None:
+    try:
+        for piece in prepared.stream(index, job.cancelled[index]):
+            job.put(Step(index, piece))
+    except Exception as error:
+        job.put(error)

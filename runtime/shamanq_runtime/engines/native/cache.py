@@ -14,7 +14,8 @@ _Page = NDArray[np.uint8]
 MOST_SNAPSHOTS = 3  # of a sequence's recurrent state
 
 _LINE = 64
-_SPARE = 256  # positions kept behind a sliding window, so that a chat can be cut back a little
+_SPARE = 512  # positions kept behind a sliding window, so that a text can be cut back
+_PROMPT_ENDS = 2  # whose windows are kept too, since a next turn may drop or redo a long reply
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +41,7 @@ def bytes_of_context(plan: Architecture, context: int, bits: int) -> int:
             state = mixer.key_size * mixer.output_columns + mixer.taps * mixer.channels
             size += 4 * state * (1 + MOST_SNAPSHOTS)
         elif mixer.source is None:
-            kept = min(context, (mixer.window or context) + _SPARE)
+            kept = min(context, ((mixer.window or context) + _SPARE) * (1 + _PROMPT_ENDS))
             each = 2 * PAGE + int(kept * (2 if bits == 16 else 1.0625))
             size += 2 * mixer.kv_heads * mixer.head_size * each
     return size
@@ -53,7 +54,7 @@ class PagedCache:
         self._layout = layout
         self._open = layout.new_page(OPEN_PAGE)
         self._closed: tuple[dict[int, _Page], ...] = {}, {}  # by kind, and then by number
-        self._first_sliding = 0  # the pages before it have slid out of the window
+        self._prompt_ends: list[int] = []
         self._addresses = np.zeros((2, layout.context // PAGE + 1), np.uintp)
         self._state = layout.new_page(STATE)
         closed = tuple(row.ctypes.data for row in self._addresses)
@@ -65,13 +66,20 @@ class PagedCache:
     def reusable(self, length: int) -> int:
         """Only the open page can be cut anywhere."""
         length = min(length, self.length)
-        if length // PAGE < self.length // PAGE:
-            length -= length % PAGE
+        cuts = (length, *(end for end in self._prompt_ends if end < length))
+        cuts = tuple(cut - cut % PAGE * (cut // PAGE < self.length // PAGE) for cut in cuts)
+        return max(filter(self._has_window_of, cuts), default=0)
+
+    def _has_window_of(self, length: int) -> bool:
         first_seen = max(0, length + 1 - self._layout.window)
-        return length if first_seen // PAGE >= self._first_sliding else 0
+        pages = range(first_seen // PAGE, length // PAGE if self._layout.window else 0)
+        return all(number in self._closed[SLIDING_PAGE] for number in pages)
 
     def room(self, left: int, upcoming: int) -> int:
         """How many of a span's `left` tokens may go into one call."""
+        end = self.length + left + upcoming
+        if left + upcoming > 1 and end not in self._prompt_ends:
+            self._prompt_ends = [*self._prompt_ends, end][-_PROMPT_ENDS:]
         return min(left, PAGE - self.length % PAGE) if self._layout.shares_pages else left
 
     def prefix(self, length: int) -> Self:
@@ -83,8 +91,8 @@ class PagedCache:
                         copy._add(kind, number, page)
             if length % PAGE:
                 copy._open[:] = self._open
-            copy.length, copy._first_sliding = length, self._first_sliding
-            copy.is_long = self.is_long
+            copy.length, copy.is_long = length, self.is_long
+            copy._prompt_ends = [end for end in self._prompt_ends if end <= length + 1]
         return copy
 
     def begin_span(self, tokens: int) -> abi.Span:
@@ -100,10 +108,13 @@ class PagedCache:
 
     def end_span(self, span: abi.Span) -> None:
         self.length = span.start + span.tokens
-        first_kept = (self.length - self._layout.window - _SPARE) // PAGE
-        while self._layout.window and self._first_sliding < first_kept:
-            self._first_sliding += 1
-            del self._closed[SLIDING_PAGE][self._first_sliding - 1]
+        if not self._layout.window or self.length // PAGE == span.start // PAGE:
+            return
+        pages, reach = self._closed[SLIDING_PAGE], self._layout.window + _SPARE
+        ends = self.length, *self._prompt_ends
+        for number in list(pages):
+            if not any((end - reach) // PAGE <= number < end // PAGE for end in ends):
+                del pages[number]
 
     def _add(self, kind: int, number: int, page: _Page) -> None:
         self._closed[kind][number] = page

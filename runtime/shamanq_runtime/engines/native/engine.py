@@ -31,6 +31,7 @@ class NativeEngine:
 
     backend = "cpu"
     chunk = 128  # their activations stay near the cache, and Ctrl-C is heard between chunks
+    shared_chunk = 32  # beside sequences that decode. Only here do the cuts change no logit
 
     def __init__(
         self,

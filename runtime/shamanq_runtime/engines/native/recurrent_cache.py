@@ -34,10 +34,12 @@ class RecurrentCache(PagedCache):
         return max((own.length for own in self._snapshots if own.length <= length), default=0)
 
     def room(self, left: int, upcoming: int) -> int:
-        if upcoming or left == 1:
+        if left + upcoming == 1:
             return left
-        self._turn = self.length + max(left - _PROMPT_END, 0)
-        return left - _PROMPT_END if left > _PROMPT_END else left
+        turn = self.length + left + upcoming - _PROMPT_END
+        if turn != self._turn:
+            self._turn = max(turn, self.length)
+        return min(left, turn - self.length) if turn > self.length else left
 
     def prefix(self, length: int) -> Self:
         copy = super().prefix(length)

@@ -1,28 +1,23 @@
-"""The chat page, and which other pages may use the server."""
+"""Who may use the server: the key, and the checks that keep other sites' pages out."""
 
-import base64
-import hashlib
-import re
+import hmac
 import socket
 from collections.abc import Sequence
-from importlib.resources import files
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from urllib.parse import urlsplit
 
 from starlette.requests import Request
-from starlette.responses import HTMLResponse
 
-from .requests import ApiError
+from .errors import ApiError
 
 
-def chat_page() -> HTMLResponse:
-    """Its policy lets it run its own script, reach this server, and nothing else."""
-    page = files(__package__).joinpath("chat.html").read_text("utf-8")
-    policy = "default-src 'none'; connect-src 'self'; img-src data:; frame-ancestors 'none'"
-    for tag, source in re.findall(r"<(script|style)>(.*?)</\1>", page, re.DOTALL):
-        digest = base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()
-        policy += f"; {tag}-src 'sha256-{digest}'"
-    return HTMLResponse(page, headers={"content-security-policy": policy})
+def check_key(request: Request, key: str | None) -> None:
+    scheme, _, token = request.headers.get("authorization", "").partition(" ")
+    offered = token if scheme.lower() == "bearer" else "", request.headers.get("x-api-key", "")
+    if key and not any(
+        hmac.compare_digest(sent.encode("latin-1"), key.encode()) for sent in offered
+    ):
+        raise ApiError(401, "The API key is missing or wrong.", "invalid_api_key")
 
 
 def check_host(request: Request, allowed: Sequence[str]) -> None:

@@ -1,0 +1,69 @@
+"""What a chat template can take, found by trying it, and chats put into that shape."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from ..options import Json, Messages, RequestError
+
+if TYPE_CHECKING:
+    from .template import ChatTemplate
+
+EFFORTS = "minimal", "low", "medium", "high", "xhigh", "max"
+
+
+class Dialect:
+    """Templates refuse or silently drop a second system message, or two user messages in a row."""
+
+    def __init__(self, template: "ChatTemplate") -> None:
+        self._template = template
+        self._shown: dict[tuple[str, str | None], bool] = {}
+
+    def turns(self, messages: Messages) -> Messages:
+        """A late system message stays in its place, so that the prompt before it stays cached."""
+        turns: list[Json] = []
+        for message in messages:
+            if message["role"] == "system" and not self._takes_system(after=turns):
+                message = {**message, "role": "user"}
+            role = message["role"]
+            if turns and role == turns[-1]["role"] and not self._takes_another(role):
+                turns[-1] = {**turns[-1], "content": _joined(turns[-1], message)}
+            else:
+                turns.append(message)
+        return turns
+
+    def effort(self, wanted: Any) -> Any:
+        """Return the nearest level of reasoning that the template takes."""
+        if wanted == "none" and not self._shows("user", wanted):
+            return None
+        if wanted not in EFFORTS or self._shows("user", wanted):
+            return wanted
+        at = EFFORTS.index(wanted)
+        return min(self._efforts, key=lambda level: abs(EFFORTS.index(level) - at), default=None)
+
+    @cached_property
+    def _efforts(self) -> list[str]:
+        return [level for level in reversed(EFFORTS) if self._shows("user", level)]
+
+    def _takes_system(self, after: Messages) -> bool:
+        if all(turn["role"] == "system" for turn in after):
+            return self._shows("system user")
+        return self._shows("system user system assistant system user system")
+
+    def _takes_another(self, role: str) -> bool:
+        probe = {"system": "system system user", "user": "user user"}.get(role)
+        return probe is None or self._shows(probe)
+
+    def _shows(self, roles: str, effort: str | None = None) -> bool:
+        """Return whether the template renders every text of a chat with these roles."""
+        if (roles, effort) not in self._shown:
+            chat = [{"role": r, "content": f"probe{i}x"} for i, r in enumerate(roles.split())]
+            try:
+                text = self._template.render(chat, {"reasoning_effort": effort})
+            except RequestError:
+                text = ""
+            self._shown[roles, effort] = all(message["content"] in text for message in chat)
+        return self._shown[roles, effort]
+
+
+def _joined(*messages: Json) -> str:
+    return "\n\n".join(message["content"] for message in messages if message["content"])

@@ -1,0 +1,83 @@
+"""Which sequences run in the next step."""
+
+import time
+
+from ..engines.protocol import Cache, Engine, Scores, Span
+from .prefixes import Prefixes
+from .sequence import Sequence
+
+_LOOKAHEAD = 4  # tokens made for a reader that is not asking
+_MOST_OVERTAKES = 3  # steps in a row in which shorter prompts go before the oldest
+
+
+class Batcher:
+    """A step holds a token of each sequence that decodes, and at times a chunk of prompts.
+
+    Decoding and prefill get equal time while both have work. Among prompts, the one with the
+    fewest tokens left goes first.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self.running: list[Sequence] = []  # in the order that they came
+        self._engine, self._prefixes = engine, Prefixes(engine)
+        self._owed = 0.0  # seconds of decoding, before a long prompt goes on
+        self._overtakes = 0
+        self._has_prompts = False
+
+    def next_batch(self) -> dict[Sequence, Span]:
+        for sequence in [sequence for sequence in self.running if sequence.is_over]:
+            self.running.remove(sequence)
+            if sequence.cache and not sequence.is_exact:
+                self._prefixes.keep(sequence.ids, sequence.cache)
+            sequence.cache = None  # its reader may hold on to it for long
+        ready = [sequence for sequence in self.running if len(sequence.unread) < _LOOKAHEAD]
+        for sequence in ready:
+            sequence.drop_untaken()
+        decoding = {s: s.span(1) for s in ready if s.cache and s.tokens_to_run == 1}
+        chunk = self._engine.chunk
+        if decoding:
+            chunk = getattr(self._engine, "shared_chunk", chunk)
+        else:
+            self._owed = 0.0
+        prompts = self._prompts([s for s in ready if s not in decoding], chunk)
+        self._has_prompts = bool(prompts)
+        return decoding | prompts
+
+    def run(self, spans: list[Span]) -> list[Scores]:
+        """Run the batch that was last given out."""
+        started = time.perf_counter()
+        results = self._engine.run(spans)
+        seconds = time.perf_counter() - started
+        self._owed = self._owed + seconds if self._has_prompts else max(self._owed - seconds, 0)
+        return results
+
+    def _prompts(self, waiting: list[Sequence], chunk: int) -> dict[Sequence, Span]:
+        left = {s: s.tokens_to_run - (0 if s.cache else self._offer(s)[0]) for s in waiting}
+        is_overdue = self._overtakes >= _MOST_OVERTAKES
+        order = waiting if is_overdue else sorted(waiting, key=left.__getitem__)
+        batch: dict[Sequence, Span] = {}
+        room = chunk
+        for sequence in order:
+            tokens = min(left[sequence], chunk)
+            if tokens > room or (self._owed and (is_overdue or left[sequence] > chunk)):
+                break
+            if sequence.cache is None:
+                self._begin(sequence)
+            batch[sequence], room = sequence.span(tokens), room - tokens
+        if batch or not waiting:
+            self._overtakes = self._overtakes + 1 if waiting and waiting[0] not in batch else 0
+        return batch
+
+    def _offer(self, sequence: Sequence) -> tuple[int, Cache | None]:
+        if sequence.is_exact:
+            return 0, None
+        others = [(s.ids, s.cache) for s in self.running if s.cache and not s.is_exact]
+        return self._prefixes.longest(sequence.ids[:-1], others)
+
+    def _begin(self, sequence: Sequence) -> None:
+        length, source = self._offer(sequence)
+        if source and length:
+            sequence.cache = source.prefix(length)
+        else:
+            sequence.cache = self._engine.new_cache(exact=sequence.is_exact)
+        sequence.cached_tokens = sequence.cache.length

@@ -1,0 +1,149 @@
+"""From a prompt to a stream of pieces. Python's `Model` and the server both stand on this."""
+
+import threading
+import time
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from numbers import Integral
+from typing import cast
+
+from shamanq_formats.reader import PackedFile
+
+from .chat.grammar import grammar_of
+from .chat.prompts import ChatPrompt, Prompter
+from .chat.reader import REASONING, ReplyReader
+from .chat.tool_forms import MARKERS
+from .engines.protocol import Engine
+from .generation import sequence
+from .generation.sampling import Sampler, Sampling
+from .generation.scheduler import Scheduler
+from .generation.text_stream import Stops, TextStream
+from .options import ContextError, Messages, Options, RequestError, check
+from .results import FinishReason, Piece
+from .vocabulary import Vocabulary
+
+Prompt = str | Sequence[int]
+
+_MEANINGFUL = (*MARKERS, *REASONING, *REASONING.values())
+
+
+class TextGenerator:
+    def __init__(self, file: PackedFile, engine: Engine) -> None:
+        self.backend, self.context = engine.backend, engine.context
+        self.vocabulary = Vocabulary(file)
+        self.prompter = Prompter(file.assets, self.vocabulary)
+        self.sampling = Sampling.of_model(file.manifest.generation_config)
+        self.scheduler = Scheduler(engine)
+
+    def prompt(self, given: Prompt | Messages, options: Options) -> ChatPrompt:
+        check(options)
+        if not (isinstance(given, str) or (len(given) and isinstance(given[0], Integral))):
+            return self.prompter.prompt(cast(Messages, given), options)
+        if options.get("tools"):
+            raise RequestError("tools need messages, not a raw prompt.")
+        return ChatPrompt(self.vocabulary.ids_of(cast(Prompt, given)) or [self.vocabulary.start_id])
+
+    def room_after(self, prompt: ChatPrompt) -> int:
+        """Return how many tokens a reply can have. Its last is never fed back."""
+        if len(prompt.ids) > self.context:
+            raise ContextError(
+                f"The prompt has {len(prompt.ids):,} tokens, and the context holds "
+                f"{self.context:,}. Shorten the prompt, or raise --context if the model allows it."
+            )
+        return self.context - max(len(prompt.ids), 1) + 1
+
+    def stream(
+        self, prompt: ChatPrompt, options: Options, cancelled: threading.Event
+    ) -> Generator[Piece, None, None]:
+        """Setting `cancelled`, from any thread, ends the work within one step."""
+        running = self._sequence(prompt, options, cancelled)
+        # A grammar says itself where the text ends, and a stop inside it would break the JSON.
+        stop = () if running.constraint else options.get("stop") or ()
+        stops = [text for text in ([stop] if isinstance(stop, str) else stop) if text]
+        decode = self.vocabulary.decoder(
+            [*_MEANINGFUL, *stops], verbatim=bool(running.constraint or prompt.use)
+        )
+        return _pieces(
+            running,
+            self.scheduler.tokens(running),
+            TextStream(decode, [] if prompt.opens_reply else running.ids),
+            ReplyReader(prompt.reasoning_closer, prompt.use, may_reason=prompt.opens_reply),
+            Stops(stops),
+            one_call=options.get("parallel_tool_calls") is False,
+        )
+
+    def _sequence(
+        self, prompt: ChatPrompt, options: Options, cancelled: threading.Event
+    ) -> sequence.Sequence:
+        vocabulary, room = self.vocabulary, self.room_after(prompt)
+        ids = list(prompt.ids) or [vocabulary.start_id]
+        sampler = Sampler(
+            self.sampling.updated(options),
+            options.get("seed"),
+            ids,
+            vocabulary.token_rows,
+            options.get("logit_bias"),
+            options.get("repetition_window"),
+        )
+        running = sequence.Sequence(
+            ids=ids,
+            sampler=sampler,
+            tokens_left=min(options.get("max_tokens") or room, room),
+            end_ids=vocabulary.end_ids,
+            cancelled=cancelled,
+            logprobs=options.get("logprobs"),
+        )
+        if options.get("prompt_logprobs"):
+            running.unscored, running.is_exact = len(ids) - 1, True
+        closer, schema = prompt.reasoning_closer, options.get("json_schema")
+        grammar = grammar_of(schema, prompt.use, vocabulary.id_of, after_reasoning=bool(closer))
+        if grammar:
+            from .generation.constraint import Constraint
+
+            running.constraint = Constraint(vocabulary.for_grammars, grammar, closer)
+            running.end_ids = frozenset(vocabulary.for_grammars.eos_tokens)
+        return running
+
+
+def _pieces(
+    running: sequence.Sequence,
+    tokens: Generator[sequence.Token, None, None],
+    text: TextStream,
+    reader: ReplyReader,
+    stops: Stops,
+    *,
+    one_call: bool,
+) -> Generator[Piece, None, None]:
+    prompt_tokens, most, started, calls = len(running.ids), running.tokens_left, 0.0, 0
+    with closing(tokens):
+        for count, token in enumerate(tokens, 1):
+            now = time.perf_counter()
+            started = started or now
+            ended = token.id in running.end_ids
+            last = ended or count == most
+            parts = reader.push(text.push(None if ended else token.id, last=last), last=last)
+            answer = stops.push(parts.text, last=last or bool(parts.deltas))
+            if one_call and parts.calls:
+                del parts.calls[1:]
+                parts.deltas = [delta for delta in parts.deltas if delta.id == parts.calls[0].id]
+            calls += len(parts.calls)
+            reason: FinishReason | None = "length" if count == most else None
+            if ended or stops.found or (calls and one_call):
+                running.cancelled.set()
+                reason = "tool_calls" if calls else "stop"
+            if reason and running.constraint and running.constraint.was_cut_short:
+                reason = "length"
+            yield Piece(
+                text=answer,
+                token_id=token.id,
+                finish_reason=reason,
+                prompt_tokens=prompt_tokens,
+                tokens_per_s=(count - 1) / (now - started) if now > started else 0.0,
+                reasoning_content=parts.reasoning,
+                tool_calls=tuple(parts.calls),
+                tool_call_deltas=tuple(parts.deltas),
+                cached_tokens=min(running.cached_tokens, prompt_tokens),
+                stop_text=stops.found,
+                logprob=token.logprob,
+                prompt_logprobs=tuple(running.prompt_logprobs) if count == 1 else (),
+            )

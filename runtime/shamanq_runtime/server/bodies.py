@@ -1,0 +1,155 @@
+"""Reading a request's JSON. What would change the answer, and we lack, is refused by name."""
+
+import asyncio
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from starlette.requests import Request
+
+from ..options import MOST_LOGPROBS, Options
+from . import connections
+from .errors import ApiError
+
+MAX_BODY_BYTES = 4 << 20
+
+Json = dict[str, Any]
+Lacking = Mapping[str, tuple[object, ...]]  # parameters, and the values at which they do nothing
+
+
+class Part(BaseModel):
+    """Clients send their history back with whatever they added, so unknown keys are ignored."""
+
+    model_config = ConfigDict(extra="ignore", strict=True, allow_inf_nan=False)
+
+    harmless: ClassVar[set[str]] = set()  # parameters that change no answer
+    lacking: ClassVar[Lacking] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_idle_keys(cls, given: Any) -> Any:
+        """Nulls go here, and not in the whole body: a null inside a schema has a meaning."""
+        if not isinstance(given, dict):
+            return given
+        kept = {k: v for k, v in given.items() if v is not None and k not in cls.harmless}
+        for name in kept.keys() & cls.lacking.keys() - cls.model_fields.keys():
+            if kept.pop(name) not in cls.lacking[name]:
+                raise _LackingError(name)
+        return kept
+
+
+class _LackingError(ValueError):
+    pass
+
+
+class Parameters(Part):
+    """An unknown key is refused, since it may be meant to change the answer."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    @classmethod
+    async def read(cls, request: Request) -> Self:
+        try:
+            raw = json.loads(await _bytes_of(request))
+        except (ValueError, RecursionError):
+            raw = None
+        if not isinstance(raw, dict):
+            raise ApiError(400, "The body is not a JSON object.")
+        try:
+            return cls.model_validate(raw)
+        except ValidationError as error:
+            raise _refusal(error) from None
+
+
+async def _bytes_of(request: Request) -> bytes:
+    body, parts = bytearray(), request.stream()
+    try:
+        while part := await asyncio.wait_for(anext(parts, b""), connections.STALL_SECONDS):
+            body += part
+            if len(body) > MAX_BODY_BYTES:
+                message = f"The body is above {MAX_BODY_BYTES:,} bytes."
+                raise ApiError(413, message, "request_too_large")
+    except TimeoutError:
+        raise ApiError(408, "The rest of the body did not come.", "request_timeout") from None
+    return bytes(body)
+
+
+def _refusal(error: ValidationError) -> ApiError:
+    problem = max(error.errors(), key=lambda problem: len(problem["loc"]))
+    path = [str(step) for step in problem["loc"] if "[" not in str(step)]
+    cause = problem.get("ctx", {}).get("error")
+    if isinstance(cause, _LackingError):
+        path.append(str(cause))
+    place, param = ".".join(path) or "body", next(iter(path), None)
+    if isinstance(cause, _LackingError) or problem["type"] == "extra_forbidden":
+        message = f"The parameter {place!r} is not supported."
+        return ApiError(400, message, "unsupported_parameter", param)
+    given = f", not {problem['input']!r:.60}" if problem["type"] == "literal_error" else ""
+    return ApiError(400, f"Invalid {place}: {problem['msg']}{given}.", "invalid_value", param)
+
+
+def listed(given: Any) -> Any:
+    """One text, or one list of token ids, stands for a list of one."""
+    is_ids = isinstance(given, list) and given and isinstance(given[0], int)
+    return [given] if isinstance(given, str) or is_ids else given
+
+
+def as_parts(content: Any) -> Any:
+    return [{"type": "text", "text": content}] if isinstance(content, str) else content
+
+
+class TextPart(Part):
+    type: Literal["text", "input_text", "output_text", "reasoning_text", "summary_text"]
+    text: str
+
+
+def joined(parts: list[TextPart], between: str = "") -> str:
+    return between.join(part.text for part in parts)
+
+
+def unless(*idle: int) -> BeforeValidator:
+    return BeforeValidator(lambda n: None if type(n) is int and n in idle else n)
+
+
+Texts = Annotated[list[TextPart], BeforeValidator(as_parts)]
+Stops = Annotated[
+    list[Annotated[str, Field(max_length=1024)]], Field(max_length=16), BeforeValidator(listed)
+]
+TokenLimit = Annotated[int | None, Field(ge=1), unless(-1, -2)]  # below 0 is llama.cpp's "none"
+TopLogprobs = Annotated[int, Field(ge=0, le=MOST_LOGPROBS)]
+Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
+MOST_MESSAGES, MOST_TOOLS = 4096, 256
+
+
+class SamplingParameters(Parameters):
+    """Those that the APIs have in common, and llama.cpp's and Ollama's names beside OpenAI's."""
+
+    lacking = {
+        **dict.fromkeys(("typical_p", "tfs_z"), (1,)),
+        **dict.fromkeys(("mirostat", "dry_multiplier", "xtc_probability", "dynatemp_range"), (0,)),
+    }
+
+    temperature: float | None = Field(default=None, ge=0, le=2)
+    top_p: float | None = Field(default=None, ge=0, le=1)
+    top_k: int | None = Field(default=None, ge=-1)
+    min_p: float | None = Field(default=None, ge=0, le=1)
+    repetition_penalty: float | None = Field(default=None, ge=0.01, le=100)
+    repeat_penalty: float | None = Field(default=None, ge=0.01, le=100)
+    repeat_last_n: Annotated[int | None, Field(ge=0, lt=1 << 31), unless(-1)] = None
+    presence_penalty: float | None = Field(default=None, ge=-2, le=2)
+    frequency_penalty: float | None = Field(default=None, ge=-2, le=2)
+    seed: int | None = None
+
+    def sampling(self) -> Options:
+        return Options(
+            temperature=self.temperature,
+            top_p=self.top_p,
+            top_k=0 if self.top_k == -1 else self.top_k,
+            min_p=self.min_p,
+            repetition_penalty=self.repetition_penalty or self.repeat_penalty,
+            repetition_window=self.repeat_last_n,
+            presence_penalty=self.presence_penalty,
+            frequency_penalty=self.frequency_penalty,
+            seed=self.seed,
+        )
