@@ -1,13 +1,11 @@
 """Serve FILE, and measure it through the openai client.
 
-It prints what a schema costs, how many replies follow it, and the memory over many requests.
+It prints what a schema costs, and how many replies follow it.
 """
 
 import json
 import statistics
-import subprocess
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,8 @@ from typing import Any
 import click
 import jsonschema
 import openai
-import psutil
+
+from tools.serving import client_at, running_server
 
 _PERSON = {
     "type": "object",
@@ -28,7 +27,6 @@ _SHORT = {
     "properties": {"name": {"type": "string", "maxLength": 30}, "age": {"enum": [7, 70]}},
 }
 _PEOPLE = {"type": "array", "items": _SHORT, "minItems": 1000}
-_CLIENTS = 100
 
 
 def following(schema: dict[str, Any]) -> dict[str, Any]:
@@ -76,38 +74,16 @@ def report_validity(client: openai.OpenAI, replies: int) -> None:
     click.echo(f"{valid} of {replies} replies are valid; {cut} were ended at the limit")
 
 
-def report_memory(client: openai.OpenAI, server: psutil.Process, requests: int) -> None:
-    def ask(index: int) -> None:
-        client.completions.create(model="m", prompt=f"{index} " * 8, max_tokens=4, seed=index)
-
-    with ThreadPoolExecutor(_CLIENTS) as clients:
-        for done in range(_CLIENTS, requests + 1, _CLIENTS):
-            list(clients.map(ask, range(done - _CLIENTS, done)))
-            click.echo(f"{server.memory_info().rss / 1e6:.0f} MB resident after {done} requests")
-
-
 @click.command(help=__doc__)
 @click.argument("file", type=click.Path(exists=True, path_type=Path))
 @click.option("--rounds", default=5, show_default=True, help="Of the timing; 0 skips it.")
 @click.option("--replies", default=50, show_default=True)
-@click.option("--requests", default=1000, show_default=True)
-def main(file: Path, rounds: int, replies: int, requests: int) -> None:
-    command = ["shamanq-run", "serve", str(file), "--port", "0", "--max-queue", str(_CLIENTS)]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
-        try:
-            assert server.stderr
-            url, direct = (
-                server.stderr.readline().split()[-1],
-                openai.DefaultHttpxClient(trust_env=False),
-            )
-            client = openai.OpenAI(base_url=url, api_key="none", http_client=direct)
-            if rounds:
-                report_cost(client, rounds)
-            if replies:
-                report_validity(client, replies)
-            report_memory(client, psutil.Process(server.pid), requests)
-        finally:
-            server.terminate()
+def main(file: Path, rounds: int, replies: int) -> None:
+    with running_server(file) as (_, port), client_at(port) as client:
+        if rounds:
+            report_cost(client, rounds)
+        if replies:
+            report_validity(client, replies)
 
 
 if __name__ == "__main__":
