@@ -20,6 +20,8 @@ class Dialect:
 
     def turns(self, messages: Messages) -> Messages:
         """A late system message stays in its place, so that the prompt before it stays cached."""
+        if len(messages) == 1 or not self._shows("user"):  # the other probes would tell nothing
+            return messages
         turns: list[Json] = []
         for message in messages:
             if message["role"] == "system" and not self._takes_system(after=turns):

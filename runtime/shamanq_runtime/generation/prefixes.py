@@ -3,8 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..engines.protocol import Cache, Engine
 
 _MOST_KEPT = 8  # unless the engine has a `kept_texts` of its own
@@ -55,6 +53,8 @@ class Prefixes:
 
 
 def _shared(first: list[int], second: list[int]) -> int:
-    length = min(len(first), len(second))
-    differences = np.flatnonzero(np.not_equal(first[:length], second[:length]))
-    return int(differences[0]) if len(differences) else length
+    length, at = min(len(first), len(second)), 0
+    for stride in (256, 1):  # whole slices are compared in C
+        while at + stride <= length and first[at : at + stride] == second[at : at + stride]:
+            at += stride
+    return at

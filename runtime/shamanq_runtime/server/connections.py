@@ -19,6 +19,8 @@ class WatchedConnection(H11Protocol):
         transport.set_write_buffer_limits(0)
         peer = transport.get_extra_info("socket")
         peer.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
+        # asyncio leaves Nagle on for a socket made with no protocol number, which costs 40 ms.
+        peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def pause_writing(self) -> None:
         super().pause_writing()

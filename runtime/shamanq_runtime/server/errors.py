@@ -33,6 +33,8 @@ def as_api_error(error: Exception) -> ApiError:
             return ApiError(400, str(error), TOO_LONG)
         case RequestError():
             return ApiError(400, str(error))
+        case RecursionError():
+            return ApiError(400, "The body is nested too deeply.")
         case ShamanQError():
             return ApiError(500, str(error))
     logging.getLogger("uvicorn.error").error("A request failed.", exc_info=error)

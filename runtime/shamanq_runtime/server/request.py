@@ -57,7 +57,7 @@ def name_results(messages: list[Json]) -> list[Json]:
     """Some templates show a result under its tool's name, where the APIs give the call's id."""
     names = {c["id"]: c["function"]["name"] for m in messages for c in m.get("tool_calls", ())}
     return [
-        m | {"name": names[m["tool_call_id"]]} if m.get("tool_call_id", "") in names else m
+        m | {"name": names[m["tool_call_id"]]} if m.get("tool_call_id") in names else m
         for m in messages
     ]
 
