@@ -14,7 +14,7 @@ from shamanq_formats.reader import read
 from shamanq_runtime import load
 from shamanq_runtime.engines import selection
 from shamanq_runtime.engines.cursor import Cursor
-from shamanq_runtime.engines.gpu import launch
+from shamanq_runtime.engines.gpu import attention, launch
 from shamanq_runtime.engines.gpu.device import Device
 from shamanq_runtime.engines.gpu.engine import GpuEngine
 from shamanq_runtime.engines.gpu.sampling import NARROW, DeviceSampler
@@ -63,6 +63,25 @@ def test_a_prompt_and_a_batch_of_three_lengths_give_the_references_logits(tmp_pa
     batch = engine.run([Span(cache.prefix(at), IDS[at : at + 1]) for at in (10, 0, 6)])
     assert tiny.relative_error(prompt.logits, wanted[:10]) < ERROR
     assert tiny.relative_error([scores.logits[0] for scores in batch], wanted[[10, 0, 6]]) < ERROR
+
+
+def test_torchs_attention_gets_no_offset_past_its_limit(tmp_path, monkeypatch):
+    file = read(small(tmp_path, "llama", num_hidden_layers=2))
+    wanted = Cursor(open_engine(file, "reference", None, 64)).forward(IDS[:20], 0)
+    attend, reaches = torch.nn.functional.scaled_dot_product_attention, []
+
+    def measuring(*tensors, **options):
+        reaches.append(
+            max(n * step for t in tensors for n, step in zip(t.shape, t.stride(), strict=True))
+        )
+        return attend(*tensors, **options)
+
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", measuring)
+    monkeypatch.setattr(attention, "_MOST_ELEMENTS", 10 * 64)  # ten positions of one block
+    engine = open_engine(file, "triton", None, 64)
+    engine.chunk = 10
+    assert tiny.relative_error(Cursor(engine).forward(IDS[:20], 0), wanted) < ERROR
+    assert reaches == [10 * 64] * 2
 
 
 def test_a_text_in_pieces_over_several_splits_of_the_cache(tmp_path):

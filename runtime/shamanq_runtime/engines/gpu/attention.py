@@ -16,6 +16,7 @@ from .launch import FEW_TOKENS
 from .loading import Loader
 
 _SPLITS = 32  # of the positions that a token sees
+_MOST_ELEMENTS = 2**31 - 1  # of one tensor, since torch's attention works out offsets in int32
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +70,14 @@ class AttentionLayer:
         if count <= FEW_TOKENS:
             return self._few(queries, tokens)
         assert tokens.cache is not None
-        return self._many(queries, tokens.cache)
+        seen = min(len(tokens.cache), count - 1 + (plan.window or len(tokens.cache)))
+        kv_width, mask_rows = (
+            2 * plan.kv_heads * plan.head_size,
+            count * plan.heads // plan.kv_heads,
+        )
+        if seen * max(kv_width, mask_rows) > _MOST_ELEMENTS:
+            return self._few(queries, tokens)
+        return self._many(queries, tokens.cache[-seen:])
 
     def _few(self, queries: Tensor, tokens: Tokens) -> Tensor:
         plan, count = self._plan, len(queries)
@@ -93,10 +101,10 @@ class AttentionLayer:
     def _many(self, queries: Tensor, cache: Tensor) -> Tensor:
         """The heads that share keys are taken as further queries, which every back end can do."""
         plan, count, window = self._plan, len(queries), self._plan.window or len(cache)
-        own = cache[max(0, len(cache) - count + 1 - window) :, self._cache_at :]
-        heads = own[:, : 2 * plan.kv_heads * plan.head_size].unflatten(1, (2, 1, plan.kv_heads, -1))
-        keys, values = heads.permute(1, 2, 3, 0, 4)
-        positions = torch.arange(len(own), device=cache.device)
+        rows = cache.narrow(1, self._cache_at, 2 * plan.kv_heads * plan.head_size)
+        # A view would keep the stride of all blocks together, and pass int32 far sooner.
+        keys, values = rows.unflatten(1, (2, 1, plan.kv_heads, -1)).movedim(0, 3).contiguous()
+        positions = torch.arange(len(cache), device=cache.device)
         back = (
             positions[-count:, None].repeat_interleave(plan.heads // plan.kv_heads, 0) - positions
         )
