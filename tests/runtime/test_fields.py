@@ -5,7 +5,6 @@ import json
 import pytest
 from openai.types import completion_create_params as completion
 from openai.types.chat import completion_create_params as chat
-from shamanq_runtime.server.requests import ApiError, ChatBody, CompletionBody, parse
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoTokenizer, GenerationConfig, PreTrainedTokenizerFast
 
@@ -14,6 +13,9 @@ from shamanq_export.models.teacher import tokenizer_assets
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load
 from shamanq_runtime.generation.model_settings import lacking_settings
+from shamanq_runtime.server.apis.chat import ChatBody
+from shamanq_runtime.server.apis.completions import CompletionBody
+from shamanq_runtime.server.errors import ApiError
 from tests import tiny
 from tests.scripted import ids_of, scripted
 
@@ -49,16 +51,16 @@ def test_every_field_of_transformers_generation_config_has_its_place():
     [(chat, ChatBody, {"messages": HELLO}), (completion, CompletionBody, {"prompt": "a"})],
 )
 def test_every_parameter_of_the_client_is_read_or_refused_by_name(client, body, least):
-    harmless = ["model", "user", "metadata", "store", "service_tier", "safety_identifier"]
+    harmless = ["prediction", "user", "metadata", "store", "service_tier", "safety_identifier"]
     names = client.CompletionCreateParamsStreaming.__annotations__
     assert {"seed", "stream"} < names.keys()
     for name in names:
         request = json.dumps(least | {name: {"odd": [1]}}).encode()
         if name in harmless or name.startswith("prompt_cache_"):
-            assert parse(body, request) == parse(body, json.dumps(least).encode())
+            assert body.parse(request) == body.parse(json.dumps(least).encode())
         elif name != "tool_choice":  # which the model checks
             with pytest.raises(ApiError, match=name):
-                parse(body, request)
+                body.parse(request)
 
 
 def test_a_template_gets_every_named_token_and_the_effort(tmp_path):
@@ -71,7 +73,7 @@ def test_a_template_gets_every_named_token_and_the_effort(tmp_path):
     )
     model, engine = scripted(file_with(tmp_path / "m.sqpk", tokenizer), "a")
     request = json.dumps({"messages": HELLO, "reasoning_effort": "low", "max_tokens": 1})
-    model.chat(HELLO, **parse(ChatBody, request.encode()).options())
+    model.chat(HELLO, **ChatBody.parse(request.encode()).request().options)
     wanted = tokenizer.apply_chat_template(HELLO, reasoning_effort="low", return_dict=False)
     assert engine.calls[0][0] == wanted == ids_of(f"{tiny.TURN}{tiny.END}low")
 

@@ -133,7 +133,7 @@ def test_a_template_with_no_tools_is_told_of_them_and_may_call_or_answer(chat_fi
     engine.chunk = 4096
     reply = model.chat(ASKING, tools=TOOLS)
     assert (reply.text, reply.tool_calls) == ("Sunny", [])
-    assert '"name": "weather"' in tiny.tokenizer_of().decode(engine.calls[0][0])
+    assert "weather: Sky" in tiny.tokenizer_of().decode(engine.calls[0][0])
     engine.reply, engine.calls = ids_of('{"name": "now", "arguments": {}}' + tiny.END), []
     assert [call.name for call in model.chat(ASKING, tools=TOOLS).tool_calls] == ["now"]
     turn = dict(role="assistant", content=None, tool_calls=[calling('{"city": "Oslo"}')])
@@ -141,7 +141,7 @@ def test_a_template_with_no_tools_is_told_of_them_and_may_call_or_answer(chat_fi
         [*ASKING, turn, dict(role="tool", content="Snow")], dict(tools=TOOLS)
     )
     asked, rest = tiny.tokenizer_of().decode(prompt.ids).split("assistant", 1)
-    assert '"name": "weather"' in asked and "{" not in rest  # there is no call to copy
+    assert "weather: Sky" in asked and "{" not in rest  # there is no call to copy
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,11 @@ from ..options import Json, Messages, Options, RequestError
 from .tool_forms import PLAIN, Schemas, ToolForm
 
 _NAME = re.compile(r"[\w.:-]{1,128}")
-_AFTER_A_RESULT = "Use this to answer my question, in a sentence."
-_OFFERED = 'If one of these tools helps, answer only with {"name": ..., "arguments": {...}}:'
+_AFTER_A_RESULT = "Now tell me the answer to my question, in a sentence."
+_OFFERED = (
+    "Answer only with a JSON call to the right tool, if there is one: "
+    '{"name": ..., "arguments": {...}}'
+)
 _NO_ARGUMENTS = {"type": "object", "properties": {}, "additionalProperties": False}
 
 
@@ -111,9 +114,16 @@ def as_plain_turns(messages: Messages, use: ToolUse | None) -> list[Json]:
             turns += map(_without_calls, group)
     if use:
         first = next((turn for turn in turns if turn["role"] == "user"), turns[0])
-        described = "\n".join(json.dumps(t["function"], ensure_ascii=False) for t in use.offered)
-        first["content"] += f"\n\n{_OFFERED}\n{described}"
+        described = "\n".join(_described(tool["function"]) for tool in use.offered)
+        first["content"] += f"\n\nTools:\n{described}\n\n{_OFFERED}"
     return list(turns)
+
+
+def _described(function: Json) -> str:
+    """A small model copies a tool that is given as one JSON object, and that reads as a call."""
+    about = str(function["description"]).removesuffix(".")
+    schema = json.dumps(function["parameters"], ensure_ascii=False)
+    return f"{function['name']}: {about}. Arguments: {schema}"
 
 
 def _without_calls(message: Json) -> dict[str, Any]:
@@ -125,4 +135,4 @@ def _without_calls(message: Json) -> dict[str, Any]:
 
 def _in_words(name: str, arguments: Json) -> str:
     given = ", ".join(f"{key} {json.dumps(v, ensure_ascii=False)}" for key, v in arguments.items())
-    return f"I asked the tool {name}{f', with {given}' if given else ''}."
+    return f"Let me ask the tool {name}{f', with {given}' if given else ''}."

@@ -50,8 +50,12 @@ class Parameters(Part):
 
     @classmethod
     async def read(cls, request: Request) -> Self:
+        return cls.parse(await _bytes_of(request))
+
+    @classmethod
+    def parse(cls, data: bytes) -> Self:
         try:
-            raw = json.loads(await _bytes_of(request))
+            raw = json.loads(data)
         except (ValueError, RecursionError):
             raw = None
         if not isinstance(raw, dict):

@@ -21,7 +21,7 @@ from .choices import ChoicesBody, ChoicesReply
 _USUAL_TOKENS = 16  # OpenAI's default on this route
 
 
-class _CompletionBody(ChoicesBody):
+class CompletionBody(ChoicesBody):
     prompt: Annotated[
         list[str | Annotated[list[int], Field(min_length=1)]],
         Field(min_length=1, max_length=MOST_CHOICES),
@@ -56,7 +56,7 @@ class _CompletionBody(ChoicesBody):
 class _TextReply(ChoicesReply):
     id_prefix, kind, chunk_kind = "cmpl", "text_completion", "text_completion"
 
-    def __init__(self, body: _CompletionBody, prepared: Prepared, usage: Usage) -> None:
+    def __init__(self, body: CompletionBody, prepared: Prepared, usage: Usage) -> None:
         super().__init__(body, prepared, usage)
         self._body = body
         self._offsets: Counter[int] = Counter()  # characters so far, by choice
@@ -99,7 +99,7 @@ class _TextReply(ChoicesReply):
 
 
 async def _complete(http: Request) -> Generation:
-    body = await _CompletionBody.read(http)
+    body = await CompletionBody.read(http)
     return Generation(body.request(), partial(_TextReply, body), body.stream)
 
 
