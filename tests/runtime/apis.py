@@ -100,7 +100,8 @@ class Messages:
     def ask(self, history, *, stream=False, tools=(), schema=None, tokens=40, model="m", **more):
         request = dict(model=model, messages=history, max_tokens=tokens, **more)
         request |= dict(extra_body={"temperature": 0}, thinking={"type": "adaptive"})
-        request["tools"] = [{"name": t["name"], "input_schema": t["parameters"]} for t in tools]
+        renamed = {"parameters": "input_schema"}
+        request["tools"] = [{renamed.get(k, k): v for k, v in tool.items()} for tool in tools]
         if schema:
             request["output_config"] = {"format": {"type": "json_schema", "schema": schema}}
             del request["thinking"]

@@ -16,7 +16,7 @@ class Dialect:
 
     def __init__(self, template: "ChatTemplate") -> None:
         self._template = template
-        self._shown: dict[tuple[str, str | None], bool] = {}
+        self._shown: dict[str, bool] = {}
 
     def turns(self, messages: Messages) -> Messages:
         """A late system message stays in its place, so that the prompt before it stays cached."""
@@ -35,16 +35,18 @@ class Dialect:
 
     def effort(self, wanted: Any) -> Any:
         """Return the nearest level of reasoning that the template takes."""
-        if wanted == "none" and not self._shows("user", wanted):
-            return None
-        if wanted not in EFFORTS or self._shows("user", wanted):
+        if wanted not in ("none", *EFFORTS) or wanted in self._efforts:
             return wanted
-        at = EFFORTS.index(wanted)
-        return min(self._efforts, key=lambda level: abs(EFFORTS.index(level) - at), default=None)
+        if wanted == "none":
+            return None
+        at, levels = EFFORTS.index(wanted), [level for level in self._efforts if level != "none"]
+        return min(levels, key=lambda level: abs(EFFORTS.index(level) - at), default=None)
 
     @cached_property
     def _efforts(self) -> list[str]:
-        return [level for level in reversed(EFFORTS) if self._shows("user", level)]
+        """The highest first, so that it wins a tie."""
+        chat, levels = [{"role": "user", "content": "probe"}], [*reversed(EFFORTS), "none"]
+        return [level for level in levels if self._rendered(chat, level) is not None]
 
     def _takes_system(self, after: Messages) -> bool:
         if all(turn["role"] == "system" for turn in after):
@@ -55,16 +57,19 @@ class Dialect:
         probe = {"system": "system system user", "user": "user user"}.get(role)
         return probe is None or self._shows(probe)
 
-    def _shows(self, roles: str, effort: str | None = None) -> bool:
+    def _shows(self, roles: str) -> bool:
         """Return whether the template renders every text of a chat with these roles."""
-        if (roles, effort) not in self._shown:
+        if roles not in self._shown:
             chat = [{"role": r, "content": f"probe{i}x"} for i, r in enumerate(roles.split())]
-            try:
-                text = self._template.render(chat, {"reasoning_effort": effort})
-            except RequestError:
-                text = ""
-            self._shown[roles, effort] = all(message["content"] in text for message in chat)
-        return self._shown[roles, effort]
+            text = self._rendered(chat, None) or ""
+            self._shown[roles] = all(message["content"] in text for message in chat)
+        return self._shown[roles]
+
+    def _rendered(self, chat: Messages, effort: str | None) -> str | None:
+        try:
+            return self._template.render(chat, {"reasoning_effort": effort})
+        except RequestError:
+            return None
 
 
 def _joined(*messages: Json) -> str:

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from ...options import Options
 from ...results import Piece
-from ..bodies import Json, Parameters, Part, SamplingParameters, Stops, TokenLimit
+from ..bodies import Json, Parameters, SamplingParameters, Stops, TokenLimit
 from ..errors import ApiError
 from ..reply import Reply, server_event
 from ..request import MOST_CHOICES, Prepared
@@ -20,7 +20,8 @@ _DONE = "data: [DONE]\n\n"
 _TokenId = Annotated[str, Field(pattern=r"^[0-9]{1,9}$")]
 
 
-class _StreamOptions(Part):
+class _StreamOptions(Parameters):
+    harmless = {"include_obfuscation", "continuous_usage_stats"}
     include_usage: bool = False
 
 
