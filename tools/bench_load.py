@@ -89,7 +89,7 @@ def report_fairness(client: openai.OpenAI, length: int) -> None:
 
 def visit(port: int, index: int, stalled: ExitStack) -> str:
     route, kind = ROUTES[index % len(ROUTES)], index % 6
-    time.sleep(4 * random.random())
+    time.sleep(random.random())
     client = opened_stream(port, route, f"Count from {index} on.", 8 if kind > 1 else 60)
     if kind == 0:
         stalled.enter_context(client)
