@@ -8,6 +8,7 @@ from ..options import RequestError
 from .endings import LONGEST_ENDING, EndingSearch, Place
 
 _SKIPPED = 8
+_RETRY_AFTER = 64  # tokens. A search that finds no ending takes as long as many steps
 
 
 class Constraint:
@@ -22,6 +23,7 @@ class Constraint:
         self._search, self._place = EndingSearch(tokenizer), Place()
         self._ending: list[int] = []  # from where the text stands, if one is known
         self.was_cut_short = False
+        self._search_from = 2 * LONGEST_ENDING  # tokens left
         self._mask_of(self._matcher)
         if problems := self._matcher.get_error() or "; ".join(self._matcher.get_grammar_warnings()):
             raise RequestError(f"The schema cannot be enforced: {_cause(problems)}. Simplify it.")
@@ -49,12 +51,13 @@ class Constraint:
             if self._awaited in self._tail:
                 self._awaited = b""
             return token
-        if not self.was_cut_short and tokens_left <= 2 * LONGEST_ENDING:
+        if not self.was_cut_short and tokens_left <= self._search_from:
             if ending := self._ending_after([token], tokens_left):
                 self._ending = ending
             else:
                 self._ending = self._ending or self._ending_after([], tokens_left)
                 self.was_cut_short = bool(self._ending)
+                self._search_from = tokens_left - _RETRY_AFTER
         token = self._ending.pop(0) if self._ending else token
         self._matcher.consume_token(token)
         self._place = self._place.after(self._tokenizer.decode_bytes([token]))
