@@ -12,6 +12,7 @@ from shamanq_formats.reader import PackedFile
 
 from .engines.protocol import Cache, Engine, Span
 from .generation.sampling import Rows, Sampler, Sampling
+from .model import Model
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -21,6 +22,41 @@ class Speeds:
     decode_gb_per_s: float  # as if each step read every weight; the cache is not counted
     backend: str
     threads: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class LookupSpeeds:
+    """The speeds of one reply, with prompt lookup and without."""
+
+    decode_tokens_per_s: float
+    plain_decode_tokens_per_s: float
+    lookup_speedup: float  # the median over pairs of neighbouring runs
+    reply_tokens: int
+    backend: str
+    threads: int
+
+
+def measure_lookup(
+    file: PackedFile, engine: Engine, prompt: str, *, gen_tokens: int, repeats: int
+) -> LookupSpeeds:
+    """Time a seeded reply to `prompt`, which a chat model gets as the user's message."""
+    model = Model(file, engine)
+    ask = model.chat if model.has_chat_template else model.generate
+    pairs = [
+        [ask(prompt, max_tokens=gen_tokens, seed=0, prompt_lookup=on) for on in (True, False)]
+        for _ in range(repeats)
+    ]
+    if (length := len(pairs[0][0].token_ids)) < 2:
+        raise ShamanQError("The reply ended at its first token. Give a prompt that asks for more.")
+    speeds = [(drafted.tokens_per_s, plain.tokens_per_s) for drafted, plain in pairs]
+    return LookupSpeeds(
+        decode_tokens_per_s=statistics.median(drafted for drafted, _ in speeds),
+        plain_decode_tokens_per_s=statistics.median(plain for _, plain in speeds),
+        lookup_speedup=statistics.median(drafted / plain for drafted, plain in speeds),
+        reply_tokens=length,
+        backend=f"{engine.backend}-{engine.target}",
+        threads=engine.threads,
+    )
 
 
 def measure(

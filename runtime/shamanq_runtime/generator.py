@@ -15,6 +15,7 @@ from .chat.reader import REASONING, ReplyReader
 from .chat.tool_forms import MARKERS
 from .engines.protocol import Engine
 from .generation import sequence
+from .generation.prompt_lookup import PromptLookup
 from .generation.sampling import Sampler, Sampling
 from .generation.scheduler import Scheduler
 from .generation.text_stream import Stops, TextStream
@@ -91,6 +92,7 @@ class TextGenerator:
             tokens_left=min(options.get("max_tokens") or room, room),
             end_ids=vocabulary.end_ids,
             cancelled=cancelled,
+            lookup=None if options.get("prompt_lookup") is False else PromptLookup(),
             logprobs=options.get("logprobs"),
         )
         if options.get("prompt_logprobs"):

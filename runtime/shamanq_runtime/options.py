@@ -37,6 +37,7 @@ class Options(TypedDict, total=False):
     json_schema: Json | None
     logprobs: int | None  # how many of the likeliest tokens to give beside each chosen one
     prompt_logprobs: bool | None
+    prompt_lookup: bool | None  # False drafts no tokens; the reply is the same either way
     # For messages alone:
     thinking: bool | None  # for chat templates that have the switch
     reasoning_effort: str | None  # for those that read one

@@ -39,8 +39,8 @@ static void spread(float *logits, const int32_t *listed, int rows) {
     for (int i = 0; i < BEST; i++) logits[listed[i]] = best[i];
 }
 
-/* The text runs in chunks and then token by token; the last token gets a shortlist. A second
- * sequence decodes beside the chunks. */
+/* The text runs in chunks and then token by token; the last token gets a shortlist. A chunk ends
+ * in two drafts, which are kept. A second sequence decodes beside the chunks. */
 static void run(int set, const sq_model *model, const int32_t *ids, int tokens, FILE *out) {
     int rows = model->head.rows, pages = tokens / SQ_PAGE;
     sq_runner *runner = sq_runner_new(set, THREADS);
@@ -48,7 +48,7 @@ static void run(int set, const sq_model *model, const int32_t *ids, int tokens, 
     uint8_t **open = new_pages(session, SQ_OPEN_PAGE, 2);
     uint8_t **full = new_pages(session, SQ_FULL_PAGE, pages);
     uint8_t **sliding = new_pages(session, SQ_SLIDING_PAGE, pages);
-    float *states[2];
+    float *states[2], *inputs = malloc(2 * sq_page_bytes(session, SQ_DRAFT_INPUT, 8) + 1);
     for (int i = 0; i < 2; i++) states[i] = malloc(sq_page_bytes(session, SQ_STATE, 8));
     for (int start = 0, step = 0, count; start < tokens; start += count, step++) {
         int left = tokens - LAST_ALONE - start;
@@ -57,28 +57,21 @@ static void run(int set, const sq_model *model, const int32_t *ids, int tokens, 
             count = SQ_PAGE - start % SQ_PAGE;
         int scored = count < 3 ? count : 3, best = start == tokens - 1 ? BEST : 0;
         int32_t listed[BEST] = {-1};
+        sq_shortlist shortlists[3] = {{best, rows, listed, NULL}};
+        int drafts = left > 0 && count > 2 ? 2 : 0;
         sq_span spans[2] = {
-            {count,
-             start,
-             scored,
-             0,
-             8,
-             0,
-             best,
-             rows,
-             listed,
-             NULL,
-             open[0],
-             states[0],
-             {full, sliding}},
-            {1, step, 0, 1, 16, 0, 0, 0, NULL, NULL, open[1], states[1], {NULL, NULL}}};
+            {count, start, scored, drafts, 0, 8, 0, open[0], states[0], inputs, {full, sliding}},
+            {1, step, 0, 0, 1, 16, 0, open[1], states[1], NULL, {NULL, NULL}}};
         float *logits = malloc(scored * rows * sizeof *logits);
-        if (sq_forward(session, spans, left > 0 ? 2 : 1, ids + start, logits)) exit(3);
+        if (sq_forward(session, spans, left > 0 ? 2 : 1, ids + start, shortlists, logits)) exit(3);
+        spans->start += count - drafts, spans->tokens = drafts, spans->drafts = 0;
+        if (drafts) sq_keep_drafts(session, spans);
         if (listed[0] >= 0) spread(logits, listed, rows);
         if (left <= count) fwrite(logits, sizeof *logits, scored * rows, out);
         free(logits);
     }
     for (int i = 0; i < 2; i++) free(states[i]);
+    free(inputs);
     free_pages(open, 2);
     free_pages(full, pages);
     free_pages(sliding, pages);

@@ -1,11 +1,11 @@
 """shamanq-run. Commands parse, call and print."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
-from ..benchmark import measure
+from ..benchmark import LookupSpeeds, Speeds, measure, measure_lookup
 from ..engines.protocol import Backend
 from ..engines.selection import open_engine
 from ..loading import load, open_file
@@ -105,6 +105,11 @@ main.add_command(serve)
     help="Sequences that decode together.",
 )
 @click.option("--repeats", type=click.IntRange(1), default=3, show_default=True)
+@click.option(
+    "--prompt-file",
+    type=click.File(encoding="utf-8-sig", errors="surrogateescape"),
+    help="Time the reply to this text instead, with prompt lookup and without.",
+)
 @json_option
 def bench(
     file: str,
@@ -112,16 +117,27 @@ def bench(
     threads: int | None,
     context: int | None,
     kv_bits: int | None,
+    prompt_file: TextIO | None,
     as_json: bool,
     **work: int,
 ) -> None:
     """Time prefill and decode."""
     packed = open_file(file, backend)
-    speeds = measure(packed, open_engine(packed, backend, threads, context, kv_bits), **work)
+    engine = open_engine(packed, backend, threads, context, kv_bits)
+    if prompt_file:
+        lengths = {name: work[name] for name in ("gen_tokens", "repeats")}
+        speeds: Speeds | LookupSpeeds = measure_lookup(packed, engine, prompt_file.read(), **lengths)
+    else:
+        speeds = measure(packed, engine, **work)
     if as_json:
         print_json(speeds)
         return
     click.echo(f"backend  {speeds.backend}, {speeds.threads} threads")
-    click.echo(f"prefill  {speeds.prefill_tokens_per_s:.1f} tokens/s")
-    reading = f"{speeds.decode_gb_per_s:.1f} GB/s of weights"
-    click.echo(f"decode   {speeds.decode_tokens_per_s:.1f} tokens/s, {reading}")
+    if isinstance(speeds, LookupSpeeds):
+        click.echo(f"reply    {speeds.reply_tokens} tokens")
+        click.echo(f"plain    {speeds.plain_decode_tokens_per_s:.1f} tokens/s")
+        remark = f"{speeds.lookup_speedup:.2f} times as fast with prompt lookup"
+    else:
+        click.echo(f"prefill  {speeds.prefill_tokens_per_s:.1f} tokens/s")
+        remark = f"{speeds.decode_gb_per_s:.1f} GB/s of weights"
+    click.echo(f"decode   {speeds.decode_tokens_per_s:.1f} tokens/s, {remark}")

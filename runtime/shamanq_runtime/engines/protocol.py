@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,14 @@ class Shortlist:
     best: int
     among: int
     allowed: NDArray[np.uint32] | None = None  # a bit for each row; only those that are set count
+
+
+@dataclass(frozen=True, slots=True)
+class Draft:
+    """A guess at a token, and what is needed of the logits that would follow it."""
+
+    token: int
+    shortlist: Shortlist | None = None
 
 
 class Drawer(Protocol):
@@ -61,6 +69,7 @@ class Span:
     shortlist: Shortlist | None = None  # if one token is scored
     upcoming: int = 0  # tokens of the same prompt that later spans will bring
     drawer: Drawer | None = None  # if one token is scored, and only the next one is needed
+    drafts: Sequence[Draft] = ()  # after the one scored token, for a `DraftingEngine`
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +77,7 @@ class Scores:
     logits: Logits  # [scored, vocabulary], or one for each of `rows`
     rows: NDArray[np.int32] | None = None  # ascending, if the engine took up the shortlist
     token: int | None = None  # if it took up the drawer, in place of logits; -1 if none was finite
+    after_drafts: Sequence["Scores"] = ()
 
 
 class Engine(Protocol):
@@ -83,6 +93,19 @@ class Engine(Protocol):
 
     def run(self, spans: Sequence[Span]) -> list[Scores]:
         """Extend each span's cache, and score its last tokens. One caller at a time."""
+        ...
+
+
+@runtime_checkable
+class DraftingEngine(Protocol):
+    """Scores drafts bit for bit as it would one at a time. They join a cache only when kept."""
+
+    def room_for_drafts(self, cache: Any) -> int:
+        """How many may follow the cache's next token."""
+        ...
+
+    def keep_drafts(self, cache: Any, count: int) -> None:
+        """Add the first drafts of the cache's last span to it."""
         ...
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .protocol import Engine, Scores, Span
+from .protocol import DraftingEngine, Engine, Scores, Span
 
 
 @dataclass(slots=True)
@@ -45,6 +45,16 @@ class SwitchingEngine:
     def run(self, spans: Sequence[Span]) -> list[Scores]:
         return self.inner.run([self._prepared(span) for span in spans])
 
+    def room_for_drafts(self, cache: SwitchingCache) -> int:
+        if not isinstance(self.inner, DraftingEngine) or cache.is_borrowed:
+            return 0
+        room = self.inner.room_for_drafts(cache.inner)
+        return room if cache.is_long else max(0, min(room, self._switch - cache.length - 1))
+
+    def keep_drafts(self, cache: SwitchingCache, count: int) -> None:
+        assert isinstance(self.inner, DraftingEngine)
+        self.inner.keep_drafts(cache.inner, count)
+
     def _prepared(self, span: Span) -> Span:
         cache: SwitchingCache = span.cache
         cache.ids[cache.length :] = span.ids
@@ -57,4 +67,6 @@ class SwitchingEngine:
             cache.inner = cache.inner.prefix(0)
         cache.is_long = cache.inner.is_long = is_long
         cache.is_borrowed = False
-        return replace(span, cache=cache.inner, ids=cache.ids[cache.length :])
+        prepared = replace(span, cache=cache.inner, ids=cache.ids[cache.length :])
+        cache.ids += [draft.token for draft in span.drafts]
+        return prepared

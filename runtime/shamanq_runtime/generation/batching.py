@@ -2,11 +2,12 @@
 
 import time
 
-from ..engines.protocol import Cache, Engine, Scores, Span
+from ..engines.protocol import Cache, DraftingEngine, Engine, Scores, Span
 from .prefixes import Prefixes
 from .sequence import Sequence
 
 _LOOKAHEAD = 4  # tokens made for a reader that is not asking
+_MOST_DRAFTING = 2  # sequences. In a larger batch, a draft costs as much as a token
 _MOST_OVERTAKES = 3  # steps in a row in which shorter prompts go before the oldest
 
 
@@ -20,6 +21,7 @@ class Batcher:
     def __init__(self, engine: Engine) -> None:
         self.running: list[Sequence] = []  # in the order that they came
         self._engine, self._prefixes = engine, Prefixes(engine)
+        self._drafting = engine if isinstance(engine, DraftingEngine) else None
         self._owed = 0.0  # seconds of decoding, before a long prompt goes on
         self._overtakes = 0
         self._has_prompts = False
@@ -33,7 +35,12 @@ class Batcher:
         ready = [sequence for sequence in self.running if len(sequence.unread) < _LOOKAHEAD]
         for sequence in ready:
             sequence.drop_untaken()
-        decoding = {s: s.span(1) for s in ready if s.cache and s.tokens_to_run == 1}
+        drafting = self._drafting if len(ready) <= _MOST_DRAFTING else None
+        decoding = {
+            s: s.span(1, drafting.room_for_drafts(s.cache) if drafting else 0)
+            for s in ready
+            if s.cache and s.tokens_to_run == 1
+        }
         chunk = self._engine.chunk
         if decoding:
             chunk = getattr(self._engine, "shared_chunk", chunk)
@@ -50,6 +57,11 @@ class Batcher:
         seconds = time.perf_counter() - started
         self._owed = self._owed + seconds if self._has_prompts else max(self._owed - seconds, 0)
         return results
+
+    def hand_out(self, batch: dict[Sequence, Span], results: list[Scores]) -> None:
+        for (sequence, span), scores in zip(batch.items(), results, strict=True):
+            if (kept := sequence.take(span, scores)) and self._drafting:
+                self._drafting.keep_drafts(span.cache, kept)
 
     def _prompts(self, waiting: list[Sequence], chunk: int) -> dict[Sequence, Span]:
         left = {s: s.tokens_to_run - (0 if s.cache else self._offer(s)[0]) for s in waiting}

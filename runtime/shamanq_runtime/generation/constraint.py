@@ -1,5 +1,7 @@
 """Hold a sequence to a grammar, with llguidance."""
 
+import copy
+
 import numpy as np
 from llguidance import LLMatcher, LLTokenizer
 from numpy.typing import NDArray
@@ -37,6 +39,15 @@ class Constraint:
         elif self._allowed is None:
             self._allowed = self._mask_of(self._matcher)
         return self._allowed
+
+    def after(self, token: int, tokens_left: int) -> "Constraint | None":
+        """Return a copy that has accepted the token, or None if it would not be taken."""
+        allowed = self.allowed()
+        if token // 32 >= len(allowed) or not allowed[token // 32] >> token % 32 & 1:
+            return None
+        ahead = copy.copy(self)
+        ahead._matcher, ahead._ending = self._matcher.deep_copy(), list(self._ending)
+        return ahead if ahead.accept(token, tokens_left) == token else None
 
     def check(self) -> None:
         if self._matcher.is_error():

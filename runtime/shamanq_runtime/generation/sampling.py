@@ -103,15 +103,24 @@ class Sampler:
         )
         self._only_lowers = min(lowest) >= 0 and all(value <= 0 for value in self._bias.values())
 
-    def shortlist(self) -> Shortlist | None:
-        """The logits that can matter to the next token, if they are few."""
+    def shortlist(self, after: Collection[int] = ()) -> Shortlist | None:
+        """Return which logits can matter to the token that follows `after`, if they are few."""
         settings, best = self._settings, self.most_candidates
         if not best or not self._only_lowers:
             return None
-        penalized = self._seen if settings.repetition_penalty > 1 else self._drawn
-        return Shortlist(
-            min(best + len(self._bias) + len(penalized), self._rows.count), self._rows.count
-        )
+        rows = self._rows.count
+        return Shortlist(min(best + len(self._bias) + self._penalized(after), rows), rows)
+
+    def _penalized(self, after: Collection[int]) -> int:
+        """Count the tokens that will have a penalty, once `after` has been drawn."""
+        settings = self._settings
+        if self.forgets and after:
+            return len(set(deque([*self._recent, *after], self._recent.maxlen)))
+        if settings.repetition_penalty > 1:
+            return len(self._seen) + len(set(after) - self._seen)
+        if settings.presence_penalty or settings.frequency_penalty:
+            return len(self._drawn) + len(set(after) - self._drawn.keys())
+        return 0
 
     @property
     def most_candidates(self) -> int:

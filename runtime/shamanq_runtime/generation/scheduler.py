@@ -87,5 +87,4 @@ class Scheduler:
             return
         finally:
             self._stepped.acquire()
-        for sequence, scores in zip(batch, results, strict=True):
-            sequence.take(scores)
+        batcher.hand_out(batch, results)

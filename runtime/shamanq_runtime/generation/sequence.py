@@ -2,12 +2,14 @@
 
 import threading
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..engines.protocol import Cache, Scores, Span
+from ..engines.protocol import Cache, Draft, Scores, Shortlist, Span
 from ..results import Logprob
 from .logprobs import logprob_of
+from .prompt_lookup import PromptLookup
 from .sampling import Sampler
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ class Sequence:
     end_ids: frozenset[int]
     cancelled: threading.Event  # any thread may set it
     constraint: "Constraint | None" = None
+    lookup: PromptLookup | None = None
     logprobs: int | None = None  # how many of the likeliest tokens to note
     unscored: int = 0  # tokens of the prompt that still need their log-probability
     is_exact: bool = False  # it shares no cache, and the engine takes no shortcut
@@ -50,21 +53,22 @@ class Sequence:
         if self.cache and self.cache.length > needed:
             self.cache = self.cache.prefix(needed)
 
-    def span(self, tokens: int) -> Span:
+    def span(self, tokens: int, most_drafts: int = 0) -> Span:
         """For up to so many of the ids that follow those in the cache."""
         assert self.cache
         part = self.ids[self.cache.length : self.cache.length + tokens]
         upcoming = self.tokens_to_run - len(part)
         if self.unscored or upcoming:
             return Span(self.cache, part, len(part) if self.unscored else 0, upcoming=upcoming)
-        shortlist = self.sampler.shortlist() if self.logprobs is None else None
-        if shortlist and self.constraint:
-            shortlist = replace(shortlist, allowed=self.constraint.allowed())
         is_plain = self.logprobs is None and not (self.constraint or self.sampler.forgets)
-        return Span(self.cache, part, 1, shortlist, drawer=self.sampler if is_plain else None)
+        shortlist, drawer = self._shortlist((), self.constraint), self.sampler if is_plain else None
+        drafts = self._drafts(most_drafts) if most_drafts else ()
+        return Span(self.cache, part, 1, shortlist, drawer=drawer, drafts=drafts)
 
-    def take(self, scores: Scores) -> None:
+    def take(self, span: Span, scores: Scores) -> int:
+        """Sample from the span's scores, and return how many of its drafts were right."""
         assert self.cache
+        kept = 0
         try:
             if scores.token is not None:
                 self._sample(scores)
@@ -78,8 +82,34 @@ class Sequence:
                         logprob_of(self.ids[position], logits, self.logprobs or 0)
                     )
                     self.unscored -= 1
+            for draft, following in zip(span.drafts, scores.after_drafts, strict=True):
+                if self.ids[-1] != draft.token or not self.tokens_left:
+                    break
+                self._sample(following)
+                kept += 1
         except Exception as error:  # it belongs to this sequence's reader, not to this thread
             self.error = error
+        return kept
+
+    def _shortlist(self, after: Collection[int], constraint: "Constraint | None") -> Shortlist | None:
+        shortlist = self.sampler.shortlist(after) if self.logprobs is None else None
+        if shortlist and constraint:
+            return replace(shortlist, allowed=constraint.allowed())
+        return shortlist
+
+    def _drafts(self, most: int) -> list[Draft]:
+        """Each gets the very shortlist that plain decoding would ask for after it."""
+        tokens = self.lookup.draft(self.ids, min(most, self.tokens_left - 1)) if self.lookup else []
+        drafts: list[Draft] = []
+        constraint = self.constraint
+        for token in tokens:
+            if token in self.end_ids:
+                break
+            left = self.tokens_left - len(drafts)
+            if constraint and not (constraint := constraint.after(token, left)):
+                break
+            drafts.append(Draft(token, self._shortlist(tokens[: len(drafts) + 1], constraint)))
+        return drafts
 
     def _sample(self, scores: Scores) -> None:
         raw = None if self.logprobs is None else scores.logits[0].copy()

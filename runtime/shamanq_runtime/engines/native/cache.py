@@ -1,5 +1,6 @@
 """A sequence's keys and values, in pages. Closed pages never change, so sequences share them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -51,14 +52,14 @@ class PagedCache:
     def __init__(self, layout: PageLayout) -> None:
         self.length = 0
         self.is_long = False  # which of RoPE's frequencies it is built with
-        self._layout = layout
+        self._layout, self.is_exact = layout, layout.exact
         self._open = layout.new_page(OPEN_PAGE)
         self._closed: tuple[dict[int, _Page], ...] = {}, {}  # by kind, and then by number
         self._prompt_ends: list[int] = []
         self._addresses = np.zeros((2, layout.context // PAGE + 1), np.uintp)
         self._state = layout.new_page(STATE)
         closed = tuple(row.ctypes.data for row in self._addresses)
-        self._pointers = self._open.ctypes.data, self._state.ctypes.data, closed
+        self._pointers = self._open.ctypes.data, self._state.ctypes.data, None, closed
 
     def pages(self) -> list[_Page]:
         return [self._open, *self._closed[FULL_PAGE].values(), *self._closed[SLIDING_PAGE].values()]
@@ -95,8 +96,8 @@ class PagedCache:
             copy._prompt_ends = [end for end in self._prompt_ends if end <= length + 1]
         return copy
 
-    def begin_span(self, tokens: int) -> abi.Span:
-        """Make room for so many more. `end_span` must follow, once C has run them."""
+    def begin_span(self, tokens: int, drafts: int = 0) -> abi.Span:
+        """Make room for so many more, drafts included. `end_span` must follow, once they ran."""
         start = self.length
         for number in range(start // PAGE, (start + tokens) // PAGE):
             for kind in (FULL_PAGE, SLIDING_PAGE):
@@ -104,10 +105,17 @@ class PagedCache:
             self.length = start - start % PAGE  # the open page is about to be written over
         layout = self._layout
         settings = layout.exact, layout.bits, self.is_long
-        return abi.Span(tokens, start, 0, *settings, 0, 0, None, None, *self._pointers)
+        return abi.Span(tokens, start, 0, drafts, *settings, *self._pointers)
+
+    def keep_drafts(self, count: int, _replay: Callable[[abi.Span], None]) -> None:
+        """Their keys and values already lie in the open page, where later tokens replace the rest.
+
+        A recurrent cache uses `_replay` to move its state on.
+        """
+        self.end_span(abi.Span(count, self.length))
 
     def end_span(self, span: abi.Span) -> None:
-        self.length = span.start + span.tokens
+        self.length = span.start + span.tokens - span.drafts
         if not self._layout.window or self.length // PAGE == span.start // PAGE:
             return
         pages, reach = self._closed[SLIDING_PAGE], self._layout.window + _SPARE

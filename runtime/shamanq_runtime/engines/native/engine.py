@@ -4,10 +4,6 @@ import ctypes
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from shamanq_formats import ManifestError, ShamanQError
 from shamanq_formats.reader import PackedFile
@@ -15,14 +11,16 @@ from shamanq_formats.reader import PackedFile
 from ...families import describe
 from ...families.architecture import Architecture
 from ...kernels.cpu import abi
-from ...kernels.cpu.runner import Runner, address, check_ids, guard_map, own
-from ..protocol import Logits, Scores, Span, check_fit
+from ...kernels.cpu.runner import Runner, check_ids, guard_map, own
+from ..protocol import Scores, Shortlist, Span, check_fit
 from .binding import BoundModel
 from .cache import PagedCache, PageLayout
+from .head import HeadOutput
 from .recurrent_cache import RecurrentCache
 
 DEFAULT_KV_BITS = 8
 
+_MOST_DRAFTS = 15
 _NO_MEMORY = "No memory is left for the text. Lower --context, or run fewer texts at once."
 
 
@@ -57,14 +55,14 @@ class NativeEngine:
             self.kept_texts = 2  # each holds states, however short it is
 
         def layout(bits: int, *, exact: bool) -> PageLayout:
-            sizes = tuple(page_bytes(self._session, kind, bits) for kind in range(4))
+            sizes = tuple(page_bytes(self._session, kind, bits) for kind in abi.MEMORY_KINDS)
             return PageLayout(sizes, window, context, bits, exact, shares)
 
         self._usual, self._exact = layout(kv_bits, exact=exact), layout(16, exact=True)
 
     def use(self, runner: Runner) -> None:
         library, model = abi.library(), ctypes.byref(self._model.struct)
-        session = library.sq_session_new(runner.handle, model, self.chunk)
+        session = library.sq_session_new(runner.handle, model, self.chunk + _MOST_DRAFTS)
         self._session = own(self, session, library.sq_session_free)
         self._runner, self._process = runner, os.getpid()
         self.target, self.threads = runner.instruction_set, runner.threads
@@ -85,73 +83,68 @@ class NativeEngine:
         if self._process != os.getpid():  # a forked child has none of the pool's threads
             self.use(Runner(self.threads))
         for span in spans:
-            check_fit(span, self.context)
-            check_ids(min(span.ids), max(span.ids), self._vocabulary)
-            allowed = span.shortlist.allowed if span.shortlist else None
-            if allowed is not None and 8 * allowed.nbytes < self._vocabulary:
-                raise ValueError("the mask is shorter than the head")
+            self._check(span)
+        wanted = [shortlist for span in spans for shortlist in _shortlists_of(span)]
         try:
-            parts = [_Progress(span, len(span.ids)) for span in spans]
-            logits = np.empty((sum(span.scored for span in spans), self._vocabulary), np.float32)
-            self._run_in_chunks(parts, logits.ctypes.data)
+            head = HeadOutput(wanted, self._vocabulary)
+            self._run_in_chunks(spans, head)
         except MemoryError as error:
             raise ShamanQError(_NO_MEMORY) from error
-        row = 0
-        results = [part.scores(logits[row : (row := row + part.span.scored)]) for part in parts]
-        for scores in results if self._cap else ():
-            capped = self._cap * np.tanh(scores.logits / self._cap)
-            np.copyto(scores.logits, capped, where=scores.logits > -np.inf)
-        return results
+        return [head.take(span.scored, len(span.drafts), self._cap) for span in spans]
 
-    def _run_in_chunks(self, parts: list["_Progress"], logits: int) -> None:
+    def room_for_drafts(self, cache: PagedCache) -> int:
+        """Drafts stay on the open page, since only that can be cut back."""
+        end = min(self.context, (cache.length // abi.PAGE + 1) * abi.PAGE)
+        return min(_MOST_DRAFTS, end - cache.length - 1)
+
+    def keep_drafts(self, cache: PagedCache, count: int) -> None:
+        def replay(span: abi.Span) -> None:
+            self._runner.call(abi.library().sq_keep_drafts, self._session, ctypes.byref(span))
+
+        cache.keep_drafts(count, replay)
+
+    def _check(self, span: Span) -> None:
+        check_fit(span, self.context)
+        ids = [*span.ids, *(draft.token for draft in span.drafts)]
+        check_ids(min(ids), max(ids), self._vocabulary)
+        is_a_step = len(span.ids) == span.scored == 1
+        if span.drafts and not (is_a_step and len(span.drafts) <= self.room_for_drafts(span.cache)):
+            raise ValueError("there is no room for the drafts")
+
+    def _run_in_chunks(self, spans: Sequence[Span], head: HeadOutput) -> None:
         call: list[tuple[PagedCache, abi.Span]] = []
         ids: list[int] = []
-        for part in parts:
-            while part.left:
-                struct = part.take(self.chunk - len(ids), ids)
-                call.append((part.span.cache, struct))
-                if len(ids) == self.chunk or part.left or part is parts[-1]:
-                    logits += self._forward(call, ids, logits)
+        for span in spans:
+            left, drafts = len(span.ids), [draft.token for draft in span.drafts]
+            while left:
+                tokens = min(span.cache.room(left, span.upcoming), self.chunk - len(ids))
+                ids += [*span.ids[len(span.ids) - left :][:tokens], *drafts]
+                left -= tokens
+                struct = span.cache.begin_span(tokens + len(drafts), len(drafts))
+                struct.scored = min(tokens, max(0, span.scored - left)) + len(drafts)
+                call.append((span.cache, struct))
+                if len(ids) >= self.chunk or left or span is spans[-1]:
+                    self._forward(call, ids, head)
                     call, ids = [], []
 
-    def _forward(self, call: list[tuple[PagedCache, abi.Span]], ids: list[int], logits: int) -> int:
-        """Returns the bytes of logits that it wrote."""
+    def _forward(
+        self, call: list[tuple[PagedCache, abi.Span]], ids: list[int], head: HeadOutput
+    ) -> None:
         structs = (abi.Span * len(call))(*[struct for _, struct in call])
-        arguments = structs, len(call), (ctypes.c_int32 * len(ids))(*ids), logits
+        outputs = head.next_rows(sum(struct.scored for _, struct in call))
+        arguments = structs, len(call), (ctypes.c_int32 * len(ids))(*ids), *outputs
         self._check_file()
         self._runner.call(abi.library().sq_forward, self._session, *arguments)
         self._check_file()  # or the logits could come from two files
         for cache, struct in call:
             cache.end_span(struct)
-        return int(4 * self._vocabulary * sum(struct.scored for _, struct in call))
 
 
-@dataclass(slots=True)
-class _Progress:
-    """Of one span, through the calls that it takes."""
-
-    span: Span
-    left: int
-    listed: Any = None
-
-    def take(self, room: int, ids: list[int]) -> abi.Span:
-        span = self.span
-        tokens = min(span.cache.room(self.left, span.upcoming), room)
-        ids += span.ids[len(span.ids) - self.left :][:tokens]
-        self.left -= tokens
-        struct: abi.Span = span.cache.begin_span(tokens)
-        struct.scored = min(tokens, max(0, span.scored - self.left))
-        if not struct.exact and span.shortlist and span.scored == struct.scored == 1:
-            struct.best, struct.among = span.shortlist.best, span.shortlist.among
-            self.listed = (ctypes.c_int32 * struct.best)(-1)
-            struct.listed = ctypes.addressof(self.listed)
-            struct.allowed = address(span.shortlist.allowed)
-        return struct
-
-    def scores(self, logits: Logits) -> Scores:
-        if self.listed is None or self.listed[0] < 0:
-            return Scores(logits)
-        return Scores(logits[:, : len(self.listed)], np.frombuffer(self.listed, np.int32))
+def _shortlists_of(span: Span) -> list[Shortlist | None]:
+    """Return one for each token that gets logits."""
+    if span.scored != 1 or span.cache.is_exact:
+        return [None] * (span.scored + len(span.drafts))
+    return [span.shortlist, *(draft.shortlist for draft in span.drafts)]
 
 
 def architecture_of(file: PackedFile) -> Architecture:

@@ -1,5 +1,6 @@
 """The cache of a model with recurrent blocks. They cannot be cut back, so it keeps snapshots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -50,15 +51,24 @@ class RecurrentCache(PagedCache):
             copy._state[:], copy._open[:] = copy._snapshots[-1].state, copy._snapshots[-1].open_page
         return copy
 
-    def begin_span(self, tokens: int) -> abi.Span:
+    def begin_span(self, tokens: int, drafts: int = 0) -> abi.Span:
         self._snapshots = [own for own in self._snapshots if own.length <= self.length]
         since = self.length - (self._snapshots[-1].length if self._snapshots else 0)
         if since >= _APART or (since and self.length == self._turn):
             self._snapshots.append(_Snapshot(self.length, self._state.copy(), self._open.copy()))
             self._thin_out()
-        span = super().begin_span(tokens)
+        span = super().begin_span(tokens, drafts)
+        self._draft_inputs = np.empty((drafts, self._layout.sizes[abi.DRAFT_INPUT]), np.uint8)
+        span.draft_inputs = self._draft_inputs.ctypes.data
         self.length = 0  # if the call is cut off, nobody knows how far the state has moved
         return span
+
+    def keep_drafts(self, count: int, replay: Callable[[abi.Span], None]) -> None:
+        state, inputs = self._state.ctypes.data, self._draft_inputs.ctypes.data
+        span = abi.Span(count, self.length, state=state, draft_inputs=inputs)
+        self.length = 0
+        replay(span)
+        self.end_span(span)
 
     def _thin_out(self) -> None:
         if len(self._snapshots) <= MOST_SNAPSHOTS:

@@ -12,7 +12,7 @@ from shamanq_formats import ShamanQError
 MOST_TIERS = 8
 ROPES = 2
 PAGE = 64
-FULL_PAGE, SLIDING_PAGE, OPEN_PAGE, STATE = range(4)
+FULL_PAGE, SLIDING_PAGE, OPEN_PAGE, STATE, DRAFT_INPUT = MEMORY_KINDS = range(5)
 ATTENDS, DELTA_NET = range(2)
 SATURATED = -2
 PHASES = ("norms", "qkv", "attention", "out", "up", "activation", "down", "head")
@@ -139,10 +139,14 @@ class Model(Structure):
 
 class Span(Structure):
     _fields_ = (
-        *_fields(c_int32, "tokens start scored exact cache_bits is_long best among"),
-        *_fields(c_void_p, "listed allowed open_page state"),
+        *_fields(c_int32, "tokens start scored drafts exact cache_bits is_long"),
+        *_fields(c_void_p, "open_page state draft_inputs"),
         ("closed_pages", c_void_p * 2),
     )
+
+
+class Shortlist(Structure):
+    _fields_ = _fields(c_int32, "best among") + _fields(c_void_p, "listed allowed")
 
 
 class Tally(Structure):
@@ -179,7 +183,8 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_session_free": (None, c_void_p),
     "sq_page_bytes": (c_size_t, c_void_p, c_int32, c_int32),
     "sq_session_count": (None, c_void_p, c_void_p),
-    "sq_forward": (c_int32, c_void_p, c_void_p, c_int32, c_void_p, c_void_p),
+    "sq_forward": (c_int32, c_void_p, c_void_p, c_int32, c_void_p, c_void_p, c_void_p),
+    "sq_keep_drafts": (None, c_void_p, c_void_p),
 }
 
 

@@ -19,6 +19,11 @@ static float *state_of(const sq_session *s, const sq_span *span) {
     return span->state + s->places[s->block - s->model->blocks].state;
 }
 
+static float *draft_input_of(const sq_session *s, const sq_span *span, int draft) {
+    return span->draft_inputs + draft * s->draft_floats +
+           s->places[s->block - s->model->blocks].draft;
+}
+
 static float *first_row_of(const sq_session *s, const sq_span *span, float *rows, size_t size) {
     for (const sq_span *before = s->spans; before < span; before++) rows += before->tokens * size;
     return rows;
@@ -36,16 +41,23 @@ static void convolve_task(void *argument, int task, int thread) {
     int size = min_int(CHANNELS_AT_ONCE, (int)(channels - first));
     float *ring = state_of(s, span) + n->value_heads * matrix_floats(n) + first;
     float *x = first_row_of(s, span, s->projected, s->projected_size) + first;
-    for (int at = span->start; at < span->start + span->tokens; at++, x += s->projected_size) {
-        memcpy(ring + at % n->taps * channels, x, size * sizeof *x);
+    const int end = span->start + span->tokens;
+    size_t stride = channels;
+    for (int at = span->start; at < end; at++, x += s->projected_size) {
+        if (at == end - span->drafts) {
+            float *copy = scratch_of(s->runner, thread);
+            for (int tap = 0; tap < n->taps; tap++)
+                memcpy(copy + tap * size, ring + tap * channels, size * sizeof *copy);
+            ring = copy, stride = size;
+        }
+        memcpy(ring + at % n->taps * stride, x, size * sizeof *x);
         memset(x, 0, size * sizeof *x);
         for (int back = 0; back < n->taps && back <= at; back++)
             s->runner->kernels->add_products(
                 x, n->convolution + (n->taps - 1 - back) * channels + first,
-                ring + (at - back) % n->taps * channels, size);
+                ring + (at - back) % n->taps * stride, size);
         s->runner->kernels->activate(x, NULL, s->model->activation, size);
     }
-    (void)thread;
 }
 
 static void to_length(float *y, const float *x, float length, int size) {
@@ -76,6 +88,9 @@ static void head_task(void *argument, int task, int thread) {
     const float *x = first_row_of(s, span, s->projected, s->projected_size);
     float *y = first_row_of(s, span, s->mixed, values) + head * n->value_size;
     for (int t = 0; t < span->tokens; t++, x += s->projected_size, y += values) {
+        if (t == span->tokens - span->drafts)
+            step.state =
+                memcpy(scratch_of(s->runner, thread), step.state, matrix_floats(n) * sizeof(float));
         const float *gates = x + 2 * keys + values, *strengths = gates + values;
         to_length(query, x + key_head * n->key_size, 1 / sqrtf((float)n->key_size), n->key_size);
         to_length(key, x + keys + key_head * n->key_size, 1, n->key_size);
@@ -89,12 +104,40 @@ static void head_task(void *argument, int task, int thread) {
         memcpy(y, gates + head * n->value_size, n->value_size * sizeof *y);
         k->activate(y, output, SQ_SILU, n->value_size);
     }
-    (void)thread;
 }
 
-int run_delta_net(sq_session *s) {
+static void run_tokens(sq_session *s) {
     const sq_delta_net *n = &s->block->delta_net;
     run_job(s->runner, s->span_count * parts_of(n), convolve_task, s);
     run_job(s->runner, s->span_count * n->value_heads, head_task, s);
+}
+
+/* Drafts run on copies of the state. Their inputs are kept, so that the right ones can run again.
+ */
+int run_delta_net(sq_session *s) {
+    const sq_delta_net *n = &s->block->delta_net;
+    size_t copied = matrix_floats(n) + (size_t)n->taps * CHANNELS_AT_ONCE;
+    if (reserve_scratch(s->runner, copied * sizeof(float))) return -1;
+    const float *x = s->projected;
+    for (const sq_span *span = s->spans; span < s->spans + s->span_count; span++) {
+        x += (span->tokens - span->drafts) * s->projected_size;
+        for (int draft = 0; draft < span->drafts; draft++, x += s->projected_size)
+            memcpy(draft_input_of(s, span, draft), x, s->projected_size * sizeof *x);
+    }
+    run_tokens(s);
     return 0;
+}
+
+void sq_keep_drafts(sq_session *s, const sq_span *span) {
+    const sq_model *m = s->model;
+    s->spans = span, s->span_count = 1;
+    begin_phase(s, SQ_ATTENTION);
+    for (s->block = m->blocks; s->block < m->blocks + m->block_count; s->block++) {
+        if (s->block->mixer != SQ_DELTA_NET) continue;
+        s->projected_size = rows_of(s->block->in, s->block->in_count);
+        for (int t = 0; t < span->tokens; t++)
+            memcpy(s->projected + t * s->projected_size, draft_input_of(s, span, t),
+                   s->projected_size * sizeof(float));
+        run_tokens(s);
+    }
 }

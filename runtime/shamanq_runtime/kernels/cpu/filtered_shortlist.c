@@ -11,13 +11,13 @@
 typedef struct {
     sq_runner *runner;
     const sq_table *table;
-    const sq_span *const *spans;
+    const sq_shortlist *wanted;
     const float *x, *estimates; /* [tokens][columns], and [tokens][rows] by place */
     float *y;
 } shortlist_job;
 
-static int counts(const sq_span *span, int row) {
-    return !span->allowed || span->allowed[row / TILE] >> row % TILE & 1;
+static int counts(const sq_shortlist *wanted, int row) {
+    return !wanted->allowed || wanted->allowed[row / TILE] >> row % TILE & 1;
 }
 
 static float largest_scale(const sq_linear *matrix) {
@@ -30,15 +30,15 @@ static float largest_scale(const sq_linear *matrix) {
 }
 
 /* The least that the last of the best rows can be. `margin` is for a scale of 1. */
-static float find_floor(const sq_table *table, const sq_span *span, const float *estimates,
+static float find_floor(const sq_table *table, const sq_shortlist *wanted, const float *estimates,
                         float margin) {
     float heap[MOST_BEST];
-    const int best = max_int(span->best, FEWEST_BEST);
+    const int best = max_int(wanted->best, FEWEST_BEST);
     heap[0] = -FLT_MAX;
     for (int i = 1; i < best; i++) heap[i] = -FLT_MAX;
-    for (int row = 0; row < min_int(span->among, table->rows); row++) {
+    for (int row = 0; row < min_int(wanted->among, table->rows); row++) {
         int place = table->places[row];
-        if (!(estimates[place] > heap[0]) || !counts(span, row)) continue;
+        if (!(estimates[place] > heap[0]) || !counts(wanted, row)) continue;
         float least = estimates[place] - margin * fabsf(from_half(table->filtered.s1[place]));
         if (least > heap[0]) replace_least(heap, best, least);
     }
@@ -82,7 +82,7 @@ static void finish_token(void *argument, int token, int thread) {
     const kernels *k = job->runner->kernels;
     const sq_table *table = job->table;
     const sq_linear *matrix = &table->filtered;
-    const sq_span *span = job->spans[token];
+    const sq_shortlist *wanted = job->wanted + token;
     const float *x = job->x + (size_t)token * table->columns;
     const float *estimates = job->estimates + (size_t)token * matrix->rows;
     float *scaled = scratch_of(job->runner, thread), size = 0;
@@ -94,21 +94,21 @@ static void finish_token(void *argument, int token, int thread) {
     for (int group = 0; group < inputs.groups; group++)
         tabulate_group(&inputs, group, 0, x, matrix->s2, matrix->filter.in_rotation, 1);
     const float margin = MARGIN * TABLE_ERROR * sqrtf(size);
-    const float floor = find_floor(table, span, estimates, margin);
+    const float floor = find_floor(table, wanted, estimates, margin);
     const float hopeless = floor - margin * largest_scale(matrix);
     finalist list[MOST_BEST];
-    for (int i = 0; i < span->best; i++) list[i] = (finalist){0, -INFINITY};
-    for (int row = 0; row < min_int(span->among, table->rows); row++) {
+    for (int i = 0; i < wanted->best; i++) list[i] = (finalist){0, -INFINITY};
+    for (int row = 0; row < min_int(wanted->among, table->rows); row++) {
         int place = table->places[row];
-        if (!(estimates[place] >= hopeless) || !counts(span, row)) continue;
+        if (!(estimates[place] >= hopeless) || !counts(wanted, row)) continue;
         if (estimates[place] + margin * fabsf(from_half(matrix->s1[place])) < floor) continue;
-        enter(list, span->best, (finalist){row, exact_logit(k, matrix, &inputs, place) + shared});
+        enter(list, wanted->best, (finalist){row, exact_logit(k, matrix, &inputs, place) + shared});
     }
-    write_finalists(list, span, job->y + (size_t)token * table->rows);
+    write_finalists(list, wanted, job->y + (size_t)token * table->rows);
 }
 
 int filtered_shortlist(sq_runner *runner, const sq_table *table, const float *x,
-                       const sq_span *const *spans, int tokens, float *y) {
+                       const sq_shortlist *wanted, int tokens, float *y) {
     sign_product rough = filtered_product(&table->filtered, 0);
     rough.x = x, rough.x_stride = table->columns, rough.y_stride = table->filtered.rows;
     if (reserve(&runner->intermediate, tokens * rough.y_stride * sizeof *y)) return -1;
@@ -117,6 +117,6 @@ int filtered_shortlist(sq_runner *runner, const sq_table *table, const float *x,
         reserve_scratch(runner, round_up(table->columns, TILE) * sizeof *x +
                                     input_tables_size(runner->kernels, table->columns, 1)))
         return -1;
-    run_job(runner, tokens, finish_token, &(shortlist_job){runner, table, spans, x, rough.y, y});
+    run_job(runner, tokens, finish_token, &(shortlist_job){runner, table, wanted, x, rough.y, y});
     return 0;
 }

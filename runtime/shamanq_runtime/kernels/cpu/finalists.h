@@ -44,10 +44,10 @@ static inline void enter(finalist *list, int size, finalist entrant) {
     list[at] = entrant;
 }
 
-static inline void write_finalists(finalist *list, const sq_span *span, float *y) {
-    qsort(list, span->best, sizeof *list, by_row);
-    for (int i = 0; i < span->best; i++) {
-        span->listed[i] = list[i].row;
+static inline void write_finalists(finalist *list, const sq_shortlist *wanted, float *y) {
+    qsort(list, wanted->best, sizeof *list, by_row);
+    for (int i = 0; i < wanted->best; i++) {
+        wanted->listed[i] = list[i].row;
         y[i] = list[i].logit;
     }
 }

@@ -70,37 +70,37 @@ static int run_block(sq_session *s, sq_norm next_norm) {
     return 0;
 }
 
-/* Neighbouring spans go through the head together, if all or none get a shortlist. */
-static int run_head(sq_session *s, float *logits) {
+/* Neighbouring tokens go through the head together, if all or none get a shortlist. */
+static int run_head(sq_session *s, const sq_shortlist *shortlists, float *logits) {
     const sq_table *head = &s->model->head;
-    const sq_span *end = s->spans + s->span_count;
     size_t hidden = s->model->hidden, token = 0;
-    const sq_span *listed[SHORTLISTS_AT_ONCE];
-    int waiting = 0;
+    int scored = 0;
     begin_phase(s, SQ_HEAD);
-    for (const sq_span *span = s->spans; span < end; span++) {
+    for (const sq_span *span = s->spans; span < s->spans + s->span_count; span++) {
         token += span->tokens;
-        memcpy(s->update + waiting * hidden, s->normed + (token - span->scored) * hidden,
+        memcpy(s->update + scored * hidden, s->normed + (token - span->scored) * hidden,
                span->scored * hidden * sizeof(float));
-        int lists = is_worth_a_shortlist(head, span->best);
-        if (lists) listed[waiting] = span;
-        waiting += span->scored;
-        int goes_on = span + 1 < end && is_worth_a_shortlist(head, span[1].best) == lists;
-        if (!waiting || (goes_on && !(lists && waiting == SHORTLISTS_AT_ONCE))) continue;
-        int failed =
-            !lists ? sq_table_apply(s->runner, head, s->update, waiting, logits)
-            : head->grid_count
-                ? grid_shortlist(s->runner, head, s->own_rows, s->update, listed, waiting, logits)
-                : filtered_shortlist(s->runner, head, s->update, listed, waiting, logits);
+        scored += span->scored;
+    }
+    for (int first = 0, count; first < scored; first += count) {
+        const sq_shortlist *lists = shortlists + first;
+        int is_listed = is_worth_a_shortlist(head, lists->best);
+        int most = is_listed ? min_int(scored - first, SHORTLISTS_AT_ONCE) : scored - first;
+        for (count = 1; count < most; count++)
+            if (is_worth_a_shortlist(head, lists[count].best) != is_listed) break;
+        const float *x = s->update + first * hidden;
+        float *y = logits + (size_t)first * head->rows;
+        int failed = !is_listed ? sq_table_apply(s->runner, head, x, count, y)
+                     : head->grid_count
+                         ? grid_shortlist(s->runner, head, s->own_rows, x, lists, count, y)
+                         : filtered_shortlist(s->runner, head, x, lists, count, y);
         if (failed) return -1;
-        logits += (size_t)waiting * head->rows;
-        waiting = 0;
     }
     return 0;
 }
 
 int32_t sq_forward(sq_session *s, const sq_span *spans, int32_t count, const int32_t *ids,
-                   float *logits) {
+                   const sq_shortlist *shortlists, float *logits) {
     const sq_model *m = s->model;
     int saturated = 0;
     s->saturated = &saturated;
@@ -119,5 +119,5 @@ int32_t sq_forward(sq_session *s, const sq_span *spans, int32_t count, const int
     const sq_block *end = m->blocks + m->block_count;
     for (s->block = m->blocks; s->block < end; s->block++)
         if (run_block(s, s->block + 1 < end ? s->block[1].mixer_norm : m->final_norm)) return -1;
-    return saturated ? SQ_SATURATED : run_head(s, logits);
+    return saturated ? SQ_SATURATED : run_head(s, shortlists, logits);
 }

@@ -18,7 +18,7 @@ typedef struct {
     uint8_t *stages;
     int due_count;
     float threshold;
-    const sq_span *span;
+    const sq_shortlist *wanted;
     float size, shared; /* of the input; what the mean row adds */
     float *y;
 } token_state;
@@ -69,8 +69,8 @@ static uint32_t rows_below(int limit, int tile) {
 }
 
 static uint32_t rows_that_count(const shortlist_job *job, const token_state *state, int tile) {
-    const uint32_t *allowed = state->span->allowed;
-    int among = state->span->among;
+    const uint32_t *allowed = state->wanted->allowed;
+    int among = state->wanted->among;
     if (grid_of(job, tile) == ALL) {
         tile -= job->first_tiles[ALL];
         return job->own_rows[tile] & rows_below(among, tile) &
@@ -219,7 +219,7 @@ static void choose_task(void *argument, int token, int thread) {
     token_state *state = &job->states[token];
     if (!state->due_count) return;
     float threshold = state->threshold =
-        find_threshold(job, state, max_int(state->span->best, FEWEST_BEST));
+        find_threshold(job, state, max_int(state->wanted->best, FEWEST_BEST));
     int count = 0;
     for (int tile = 0; tile < job->first_tiles[GRIDS]; tile++) {
         state->due[count] = tile;
@@ -232,7 +232,7 @@ static void choose_task(void *argument, int token, int thread) {
 static void write_task(void *argument, int token, int thread) {
     const shortlist_job *job = argument;
     const token_state *state = &job->states[token];
-    int best = state->span->best;
+    int best = state->wanted->best;
     finalist list[MOST_BEST];
     float logits[TILE];
     for (int i = 0; i < best; i++) list[i] = (finalist){0, -INFINITY};
@@ -247,7 +247,7 @@ static void write_task(void *argument, int token, int thread) {
                       (finalist){grid == ALL ? first + row : job->table->frequent_ids[first + row],
                                  logits[row] + state->shared});
     }
-    write_finalists(list, state->span, state->y);
+    write_finalists(list, state->wanted, state->y);
     (void)thread;
 }
 
@@ -257,7 +257,7 @@ static void count_signs(const shortlist_job *job, int tile, int stage) {
     job->runner->tally->signs += (int64_t)planes * TILE * job->table->columns;
 }
 
-static int prepare(shortlist_job *job, const float *x, const sq_span *const *spans, float *y) {
+static int prepare(shortlist_job *job, const float *x, const sq_shortlist *wanted, float *y) {
     sq_runner *runner = job->runner;
     size_t tiles = job->first_tiles[GRIDS], columns = job->table->columns;
     size_t each = (tiles * (TILE * sizeof(float) + sizeof(tile_rating) + sizeof(int) + 1) +
@@ -273,7 +273,7 @@ static int prepare(shortlist_job *job, const float *x, const sq_span *const *spa
         token_state *state = &job->states[t];
         *state = (token_state){.sums = (void *)(memory + each * t),
                                .due_count = (int)tiles,
-                               .span = spans[t],
+                               .wanted = wanted + t,
                                .y = y + (size_t)t * job->table->rows};
         state->ratings = (void *)(state->sums + tiles);
         state->due = (void *)(state->ratings + tiles);
@@ -310,7 +310,7 @@ static void narrow_down(shortlist_job *job) {
 }
 
 int grid_shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own_rows,
-                   const float *x, const sq_span *const *spans, int tokens, float *y) {
+                   const float *x, const sq_shortlist *wanted, int tokens, float *y) {
     shortlist_job job = {.runner = runner,
                          .table = table,
                          .own_rows = own_rows,
@@ -320,7 +320,7 @@ int grid_shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own
         job.matrices[grid] = matrix_of(table, job.grids[grid]);
         job.first_tiles[grid + 1] = job.first_tiles[grid] + tiles_of(&job.matrices[grid]);
     }
-    if (prepare(&job, x, spans, y)) return -1;
+    if (prepare(&job, x, wanted, y)) return -1;
     narrow_down(&job);
     return 0;
 }

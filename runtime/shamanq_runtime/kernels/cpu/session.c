@@ -17,11 +17,13 @@ static void lay_out_memory(sq_session *s) {
         if (b->mixer == SQ_DELTA_NET) {
             place->state = s->state_floats;
             s->state_floats += delta_state_floats(&b->delta_net);
+            place->draft = s->draft_floats;
+            s->draft_floats += rows_of(b->in, b->in_count);
         } else if (a->source != i) {
             *place = s->places[a->source];
         } else {
             size_t *closed = s->closed_bytes[page_kind_of(a)];
-            *place = (block_place){s->open_bytes, {closed[0], closed[1]}, 0};
+            *place = (block_place){s->open_bytes, {closed[0], closed[1]}, 0, 0};
             s->open_bytes += a->kv_heads * head_bytes(a, 0);
             for (int is_bytes = 0; is_bytes < 2; is_bytes++)
                 closed[is_bytes] += a->kv_heads * head_bytes(a, is_bytes);
@@ -78,6 +80,7 @@ void sq_session_free(sq_session *s) {
 
 size_t sq_page_bytes(const sq_session *s, int32_t kind, int32_t cache_bits) {
     if (kind == SQ_STATE) return s->state_floats * sizeof(float);
+    if (kind == SQ_DRAFT_INPUT) return s->draft_floats * sizeof(float);
     return kind == SQ_OPEN_PAGE ? s->open_bytes : s->closed_bytes[kind][cache_bits == 8];
 }
 

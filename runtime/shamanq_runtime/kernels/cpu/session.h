@@ -15,7 +15,7 @@ typedef struct {
 /* Where a block's part begins in a sequence's memory. */
 typedef struct {
     size_t open, closed[2]; /* bytes; closed pages have 16 bits, or 8 */
-    size_t state;           /* floats */
+    size_t state, draft;    /* floats */
 } block_place;
 
 /* One of a token's chosen experts. Slots are the choices, sorted by expert. */
@@ -30,7 +30,7 @@ struct sq_session {
     sq_tally *tallies;
     block_place *places;                                 /* [blocks] */
     size_t open_bytes, closed_bytes[2][2], state_floats; /* closed: by kind, then as in a place */
-    size_t turns_size;
+    size_t draft_floats, turns_size;
 
     float *stream;          /* [tokens][hidden] */
     float *normed;          /* [tokens][hidden] */

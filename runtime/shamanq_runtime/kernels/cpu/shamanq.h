@@ -158,26 +158,31 @@ typedef struct {
  * holds every block. When it fills, it is copied to two closed pages, which never change again:
  * one for the blocks that attend to everything, and one for those with a window. */
 enum { SQ_PAGE = 64 };
-enum { SQ_FULL_PAGE, SQ_SLIDING_PAGE, SQ_OPEN_PAGE, SQ_STATE };
+enum { SQ_FULL_PAGE, SQ_SLIDING_PAGE, SQ_OPEN_PAGE, SQ_STATE, SQ_DRAFT_INPUT };
 
 /* Consecutive tokens of one sequence. If blocks share a cache, they must lie on one page. */
 typedef struct {
     int32_t tokens, start;
     int32_t scored;     /* so many of the last tokens get logits */
+    int32_t drafts;     /* so many of the last are guesses, and leave `state` as it is */
     int32_t exact;      /* keep 14 bits of every sum, whatever the input */
     int32_t cache_bits; /* of the closed pages: 8 or 16 */
     int32_t is_long;    /* which of a RoPE's frequencies it takes */
-    /* If not 0, one token is scored, and only so many of its highest logits among the first rows
-     * are needed. Then `listed` [best] may get their rows, ascending, and the logits begin with
-     * theirs; where there are too few, row 0 fills up at minus infinity. Else it stays as it is. */
-    int32_t best, among;
-    int32_t *listed;
-    const uint32_t *allowed; /* NULL, or a bit for each row: only those that are set count */
     uint8_t *open_page;
-    float *state; /* of the recurrent blocks; a span that starts at 0 clears it */
+    float *state;        /* of the recurrent blocks; a span that starts at 0 clears it */
+    float *draft_inputs; /* [drafts] of SQ_DRAFT_INPUT: what the recurrent blocks were given */
     /* By kind and position / SQ_PAGE: those that the tokens can see, and those that they fill. */
     uint8_t *const *closed_pages[2];
 } sq_span;
+
+/* If `best` is not 0, only so many of a token's highest logits among the first rows are needed.
+ * Then `listed` [best] may get their rows, ascending, and the logits begin with theirs; where there
+ * are too few, row 0 fills up at minus infinity. Else it stays as it is. */
+typedef struct {
+    int32_t best, among;
+    int32_t *listed;
+    const uint32_t *allowed; /* NULL, or a bit for each row: only those that are set count */
+} sq_shortlist;
 
 enum { SQ_NORMS, SQ_QKV, SQ_ATTENTION, SQ_OUT, SQ_UP, SQ_ACTIVATION, SQ_DOWN, SQ_HEAD, SQ_PHASES };
 
@@ -236,9 +241,12 @@ SQ_API void sq_session_free(sq_session *session);
 SQ_API size_t sq_page_bytes(const sq_session *session, int32_t kind, int32_t cache_bits);
 /* From now on, add each phase's work to tallies[SQ_PHASES]. */
 SQ_API void sq_session_count(sq_session *session, sq_tally *tallies);
-/* The spans' ids follow each other, as do their logits. A new open page must be all zeros. */
+/* The spans' ids follow each other, as do the shortlists and logits of their scored tokens. A new
+ * open page must be all zeros. */
 enum { SQ_SATURATED = -2 }; /* its result if a key or value passes the range of FP16 */
 SQ_API int32_t sq_forward(sq_session *session, const sq_span *spans, int32_t count,
-                          const int32_t *ids, float *logits);
+                          const int32_t *ids, const sq_shortlist *shortlists, float *logits);
+/* Move the state on by the first drafts of an earlier span. They are this one's tokens. */
+SQ_API void sq_keep_drafts(sq_session *session, const sq_span *span);
 
 #endif

@@ -15,14 +15,14 @@ float prepare_head_input(const sq_table *table, const float *x, float *scaled);
  */
 uint32_t *find_own_rows(const sq_table *table);
 
-enum { SHORTLISTS_AT_ONCE = 12 };
+enum { SHORTLISTS_AT_ONCE = 16 };
 
 int is_worth_a_shortlist(const sq_table *table, int best);
 
-/* The shortlists of one token of each span; x and y are as in sq_table_apply. */
+/* The shortlists of so many tokens; x and y are as in sq_table_apply. */
 int filtered_shortlist(sq_runner *runner, const sq_table *table, const float *x,
-                       const sq_span *const *spans, int tokens, float *y);
+                       const sq_shortlist *wanted, int tokens, float *y);
 int grid_shortlist(sq_runner *runner, const sq_table *table, const uint32_t *own_rows,
-                   const float *x, const sq_span *const *spans, int tokens, float *y);
+                   const float *x, const sq_shortlist *wanted, int tokens, float *y);
 
 #endif

@@ -1,0 +1,34 @@
+"""Prompt lookup: guess that a text goes on as it did when its last tokens came before."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+_SHORTEST_MATCH = 4  # tokens
+_LONGEST_MATCH = 32  # a longer one says no more about what follows
+_CANDIDATES = 8  # the latest places that are compared
+
+
+class PromptLookup:
+    def __init__(self) -> None:
+        self._ends: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)  # by n-gram
+        self._indexed = _SHORTEST_MATCH
+
+    def draft(self, ids: Sequence[int], most: int) -> list[int]:
+        """Return up to `most` tokens that may follow `ids`, which only ever grow."""
+        for end in range(self._indexed, len(ids)):
+            self._ends[tuple(ids[end - _SHORTEST_MATCH : end])].append(end)
+        self._indexed = max(self._indexed, len(ids))
+        ends = self._ends.get(tuple(ids[-_SHORTEST_MATCH:]), [])[-_CANDIDATES:]
+        length, end = max(((_match_length(ids, end), end) for end in ends), default=(0, 0))
+        # A draft costs about two fifths of a step, and a copy tends to last as long as it has.
+        count = min(most, length - _SHORTEST_MATCH + 1)
+        # Past the text's end, the copy is of itself.
+        return [ids[end + step % (len(ids) - end)] for step in range(count)]
+
+
+def _match_length(ids: Sequence[int], end: int) -> int:
+    """Count how many of the last tokens are also those before `end`."""
+    length = _SHORTEST_MATCH
+    while length < min(end, _LONGEST_MATCH) and ids[end - 1 - length] == ids[-1 - length]:
+        length += 1
+    return length
