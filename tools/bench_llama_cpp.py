@@ -1,7 +1,11 @@
-"""Time our CPU engine beside llama.cpp, on random models of one Qwen3 CONFIG.
+"""Time our CPU engine beside llama.cpp, on a real file or on random models of one shape.
+
+MODEL is a .sqpk file, which is timed beside each of PEERS, the GGUF files of the same model. Or it
+is a Qwen3 config, from which both sides' files are made. A ratio is to the fastest peer: the
+median over rounds, in each of which every engine runs once.
 
 Needs `pip install llama-cpp-python gguf`, which builds llama.cpp for this processor. Both sides
-run through the same timing code and sampler, and llama.cpp gets the better of its two attentions.
+run through the same timing code and sampler, and llama.cpp runs with both of its attentions.
 """
 
 import os
@@ -15,6 +19,7 @@ import click
 import numpy as np
 from transformers import AutoConfig
 
+from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.writer import write
 from shamanq_runtime.benchmark import filled_cache, time_decode, time_prefill
@@ -27,27 +32,23 @@ from tools import llama_peer
 from tools.memory_rate import read_rate
 from tools.synthetic_model import synthesize
 
-_PROMPT, _DECODED, _DECODED_DEEP = 512, 128, 32
+_PROMPT, _DECODED, _DECODED_DEEP = 512, 64, 32
 _TOGETHER = 8
 
 
-def prepare_files(
-    config_path: Path, folder: Path, kinds: list[str], bits: float
-) -> dict[str, Path]:
+def random_files(config_path: Path, folder: Path, bits: float, table_bits: float) -> list[Path]:
+    """Return our file and llama.cpp's Q4_0, which are made unless the folder has them."""
     config = AutoConfig.from_pretrained(config_path)
     stem = f"{config.num_hidden_layers}x{config.hidden_size}"
-    files = {kind: folder / f"{stem}-{kind}.gguf" for kind in kinds} | {
-        "ours": folder / f"{stem}-{bits}.sqpk"
-    }
-    if not files["ours"].exists():
-        write(files["ours"], *synthesize(config, bits))
-    if missing := [kind for kind in kinds if not files[kind].exists()]:
+    ours, theirs = folder / f"{stem}-{bits}-{table_bits}.sqpk", folder / f"{stem}-Q4_0.gguf"
+    if not ours.exists():
+        write(ours, *synthesize(config, bits, table_bits))
+    if not theirs.exists():
         source = folder / f"{stem}-F16.gguf"
         llama_peer.write_fp16(config, source)
-        for kind in missing:
-            llama_peer.quantize(source, files[kind], kind)
+        llama_peer.quantize(source, theirs, "Q4_0")
         source.unlink()
-    return files
+    return [ours, theirs]
 
 
 def our_engines(file: PackedFile, threads: int, context: int) -> dict[str, Engine]:
@@ -68,12 +69,14 @@ def alternate(
         return timed(engine)
 
     runs = [[after_a_pause(engine) for engine in engines.values()] for _ in range(rounds)]
-    speeds = dict(zip(engines, map(statistics.median, zip(*runs, strict=True)), strict=True))
-    peer = max(speed for name, speed in speeds.items() if name.startswith("Q4_0"))
+    speeds = dict(zip(engines, zip(*runs, strict=True), strict=True))
+    peers = [own for name, own in speeds.items() if engines[name].backend != "cpu"]
+    fastest = max(peers, key=statistics.median)
     click.echo(title)
-    for name, speed in speeds.items():
-        click.echo(f"  {name:24} {speed:8.1f} tokens/s {speed / peer:6.2f} × Q4_0")
-    return float(next(iter(speeds.values())))
+    for name, own in speeds.items():
+        ratio = statistics.median(a / b for a, b in zip(own, fastest, strict=True))
+        click.echo(f"  {name:40} {statistics.median(own):8.1f} tokens/s {ratio:6.2f} ×")
+    return statistics.median(run[0] for run in runs)
 
 
 def bytes_of_a_step(file: PackedFile, depth: int) -> float:
@@ -99,39 +102,40 @@ def report_together(engine: Engine, rows: int, rounds: int) -> None:
         [time_decode(engine, [engine.new_cache()] * n, _DECODED, rows) for n in (1, _TOGETHER)]
         for _ in range(rounds)
     ]
-    one, together = map(statistics.median, zip(*runs, strict=True))
-    click.echo(f"{_TOGETHER} sequences: {together:.1f} tokens/s, {together / one:.2f} × our one")
+    speed = statistics.median(together for _, together in runs)
+    ratio = statistics.median(together / one for one, together in runs)
+    click.echo(f"{_TOGETHER} sequences: {speed:.1f} tokens/s, {ratio:.2f} × our one")
 
 
 @click.command(help=__doc__)
-@click.argument("config", type=click.Path(exists=True, path_type=Path))
-@click.option(
-    "--folder", type=Path, default="out/bench", show_default=True, help="Keeps the models."
-)
-@click.option("--bits", default=1.0, show_default=True, help="Of our layers.")
+@click.argument("model", type=click.Path(exists=True, path_type=Path))
+@click.argument("peers", nargs=-1, type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--folder", type=Path, default="out/bench", help="Keeps the random models.")
+@click.option("--bits", default=1.0, show_default=True, help="Of our random layers.")
+@click.option("--table-bits", default=float(DEFAULT_TABLE_BITS), show_default=True)
 @click.option("--threads", default=2, show_default=True)
 @click.option("--rounds", default=3, show_default=True)
-@click.option("--depth", default=2048, show_default=True, help="0 skips decode at depth.")
-@click.option("--others", default="TQ2_0,Q1_0", show_default=True, help="Kinds beside Q4_0.")
+@click.option("--depth", default=4096, show_default=True, help="0 skips decode at depth.")
 def main(
-    config: Path, folder: Path, bits: float, threads: int, rounds: int, depth: int, others: str
+    model: Path,
+    peers: tuple[Path, ...],
+    folder: Path,
+    bits: float,
+    table_bits: float,
+    threads: int,
+    rounds: int,
+    depth: int,
 ) -> None:
+    if (model.suffix == ".sqpk") != bool(peers):
+        raise click.UsageError("Give a .sqpk file and at least one GGUF file, or a config alone.")
     click.echo(f"{llama_peer.start()}, {threads} threads, median of {rounds} alternating rounds")
-    kinds = others.replace(",", " ").split()
-    files = prepare_files(config, folder, ["Q4_0", *kinds], bits)
-    click.echo(
-        ", ".join(f"{kind} {path.stat().st_size / 1e6:,.0f} MB" for kind, path in files.items())
-    )
-    file, context = open_file(files["ours"], "cpu"), max(_PROMPT, depth + _DECODED_DEEP)
-    main_engines = our_engines(file, threads, context)
-    for name, flash in ("Q4_0", False), ("Q4_0, flash attention", True):
-        main_engines[name] = llama_peer.LlamaEngine(
-            files["Q4_0"], threads, context, flash_attention=flash
-        )
-    engines = main_engines | {
-        kind: llama_peer.LlamaEngine(files[kind], threads, context, flash_attention=True)
-        for kind in kinds
-    }
+    files = [model, *peers] if peers else random_files(model, folder, bits, table_bits)
+    click.echo(", ".join(f"{path.name} {path.stat().st_size / 1e6:,.0f} MB" for path in files))
+    file, context = open_file(files[0], "cpu"), max(_PROMPT, depth + _DECODED_DEEP)
+    engines = our_engines(file, threads, context)
+    for path in files[1:]:
+        for name, flash in (path.stem, False), (f"{path.stem}, flash attention", True):
+            engines[name] = llama_peer.LlamaEngine(path, threads, context, flash_attention=flash)
     rows = file.manifest.vocabulary
     ids = np.random.default_rng(0).integers(rows, size=context).tolist()
     for engine in engines.values():
@@ -145,10 +149,10 @@ def main(
     title = f"prefill, {_PROMPT} tokens"
     alternate(title, engines, rounds, lambda e: time_prefill(e, ids[:_PROMPT]))
     if depth:
-        caches = {engine: [filled_cache(engine, ids[:depth])] for engine in main_engines.values()}
+        caches = {engine: [filled_cache(engine, ids[:depth])] for engine in engines.values()}
         title = f"decode after {depth:,} tokens"
         ours = alternate(
-            title, main_engines, rounds, lambda e: time_decode(e, caches[e], _DECODED_DEEP, rows)
+            title, engines, rounds, lambda e: time_decode(e, caches[e], _DECODED_DEEP, rows)
         )
         report_share(file, depth, ours, threads)
     report_together(next(iter(engines.values())), rows, rounds)

@@ -1,5 +1,10 @@
-"""Write a valid .sqpk file of random weights from a config alone, for timing."""
+"""Write a valid .sqpk file of random weights from a config alone, for timing.
 
+Its layers have the forms and the mean bits that `quantize --bits` gives. Under `--size`, the
+embedding and head get about the layers' bits, so give those as --table-bits too.
+"""
+
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +18,7 @@ from shamanq_export.fitting.allocation import planned_layers, with_form_chosen
 from shamanq_export.method.codes import RATES, filter_of, taps_by_rate
 from shamanq_export.method.ranks import STEP
 from shamanq_export.models.checkpoint import text_config
+from shamanq_export.models.roles import role_of
 from shamanq_export.models.structure import Structure, find_structure, plain_parameters
 from shamanq_export.models.teacher import load_skeleton, portable, tokenizer_assets
 from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS
@@ -20,8 +26,10 @@ from shamanq_export.recipe.settings import Recipe
 from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import DTYPES, Array
 from shamanq_formats.filters import PHASES, SEGMENT, segment_sizes
-from shamanq_formats.manifest import TABLE_BITS, Layer, Manifest, Source, Table, named_tensors
+from shamanq_formats.manifest import Layer, Manifest, Source, Table, named_tensors
 from shamanq_formats.writer import write
+
+_WRITERS = role_of(".o_proj"), role_of(".down_proj")  # whose input no other layer reads
 
 
 def random_parts(record: Layer | Table, random: np.random.Generator) -> dict[str, Array]:
@@ -54,11 +62,12 @@ def random_parts(record: Layer | Table, random: np.random.Generator) -> dict[str
     return parts
 
 
-def filtered_table(table: Table, bits: int) -> Table:
+def filtered_table(table: Table, bits: float) -> Table:
     """Its rates are spread much as those of a real table."""
     spread = np.random.default_rng(0).exponential(3, len(segment_sizes(table.rows)))
     rates = np.sort(PHASES * bits - 3 + spread.round()).clip(RATES[0], RATES[-1])[::-1]
-    return table if bits == 16 else replace(table, bits=bits, filter=filter_of(rates.tolist()))
+    stored = filter_of(rates.round().tolist())
+    return table if bits == 16 else replace(table, bits=math.ceil(bits), filter=stored)
 
 
 def grid_table(table: Table, bits: int) -> Table:
@@ -71,7 +80,7 @@ def grid_table(table: Table, bits: int) -> Table:
 
 def random_layers(structure: Structure, bits: float, stages: int) -> dict[str, Layer]:
     """With `stages`, each layer is a sum of so many factors, whatever its bits."""
-    recipe = Recipe(bits=bits, ranks="uniform", form="factors" if stages else "auto")
+    recipe = Recipe(bits=bits, ranks="uniform", form="factors") if stages else Recipe(bits=bits)
     layers = planned_layers(structure, with_form_chosen(recipe, structure))
     return {
         name: replace(
@@ -81,6 +90,15 @@ def random_layers(structure: Structure, bits: float, stages: int) -> dict[str, L
         else layer
         for name, layer in layers.items()
     }
+
+
+def share_input_scales(layers: dict[str, Layer], tensors: dict[str, Array]) -> None:
+    """Give filtered layers that read one input the same s2, as the encoder does."""
+    first: dict[tuple[str, tuple[int, ...]], Array] = {}
+    for name, layer in layers.items():
+        if layer.filter and role_of(name) not in _WRITERS:
+            scales = tensors[f"{name}.s2"]
+            scales[:] = first.setdefault((name.rpartition(".")[0], scales.shape), scales)
 
 
 def byte_tokenizer(size: int) -> Tokenizer:
@@ -95,24 +113,28 @@ def byte_tokenizer(size: int) -> Tokenizer:
 def synthesize(
     config: Any,
     bits: float = 1.0,
-    table_bits: int = DEFAULT_TABLE_BITS,
+    table_bits: float = DEFAULT_TABLE_BITS,
     seed: int = 0,
     stages: int = 0,
 ) -> tuple[Manifest, dict[str, Array], dict[str, str]]:
     """Return what `write` takes. With `stages`, it is of the kinds that version 2 had."""
     random, skeleton = np.random.default_rng(seed), load_skeleton(config)
     structure = find_structure(skeleton)
-    table_of = grid_table if stages else filtered_table
+    tables = {
+        name: grid_table(table, int(table_bits)) if stages else filtered_table(table, table_bits)
+        for name, table in structure.tables.items()
+    }
     manifest = Manifest(
         source=Source(f"synthetic-{config.model_type}", None, structure.parameters),
         config=portable(config),
         layers=random_layers(structure, bits, stages),
-        tables={name: table_of(table, table_bits) for name, table in structure.tables.items()},
+        tables=tables,
         tied=structure.tied,
     )
     tensors: dict[str, Array] = {}
     for name, record in manifest.modules.items():
         tensors |= named_tensors(name, record, random_parts(record, random))
+    share_input_scales(manifest.layers, tensors)
     for name, parameter in plain_parameters(skeleton, structure).items():
         is_norm = parameter.ndim == 1 and name.endswith("weight")
         is_norm |= name.endswith(("scalar", "scale"))
@@ -125,11 +147,11 @@ def synthesize(
 @click.argument("config", type=click.Path(exists=True, path_type=Path))
 @click.option("-o", "--output", type=Path, required=True)
 @click.option("--bits", default=1.0, show_default=True)
-@click.option("--table-bits", type=click.Choice(TABLE_BITS), default=DEFAULT_TABLE_BITS)
+@click.option("--table-bits", type=click.FloatRange(1.5, 16), default=DEFAULT_TABLE_BITS)
 @click.option("--stages", default=0, help="Write stacked factors and grids, as version 2 did.")
 @click.option("--tokenizer", metavar="MODEL", help="Take this one, in place of a made-up one.")
 def main(
-    config: Path, output: Path, bits: float, table_bits: int, stages: int, tokenizer: str | None
+    config: Path, output: Path, bits: float, table_bits: float, stages: int, tokenizer: str | None
 ) -> None:
     try:
         manifest, tensors, assets = synthesize(

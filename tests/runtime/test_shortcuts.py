@@ -103,7 +103,7 @@ def test_a_shortlist_has_the_best_logits_exactly(
 def test_the_sampled_tokens_are_those_of_the_whole_head(tmp_path, monkeypatch, options):
     model = load(large_head(tmp_path / "m.sqpk", tokens=ROWS // 2))
     found = model.generate("abc", max_tokens=60, seed=0, **options).token_ids
-    monkeypatch.setattr("shamanq_runtime.generation.sampling.Sampler.shortlist", lambda _: None)
+    monkeypatch.setattr("shamanq_runtime.generation.sampling.Sampler.shortlist", lambda *_: None)
     assert found == model.generate("abc", max_tokens=60, seed=0, **options).token_ids
     assert len(found) == 60 and max(found) < ROWS // 2
 

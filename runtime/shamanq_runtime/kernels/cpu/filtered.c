@@ -1,7 +1,7 @@
 #include "filtered.h"
 
 static const float *taps_of(const sq_filter *f, int rate, int phase) {
-    return f->taps + ((rate - 1) * PHASES + phase) * f->length;
+    return f->taps + ((rate - 1) * PHASES + phase) * MOST_TAPS;
 }
 
 int segments_before(const sq_filter *f, int64_t sign_row) {
@@ -14,15 +14,13 @@ int segments_before(const sq_filter *f, int64_t sign_row) {
     return low;
 }
 
-void filter_segment(const kernels *k, const sq_filter *f, const sq_segment *segment,
-                    const float *sums, float *y) {
-    _Alignas(64) float circle[MOST_SEGMENT_SIGNS + MOST_TAPS], taps[PHASES][MOST_TAPS] = {0};
+void filter_segment(const kernels *k, const sq_filter *f, const sq_segment *segment, float *sums,
+                    float *y) {
     int signs = signs_of(segment);
-    memcpy(circle, sums, signs * sizeof *sums);
-    for (int i = 0; i < MOST_TAPS; i++) circle[signs + i] = circle[i];
-    for (int phase = 0; phase < PHASES; phase++)
-        memcpy(taps[phase], taps_of(f, segment->rate, phase), f->length * sizeof *f->taps);
-    k->filter(y, circle, taps[0], f->length, segment->rate, segment->rows);
+    if (signs >= MOST_TAPS) memcpy(sums + signs, sums, MOST_TAPS * sizeof *sums);
+    else
+        for (int i = 0; i < MOST_TAPS; i++) sums[signs + i] = sums[i];
+    k->filter(y, sums, taps_of(f, segment->rate, 0), f->length, segment->rate, segment->rows);
     if (f->out_rotation) k->hadamard(y, segment->rows, f->out_rotation);
 }
 

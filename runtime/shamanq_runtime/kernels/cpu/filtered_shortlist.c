@@ -57,7 +57,7 @@ static float exact_logit(const kernels *k, const sq_linear *matrix, const input_
         int tile = (row * segment->rate / PHASES + tap) % signs_of(segment) / TILE;
         if (!count || tiles[count - 1] != tile) tiles[count++] = tile;
     }
-    _Alignas(64) float sums[MOST_SEGMENT_SIGNS] = {0}, pair[PAIR], y[SEGMENT_ROWS];
+    _Alignas(64) float sums[MOST_SEGMENT_SIGNS + MOST_TAPS] = {0}, pair[PAIR], y[SEGMENT_ROWS];
     for (int i = 0; i < count; i += 2) {
         int a = tiles[i], b = tiles[min_int(i + 1, count - 1)];
         multiply_tiles(&(tile_pairs){.matrix = &signs,

@@ -28,6 +28,21 @@ SQ_INLINE vec load_bfloats(const uint16_t *x) {
 SQ_INLINE void store_halves(sq_half *y, vec v) {
     _mm_storeu_si128((void *)y, _mm256_cvtps_ph(v, _MM_FROUND_TO_NEAREST_INT));
 }
+SQ_INLINE vec swap_lanes(vec v, int distance) {
+    if (distance == 4) return _mm256_permute2f128_ps(v, v, 1);
+    return distance == 2 ? _mm256_permute_ps(v, 0x4e) : _mm256_permute_ps(v, 0xb1);
+}
+SQ_INLINE vec sums_of(const vec *v) {
+    vec pairs[4], quads[2];
+    UNROLLED_FOR (int i = 0; i < 4; i++)
+        pairs[i] = _mm256_blend_ps(v[2 * i], v[2 * i + 1], 0xaa) +
+                   swap_lanes(_mm256_blend_ps(v[2 * i], v[2 * i + 1], 0x55), 1);
+    UNROLLED_FOR (int i = 0; i < 2; i++)
+        quads[i] = _mm256_blend_ps(pairs[2 * i], pairs[2 * i + 1], 0xcc) +
+                   _mm256_shuffle_ps(pairs[2 * i], pairs[2 * i + 1], 0x4e);
+    return _mm256_blend_ps(quads[0], quads[1], 0xf0) +
+           _mm256_permute2f128_ps(quads[0], quads[1], 0x21);
+}
 
 #include "vector_ops.h"
 

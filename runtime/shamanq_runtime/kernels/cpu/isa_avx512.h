@@ -18,6 +18,20 @@ SQ_INLINE vec load_bfloats(const uint16_t *x) {
 SQ_INLINE void store_halves(sq_half *y, vec v) {
     _mm256_storeu_si256((void *)y, _mm512_cvtps_ph(v, _MM_FROUND_TO_NEAREST_INT));
 }
+SQ_INLINE vec swap_lanes(vec v, int distance) {
+    const ivec lane = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return _mm512_permutexvar_ps((__m512i)(lane ^ distance), v);
+}
+SQ_INLINE vec sums_of(const vec *v) {
+    const ivec even = {0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30};
+    vec sums[LANES];
+    UNROLLED_FOR (int i = 0; i < LANES; i++) sums[i] = v[i];
+    UNROLLED_FOR (int count = LANES / 2; count; count /= 2)
+        UNROLLED_FOR (int i = 0; i < count; i++)
+            sums[i] = _mm512_permutex2var_ps(sums[2 * i], (__m512i)even, sums[2 * i + 1]) +
+                      _mm512_permutex2var_ps(sums[2 * i], (__m512i)(even + 1), sums[2 * i + 1]);
+    return sums[0];
+}
 
 #include "vector_ops.h"
 

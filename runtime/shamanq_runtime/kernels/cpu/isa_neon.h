@@ -19,6 +19,12 @@ SQ_INLINE vec load_bfloats(const uint16_t *x) {
 SQ_INLINE void store_halves(sq_half *y, vec v) {
     vst1_u16(y, vreinterpret_u16_f16(vcvt_f16_f32(v)));
 }
+SQ_INLINE vec swap_lanes(vec v, int distance) {
+    return distance == 2 ? vextq_f32(v, v, 2) : vrev64q_f32(v);
+}
+SQ_INLINE vec sums_of(const vec *v) {
+    return vpaddq_f32(vpaddq_f32(v[0], v[1]), vpaddq_f32(v[2], v[3]));
+}
 
 #include "vector_ops.h"
 

@@ -19,6 +19,8 @@ SQ_INLINE vec load_bfloats(const uint16_t *x) { EACH_LANE(from_bfloat(x[i])); }
 SQ_INLINE void store_halves(sq_half *y, vec v) {
     for (int i = 0; i < LANES; i++) y[i] = to_half(v[i]);
 }
+SQ_INLINE vec swap_lanes(vec v, int distance) { EACH_LANE(v[i ^ distance]); }
+SQ_INLINE vec sums_of(const vec *v) { EACH_LANE((v[i][0] + v[i][1]) + (v[i][2] + v[i][3])); }
 
 #include "vector_ops.h"
 

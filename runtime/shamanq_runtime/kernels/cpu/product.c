@@ -14,15 +14,22 @@ enum {
     UNFILTERED_SUMS = TOKEN_BLOCK * MOST_SEGMENT_SIGNS, /* that a task holds at once */
 };
 
+/* Which tables a thread's scratch holds, so that its next task need not make them again. */
+typedef struct {
+    _Alignas(64) int input;
+    int block, tokens;
+} held_tables;
+
 typedef struct {
     sq_runner *runner;
     const sign_product *products;
     int count, tokens, blocks, tasks;
     int64_t work;         /* bytes of signs, counted once for each block of tokens */
     input_tables *shared; /* [count], if they are */
+    held_tables *held;    /* [threads], if they are not */
     int tables, table_tasks;
-    uint8_t repeats_input[MOST_PRODUCTS];
-    size_t unfiltered; /* floats at the start of each thread's scratch */
+    uint8_t input_of[MOST_PRODUCTS]; /* the first of the neighbours that have the same one */
+    size_t unfiltered;               /* floats of each thread's scratch */
 } product_job;
 
 static int pairs_of(const sign_product *p) { return ceil_div(p->matrix.rows, PAIR); }
@@ -57,7 +64,7 @@ static void tabulate_shared(void *argument, int task, int thread) {
     int first = (int)((int64_t)job->tables * task / job->table_tasks);
     int last = (int)((int64_t)job->tables * (task + 1) / job->table_tasks);
     for (int i = 0; i < job->count; i++) {
-        int own = job->repeats_input[i] ? 0 : job->shared[i].groups * job->tokens;
+        int own = job->input_of[i] != i ? 0 : job->shared[i].groups * job->tokens;
         for (int table = max_int(first, 0); table < min_int(last, own); table++)
             tabulate(job, &job->products[i], &job->shared[i], table / job->tokens,
                      table % job->tokens, table % job->tokens);
@@ -138,10 +145,11 @@ static void multiply_segments(const kernels *k, const sign_product *p, tile_pair
             next++;
         sign_product signs = {.matrix = p->matrix, .y = unfiltered};
         signs.matrix.signs += begin->first_sign / TILE * tile_bytes_of(&p->matrix);
-        signs.y_stride = signs.matrix.rows = end_of(next - 1) - begin->first_sign;
+        signs.matrix.rows = end_of(next - 1) - begin->first_sign;
+        signs.y_stride = signs.matrix.rows + MOST_TAPS;
         multiply_rows(k, &signs, pairs, 0, 0, tiles_of(&signs.matrix), sums);
         for (int t = 0; t < pairs.tokens; t++)
-            for (const sq_segment *s = begin; s < next; s++) {
+            for (const sq_segment *s = next; s-- > begin;) { /* each spoils the next one's sums */
                 _Alignas(64) float y[SEGMENT_ROWS];
                 size_t at = t * signs.y_stride + s->first_sign - begin->first_sign;
                 filter_segment(k, p->filter, s, unfiltered + at, y);
@@ -152,10 +160,9 @@ static void multiply_segments(const kernels *k, const sign_product *p, tile_pair
     }
 }
 
-/* `first` and `last` count tiles, or a filter's segments. With `has_tables`, the thread's scratch
- * already holds this input's tables. */
+/* `first` and `last` count tiles, or a filter's segments. */
 static void run_part(const product_job *job, const sign_product *p, int block, int first, int last,
-                     int has_tables, int thread) {
+                     int thread) {
     const kernels *k = job->runner->kernels;
     int token = first_token_of(job, block), tokens = first_token_of(job, block + 1) - token;
     size_t begin = p->filter ? p->filter->segments[first].first_sign / TILE : first;
@@ -170,7 +177,10 @@ static void run_part(const product_job *job, const sign_product *p, int block, i
                                                              p->matrix.columns, tokens);
     tile_pairs pairs = {
         .inputs = &inputs, .first_token = job->table_tasks ? token : 0, .tokens = tokens};
-    if (!job->table_tasks && !has_tables) {
+    held_tables *held = &job->held[thread];
+    int input = job->input_of[p - job->products];
+    if (!job->table_tasks && !(held->tokens && held->input == input && held->block == block)) {
+        *held = (held_tables){input, block, tokens};
         for (int column = 0; p->in_scale && column < p->matrix.columns; column += TILE)
             prefetch(p->in_scale + column, 0);
         for (int t = 0; t < tokens; t++)
@@ -197,13 +207,11 @@ static void run_task(void *argument, int task, int thread) {
     const product_job *job = argument;
     int64_t begin = job->work * task / job->tasks, end = job->work * (task + 1) / job->tasks;
     for (int block = 0; block < job->blocks && end > 0; block++)
-        for (int i = 0, has_tables = 0; i < job->count; i++) {
+        for (int i = 0; i < job->count; i++) {
             const sign_product *p = &job->products[i];
             int64_t all = pair_bytes_of(p) * pairs_of(p);
             int first = cut_at(p, begin), last = cut_at(p, end);
-            has_tables &= job->repeats_input[i];
-            if (first < last) run_part(job, p, block, first, last, has_tables, thread);
-            has_tables |= first < last;
+            if (first < last) run_part(job, p, block, first, last, thread);
             begin -= all;
             end -= all;
         }
@@ -227,10 +235,10 @@ int tasks_for(int64_t bytes, int threads) {
     return threads * (each > TASKS_PER_THREAD ? TASKS_PER_THREAD : (int)each);
 }
 
-/* Every cut between two tasks makes one input's tables a second time. Sharing them instead costs
+/* Every cut between two threads makes one input's tables a second time. Sharing them instead costs
  * a meeting of the threads and a trip between their caches, which two threads never win back. */
 static int should_share(const product_job *job, int64_t rows) {
-    int64_t repeated = (int64_t)(job->tasks - 1) * TABLE_ROWS;
+    int64_t repeated = (int64_t)(min_int(job->tasks, job->runner->threads) - 1) * TABLE_ROWS;
     return job->runner->threads > 2 && 100 * repeated > MOST_REPEATED * rows * job->blocks;
 }
 
@@ -239,8 +247,8 @@ static int share_tables(product_job *job) {
     size_t offsets[MOST_PRODUCTS], size = 0;
     for (int i = 0; i < job->count; i++) {
         int columns = job->products[i].matrix.columns;
-        offsets[i] = job->repeats_input[i] ? offsets[i - 1] : size;
-        if (job->repeats_input[i]) continue;
+        offsets[i] = job->input_of[i] != i ? offsets[i - 1] : size;
+        if (job->input_of[i] != i) continue;
         size += input_tables_size(runner->kernels, columns, job->tokens);
         job->tables += ceil_div(columns, GROUP_COLUMNS) * job->tokens;
     }
@@ -256,8 +264,11 @@ static int share_tables(product_job *job) {
 
 int run_products(sq_runner *runner, const sign_product *products, int count, int tokens) {
     input_tables shared[MOST_PRODUCTS];
+    held_tables held[runner->threads];
+    memset(held, 0, sizeof held);
     product_job job = {.runner = runner,
                        .shared = shared,
+                       .held = held,
                        .products = products,
                        .count = count,
                        .tokens = tokens,
@@ -269,8 +280,9 @@ int run_products(sq_runner *runner, const sign_product *products, int count, int
         rows += (int64_t)p->matrix.rows * p->matrix.planes;
         widest = max_int(widest, p->matrix.columns);
         int repeats = p > products && have_the_same_input(p - 1, p);
-        job.repeats_input[p - products] = (uint8_t)repeats;
-        if (p->filter) job.unfiltered = UNFILTERED_SUMS;
+        int i = (int)(p - products);
+        job.input_of[i] = repeats ? job.input_of[i - 1] : (uint8_t)i;
+        if (p->filter) job.unfiltered = UNFILTERED_SUMS + TOKEN_BLOCK * MOST_TAPS;
         if (!runner->tally) continue;
         runner->tally->signs +=
             (int64_t)tokens * p->matrix.rows * p->matrix.planes * p->matrix.columns;

@@ -6,6 +6,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import table_places
 from shamanq_formats.dtypes import Array, dtype_name
-from shamanq_formats.filters import sign_rows
+from shamanq_formats.filters import MOST_TAPS, sign_rows
 from shamanq_formats.manifest import Layer, Table
 from shamanq_formats.reader import PackedFile
 
@@ -36,6 +37,13 @@ def address(array: Array | None) -> int | None:
     return None if array is None else array.ctypes.data
 
 
+@lru_cache(8)
+def _padded_taps(taps: bytes, length: int) -> Floats:
+    """All layers with the same taps share one array, which so stays in the processor's cache."""
+    rows = np.frombuffer(taps, np.float32).reshape(-1, length)
+    return np.pad(rows, ((0, 0), (0, MOST_TAPS - length)))
+
+
 def bind_linear(layer: Layer, parts: Mapping[str, Array], *, is_table: bool = False) -> abi.Linear:
     """`parts` must have the shapes of layer.tensors(), as the reader ensures."""
     kept = dict(parts)
@@ -44,6 +52,7 @@ def bind_linear(layer: Layer, parts: Mapping[str, Array], *, is_table: bool = Fa
     if stored := layer.filter:
         segments = stored.segments(layer.rows)
         kept["segments"] = np.array(segments, np.int32)
+        kept["taps"] = _padded_taps(parts["taps"].tobytes(), stored.length)
         bound.filter = abi.Filter(
             *(len(segments), sign_rows(segments), stored.length),
             *(stored.rotation, 0 if is_table else stored.rotation),

@@ -27,7 +27,7 @@ typedef struct {
     int32_t in_rotation, out_rotation;        /* the largest Hadamard block, or 0 for none */
     const sq_segment *segments;
     const uint8_t *signs; /* [sign_rows / 32][columns / 8][32]; NULL if nothing is filtered */
-    const float *taps;    /* [rate - 1][4][length] */
+    const float *taps;    /* [rate - 1][4][32], with zeros past the length */
 } sq_filter;
 
 /* y = bias + s1 * (H F S H (s2 * x)) if it has a filter, and else bias + the sum over the stages of

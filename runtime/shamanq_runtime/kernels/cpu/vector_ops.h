@@ -1,7 +1,8 @@
 /* The floating-point kernels, written once on the compiler's vector types.
  *
  * The including file first defines `vec`, `ivec`, LANES, ACCUMULATORS (how many fit in registers),
- * splat, larger, smaller, lesser, load_halves, load_bfloats and store_halves. */
+ * splat, larger, smaller, lesser, load_halves, load_bfloats, store_halves, swap_lanes (lane i gets
+ * lane i ^ distance) and sums_of (lane i gets the sum of vector i). */
 
 typedef uint32_t uvec __attribute__((vector_size(sizeof(vec))));
 
