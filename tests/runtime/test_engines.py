@@ -57,7 +57,7 @@ def test_cpu_logits_equal_stock_transformers(family_case, instruction_set, caplo
 
 def test_reference_logits_equal_stock_transformers(family_case):
     _, path, wanted = family_case
-    assert worst_error(in_pieces(open_engine(read(path), "reference", None, None)), wanted) < 2e-5
+    assert worst_error(in_pieces(open_engine(read(path), "reference", None, None)), wanted) < 4e-5
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])

@@ -22,7 +22,7 @@ def file(request, tmp_path_factory):
         for name, layer in manifest.layers.items():
             tensors[f"{name}.s2"][..., random.integers(layer.columns)] *= 12
 
-    sizes = dict(hidden_size=640, intermediate_size=700, head_dim=32, table_bits=16)
+    sizes = dict(hidden_size=640, intermediate_size=1100, head_dim=32, table_bits=16)
     path = tmp_path_factory.mktemp("outliers") / "m.sqpk"
     return read(tiny.packed_file(path, stages=FORMS[request.param], edit=add_outliers, **sizes))
 

@@ -126,7 +126,9 @@ def bench(
     engine = open_engine(packed, backend, threads, context, kv_bits)
     if prompt_file:
         lengths = {name: work[name] for name in ("gen_tokens", "repeats")}
-        speeds: Speeds | LookupSpeeds = measure_lookup(packed, engine, prompt_file.read(), **lengths)
+        speeds: Speeds | LookupSpeeds = measure_lookup(
+            packed, engine, prompt_file.read(), **lengths
+        )
     else:
         speeds = measure(packed, engine, **work)
     if as_json:

@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 _SHORTEST_MATCH = 4  # tokens
-_LONGEST_MATCH = 32  # a longer one says no more about what follows
+_LONGEST_MATCH = 48
+_MATCHED_PER_DRAFT = 3  # a draft costs about half a step, so each must be likely to be right
 _CANDIDATES = 8  # the latest places that are compared
 
 
@@ -20,8 +21,7 @@ class PromptLookup:
         self._indexed = max(self._indexed, len(ids))
         ends = self._ends.get(tuple(ids[-_SHORTEST_MATCH:]), [])[-_CANDIDATES:]
         length, end = max(((_match_length(ids, end), end) for end in ends), default=(0, 0))
-        # A draft costs about two fifths of a step, and a copy tends to last as long as it has.
-        count = min(most, length - _SHORTEST_MATCH + 1)
+        count = min(most, length // _MATCHED_PER_DRAFT)
         # Past the text's end, the copy is of itself.
         return [ids[end + step % (len(ids) - end)] for step in range(count)]
 

@@ -105,7 +105,7 @@ class Sampler:
 
     def shortlist(self, after: Collection[int] = ()) -> Shortlist | None:
         """Return which logits can matter to the token that follows `after`, if they are few."""
-        settings, best = self._settings, self.most_candidates
+        best = self.most_candidates
         if not best or not self._only_lowers:
             return None
         rows = self._rows.count

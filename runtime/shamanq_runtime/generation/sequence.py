@@ -91,7 +91,9 @@ class Sequence:
             self.error = error
         return kept
 
-    def _shortlist(self, after: Collection[int], constraint: "Constraint | None") -> Shortlist | None:
+    def _shortlist(
+        self, after: Collection[int], constraint: "Constraint | None"
+    ) -> Shortlist | None:
         shortlist = self.sampler.shortlist(after) if self.logprobs is None else None
         if shortlist and constraint:
             return replace(shortlist, allowed=constraint.allowed())

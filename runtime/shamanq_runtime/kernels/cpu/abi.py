@@ -54,7 +54,7 @@ class Table(Structure):
         + _fields(c_void_p, "mean column_scale")
         + _fields(c_int32, "grid_count is_tiered")
         + _fields(Grid * MOST_TIERS, "grids")
-        + _fields(c_void_p, "places frequent_ids")
+        + _fields(c_void_p, "places ids frequent_ids")
     )
 
 

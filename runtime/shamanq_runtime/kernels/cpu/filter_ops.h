@@ -4,7 +4,7 @@ enum { TILE_VECTORS = TILE / LANES };
 
 /* One level of butterflies between lanes of the same vector. */
 SQ_INLINE vec near_butterflies(vec x, const int distance) {
-    vec signs;
+    vec signs = {0};
     UNROLLED_FOR (int lane = 0; lane < LANES; lane++) signs[lane] = lane & distance ? -1 : 1;
     return x * signs + swap_lanes(x, distance);
 }

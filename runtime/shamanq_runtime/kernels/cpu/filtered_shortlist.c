@@ -17,7 +17,21 @@ typedef struct {
 } shortlist_job;
 
 static int counts(const sq_shortlist *wanted, int row) {
-    return !wanted->allowed || wanted->allowed[row / TILE] >> row % TILE & 1;
+    return row < wanted->among &&
+           (!wanted->allowed || wanted->allowed[row / TILE] >> row % TILE & 1);
+}
+
+/* The first place from here on whose estimate reaches the bound, or else `end`. */
+static int next_reaching(const float *estimates, int place, int end, float bound) {
+    for (; place < end && place % PAIR; place++)
+        if (estimates[place] >= bound) return place;
+    for (; place + PAIR <= end; place += PAIR) {
+        int found = 0;
+        for (int i = 0; i < PAIR; i++) found |= estimates[place + i] >= bound;
+        if (found) break;
+    }
+    while (place < end && !(estimates[place] >= bound)) place++;
+    return place;
 }
 
 static float largest_scale(const sq_linear *matrix) {
@@ -36,9 +50,9 @@ static float find_floor(const sq_table *table, const sq_shortlist *wanted, const
     const int best = max_int(wanted->best, FEWEST_BEST);
     heap[0] = -FLT_MAX;
     for (int i = 1; i < best; i++) heap[i] = -FLT_MAX;
-    for (int row = 0; row < min_int(wanted->among, table->rows); row++) {
-        int place = table->places[row];
-        if (!(estimates[place] > heap[0]) || !counts(wanted, row)) continue;
+    for (int place = 0;
+         (place = next_reaching(estimates, place, table->rows, heap[0])) < table->rows; place++) {
+        if (!counts(wanted, table->ids[place])) continue;
         float least = estimates[place] - margin * fabsf(from_half(table->filtered.s1[place]));
         if (least > heap[0]) replace_least(heap, best, least);
     }
@@ -98,9 +112,10 @@ static void finish_token(void *argument, int token, int thread) {
     const float hopeless = floor - margin * largest_scale(matrix);
     finalist list[MOST_BEST];
     for (int i = 0; i < wanted->best; i++) list[i] = (finalist){0, -INFINITY};
-    for (int row = 0; row < min_int(wanted->among, table->rows); row++) {
-        int place = table->places[row];
-        if (!(estimates[place] >= hopeless) || !counts(wanted, row)) continue;
+    for (int place = 0;
+         (place = next_reaching(estimates, place, table->rows, hopeless)) < table->rows; place++) {
+        int row = table->ids[place];
+        if (!counts(wanted, row)) continue;
         if (estimates[place] + margin * fabsf(from_half(matrix->s1[place])) < floor) continue;
         enter(list, wanted->best, (finalist){row, exact_logit(k, matrix, &inputs, place) + shared});
     }

@@ -11,7 +11,7 @@ enum {
     MOST_BEST = 1024,
 };
 #define MARGIN 3.0f        /* standard deviations */
-#define TABLE_ERROR 0.008f /* of a sum without its remainder, relative */
+#define TABLE_ERROR 0.012f /* of a sum without its remainder, relative */
 
 /* In a heap with its least value on top. */
 static inline void replace_least(float *heap, int size, float value) {

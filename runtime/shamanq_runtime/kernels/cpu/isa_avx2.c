@@ -89,9 +89,10 @@ SQ_INLINE void store_multipliers(uint8_t *to, bvec lanes) {
     _mm_storel_epi64((void *)to, _mm_shuffle_epi8(_mm256_castsi256_si128((__m256i)lanes), order));
 }
 
+#define HAS_FLAT_PARTS
 #include "sum_tables.h"
 
-enum { STEP_BYTES = 1, INDICES = 4, MOST_LOOKUPS = 2 };
+enum { STEP_BYTES = 1, INDICES = 4, MOST_LOOKUPS = 1 };
 
 typedef struct {
     wvec even[2], odd[2];
@@ -118,6 +119,27 @@ SQ_INLINE void add_step(pair_totals *totals, const sum_table *table, size_t byte
         totals->odd[tile] += (wvec)_mm256_maddubs_epi16(for_odd, both);
         /* Without this, GCC copies each sum to another register in every turn of the loop. */
         __asm__("" : "+x"(totals->even[tile]), "+x"(totals->odd[tile]));
+    }
+}
+
+/* Adding whole words mixes the even rows with the odd ones, which are therefore summed apart. */
+SQ_INLINE void add_flat_step(pair_totals *totals, const sum_table *table, size_t byte,
+                             const bvec *indices) {
+    bvec first = each_16_bytes(table->entries[2 * byte]),
+         second = each_16_bytes(table->entries[2 * byte + 1]);
+    UNROLLED_FOR (int tile = 0; tile < 2; tile++) {
+        wvec both = (wvec)(shuffle_bytes(first, indices[2 * tile]) +
+                           shuffle_bytes(second, indices[2 * tile + 1]));
+        totals->even[tile] += both;
+        totals->odd[tile] += both >> 8;
+        __asm__("" : "+x"(totals->even[tile]), "+x"(totals->odd[tile]));
+    }
+}
+
+SQ_INLINE void end_flat_part(pair_totals *totals, uint16_t offset) {
+    UNROLLED_FOR (int tile = 0; tile < 2; tile++) {
+        totals->even[tile] -= (totals->odd[tile] << 8) + offset;
+        totals->odd[tile] -= offset;
     }
 }
 

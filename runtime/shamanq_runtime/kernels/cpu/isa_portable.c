@@ -48,7 +48,7 @@ typedef struct {
     float step;
 } sum_table;
 
-static int tabulate(const float *x, int columns, int fine, void *to, void *remainder) {
+static int tabulate(const float *x, int columns, precision wanted, void *to, void *remainder) {
     sum_table *table = to;
     float peak = 0, poison = 0;
     for (int i = 0; i < columns; i += 4) {
@@ -68,7 +68,7 @@ static int tabulate(const float *x, int columns, int fine, void *to, void *remai
             UNROLLED_FOR (int k = 0; k < 4; k++) sum += signs >> k & 1 ? x[k] : -x[k];
             table->entries[nibble][signs] = (int16_t)((int)(sum * inverse + 32768.5f) - 32768);
         }
-    (void)fine;
+    (void)wanted;
     (void)remainder;
     return 0;
 }

@@ -27,6 +27,9 @@ enum {
     MOST_TAPS = 32,
 };
 
+/* A FLAT sum is off by about 1.2%, and a WEIGHTED one by 0.8%. */
+typedef enum { FLAT, WEIGHTED, FINE } precision;
+
 typedef struct {
     const void *table;
     float *sums;
@@ -74,9 +77,9 @@ typedef struct {
 typedef struct {
     const char *name;
     size_t table_bytes; /* a multiple of 64 */
-    /* One group's table from x, whose size is a multiple of 32. If `fine` is set, or x has an
+    /* One group's table from x, whose size is a multiple of 32. If it is FINE, or x has an
      * outlier, a second table may hold what rounding took from the first; the result says so. */
-    int (*tabulate)(const float *x, int columns, int fine, void *table, void *remainder);
+    int (*tabulate)(const float *x, int columns, precision wanted, void *table, void *remainder);
     void (*multiply)(const pair_product *product);
     /* y = x * scale + bias; bias may be NULL */
     void (*scale)(float *y, const float *x, const sq_half *scale, const float *bias, int size);
@@ -110,11 +113,11 @@ typedef struct {
 } kernels;
 
 #define KERNELS(name)                                                                              \
-    {                                                                                              \
-        name, sizeof(sum_table), tabulate, multiply, scale, rate_tile, dense_rows, to_halves,      \
-            to_bytes, half_multiply, byte_multiply, exponentiate, blend, rotate, normalize,        \
-            activate, add_products, delta_rule, hadamard, filter, advance                          \
-    }
+    {name,          sizeof(sum_table), tabulate,   multiply, scale,                                \
+     rate_tile,     dense_rows,        to_halves,  to_bytes, half_multiply,                        \
+     byte_multiply, exponentiate,      blend,      rotate,   normalize,                            \
+     activate,      add_products,      delta_rule, hadamard, filter,                               \
+     advance}
 
 extern const kernels sq_portable, sq_avx2, sq_avx512, sq_avx512_vnni, sq_neon, sq_neon_dotprod;
 

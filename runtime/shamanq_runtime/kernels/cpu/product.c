@@ -12,6 +12,7 @@ enum {
     STREAMED_TOKENS = 12, /* up to here, reading the weights matters more than reading the tables */
     MOST_PAIRS = 4,
     UNFILTERED_SUMS = TOKEN_BLOCK * MOST_SEGMENT_SIGNS, /* that a task holds at once */
+    STREAMED_SIGNS = 3072, /* rows; the sums of many more would leave the nearest cache */
 };
 
 /* Which tables a thread's scratch holds, so that its next task need not make them again. */
@@ -139,10 +140,12 @@ static void multiply_rows(const kernels *k, const sign_product *p, tile_pairs pa
 static void multiply_segments(const kernels *k, const sign_product *p, tile_pairs pairs, int token,
                               int first, int last, float *sums, float *unfiltered) {
     const sq_segment *next = p->filter->segments + first, *end = p->filter->segments + last;
+    const int most_signs = min_int(UNFILTERED_SUMS / pairs.tokens, STREAMED_SIGNS);
     while (next < end) {
         const sq_segment *begin = next++;
-        while (next < end && (end_of(next) - begin->first_sign) * pairs.tokens <= UNFILTERED_SUMS)
-            next++;
+        while (next < end && end_of(next) - begin->first_sign <= most_signs) next++;
+        for (int row = begin->first_row; row < next[-1].first_row + next[-1].rows; row += TILE)
+            prefetch(p->out_scale, row * sizeof *p->out_scale);
         sign_product signs = {.matrix = p->matrix, .y = unfiltered};
         signs.matrix.signs += begin->first_sign / TILE * tile_bytes_of(&p->matrix);
         signs.matrix.rows = end_of(next - 1) - begin->first_sign;
@@ -152,6 +155,7 @@ static void multiply_segments(const kernels *k, const sign_product *p, tile_pair
             for (const sq_segment *s = next; s-- > begin;) { /* each spoils the next one's sums */
                 _Alignas(64) float y[SEGMENT_ROWS];
                 size_t at = t * signs.y_stride + s->first_sign - begin->first_sign;
+                prefetch_outputs(p, token + t, s->first_row / TILE, s->rows / TILE);
                 filter_segment(k, p->filter, s, unfiltered + at, y);
                 k->scale(p->y + (token + t) * p->y_stride + s->first_row, y,
                          p->out_scale + s->first_row, p->bias ? p->bias + s->first_row : NULL,

@@ -75,6 +75,8 @@ def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
         parts = filtered.keep_alive
     if table.bits != 16:
         parts = {**parts, "places": table_places(table, parts)}
+    if table.filter:
+        parts = {**parts, "ids": np.argsort(parts["places"]).astype(np.int32)}
     at = {name: address(array) for name, array in parts.items()}.get
     bound = abi.Table(
         rows=table.rows,
@@ -87,6 +89,7 @@ def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
         is_tiered=bool(table.tiers),
         grids=tuple(abi.Grid(rows, bits, at(p), at(scale)) for p, scale, rows, bits in grids),
         places=at("places"),
+        ids=at("ids"),
         frequent_ids=at("frequent_ids"),
     )
     bound.keep_alive = parts

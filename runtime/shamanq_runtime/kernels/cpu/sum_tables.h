@@ -4,20 +4,32 @@
  * own, so a large input coarsens only its unit; a part of the group shares the step. Sums are
  * first made with seven more bits, and a second table can hold that remainder.
  *
+ * Where the units of a part are of much the same size, as after a rotation, the part may be flat:
+ * it has no multipliers, and each unit's two entries add up to its sum plus FLAT_OFFSET.
+ *
  * The including file first defines UNIT_COLUMNS, PART_COLUMNS, MULTIPLIER_BYTES (for a unit),
  * MOST_MULTIPLIER, the types bvec and wvec, each_16_bytes, shuffle_bytes, unit_magnitudes and
- * store_multipliers. */
+ * store_multipliers; and HAS_FLAT_PARTS if those are faster. */
 
 enum {
     ENTRY_LIMIT = 126, /* for the entries of one unit together, with room to round */
     REMAINDER_BITS = 7,
     OUTLIER_RATIO = 4, /* of the inputs' root mean square to their mean size; Gaussian is 1.25 */
+    FLAT_OFFSET = 128,
 };
+
+/* Of a flat part's highest peak to their mean, at the most. Its error grows as much. */
+#ifdef HAS_FLAT_PARTS
+#define FLAT_RATIO 1.9f
+#else
+#define FLAT_RATIO 0.0f
+#endif
 
 typedef struct {
     _Alignas(64) uint8_t entries[GROUP_COLUMNS / 4][16];
     uint8_t multipliers[GROUP_COLUMNS / UNIT_COLUMNS][MULTIPLIER_BYTES];
     float steps[GROUP_COLUMNS / PART_COLUMNS];
+    uint8_t is_flat[GROUP_COLUMNS / PART_COLUMNS];
 } sum_table;
 
 typedef int16_t signed_wvec __attribute__((vector_size(sizeof(vec))));
@@ -44,11 +56,17 @@ SQ_INLINE wvec half_of_the_sums(vec fixed) {
 }
 
 /* Opposite signs give the opposite sum, so rounding has no bias. */
-SQ_INLINE void store_entries(uint8_t *entries, wvec half) {
+SQ_INLINE bvec entries_of(wvec half) {
     bvec mirrored =
         shuffle_bytes((bvec)half, BYTES(0, 2, 4, 6, 8, 10, 12, 14, 14, 12, 10, 8, 6, 4, 2, 0));
-    bvec negated = (bvec)WORDS(0, 0, 0, 0, -1, -1, -1, -1), all = (mirrored ^ negated) - negated;
-    memcpy(entries, &all, sizeof all);
+    bvec negated = (bvec)WORDS(0, 0, 0, 0, -1, -1, -1, -1);
+    return (mirrored ^ negated) - negated;
+}
+
+SQ_INLINE void store_entries(uint8_t *to, bvec entries) { memcpy(to, &entries, sizeof entries); }
+
+SQ_INLINE wvec without_remainder(wvec sums) {
+    return (wvec)((signed_wvec)(sums + (1 << (REMAINDER_BITS - 1))) >> REMAINDER_BITS);
 }
 
 /* The peak that a multiplier of 1 covers. Parts with units of 8 columns are summed in 16 bits, so
@@ -64,24 +82,39 @@ SQ_INLINE void fill_part(const float *x, const float *peaks, int first, int last
                 gain = inverse * (ENTRY_LIMIT << REMAINDER_BITS);
     const int half = 1 << (REMAINDER_BITS - 1);
     table->steps[first / PART_COLUMNS] = reach / ENTRY_LIMIT;
+    if (fine) remainder->is_flat[first / PART_COLUMNS] = 0;
     if (fine) remainder->steps[first / PART_COLUMNS] = reach / (ENTRY_LIMIT << REMAINDER_BITS);
     for (int i = first; i < last; i += LANES) {
         vec multipliers = (load(peaks + i) * inverse + 0.501f) + ROUNDER; /* rounds up */
         wvec sums = half_of_the_sums(load(x + i) * (gain / (multipliers - ROUNDER)) + ROUNDER);
-        wvec entries = (wvec)((signed_wvec)(sums + (uint16_t)half) >> REMAINDER_BITS);
+        wvec entries = without_remainder(sums);
         store_multipliers(table->multipliers[i / UNIT_COLUMNS], (bvec)multipliers);
-        store_entries(table->entries[i / 4], entries);
+        store_entries(table->entries[i / 4], entries_of(entries));
         if (!fine) continue;
         wvec rest = sums - (entries << REMAINDER_BITS);
         store_multipliers(remainder->multipliers[i / UNIT_COLUMNS], (bvec)multipliers);
         /* Two mirrored entries of -64 would not fit a byte together. */
-        store_entries(remainder->entries[i / 4], rest - (wvec)(rest == (uint16_t)-half));
+        store_entries(remainder->entries[i / 4],
+                      entries_of(rest - (wvec)(rest == (uint16_t)-half)));
     }
 }
 
-static int tabulate(const float *x, int columns, int fine, void *table, void *remainder) {
+SQ_INLINE void fill_flat_part(const float *x, int first, int last, float peak, sum_table *table) {
+    const float gain = (ENTRY_LIMIT << REMAINDER_BITS) / peak;
+    bvec offsets = {0};
+    UNROLLED_FOR (int line = 0; line < (int)sizeof offsets; line += 32)
+        UNROLLED_FOR (int i = 0; i < 16; i++) offsets[line + i] = FLAT_OFFSET;
+    table->steps[first / PART_COLUMNS] = peak / ENTRY_LIMIT;
+    for (int i = first; i < last; i += LANES) {
+        wvec sums = half_of_the_sums(load(x + i) * gain + ROUNDER);
+        store_entries(table->entries[i / 4], entries_of(without_remainder(sums)) + offsets);
+    }
+}
+
+static int tabulate(const float *x, int columns, precision wanted, void *table, void *remainder) {
     _Alignas(64) float peaks[GROUP_COLUMNS];
     float reaches[GROUP_COLUMNS / PART_COLUMNS] = {0}, size = 0;
+    float flat_peaks[GROUP_COLUMNS / PART_COLUMNS] = {0};
     vec squares = splat(0);
     for (int first = 0; first < columns; first += PART_COLUMNS) {
         int last = min_int(columns, first + PART_COLUMNS);
@@ -95,13 +128,20 @@ static int tabulate(const float *x, int columns, int fine, void *table, void *re
         }
         float all_peaks = sum_of(all) / UNIT_COLUMNS;
         reaches[first / PART_COLUMNS] = reach_for(max_of(highest), all_peaks, last - first);
+        if (max_of(highest) * (float)((last - first) / UNIT_COLUMNS) < FLAT_RATIO * all_peaks)
+            flat_peaks[first / PART_COLUMNS] = max_of(highest);
         size += all_peaks;
     }
-    fine |= sum_of(squares) * (float)columns > OUTLIER_RATIO * OUTLIER_RATIO * size * size;
+    int fine = wanted == FINE ||
+               sum_of(squares) * (float)columns > OUTLIER_RATIO * OUTLIER_RATIO * size * size;
     for (int first = 0; first < columns; first += PART_COLUMNS) {
         int last = min_int(columns, first + PART_COLUMNS);
-        float reach = reaches[first / PART_COLUMNS];
-        if (fine) fill_part(x, peaks, first, last, reach, table, remainder, 1);
+        int part = first / PART_COLUMNS,
+            is_flat = wanted == FLAT && !fine && flat_peaks[part] > 1e-30f;
+        float reach = reaches[part];
+        ((sum_table *)table)->is_flat[part] = (uint8_t)is_flat;
+        if (is_flat) fill_flat_part(x, first, last, flat_peaks[part], table);
+        else if (fine) fill_part(x, peaks, first, last, reach, table, remainder, 1);
         else fill_part(x, peaks, first, last, reach, table, NULL, 0);
     }
     return fine;

@@ -1,5 +1,7 @@
 #include "tiles.h"
 
+enum { WIDE_INPUT = 1024 }; /* narrower ones belong to small models, which errors harm more */
+
 static size_t slots_of(int columns, int tokens) {
     return (size_t)ceil_div(columns, GROUP_COLUMNS) * (size_t)tokens;
 }
@@ -33,8 +35,9 @@ void tabulate_group(const input_tables *inputs, int group, int token, const floa
         if (rotation) k->hadamard(padded, whole, rotation);
         x = padded;
     }
+    precision wanted = fine ? FINE : inputs->columns < WIDE_INPUT ? WEIGHTED : FLAT;
     inputs->has_remainder[group * inputs->tokens + token] = (uint8_t)k->tabulate(
-        x, whole, fine, table_at(inputs, group, token, 0), table_at(inputs, group, token, 1));
+        x, whole, wanted, table_at(inputs, group, token, 0), table_at(inputs, group, token, 1));
 }
 
 int has_remainders(const input_tables *inputs, int token) {
