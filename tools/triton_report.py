@@ -1,46 +1,45 @@
 """Compile the Triton kernels for GPUs that are not here, and report what the compiler made.
 
-The runtime's own modules make the launches, so each kernel is specialized as it would be in use.
+Our own engine makes the launches, on one block of real shapes, so each kernel is specialized as it
+would be in use. A decode launch's instructions are counted over all of its programs and threads.
 """
 
 import json
 import re
-import subprocess
 import tempfile
-from collections import Counter
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import click
-import numpy as np
 import torch
 import triton
+from transformers import AutoConfig
 from triton.backends.compiler import GPUTarget
 
-from shamanq_export.method.codes import filter_of, taps_by_rate
-from shamanq_formats.manifest import Layer, Table
-from shamanq_runtime.engines.gpu.attention import AttentionLayer, Tokens, turns_of
+from shamanq_export.method.codes import taps_by_rate
+from shamanq_formats.reader import PackedFile, read
+from shamanq_formats.writer import write
 from shamanq_runtime.engines.gpu.device import Device
-from shamanq_runtime.engines.gpu.feed_forward import ExpertsLayer
-from shamanq_runtime.engines.gpu.launch import Preparation
-from shamanq_runtime.engines.gpu.norms import Norm, settle
-from shamanq_runtime.engines.gpu.products import LinearGroup
-from shamanq_runtime.engines.gpu.tables import table_on
-from shamanq_runtime.engines.weights import Linear
-from shamanq_runtime.families.architecture import Attention, Experts
-from shamanq_runtime.families.rope import Rope
+from shamanq_runtime.engines.gpu.engine import GpuEngine
+from shamanq_runtime.engines.protocol import Span
 from shamanq_runtime.kernels.trellis import MOST_SIGNS, Tiles, trellis_of
 from shamanq_runtime.kernels.triton import (
     attention,
     decode,
-    filtering,
-    lookup,
-    prefill,
+    delta_net,
+    expand,
+    finish,
+    layout,
+    prepare,
     rows,
+    sampling,
     viterbi,
 )
-from tools.synthetic_model import filtered_table, grid_table, random_parts
+from tools.sass import Binary
+from tools.synthetic_model import synthesize
 
 TARGETS = {
     "sm_75": (GPUTarget("cuda", 75, 32), torch.float32),
@@ -49,150 +48,172 @@ TARGETS = {
 }
 KERNELS = [
     kernel
-    for module in (decode, prefill, lookup, attention, rows, filtering, viterbi)
+    for module in (prepare, decode, expand, finish, attention, delta_net, rows, sampling, viterbi)
     for name, kernel in vars(module).items()
     if name.endswith("_kernel")
 ]
-_SIGNS_PER_DOT = 2  # dp2a
-_INSTRUCTION = re.compile(
-    r"^\s*/\*([0-9a-f]{4,})\*/\s+(?:@!?U?P\w+\s+)?([A-Z0-9_]+)([^;]*);", re.MULTILINE
-)
+_QWEN3_8B = {"model_type": "qwen3", "hidden_size": 4096, "intermediate_size": 12288}
+_QWEN3_8B |= {"num_attention_heads": 32, "num_key_value_heads": 8, "head_dim": 128}
+_HYBRID = {"model_type": "qwen3_5_moe_text", "num_experts": 16}  # else as Qwen3.5-35B-A3B
+_HYBRID |= {"layer_types": ["linear_attention", "full_attention"]}
+MODELS: dict[str, tuple[dict[str, Any], float, int]] = {  # a config, the bits and the stages
+    "filtered": (_QWEN3_8B, 2.5, 0),
+    "factors": (_QWEN3_8B, 1.0, 0),
+    "hybrid": (_HYBRID, 2.5, 0),
+    "stacks": ({"model_type": "gpt2", "bos_token_id": 0, "eos_token_id": 0}, 2.0, 2),
+}
+_NARROW_PRODUCT = re.compile(r"arith\.muli (%[\w.$#-]+), (%[\w.$#-]+).* : (?:tensor<[\dx]+)?i32\b")
+_CONSTANT = re.compile(r"(%[\w.$-]+) = arith\.constant")
 
 
 @dataclass(frozen=True, slots=True)
 class Compiled:
     name: str
     shared_bytes: int
+    int32_products: int  # of two values that are known only when it runs, which could overflow
     registers: int | None = None
     spilled_bytes: int | None = None
-    instructions_per_sign: float | None = None
-    loop: dict[str, int] | None = None
+    waits_first: bool | None = None
 
 
-def compile_instead_of_launching(target: GPUTarget, compiled: dict[str, Any]) -> None:
-    """From now on a launch adds its kernel to `compiled`, and runs nothing."""
-    driver = SimpleNamespace(
-        get_current_target=lambda: target,
-        get_current_device=lambda: target.arch,
-        get_current_stream=lambda _device: 0,
-    )
-    triton.runtime.driver.set_active(driver)
-    for kernel in KERNELS:
-
-        def run(*args: Any, warmup: bool, kernel: Any = kernel, **kwargs: Any) -> None:
-            result = type(kernel).run(kernel, *args, warmup=True, **kwargs)
-            compiled[result.hash] = result
-
-        kernel.run = run
+@dataclass(frozen=True, slots=True)
+class DecodeLaunch:
+    model: str
+    tokens: int
+    signs: int
+    programs: int
+    instructions_per_sign: float  # for each token
 
 
-def make_launches(dtype: torch.dtype, prompt_lengths: tuple[int, ...], *, thorough: bool) -> None:
-    """Each kernel, at Qwen3-30B-A3B's sizes. `thorough` adds other families' forms and sizes."""
-    on, random = Device(torch.device("cpu"), dtype, ""), np.random.default_rng(0)
-    norm, table = Norm(torch.ones(2048), None, 1e-6), grid_table(Table(40000, 2048), 4)
+@dataclass
+class Recorder:
+    """Stands in for a GPU: a launch runs nothing, and is compiled only if `compiles` is set."""
 
-    def linear(layer: Layer) -> Linear:
-        return Linear(layer, random_parts(layer, random))
+    compiles: bool = True
+    variants: set[str] = field(default_factory=set)
+    kernels: dict[str, Any] = field(default_factory=dict)
+    decodes: list[tuple[str, dict[str, Any]]] = field(default_factory=list)  # with their arguments
 
-    def group(*linears: Linear) -> LinearGroup:
-        return LinearGroup([(own.layer, own.parts) for own in linears], on)
+    def take_over(self, target: GPUTarget) -> None:
+        driver = SimpleNamespace(
+            get_current_target=lambda: target,
+            get_current_device=lambda: target.arch,
+            get_current_stream=lambda _device: 0,
+        )
+        triton.runtime.driver.set_active(driver)
+        triton.knobs.runtime.jit_cache_hook = self._is_skipped
+        for kernel in KERNELS:
+            kernel.run = self._launcher(kernel)
 
-    router = Linear(Layer(16, 2048, 0, stages=0), {"weight": np.zeros((16, 2048), np.float16)})
-    stacks = linear(Layer(1536, 2048, 832, experts=16)), linear(Layer(2048, 768, 512, experts=16))
-    loader: Any = SimpleNamespace(
-        on=on,
-        activation=decode.SILU.value,
-        plan=SimpleNamespace(gated=True, norm_epsilon=1e-6),
-        weights=SimpleNamespace(experts=lambda *_: (router, *stacks)),
-        group=lambda linears: group(*linears),
-        norm=lambda *_: norm,
-    )
-    experts = ExpertsLayer(loader, "", Experts(router="", up="", down="", chosen=8), norm)
-    head, x = table_on(table, random_parts(table, random), on), torch.zeros(1, 2048)
-    small = filtered_table(Table(4000, 2048), 3)
-    filtered_head = table_on(small, random_parts(small, random), on)
-    stack = linear(Layer(256, 2048, 0, stages=0, experts=16, filter=filter_of([10, 11])))
-    group(stack)(x, routes=torch.zeros(1, 8, dtype=torch.int32))
+    def _is_skipped(self, *, key: Any, fn: Any, **_: Any) -> bool:
+        self.variants.add(f"{fn.name} {key}")
+        return not self.compiles
+
+    def _launcher(self, kernel: Any) -> Callable[..., None]:
+        def run(*args: Any, warmup: bool, **kwargs: Any) -> None:
+            given = dict(zip(kernel.arg_names, args, strict=False)) | kwargs
+            if kernel is rows.choose_kernel:  # prefill reads these on the host
+                given["routes"].zero_()
+            if result := type(kernel).run(kernel, *args, warmup=True, **kwargs):
+                self.kernels[result.hash] = result
+                self.decodes += [(result.hash, given)] * (kernel is decode.decode_kernel)
+
+        return run
+
+
+def model_file(name: str, folder: Path) -> PackedFile:
+    settings, bits, stages = MODELS[name]
+    if not (path := folder / f"{name}.sqpk").exists():
+        blocks = len(settings.get("layer_types", [0, 1]))
+        config = AutoConfig.for_model(**settings, num_hidden_layers=blocks, vocab_size=4096)
+        write(path, *synthesize(config, bits, stages=stages))
+    return read(path)
+
+
+def count_launch(model: str, binary: Binary, given: dict[str, Any]) -> DecodeLaunch:
+    """Count for filters of up to 16 taps, and norms of up to 16,384 values."""
+    forms = given["target"][6] if given["target"] else 1
+    code = binary.decode_code(given["tokens"], loops_over_forms=forms > 1)
+    programs, units = given["programs"], layout.Unit(*given["units"].T)
+    quads, tiles = programs[:, layout.SIGNS.value - 1], programs[:, layout.SIGNS.value]
+    slices = decode.THREADS.value // 8 // given["tiles"]
+    turns, rest = quads // (slices * decode.QUADS.value), quads % (slices * decode.QUADS.value)
+    executed = (code.program + turns * code.turn + (rest / slices).ceil() * code.short_turn).sum()
+    executed += (code.unit + forms * code.form + torch.as_tensor(units.terms) * code.term).sum()
+    signs, tokens = int((32 * quads * 32 * tiles).sum()), given["tokens"]
+    each = float(executed) * decode.THREADS.value / signs / tokens
+    return DecodeLaunch(model, tokens, signs, len(programs), round(each, 3))
+
+
+def run_texts(engine: GpuEngine, batches: tuple[int, ...], prompts: tuple[int, ...]) -> None:
+    for size in batches:
+        engine.run([Span(engine.new_cache(), [0]) for _ in range(size)])
+    for length in prompts:
+        engine.run([Span(engine.new_cache(), [0] * length)])
+
+
+def describe(kernel: Any, binary: Binary | None) -> Compiled:
+    constants = set(_CONSTANT.findall(source := kernel.asm["ttir"]))
+    products = sum(constants.isdisjoint(pair) for pair in _NARROW_PRODUCT.findall(source))
+    resources = (binary.registers, binary.spilled_bytes, binary.waits_first) if binary else ()
+    return Compiled(kernel.name, kernel.metadata.shared, products, *resources)
+
+
+def report_on(
+    name: str, models: tuple[str, ...], batches: tuple[int, ...], folder: Path
+) -> dict[str, Any]:
+    (target, dtype), recorder, decodes, late = TARGETS[name], Recorder(), [], 0
+    recorder.take_over(target)
+    on = Device(torch.device("cpu"), dtype, name)
+    for model in models:
+        engine, recorder.compiles = GpuEngine(model_file(model, folder), on, 128), True
+        run_texts(engine, batches, ())
+        decodes += [(model, *launch) for launch in recorder.decodes]
+        run_texts(engine, (), (17,) * (model == models[0]))
+        recorder.compiles = False
+        engine.warm_up()
+        warm = len(recorder.variants)
+        run_texts(engine, (3, 7, 9), (2, 5, 16, 33))
+        late, recorder.decodes = late + len(recorder.variants) - warm, []
+    recorder.compiles = True
     encode = viterbi.TritonEncoder({10: trellis_of(10, taps_by_rate()[9])}, on.device)
     values, signs = torch.zeros(1, 128, 128), torch.zeros(1, 128, MOST_SIGNS, dtype=torch.uint8)
     encode(Tiles([(128, 128, 10)], values, values, values, signs))
-    outputs, shares = experts(x)
-    settle(outputs, x, norm, shares)
-    for size in (128, 64, 256, 512)[: 4 if thorough else 1]:
-        plan = Attention(inputs=(), out="", heads=32, kv_heads=4, head_size=size, scale=1)
-        layer = AttentionLayer(loader, "", plan, turns_of(Rope((1,) * (size // 2), 1), 16), 0)
-        layer(torch.zeros(1, 40 * size), Tokens(torch.zeros(4, 1, dtype=torch.long), 8 * size))
-    for tokens in (8, *prompt_lengths, *((1, 2, 4) if thorough else ())):
-        head.logits(x := head.rows(torch.zeros(tokens, dtype=torch.long)))
-        filtered_head.logits(filtered_head.rows(torch.zeros(tokens, dtype=torch.long)))
-        if thorough:
-            centred = Preparation(Norm(norm.weight, norm.weight, 1e-6))
-            group(*[linear(Layer(1024, 2048, 960, True, stages=2))] * 3)(x, centred)
-            group(linear(Layer(9728, 2048, 1600)))(x, Preparation(norm, decode.GELU.value, x))
+    cubins = {key: kernel.asm.get("cubin") for key, kernel in recorder.kernels.items()}
+    binaries = {key: Binary.of(cubin) for key, cubin in cubins.items() if cubin}
+    return {
+        "kernels": [asdict(describe(k, binaries.get(key))) for key, k in recorder.kernels.items()],
+        "decode_launches": [
+            asdict(count_launch(model, binaries[key], given))
+            for model, key, given in decodes
+            if binaries
+        ],
+        "compiles_after_warm_up": late,
+    }
 
 
-def decode_loop(sass: str) -> Counter[str]:
-    """The opcodes of the innermost loop that multiplies; of two, the one that multiplies most."""
-    code = [(int(at, 16), opcode, rest) for at, opcode, rest in _INSTRUCTION.findall(sass)]
-    jumps = [
-        (int(rest.rpartition("0x")[2], 16), at) for at, opcode, rest in code if opcode == "BRA"
-    ]
-    loops = [(start, end) for start, end in jumps if start < end]
-    inner = [a for a in loops if not any(a != b and a[0] <= b[0] and b[1] <= a[1] for b in loops)]
-    bodies = [Counter(op for at, op, _ in code if start <= at <= end) for start, end in inner]
-    return max(bodies, key=lambda body: body["IDP"])
-
-
-def describe(kernel: Any) -> Compiled:
-    if "cubin" not in kernel.asm:
-        return Compiled(kernel.name, kernel.metadata.shared)
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(kernel.asm["cubin"])
-        file.flush()
-        usage, sass = (
-            subprocess.check_output(
-                [triton.knobs.nvidia.cuobjdump.path, flag, file.name],
-                text=True,
-                stderr=subprocess.DEVNULL,
-            )
-            for flag in ("-res-usage", "-sass")
-        )
-    used = {key: int(value) for key, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
-    loop = decode_loop(sass) if kernel.name == "decode_kernel" else None
-    return Compiled(
-        name=kernel.name,
-        shared_bytes=kernel.metadata.shared,
-        registers=used["REG"],
-        spilled_bytes=used["STACK"] + used["LOCAL"],
-        instructions_per_sign=loop.total() / (loop["IDP"] * _SIGNS_PER_DOT) if loop else None,
-        loop=dict(loop.most_common()) if loop else None,
-    )
+def _lines(report: dict[str, Any]) -> Iterator[str]:
+    for row in report["kernels"] + report["decode_launches"]:
+        yield "  " + ", ".join(f"{key} {value}" for key, value in row.items() if value is not None)
+    yield f"  compiles after the warm-up: {report['compiles_after_warm_up']}"
 
 
 @click.command(help=__doc__)
-@click.option("--target", "names", type=click.Choice(list(TARGETS)), multiple=True)
-@click.option("--thorough", is_flag=True, help="Also other families' forms, batches and heads.")
+@click.option("--target", "targets", type=click.Choice(list(TARGETS)), multiple=True)
+@click.option("--model", "models", type=click.Choice(list(MODELS)), multiple=True)
+@click.option("--batch", "batches", type=click.IntRange(1, 8), multiple=True, default=(1, 8))
 @click.option("--json", "as_json", is_flag=True)
-def main(names: tuple[str, ...], thorough: bool, as_json: bool) -> None:
-    report = {}
-    for name in names or TARGETS:
-        target, dtype = TARGETS[name]
-        compiled: dict[str, Any] = {}
-        compile_instead_of_launching(target, compiled)
-        make_launches(dtype, (9,), thorough=thorough)
-        kernels = [describe(kernel) for kernel in compiled.values()]
-        make_launches(dtype, (10, 16, 65, 128), thorough=thorough)
-        later = len(compiled) - len(kernels)
-        report[name] = {"kernels": list(map(asdict, kernels)), "compiles_for_new_lengths": later}
-        if not as_json:
-            click.echo(f"{name}: {len(kernels)} kernels; {later} more for four new prompt lengths")
-            for kernel in kernels:
-                facts = (
-                    f"{key} {value}" for key, value in asdict(kernel).items() if value is not None
-                )
-                click.echo("  " + ", ".join(facts))
+def main(
+    targets: tuple[str, ...], models: tuple[str, ...], batches: tuple[int, ...], as_json: bool
+) -> None:
+    reports = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name in targets or TARGETS:
+            reports[name] = report_on(name, models or tuple(MODELS), batches, Path(folder))
+            if not as_json:
+                click.echo("\n".join([name, *_lines(reports[name])]))
     if as_json:
-        click.echo(json.dumps(report))
+        click.echo(json.dumps(reports))
 
 
 if __name__ == "__main__":

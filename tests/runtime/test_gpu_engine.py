@@ -11,27 +11,29 @@ from torch.utils._python_dispatch import TorchDispatchMode
 pytest.importorskip("triton")
 
 from shamanq_formats.reader import read
+from shamanq_formats.schema import MAX_CONTEXT
 from shamanq_runtime import load
 from shamanq_runtime.engines import selection
 from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.gpu import attention, launch
 from shamanq_runtime.engines.gpu.device import Device
 from shamanq_runtime.engines.gpu.engine import GpuEngine
-from shamanq_runtime.engines.gpu.sampling import NARROW, DeviceSampler
+from shamanq_runtime.engines.gpu.sampling import DeviceSampler
 from shamanq_runtime.engines.protocol import Scores, Span
 from shamanq_runtime.engines.selection import open_engine
 from shamanq_runtime.engines.torch import static_engine
 from shamanq_runtime.generation.sampling import Rows, Sampler, Sampling
 from tests import tiny
+from tests.runtime import interpreter  # noqa: F401
 from tools.triton_report import KERNELS
 
 ON = Device.here()
 ERROR = 0.05 if ON.dtype == torch.bfloat16 else 3e-3
 IDS = tiny.some_ids(40)
-COVERED = [family for family in tiny.NATIVE_FAMILIES if not family.startswith("qwen3_5")]
 ONE_BLOCK = {  # or two, that show what is the family's own
     "smollm3": dict(no_rope_layers=[0]),
     "qwen3_moe": dict(mlp_only_layers=[]),
+    "qwen3_5_text": dict(num_hidden_layers=2, layer_types=["linear_attention", "full_attention"]),
     "gemma4_text": dict(
         num_hidden_layers=2, layer_types=["full_attention"] * 2, num_kv_shared_layers=1
     ),
@@ -49,20 +51,24 @@ def small(folder, family="qwen3", **changes):
     return tiny.packed_file(folder / "m.sqpk", family, table_bits=16, **sizes | changes)
 
 
-@pytest.mark.parametrize(
-    ("family", "stages"), [*((family, 1) for family in COVERED), ("gpt2", 0), ("qwen3_moe", 0)]
-)
-def test_a_prompt_and_a_batch_of_three_lengths_give_the_references_logits(tmp_path, family, stages):
-    file = read(small(tmp_path, family, stages=stages))
-    engine, reference = (
-        open_engine(file, backend, None, 64) for backend in ("triton", "reference")
+def stock_logits(folder, ids):
+    return (
+        tiny.stock_model(folder / "m.sqpk")(torch.tensor([ids]), use_cache=False).logits[0].numpy()
     )
+
+
+@pytest.mark.parametrize("stages", [0, 1], ids=["filtered", "factors"])
+@pytest.mark.parametrize("family", tiny.NATIVE_FAMILIES)
+def test_a_prompt_and_a_batch_of_two_lengths_give_the_references_logits(tmp_path, family, stages):
+    file = read(small(tmp_path, family, stages=stages))
+    engine = open_engine(file, "triton", None, 64)
     assert isinstance(engine, GpuEngine)
-    wanted, cache = Cursor(reference).forward(IDS[:11], 0, 11), engine.new_cache()
-    (prompt,) = engine.run([Span(cache, IDS[:10], 10)])
-    batch = engine.run([Span(cache.prefix(at), IDS[at : at + 1]) for at in (10, 0, 6)])
+    wanted, cache = stock_logits(tmp_path, IDS[:11]), engine.new_cache()
+    (prompt,) = engine.run([Span(cache, IDS[:10], 10, upcoming=9)])
+    starts = [10, cache.reusable(6)]
+    batch = engine.run([Span(cache.prefix(at), IDS[at : at + 1]) for at in starts])
     assert tiny.relative_error(prompt.logits, wanted[:10]) < ERROR
-    assert tiny.relative_error([scores.logits[0] for scores in batch], wanted[[10, 0, 6]]) < ERROR
+    assert tiny.relative_error([scores.logits[0] for scores in batch], wanted[starts]) < ERROR
 
 
 def test_torchs_attention_gets_no_offset_past_its_limit(tmp_path, monkeypatch):
@@ -110,7 +116,7 @@ def test_generate_gives_the_references_tokens_and_no_logits_come_back(run, tmp_p
 def launches_of_a_step(path, monkeypatch):
     """The names of our kernels, and of torch's operations that are more than a view."""
     engine, called = open_engine(read(path), "triton", None, 16), []
-    table = torch.zeros(4, 1, dtype=torch.long, device=ON.device)
+    table = torch.zeros(5, 1, dtype=torch.long, device=ON.device)
 
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, op, types, args=(), kwargs=None):
@@ -121,16 +127,55 @@ def launches_of_a_step(path, monkeypatch):
         for kernel in KERNELS:
             patch.setattr(kernel, "run", lambda *_, own=kernel, **__: called.append(own.__name__))
         with Watch():
-            engine.step(table, narrow=True)
+            engine.step(table)
     return called
 
 
-@pytest.mark.parametrize(("family", "most"), [("qwen3", 11), ("qwen3_moe", 14)])
-def test_the_launches_of_a_block_and_no_read_back(tmp_path, monkeypatch, family, most):
-    paths = (small(tmp_path, family, num_hidden_layers=n) for n in (1, 2))
+@pytest.mark.parametrize(
+    ("family", "stages", "launches"),
+    [("qwen3", 0, 7), ("qwen3", 1, 11), ("qwen3_moe", 0, 12), ("qwen3_moe", 1, 16)],
+)
+def test_the_launches_of_a_block_and_no_read_back(tmp_path, monkeypatch, family, stages, launches):
+    sizes = dict(stages=stages, **dict(moe_intermediate_size=128) if "moe" in family else {})
+    paths = (small(tmp_path, family, num_hidden_layers=n, **sizes) for n in (1, 2))
     one, two = (launches_of_a_step(path, monkeypatch) for path in paths)
-    assert 8 < len(two) - len(one) <= most and len(one) - most <= 65
+    assert len(two) - len(one) == launches and len(one) - launches <= 7
     assert not [op for op in two if re.search("_local_scalar|nonzero|lift_fresh|equal", op)]
+
+
+@pytest.mark.parametrize(("family", "stages"), [("qwen3_5_moe_text", 0), ("llama", 1)])
+def test_a_sequences_logits_do_not_depend_on_its_neighbours(tmp_path, family, stages):
+    engine = open_engine(read(small(tmp_path, family, stages=stages)), "triton", None, 16)
+    cache = engine.new_cache()
+    engine.run([Span(cache, IDS[:1], 0)])
+    (alone,) = engine.run([Span(cache.prefix(1), IDS[1:2])])
+    others = [Span(engine.new_cache(), [token]) for token in IDS[2:4]]
+    found = engine.run([*others, Span(cache, IDS[1:2])])[-1]
+    np.testing.assert_array_equal(found.logits, alone.logits)
+
+
+def test_a_recurrent_text_goes_on_from_just_before_its_prompts_end(tmp_path):
+    file = read(
+        small(tmp_path, "qwen3_5_text", num_hidden_layers=1, layer_types=["linear_attention"])
+    )
+    engine = open_engine(file, "triton", None, 64)
+    engine.run([Span(cache := engine.new_cache(), IDS[:11], 0)])
+    assert [cache.reusable(length) for length in (2, 3, 10, 11)] == [0, 3, 3, 11]
+    (found,) = engine.run([Span(cache.prefix(10), IDS[20:22])])
+    wanted = stock_logits(tmp_path, IDS[:3] + IDS[20:22])
+    assert tiny.relative_error(found.logits[0], wanted[-1]) < ERROR
+
+
+def test_offsets_past_int32_in_the_cache(tmp_path):
+    """With no positions and a window of one, a token's logits are the same anywhere."""
+    sizes = dict(no_rope_layers=[0], layer_types=["sliding_attention"], use_sliding_window=True)
+    sizes |= dict(sliding_window=1, max_position_embeddings=MAX_CONTEXT, head_dim=72)
+    engine = open_engine(read(small(tmp_path, "smollm3", **sizes)), "triton", None, MAX_CONTEXT)
+    near, far = engine.new_cache(), engine.new_cache()
+    far.rows, far.length = far.rows.new_empty(MAX_CONTEXT, far.rows.shape[1]), MAX_CONTEXT - 1
+    assert far.rows.numel() > 2**31  # of which the CPU touches one page
+    first, last = engine.run([Span(near, [7]), Span(far, [7])])
+    np.testing.assert_array_equal(last.logits, first.logits)
 
 
 @pytest.mark.parametrize(
@@ -144,32 +189,31 @@ def test_the_launches_of_a_block_and_no_read_back(tmp_path, monkeypatch, family,
     ],
 )
 def test_the_devices_sampler_draws_what_the_hosts_does(settings):
-    logits = 2 * torch.randn(300, 500, generator=torch.Generator().manual_seed(0))
-    ours, theirs = (Sampler(settings, 7, range(50), Rows(490, [3]), {9: 2.0}) for _ in range(2))
-    device, same = DeviceSampler(2, 500, ON.device), 0
+    logits = 2 * torch.randn(24, 4500, generator=torch.Generator().manual_seed(0))
+    logits[:, :6] += 7  # so that tokens come again, and their penalties matter
+    ours, theirs = (Sampler(settings, 7, [1, 2], Rows(4490, [3]), {9: 9.0}) for _ in range(2))
+    device = DeviceSampler(2, 4500, ON.device)
     for step, row in enumerate(logits):
-        place = step // 100 % 2  # a sequence moves to another row as others come and go
+        place = int(step in (9, 10))  # a sequence moves to another row as others come and go
         device.prepare([None] * place + [ours])
-        narrow = 0 < ours.most_candidates <= NARROW
-        token = int(device(row.expand(1 + place, -1).to(ON.device), narrow=narrow)[place])
-        wanted = theirs._draw(Scores(row[None].numpy().copy()), None)
-        same += token == wanted
-        for sampler in (ours, theirs):
-            sampler(Scores(np.empty((0, 500)), token=token))
-    assert same >= 299  # a uniform number may fall within rounding of a border
-    assert device(torch.full((1, 500), torch.nan, device=ON.device), narrow=True).tolist() == [-1]
+        token = int(device(row.repeat(1 + place, 1).to(ON.device))[place])
+        assert token == theirs(Scores(row[None].numpy().copy()))
+        ours(Scores(np.empty((0, 4500)), token=token))
+    logits[0, 4000] = torch.nan
+    assert device(logits[:1].to(ON.device)).tolist() == [-1]
 
 
 @pytest.mark.parametrize("fault", [None, "wrong", "no compiler"])
 def test_auto_trusts_a_gpu_only_after_checking_it(tmp_path, monkeypatch, caplog, fault):
-    def broken(_self, _x, y, *_):
+    def broken(_self, _x, _routes, _norm, output, _target):
         if fault == "no compiler":
             raise RuntimeError("Failed to find C compiler")
-        y.fill_(1)
+        if output:
+            output[0].fill_(1)
 
     monkeypatch.setattr(selection, "_has_gpu", lambda: True)
     if fault:
-        monkeypatch.setattr(launch.Launch, "few", broken)
+        monkeypatch.setattr(launch.Launch, "__call__", broken)
     assert load(small(tmp_path, "llama")).backend == ("cpu" if fault else "triton")
     assert {None: "", "wrong": "is off by", "no compiler": "find C compiler"}[fault] in caplog.text
 

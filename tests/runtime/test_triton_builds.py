@@ -11,30 +11,35 @@ pytest.importorskip("triton")
 
 from tools.triton_report import KERNELS
 
-# A target takes about a minute to compile, so each kind has one: NVIDIA in FP32, NVIDIA in BF16,
-# and AMD. The newest stands for BF16, since no other has less shared memory.
-SHARED_KIB = {"sm_75": 64, "sm_120": 99, "gfx942": 64}
+# Compiling is slow, so each kind of target has one model: NVIDIA in FP32, NVIDIA in BF16, and AMD.
+# The newest stands for BF16, since no other has less shared memory.
+CASES = {"sm_75": ("factors", 64), "sm_120": ("filtered", 99), "gfx942": ("hybrid", 64)}
 
 
 @pytest.fixture(scope="module")
-def compiled(pytestconfig):
-    command = [sys.executable, "-m", "tools.triton_report", "--json"]
-    command += [f"--target={target}" for target in SHARED_KIB]
+def reports(pytestconfig):
     compiling = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
-    return json.loads(subprocess.check_output(command, env=compiling, cwd=pytestconfig.rootpath))
+    found = {}
+    for target, (model, _) in CASES.items():
+        command = [sys.executable, "-m", "tools.triton_report", "--json", "--batch=1"]
+        command += [f"--target={target}", f"--model={model}"]
+        found |= json.loads(
+            subprocess.check_output(command, env=compiling, cwd=pytestconfig.rootpath)
+        )
+    return found
 
 
-@pytest.mark.parametrize("target", SHARED_KIB)
-def test_kernels_compile_fit_and_do_not_spill(compiled, target):
-    kernels = compiled[target]["kernels"]
-    assert {kernel["name"] for kernel in kernels} == {kernel.__name__ for kernel in KERNELS}
-    for kernel in kernels:
-        assert kernel["shared_bytes"] <= SHARED_KIB[target] * 1024
-        assert kernel["spilled_bytes"] == (None if target == "gfx942" else 0)
-    assert compiled[target]["compiles_for_new_lengths"] == 0
-
-
-@pytest.mark.parametrize("target", [name for name in SHARED_KIB if name.startswith("sm")])
-def test_the_decode_loop_is_short(compiled, target):
-    loops = [k for k in compiled[target]["kernels"] if k["name"] == "decode_kernel"]
-    assert loops and all(0.5 < kernel["instructions_per_sign"] <= 1.1 for kernel in loops)
+def test_what_the_compiler_makes(reports):
+    """One test, so that only one worker compiles."""
+    names = {kernel["name"] for report in reports.values() for kernel in report["kernels"]}
+    assert names == {kernel.__name__ for kernel in KERNELS}
+    for target, report in reports.items():
+        assert report["compiles_after_warm_up"] == 0
+        for kernel in report["kernels"]:
+            assert kernel["shared_bytes"] <= CASES[target][1] * 1024, kernel
+            assert kernel["spilled_bytes"] == (None if target == "gfx942" else 0), kernel
+            if kernel["name"] != "encode_kernel":  # which runs alone, within tiles of a fixed size
+                assert kernel["int32_products"] == 0, kernel
+                assert bool(kernel["waits_first"]) == (target == "sm_120"), kernel
+    counts = [launch["instructions_per_sign"] for launch in reports["sm_120"]["decode_launches"]]
+    assert len(counts) == 9 and all(0.8 < count <= 1.5 for count in counts)

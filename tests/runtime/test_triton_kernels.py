@@ -12,16 +12,18 @@ pytest.importorskip("triton")
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import Layer, Table
 from shamanq_runtime.engines.gpu import launch, products, tables
-from shamanq_runtime.engines.gpu.device import Device, compiler_target
+from shamanq_runtime.engines.gpu.inputs import FEW_TOKENS
+from shamanq_runtime.engines.gpu.device import Device
 from shamanq_runtime.kernels.triton.sign_dot import ASSEMBLY
 from tests import tiny
+from tests.runtime import interpreter  # noqa: F401
 from tools.synthetic_model import filtered_table, grid_table, random_parts
 
 ON = Device.here()
 
 
 def tolerance(tokens):
-    on_tensor_cores = ON.device.type == "cuda" and tokens > launch.FEW_TOKENS
+    on_tensor_cores = ON.device.type == "cuda" and tokens > FEW_TOKENS
     return 1.5e-2 if on_tensor_cores else 6e-4
 
 
@@ -51,7 +53,7 @@ def check_group(layers, x, limit=None):
             tiny.filtered_layer(70, 200, [7], rotation=32),
         ],
     ],
-    ids=["awkward", "shared input", "split reduction", "both forms"],
+    ids=["awkward", "shared input", "several turns", "both forms"],
 )
 def test_layers_equal_the_dense_product(layers, tokens):
     check_group(layers, inputs(tokens, layers[0].columns))
@@ -61,16 +63,19 @@ def test_a_prompt_of_several_blocks_of_tokens():
     check_group([Layer(48, 100, 32, True)], inputs(65, 100))
 
 
-def test_a_split_sum_of_filtered_signs():
-    check_group([tiny.filtered_layer(32, 1100, [6])], inputs(2, 1100))
+@pytest.mark.parametrize(("columns", "tokens"), [(2600, 3), (4200, 1)])
+def test_wide_layers_have_programs_of_fewer_tiles(columns, tokens):
+    check_group([tiny.filtered_layer(32, columns, [9])], inputs(tokens, columns))
 
 
-@pytest.mark.parametrize(("enough", "tokens"), [(3, 8), (256, 1)])
-def test_programs_of_fewer_tiles(monkeypatch, enough, tokens):
-    backend, *rest = compiler_target()
-    monkeypatch.setattr(launch, "compiler_target", lambda: (backend.replace("inter", ""), *rest))
-    monkeypatch.setattr(launch, "_ENOUGH_PROGRAMS", enough)
-    check_group([Layer(200, 100, 64, True)], inputs(tokens, 100))
+def test_a_prompt_expands_no_more_than_the_scratch_holds(monkeypatch):
+    sizes, expanded = [], launch.Launch._expanded
+    monkeypatch.setattr(launch, "SCRATCH_BYTES", 2 * 128 * 128 * ON.dtype.itemsize)
+    monkeypatch.setattr(
+        launch.Launch, "_expanded", lambda *g: (sizes.append((w := expanded(*g)).nbytes), w)[1]
+    )
+    check_group([tiny.filtered_layer(300, 100, [5, 6, 7])], inputs(9, 100))
+    assert sizes == [launch.SCRATCH_BYTES, launch.SCRATCH_BYTES // 2]
 
 
 def test_one_huge_activation_costs_no_more_than_fp16_does():

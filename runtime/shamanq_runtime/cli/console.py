@@ -55,6 +55,7 @@ class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         logger = logging.getLogger("shamanq")
         logger.addHandler(_NOTICES)
+        logging.getLogger("shamanq.progress").setLevel(logging.INFO)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         try:

@@ -118,7 +118,9 @@ def _on_torch(
         from .gpu.engine import GpuEngine
 
         try:
-            engine = GpuEngine(file, Device.here(), context)
+            engine = GpuEngine(file, on := Device.here(), context)
+            if on.device.type == "cuda":  # the interpreter compiles nothing
+                engine.warm_up()
         except UnsupportedError as reason:
             _hand_over(f"The GPU engine lacks {reason}")
     if engine is None:
@@ -127,7 +129,7 @@ def _on_torch(
 
         engine = open_torch_engine(file, backend, threads, context)
     if checks:
-        from .gpu.first_contact import check_step
+        from .gpu.self_test import check_step
 
         check_step(engine, file.manifest.vocabulary)
     return engine
@@ -142,7 +144,7 @@ def checked_on_gpu(make: Callable[[], _Made]) -> _Made | None:
     """For `auto`: None, with a warning, if the GPU cannot be trusted with the work."""
     try:
         from .gpu.device import Device
-        from .gpu.first_contact import check_products
+        from .gpu.self_test import check_products
 
         check_products(Device.here())
         return make()
@@ -150,7 +152,7 @@ def checked_on_gpu(make: Callable[[], _Made]) -> _Made | None:
         raise
     except Exception as error:  # a driver or a compiler can fail in any way
         _log.warning(
-            "The GPU failed its first checks: %s. The CPU takes over. (Triton needs a C compiler "
+            "The GPU failed its self-test: %s. The CPU takes over. (Triton needs a C compiler "
             "and Python.h; --backend triton shows the whole error.)",
             first_line(error),
         )

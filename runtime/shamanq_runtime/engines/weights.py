@@ -10,7 +10,14 @@ from shamanq_formats.manifest import Layer, Table
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import is_count, require
 
-from ..families.architecture import Architecture, Attention, Experts, Mlp, UnsupportedError
+from ..families.architecture import (
+    Architecture,
+    Attention,
+    DeltaNet,
+    Experts,
+    Mlp,
+    UnsupportedError,
+)
 
 Floats = NDArray[np.float32]
 
@@ -24,6 +31,14 @@ class Linear:
 
     layer: Layer
     parts: dict[str, Array]
+
+
+@dataclass(frozen=True, slots=True)
+class DeltaNetParts:
+    convolution: Floats  # [taps, channels]
+    rate: Floats  # [value_heads], like the next
+    step_bias: Floats
+    norm: Floats
 
 
 class Weights:
@@ -68,6 +83,20 @@ class Weights:
             f"the shape of {prefix}.{names[0]} contradicts the config",
         )
         return found
+
+    def delta_net(self, prefix: str, own: DeltaNet) -> DeltaNetParts:
+        sizes = own.key_heads, own.value_heads, own.key_size, own.value_size, own.taps
+        require(
+            all(is_count(n, 1, MOST_HEADS) for n in sizes) and own.value_heads % own.key_heads == 0,
+            "its recurrent heads are out of range",
+        )
+        taps = self.floats(f"{prefix}.{own.convolution}.weight", own.channels, 1, own.taps)
+        return DeltaNetParts(
+            np.ascontiguousarray(taps[:, 0].T),
+            np.exp(self.floats(f"{prefix}.{own.log_rate}", own.value_heads)),
+            self.floats(f"{prefix}.{own.step_bias}", own.value_heads),
+            self.floats(f"{prefix}.{own.norm}.weight", own.value_size),
+        )
 
     def mlp(self, prefix: str, mlp: Mlp) -> tuple[list[Linear], Linear]:
         return self._up_and_down(prefix, mlp.up, mlp.down, 0)

@@ -1,6 +1,7 @@
 """One block's attention: three launches between its products, or torch's for a long prompt."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,16 +13,17 @@ from ...families.rope import Rope
 from ...kernels.triton import attention as kernels
 from .device import compiler_target, launch_options
 from .graphs import without_cudnn
-from .launch import FEW_TOKENS
+from .inputs import FEW_TOKENS, InputForms, Prepared, blocks_of
 from .loading import Loader
 
 _SPLITS = 32  # of the positions that a token sees
+_QUERIES_AT_ONCE = 512  # of a prompt, which bounds the mask
 _MOST_ELEMENTS = 2**31 - 1  # of one tensor, since torch's attention works out offsets in int32
 
 
 @dataclass(frozen=True, slots=True)
 class Tokens:
-    table: Tensor  # int64 [4, tokens], as the kernels read it
+    table: Tensor  # int64 [5, tokens], as the kernels read it
     cache_width: int
     cache: Tensor | None = None  # up to the last of them, if they are all of one sequence
 
@@ -54,36 +56,61 @@ class AttentionLayer:
             "block": max(16, triton.next_power_of_2(plan.head_size)),
         }
 
-    def __call__(self, projected: Tensor, tokens: Tokens) -> Tensor:
-        """[tokens, queries, keys and values] → [tokens, heads · head size]"""
+    def __call__(self, projected: Tensor, tokens: Tokens, reader: InputForms) -> Prepared:
+        """From the queries, keys and values [tokens, width] to the output layer's input."""
         plan, count = self._plan, len(projected)
         queries = projected.new_empty((count, plan.heads, plan.head_size), dtype=self._dtype)
-        values_at = plan.heads + plan.kv_heads * (not plan.values_are_keys)
+        keys_at = plan.heads * (1 + plan.gated)
+        values_at = keys_at + plan.kv_heads * (not plan.values_are_keys)
         kernels.place_kernel[count, plan.heads + 2 * plan.kv_heads * (plan.source is None)](
             *(projected, queries, tokens.table, self._norms, self._turns, projected.shape[1]),
-            *(plan.heads, plan.kv_heads, values_at, self._cache_at, tokens.cache_width),
+            *(plan.heads, plan.kv_heads, keys_at, values_at, self._cache_at, tokens.cache_width),
             *(self._normed, self._pairs, self._turns_length, self._epsilon, float(plan.scale)),
             *(float(plan.growth[0]), int(plan.growth[1])),
             **self._sizes,
             **launch_options(),
         )
         if count <= FEW_TOKENS:
-            return self._few(queries, tokens)
-        assert tokens.cache is not None
-        seen = min(len(tokens.cache), count - 1 + (plan.window or len(tokens.cache)))
+            prepared = reader.empty(count, None, is_dense=False)
+            self._attend(queries, projected, tokens, None, reader.target(prepared))
+            return prepared
+        y = projected.new_empty(count, plan.output_columns)
+        for start in range(0, count, _QUERIES_AT_ONCE):
+            part, end = slice(start, start + _QUERIES_AT_ONCE), start + _QUERIES_AT_ONCE
+            assert tokens.cache is not None
+            cache = tokens.cache[: len(tokens.cache) - max(count - end, 0)]
+            own = Tokens(tokens.table[:, part], tokens.cache_width, cache)
+            self._prefill(queries[part], projected[part], own, y[part])
+        return reader.prepare(y)
+
+    def _prefill(self, queries: Tensor, projected: Tensor, tokens: Tokens, y: Tensor) -> None:
+        plan, count, cache = self._plan, len(queries), tokens.cache
+        assert cache is not None
+        seen = min(len(cache), count - 1 + (plan.window or len(cache)))
         kv_width, mask_rows = (
             2 * plan.kv_heads * plan.head_size,
             count * plan.heads // plan.kv_heads,
         )
         if seen * max(kv_width, mask_rows) > _MOST_ELEMENTS:
-            return self._few(queries, tokens)
-        return self._many(queries, tokens.cache[-seen:])
+            own = Tokens(tokens.table.contiguous(), tokens.cache_width)
+            self._attend(queries, projected, own, y, None)
+            return
+        y.view(queries.shape).copy_(self._by_torch(queries, cache[-seen:]))
+        if plan.gated:
+            both = projected[:, : 2 * plan.output_columns].unflatten(1, (plan.heads, 2, -1))
+            y.view(queries.shape).mul_(both[:, :, 1].sigmoid())
 
-    def _few(self, queries: Tensor, tokens: Tokens) -> Tensor:
+    def _attend(
+        self,
+        queries: Tensor,
+        projected: Tensor,
+        tokens: Tokens,
+        y: Tensor | None,
+        target: tuple[Any, ...] | None,
+    ) -> None:
         plan, count = self._plan, len(queries)
         splits = 2 if compiler_target()[0] == "interpreter" else _SPLITS
-        y = queries.new_empty((count, plan.output_columns), dtype=torch.float32)
-        partials = y.new_empty(count, plan.heads, splits, plan.head_size + 2)
+        partials = projected.new_empty(count, plan.heads, splits, plan.head_size + 2)
         group, is_lean = plan.heads // plan.kv_heads, plan.head_size * queries.itemsize <= 256
         kernels.attend_kernel[count, plan.kv_heads, splits](
             *(queries, partials, tokens.table, group, plan.kv_heads),
@@ -93,12 +120,13 @@ class AttentionLayer:
             key_block=32 if is_lean else 16,
             **launch_options(num_warps=4 if is_lean else 8, num_stages=2 if is_lean else 1),
         )
-        kernels.fold_kernel[count * plan.heads,](
-            partials, y, **self._sizes, splits=splits, **launch_options()
+        kernels.fold_kernel[count, blocks_of(plan.output_columns)](
+            *(partials, projected if plan.gated else None, y, target, projected.shape[1]),
+            *(plan.heads, plan.head_size, splits),
+            **launch_options(),
         )
-        return y
 
-    def _many(self, queries: Tensor, cache: Tensor) -> Tensor:
+    def _by_torch(self, queries: Tensor, cache: Tensor) -> Tensor:
         """The heads that share keys are taken as further queries, which every back end can do."""
         plan, count, window = self._plan, len(queries), self._plan.window or len(cache)
         rows = cache.narrow(1, self._cache_at, 2 * plan.kv_heads * plan.head_size)
@@ -113,4 +141,4 @@ class AttentionLayer:
             y = torch.nn.functional.scaled_dot_product_attention(
                 grouped[None], keys, values, (back >= 0) & (back < window), scale=1
             )
-        return torch.unflatten(y[0], 1, (count, -1)).transpose(0, 1).flatten(1).float().contiguous()
+        return torch.unflatten(y[0], 1, (count, -1)).transpose(0, 1).flatten(1, 2)

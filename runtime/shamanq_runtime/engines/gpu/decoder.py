@@ -1,6 +1,5 @@
-"""The forward pass of any Architecture whose blocks all attend."""
+"""The forward pass of any Architecture."""
 
-from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -8,34 +7,34 @@ from torch import Tensor
 
 from shamanq_formats.reader import PackedFile
 
-from ...families.architecture import (
-    Architecture,
-    Attention,
-    BlockPlan,
-    SideInputs,
-    UnsupportedError,
-)
+from ...families.architecture import Architecture, BlockPlan, DeltaNet, SideInputs
 from ...kernels.triton.attention import ID, POSITION
 from .attention import AttentionLayer, Tokens, turns_of
+from .delta_net import DeltaNetLayer
 from .device import Device
 from .feed_forward import ExpertsLayer, MlpLayer
-from .launch import Preparation
+from .inputs import InputForms, Prepared
 from .loading import Loader
 from .norms import NO_NORM, Norm, settle
+from .products import LinearGroup
 from .tables import table_on
-
-_Update = Callable[[tuple[Tensor, float] | None], Tensor]  # may add its result into a tensor
 
 
 class _Block:
-    """The stream is changed in place. A product adds to it, unless a norm stands between."""
+    """The stream is changed in place.
 
-    def __init__(self, loader: Loader, plan: BlockPlan, attention: AttentionLayer) -> None:
-        prefix, mixer, hidden = plan.prefix, plan.mixer, loader.plan.hidden
-        self._attention, self._added = attention, loader.plan.update_scale
-        self._inputs = loader.layers(prefix, mixer.inputs, hidden, mixer.input_rows)
-        self._out = loader.layers(prefix, (mixer.out,), mixer.output_columns, hidden)
-        self._mixer_norm = loader.norm(prefix, plan.mixer_norm)
+    Unless a norm stands between, the product that adds to it also prepares it for its next reader.
+    """
+
+    def __init__(
+        self, loader: Loader, plan: BlockPlan, mixer: AttentionLayer | DeltaNetLayer
+    ) -> None:
+        prefix, sizes, hidden = plan.prefix, plan.mixer, loader.plan.hidden
+        self._mixer, self._added = mixer, loader.plan.update_scale
+        norm = loader.norm(prefix, plan.mixer_norm)
+        self._inputs = loader.layers(prefix, sizes.inputs, hidden, sizes.input_rows, norm)
+        self.input = self._inputs.input
+        self._out = loader.layers(prefix, (sizes.out,), sizes.output_columns, hidden)
         self._mixer_out_norm = loader.norm(prefix, plan.mixer_out_norm)
         self._feed_out_norm = loader.norm(prefix, plan.feed_out_norm)
         norm = loader.norm(prefix, plan.feed_norm)
@@ -49,45 +48,70 @@ class _Block:
             self._side_out = loader.layers(prefix, (side.block_projection,), side.size, hidden)
             self._side_norm = loader.norm(prefix, side.block_norm)
 
-    def __call__(self, stream: Tensor, tokens: Tokens, side: Tensor | None) -> None:
-        mixed = self._attention(self._inputs(stream, Preparation(self._mixer_norm)), tokens)
-        self._add(stream, lambda into: self._out(mixed, into=into), self._mixer_out_norm)
-        self._feed(stream, self._scale if side is None else 1)
-        if side is not None:
-            x, given = self._side_gate(stream), Preparation(NO_NORM, self._activation, side)
-            self._add(stream, lambda _: self._side_out(x, given), self._side_norm, self._scale)
+    def __call__(
+        self,
+        stream: Tensor,
+        x: Prepared | None,
+        tokens: Tokens,
+        side: Tensor | None,
+        reader: InputForms | None,
+    ) -> Prepared | None:
+        """`x` is the stream as prepared for this block, if it is; so is the result for `reader`."""
+        mixed = self._mixer(self._inputs(x or stream), tokens, self._out.input)
+        feed_input = self._mlp.up.input if self._mlp else None
+        x = self._add(stream, self._out, mixed, self._mixer_out_norm, 1, feed_input)
+        if side is None:
+            return self._feed(stream, x, self._scale, reader)
+        gates = self._side_gate(self._feed(stream, x, 1, self._side_gate.input) or stream)
+        x = self._side_out.input.prepare(gates, None, self._activation, side)
+        return self._add(stream, self._side_out, x, self._side_norm, self._scale, reader)
 
-    def _feed(self, stream: Tensor, scale: float) -> None:
-        mlp, experts = self._mlp, self._experts
-        if mlp and experts:
-            update, (outputs, shares) = mlp.out_norm(mlp(stream, None)), experts(stream)
-            settle(outputs, update, experts.out_norm, shares)
-            settle(update, stream, self._feed_out_norm, None, scale, scale * self._added)
+    def _feed(
+        self, stream: Tensor, x: Prepared | None, scale: float, reader: InputForms | None
+    ) -> Prepared | None:
+        mlp, experts, norm, shares = self._mlp, self._experts, self._feed_out_norm, None
+        if mlp:
+            x = x or mlp.up.input.prepare(stream)
+            if mlp.is_plain and not experts:
+                return self._add(stream, mlp.down, mlp.activations(x), norm, scale, reader)
+            update = mlp(x, stream)
+            if experts:
+                outputs, weights = experts(stream)
+                settle(outputs, update, experts.out_norm, weights)
         elif experts:
-            outputs, shares = experts(stream)
-            settle(outputs, stream, self._feed_out_norm, shares, scale, scale * self._added)
-        elif mlp:
-            self._add(stream, lambda into: mlp(stream, into), self._feed_out_norm, scale)
+            update, shares = experts(stream)
+        settle(update, stream, norm, shares, scale, scale * self._added)
+        return None
 
-    def _add(self, stream: Tensor, update: _Update, norm: Norm, scale: float = 1) -> None:
-        if norm is NO_NORM and scale == 1:
-            update((stream, self._added))
+    def _add(
+        self,
+        stream: Tensor,
+        group: LinearGroup,
+        x: Prepared,
+        norm: Norm,
+        scale: float,
+        reader: InputForms | None,
+    ) -> Prepared | None:
+        if norm is not NO_NORM or scale != 1:
+            settle(group(x), stream, norm, None, scale, scale * self._added)
+        elif reader:
+            return group.feed(x, reader, into=(stream, self._added))
         else:
-            settle(update(None), stream, norm, None, scale, scale * self._added)
+            group(x, into=(stream, self._added))
+        return None
 
 
 class _SideEmbedding:
     def __init__(self, loader: Loader, plan: SideInputs) -> None:
         hidden, width, on = loader.plan.hidden, plan.size * len(loader.plan.blocks), loader.on
         (projection,) = loader.weights.linears("", (plan.projection,), hidden, width)
-        self._projection = on.take(projection.parts["weight"]).to(on.dtype)
+        self._projection = loader.dense(projection)
         self._table = table_on(*loader.weights.table(plan.table, width), on)
         self._norm, self._size = loader.norm("", plan.norm, plan.size), plan.size
 
     def __call__(self, ids: Tensor, stream: Tensor) -> Tensor:
         """[blocks, tokens, size]"""
-        x = (stream * stream.shape[1] ** -0.5).to(self._projection.dtype)
-        projected = (x @ self._projection.T).float().view(-1, self._size)
+        projected = self._projection(stream * stream.shape[1] ** -0.5).view(-1, self._size)
         rows = self._table.rows(ids).view(-1, self._size)
         settle(projected, rows, self._norm, None, (self._size / 2) ** 0.5, 0.5**0.5)
         return rows.view(len(ids), -1, self._size).transpose(0, 1)
@@ -95,17 +119,21 @@ class _SideEmbedding:
 
 class Decoder:
     def __init__(self, file: PackedFile, plan: Architecture, on: Device, context: int) -> None:
-        if not all(isinstance(b.mixer, Attention) and not b.mixer.gated for b in plan.blocks):
-            raise UnsupportedError("recurrent blocks and gated attention")
         loader, self._plan = Loader(file, plan, on), plan
         turns = cache(lambda rope: turns_of(rope, context).to(on.device))
-        self._blocks, self.cache_width, cache_at = [], 0, list[int]()
-        for index, (block, own) in enumerate(zip(plan.blocks, plan.attentions, strict=True)):
-            loader.weights.check_attention(index, own)
-            cache_at.append(self.cache_width if own.source is None else cache_at[own.source])
-            self.cache_width += 2 * own.kv_heads * own.head_size * (own.source is None)
-            attention = AttentionLayer(loader, block.prefix, own, turns(own.rope), cache_at[-1])
-            self._blocks.append(_Block(loader, block, attention))
+        self._blocks, cache_at = list[_Block](), dict[int, int]()
+        self.cache_width = self.state_size = 0
+        for index, block in enumerate(plan.blocks):
+            mixer: AttentionLayer | DeltaNetLayer
+            if isinstance(own := block.mixer, DeltaNet):
+                mixer = DeltaNetLayer(loader, block.prefix, own, self.state_size)
+                self.state_size = mixer.state_end
+            else:
+                loader.weights.check_attention(index, own)
+                cache_at[index] = self.cache_width if own.source is None else cache_at[own.source]
+                self.cache_width += 2 * own.kv_heads * own.head_size * (own.source is None)
+                mixer = AttentionLayer(loader, block.prefix, own, turns(own.rope), cache_at[index])
+            self._blocks.append(_Block(loader, block, mixer))
         table = cache(lambda name: table_on(*loader.weights.table(name, plan.hidden), on))
         self._embedding = table(plan.embedding)
         self._head = table(file.manifest.tied.get(plan.head, plan.head))
@@ -115,7 +143,7 @@ class Decoder:
         loader.weights.check_all_used()
 
     def __call__(self, tokens: Tokens, scored: int) -> Tensor:
-        """The logits of the last `scored` tokens. The host neither reads nor decides anything."""
+        """The logits of the last `scored` tokens. In decode, the host reads nothing."""
         plan, ids = self._plan, tokens.table[ID.value]
         stream = self._embedding.rows(ids)
         if plan.embedding_scale != 1:
@@ -123,13 +151,13 @@ class Decoder:
         if self._positions is not None:
             stream += self._positions[tokens.table[POSITION.value]]
         sides = self._side(ids, stream) if self._side else [None] * len(self._blocks)
-        for block, side in zip(self._blocks, sides, strict=True):
-            block(stream, tokens, side)
+        readers, x = [*(block.input for block in self._blocks[1:]), None], None
+        for block, side, reader in zip(self._blocks, sides, readers, strict=True):
+            x = block(stream, x, tokens, side, reader)
         if not scored:
             return stream.new_empty(0, 0)
-        last = (
-            stream[-scored:].clone() if scored < len(stream) else stream
-        )  # the kernels' alignment
+        # A copy is aligned as the kernels were compiled for.
+        last = stream[-scored:].clone() if scored < len(stream) else stream
         normed = settle(last, torch.empty_like(last), self._final_norm, None, 0, plan.logit_scale)
         logits = self._head.logits(normed)
         return (

@@ -56,7 +56,12 @@ def compiler_target() -> tuple[str, int | str, int]:
 
 
 def launch_options(**given: int) -> dict[str, Any]:
-    """Left to itself, ptxas spills a few registers to fit one more program on a multiprocessor."""
-    limit = min(255, 2048 // given.get("num_warps", 4), given.pop("registers", 255))
-    on_nvidia = {"maxnreg": limit} if compiler_target()[0] == "cuda" else {}
-    return {"enable_fp_fusion": True, **on_nvidia, **given}
+    """Return the options of every launch. From sm_90 on, it may start before the last one ends."""
+    backend, architecture, _ = compiler_target()
+    registers = given.pop("registers", 255)
+    options: dict[str, Any] = {"enable_fp_fusion": True, "is_dependent": False}
+    if backend == "cuda":
+        # Left to itself, ptxas spills a few registers to fit one more program on a multiprocessor.
+        options["maxnreg"] = min(registers, 2048 // given.get("num_warps", 4))
+        options["is_dependent"] = options["launch_pdl"] = int(architecture) >= 90
+    return options | given

@@ -1,7 +1,9 @@
 """The GPU engine: up to eight sequences decode in one replayed graph, which also samples."""
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -12,59 +14,54 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.reader import PackedFile
 
 from ...kernels.cpu.runner import checked_ids
+from ...kernels.triton.attention import POSITION
 from ..native.engine import architecture_of, blaming_the_file
+from ..native.recurrent_cache import PROMPT_END
 from ..protocol import Scores, Span, check_fit
 from .attention import Tokens
+from .cache import GpuCache
 from .decoder import Decoder
 from .device import Device
 from .graphs import captured
-from .launch import FEW_TOKENS
-from .sampling import NARROW, DeviceSampler
+from .inputs import FEW_TOKENS
+from .sampling import DeviceSampler
 
-_GROWTH = 256  # positions, at the least
+_BATCHES = 1, 2, 4, FEW_TOKENS
 _NO_MEMORY = "The GPU has no memory left for the text. Lower --context, or run fewer texts at once."
 
 
-class GpuCache:
-    """Positions are its rows, so the kernels need only its address, and it can be cut anywhere."""
-
-    def __init__(self, rows: Tensor) -> None:
-        self.rows, self.length, self.is_long = rows, len(rows), False
-
-    def reusable(self, length: int) -> int:
-        return min(length, self.length)
-
-    @torch.inference_mode()
-    def prefix(self, length: int) -> "GpuCache":
-        copy = GpuCache(self.rows[: self.reusable(length)].clone())
-        copy.is_long = self.is_long
-        return copy
-
-    def entries(self, ids: Sequence[int]) -> list[tuple[int, ...]]:
-        """Make room for these tokens, and return their columns of the kernels' table."""
-        if (needed := self.length + len(ids)) > len(self.rows):
-            grown = self.rows.new_empty(needed + max(_GROWTH, needed // 4), self.rows.shape[1])
-            grown[: self.length] = self.rows[: self.length]
-            self.rows = grown
-        address = self.rows.data_ptr()
-        return [(token, at, address, self.is_long) for at, token in enumerate(ids, self.length)]
-
-
 class GpuEngine:
-    backend, threads, chunk = "triton", 1, 512
+    backend, threads = "triton", 1
+    chunk = 2048  # so that expanding the weights is a small part of their product
 
     def __init__(self, file: PackedFile, on: Device, context: int) -> None:
         self.target, self.context, self._on = on.target, context, on
         with blaming_the_file():
             self._decoder = Decoder(file, architecture_of(file), on, context)
+        if self._decoder.state_size:
+            self.kept_texts = 2  # each holds states, however short it is
         self._vocabulary = file.manifest.vocabulary
         self._sampler = DeviceSampler(FEW_TOKENS, self._vocabulary, on.device)
         self._idle = self.new_cache()  # for the rows that fill a batch up
-        self._steps: dict[tuple[int, bool], tuple[Tensor, Callable[[], tuple[Tensor, Tensor]]]] = {}
+        self._steps: dict[int, tuple[Tensor, Callable[[], tuple[Tensor, Tensor]]]] = {}
 
     def new_cache(self, *, exact: bool = False) -> GpuCache:
-        shape = 0, self._decoder.cache_width
-        return GpuCache(torch.empty(shape, dtype=self._on.dtype, device=self._on.device))
+        shape, device = (0, self._decoder.cache_width), self._on.device
+        return GpuCache(
+            torch.empty(shape, dtype=self._on.dtype, device=device),
+            torch.empty(self._decoder.state_size, device=device),
+        )
+
+    def warm_up(self) -> None:
+        """Compile every kernel and capture every graph, so that no request waits for that."""
+        prompt = [0] * min(self.context, FEW_TOKENS + PROMPT_END + 1)
+        jobs = {f"a batch of {size}": [([0], 1)] * size for size in _BATCHES}
+        jobs["prompts"] = [(prompt, len(prompt))]
+        for number, (name, texts) in enumerate(jobs.items(), 1):
+            logging.getLogger("shamanq.progress").info(
+                "Preparing the GPU's kernels for %s (%d of %d).", name, number, len(jobs)
+            )
+            self.run([Span(self.new_cache(), ids, scored) for ids, scored in texts])
 
     @torch.inference_mode()
     def run(self, spans: Sequence[Span]) -> list[Scores]:
@@ -81,37 +78,42 @@ class GpuEngine:
             raise ShamanQError(_NO_MEMORY) from error
         return [found[index] for index in range(len(spans))]
 
-    def step(self, table: Tensor, *, narrow: bool) -> tuple[Tensor, Tensor]:
-        """The logits, and the tokens that are drawn from them."""
+    def step(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the logits, and the tokens that are drawn from them."""
         logits = self._decoder(Tokens(table, self._decoder.cache_width), table.shape[1])
-        return logits, self._sampler(logits, narrow=narrow)
+        return logits, self._sampler(logits)
 
     def _prefill(self, span: Span) -> Scores:
-        cache, parts = span.cache, [np.empty((0, self._vocabulary), np.float32)]
-        for start in range(0, len(span.ids), self.chunk):
-            ids = span.ids[start : start + self.chunk]
-            table = _table(cache.entries(ids)).to(self._on.device)
-            tokens = Tokens(table, self._decoder.cache_width, cache.rows[: cache.length + len(ids)])
-            scored = min(len(ids), max(0, span.scored - (len(span.ids) - start - len(ids))))
+        cache, size, parts = (
+            span.cache,
+            len(span.ids),
+            [np.empty((0, self._vocabulary), np.float32)],
+        )
+        turn = size + span.upcoming - PROMPT_END if self._decoder.state_size else -1
+        cuts = sorted({*range(0, size, self.chunk), min(max(turn, 0), size), size})
+        for start, end in pairwise(cuts):
+            if start == turn:
+                cache.take_snapshot()
+            length = cache.length + end - start
+            table = _table(cache.begin(span.ids[start:end])).to(self._on.device)
+            tokens = Tokens(table, self._decoder.cache_width, cache.rows[:length])
+            scored = min(end - start, max(0, span.scored - (size - end)))
             logits = self._decoder(tokens, scored)
             parts += [logits.cpu().numpy()] if scored else []
-            cache.length += len(ids)
+            cache.length = length
         return Scores(np.concatenate(parts))
 
     def _decode(self, spans: list[Span]) -> list[Scores]:
-        rows, drawers = triton.next_power_of_2(len(spans)), [span.drawer for span in spans]
-        narrow = all(drawer is None or 0 < drawer.most_candidates <= NARROW for drawer in drawers)
-        idle = self._idle.entries([0])
-        if (rows, narrow) not in self._steps:
+        rows, idle = triton.next_power_of_2(len(spans)), self._idle.begin([0])
+        if rows not in self._steps:
             table = _table(idle * rows).to(self._on.device)
             self._sampler.prepare([None] * rows)
-            step = captured(partial(self.step, table, narrow=narrow), self._on.device)
-            self._steps[rows, narrow] = table, step
-        table, step = self._steps[rows, narrow]
-        entries = [entry for span in spans for entry in span.cache.entries(span.ids)]
+            self._steps[rows] = table, captured(partial(self.step, table), self._on.device)
+        table, step = self._steps[rows]
+        entries = [entry for span in spans for entry in span.cache.begin(span.ids)]
         table.copy_(_table(entries + idle * (rows - len(spans))))
         try:
-            self._sampler.prepare(drawers + [None] * (rows - len(spans)))
+            self._sampler.prepare([span.drawer for span in spans] + [None] * (rows - len(spans)))
             logits, drawn = step()
             tokens = drawn.tolist()
         except BaseException:
@@ -119,7 +121,7 @@ class GpuEngine:
             raise
         results = []
         for row, span in enumerate(spans):
-            span.cache.length += 1
+            span.cache.length = entries[row][POSITION.value] + 1
             wanted = logits[row : row + (0 if span.drawer else span.scored)]
             token = tokens[row] if span.drawer else None
             results.append(Scores(wanted.to("cpu", copy=True).numpy(), token=token))

@@ -1,4 +1,4 @@
-"""The MLP and the mixture of experts. Routing never leaves the device."""
+"""The MLP and the mixture of experts. In decode, routing never leaves the device."""
 
 from dataclasses import replace
 
@@ -6,70 +6,64 @@ import torch
 import triton
 from torch import Tensor
 
-from ...families.architecture import Experts, Mlp, UnsupportedError
+from ...families.architecture import Experts, Mlp
 from ...kernels.triton import rows
-from .launch import Preparation
+from .inputs import Prepared
 from .loading import Loader
 from .norms import Norm, options_for
-
-
-def _activated(up: Tensor, activation: int, *, gated: bool) -> tuple[Tensor, Preparation]:
-    x, gates = up.chunk(2, 1) if gated else (up, None)
-    return x, Preparation(activation=activation, gates=gates)
+from .routes import Routes
 
 
 class MlpLayer:
     def __init__(self, loader: Loader, prefix: str, plan: Mlp, norm: Norm) -> None:
-        if plan.out_gate:
-            raise UnsupportedError("a gate on an MLP's output")
         up, down = loader.weights.mlp(prefix, plan)
-        self._up, self._down, self._norm = loader.group(up), loader.group([down]), norm
-        self._activation, self._gated = loader.activation, loader.plan.gated
-        self.out_norm = loader.norm(prefix, plan.out_norm)
+        self.up, self.down = loader.activated_group(up, norm), loader.group([down])
+        self._out_norm, self._out_gate = loader.norm(prefix, plan.out_norm), None
+        if plan.out_gate:
+            (gate,) = loader.weights.linears(prefix, (plan.out_gate,), loader.plan.hidden, 1)
+            self._out_gate = loader.dense(gate, norm)
+        self.is_plain = not (plan.out_norm or plan.out_gate)
 
-    def __call__(self, stream: Tensor, into: tuple[Tensor, float] | None) -> Tensor:
-        up = self._up(stream, Preparation(self._norm))
-        return self._down(*_activated(up, self._activation, gated=self._gated), into=into)
+    def activations(self, x: Prepared) -> Prepared:
+        return self.up.feed(x, self.down.input)
+
+    def __call__(self, x: Prepared, stream: Tensor) -> Tensor:
+        """`x` is the stream, prepared."""
+        update = self.down(self.activations(x))
+        if self._out_gate:
+            update *= self._out_gate(stream).sigmoid_()
+        return self._out_norm(update)
 
 
 class ExpertsLayer:
     def __init__(self, loader: Loader, prefix: str, plan: Experts, norm: Norm) -> None:
         router, up, down = loader.weights.experts(prefix, plan)
-        if router.layer.is_packed or router.layer.bias:
-            raise UnsupportedError("this kind of router")
-        self._plan, self._router = plan, loader.on.take(router.parts["weight"]).to(loader.on.dtype)
-        self._up, self._down = loader.group([up]), loader.group([down])
-        self._activation, self._gated = loader.activation, loader.plan.gated
-        self._norm = loader.norm(prefix, plan.in_norm) if plan.in_norm else norm
-        self.out_norm = loader.norm(prefix, plan.out_norm)
-        self._router_norm, self._scales, (count, hidden) = norm, None, self._router.shape
+        self._plan, self._count, hidden = plan, router.layer.rows, loader.plan.hidden
+        in_norm = loader.norm(prefix, plan.in_norm) if plan.in_norm else norm
+        self._up = loader.activated_group([up], in_norm, plan.chosen)
+        self._down = loader.group([down], chosen=plan.chosen)
+        self.out_norm, self._scales = loader.norm(prefix, plan.out_norm), None
         if plan.router_scale:
             scale = loader.weights.floats(f"{prefix}.{plan.router_scale}", hidden) * hidden**-0.5
-            self._router_norm = replace(norm, weight=loader.on.take(scale))
+            norm = replace(norm, weight=loader.on.take(scale))
+        self._router = loader.dense(router, norm)
         if plan.scales:
-            self._scales = loader.on.take(loader.weights.floats(f"{prefix}.{plan.scales}", count))
+            scales = loader.weights.floats(f"{prefix}.{plan.scales}", self._count)
+            self._scales = loader.on.take(scales)
 
     def __call__(self, stream: Tensor) -> tuple[Tensor, Tensor]:
-        """The outputs [tokens · chosen, hidden], and their shares [tokens, chosen]."""
+        """Return the outputs [tokens · chosen, hidden], and their shares [tokens, chosen]."""
         routes, shares = self._route(stream)
-        up = self._up(stream, Preparation(self._norm), routes)
-        return self._down(*_activated(up, self._activation, gated=self._gated), routes), shares
+        x = self._up.feed(self._up.input.prepare(stream, routes), self._down.input, routes)
+        return self._down(x, routes), shares
 
-    def _route(self, stream: Tensor) -> tuple[Tensor, Tensor]:
-        (count, hidden), tokens, norm = self._router.shape, len(stream), self._router_norm
-        logits, shares = (
-            stream.new_empty(tokens, count),
-            stream.new_empty(tokens, self._plan.chosen),
-        )
-        routes, block = torch.empty_like(shares, dtype=torch.int32), triton.next_power_of_2(hidden)
-        rows.router_kernel[tokens, triton.cdiv(count, rows.ROUTER_ROWS.value)](
-            *(stream, logits, self._router, norm.weight, norm.epsilon, count, hidden, block),
-            **options_for(block),
-        )
-        rows.choose_kernel[tokens,](
-            *(logits, routes, shares, self._scales, count, self._plan.chosen),
+    def _route(self, stream: Tensor) -> tuple[Routes, Tensor]:
+        shares = stream.new_empty(len(stream), self._plan.chosen)
+        experts = torch.empty_like(shares, dtype=torch.int32)
+        rows.choose_kernel[len(stream),](
+            *(self._router(stream), experts, shares, self._scales, self._count, self._plan.chosen),
             normalizes=self._plan.normalizes,
-            block=triton.next_power_of_2(count),
-            **options_for(count),
+            block=triton.next_power_of_2(self._count),
+            **options_for(self._count),
         )
-        return routes, shares
+        return Routes(experts, self._count), shares

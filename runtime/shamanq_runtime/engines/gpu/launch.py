@@ -1,119 +1,144 @@
-"""Launch the sign product. Its shape follows from sizes: nothing is autotuned."""
+"""One sign product with all that follows it. Its shape follows from sizes: nothing is autotuned."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from typing import Any
 
+import numpy as np
 import torch
 import triton
-import triton.language as tl
 from torch import Tensor
-from torch.nn import functional
 
 from shamanq_formats.dtypes import Array
-from shamanq_formats.signs import TILE, padded
+from shamanq_formats.filters import PHASES, SEGMENT
 
-from ...kernels.triton import decode, prefill
-from ...kernels.triton.members import Member
+from ...kernels.triton import decode, expand, finish
 from .device import Device, compiler_target, launch_options
-from .norms import NO_NORM, Norm
+from .inputs import DENSE_TOKENS, FEW_TOKENS, Prepared
+from .layout import Layout, Span, Sum
+from .routes import Routes
 
-Parts = Mapping[str, Array]
+SCRATCH_BYTES = 256 << 20  # for the expanded weights of one dense product, and its experts' rows
 
-FEW_TOKENS = 8  # that the decode kernel takes together
-
-_ENOUGH_PROGRAMS = 256  # two for each multiprocessor of a large GPU
-_SPLIT_COLUMNS = 512  # the fewest that keep all of a program's threads busy
-_MOST_SPLITS = 8
-_DOT_TYPES = {torch.float16: tl.float16, torch.bfloat16: tl.bfloat16, torch.float32: tl.float32}
+# The taps of terms with no filter: plane p of a grid counts 2^p, and a factor's signs count 1.
+PLAIN_TAPS = (2.0 ** np.arange(8, dtype=np.float32)).repeat(PHASES)
 
 
 @dataclass(frozen=True, slots=True)
-class Preparation:
-    """What happens to an input first: a norm, or an activation that `gates` may multiply."""
+class Stored:
+    """What the matrices of a launch point into. The taps begin with PLAIN_TAPS."""
 
-    norm: Norm = NO_NORM
-    activation: int = 0
-    gates: Tensor | None = None
-
-    def __call__(self, x: Tensor) -> Tensor:
-        """Apart from any product, for many tokens."""
-        if self.activation:
-            is_silu = self.activation == decode.SILU.value
-            x = functional.silu(x) if is_silu else functional.gelu(x, approximate="tanh")
-        return self.norm(x) if self.gates is None else x * self.gates
+    signs: Tensor
+    taps: Tensor
+    scales: Tensor | None
+    bias: Tensor | None = None
 
 
-AS_IT_IS = Preparation()
+class Joiner:
+    """Collects arrays that will lie end to end on the device."""
+
+    def __init__(self, *arrays: Array) -> None:
+        self.arrays = list(arrays)
+
+    def add(self, array: Array) -> int:
+        """Return where it will begin."""
+        self.arrays.append(array)
+        return sum(earlier.size for earlier in self.arrays[:-1])
 
 
 class Launch:
-    """The members of one launch, with their signs and scales."""
-
     def __init__(
-        self, members: list[Member], signs: Tensor, scales: tuple[Tensor | None, ...], on: Device
+        self,
+        sums: Sequence[Sum],
+        stored: Stored,
+        on: Device,
+        activation: int = 0,
+        *,
+        is_gated: bool = False,
+        rows_of_a_token: int = 1,
     ) -> None:
-        """`scales` are the input's, the output's and the bias."""
-        self._members, self._dot_type = members, on.dtype
-        self.signs, self.table = signs, torch.tensor(members, device=on.device)
-        self._fixed = signs, self.table, *scales
-        self.rows, self._most_rows = sum(m.rows for m in members), max(m.rows for m in members)
-        self._columns, self._stages = (
-            max(m.columns for m in members),
-            max(m.stages for m in members),
+        matrices = [matrix for each in sums for matrix in each.matrices]
+        widest = max(matrix.columns for matrix in matrices)
+        # A thread needs two blocks of columns or more, to outweigh the rest of its program.
+        self._tiles = 1 if widest >= 4096 else 2 if widest >= 2560 else 4
+        layout = Layout(sums, self._tiles, is_gated=is_gated)
+        self.stored, self._spans, self._sign_rows = stored, layout.spans, layout.sign_rows
+        self.units, self.terms, self.programs, self._dense_terms = (
+            torch.tensor(table, dtype=torch.int64, device=on.device)
+            for table in (layout.units, layout.terms, layout.programs, layout.dense_terms)
         )
+        shape = FEW_TOKENS * rows_of_a_token, len(self.units)
+        self._arrivals = torch.zeros(shape, dtype=torch.int32, device=on.device)
+        has_taps = any(matrix.filter or matrix.taps_at for matrix in matrices)
+        self._layer = self.terms, stored.taps if has_taps else None, stored.scales, stored.bias
+        self._ending = {
+            "rotates_rows": any(matrix.rotation for matrix in matrices),
+            "activation": activation,
+            "is_gated": is_gated,
+        }
 
-    def splits(self, slots: int) -> int:
-        """How many programs share one row's sum, so that few rows still fill the GPU."""
-        wanted = triton.cdiv(_ENOUGH_PROGRAMS, slots * triton.cdiv(self.rows, TILE))
-        return int(max(1, min(wanted, self._columns // _SPLIT_COLUMNS, _MOST_SPLITS)))
-
-    def few(
-        self, x: Tensor, y: Tensor, given: Preparation, routes: Tensor | None, added: float = 0
+    def __call__(
+        self,
+        x: Prepared,
+        routes: Routes | None,
+        norm: tuple[Any, ...] | None,
+        output: tuple[Tensor, float] | None,
+        target: tuple[Any, ...] | None,
     ) -> None:
-        """x [partials, rows, width] and y [splits, rows, width] stand for their sums over dim 0."""
-        (splits, count, y_width), (backend, _, warp) = y.shape, compiler_target()
-        tokens, slots = (triton.next_power_of_2(count), 1) if routes is None else (1, count)
-        programs = self.rows // TILE * splits * slots
-        enough = 0 if backend == "interpreter" else _ENOUGH_PROGRAMS
-        tiles = next(size for size in (4, 2, 1) if size == 1 or programs >= size * enough)
-        grid = triton.cdiv(self._most_rows, TILE * tiles), splits, slots * len(self._members)
-        scratch_width = padded(self._columns) + decode.OVERRUN
-        scratch = x.new_empty((grid[2], self._stages, tokens, scratch_width), dtype=torch.int16)
-        norm, gates = given.norm, given.gates
-        decode.decode_kernel[grid](
-            *(x, y, *self._fixed, float(added), norm.weight, norm.bias, norm.epsilon),
-            *(
-                gates,
-                routes,
-                scratch,
-                x.stride(1),
-                0 if gates is None else gates.stride(0),
-                y_width,
-            ),
-            *(len(x), count, len(self._members), count // x.shape[1], scratch_width, self._stages),
-            tiles=tiles,
+        """Write the outputs to a tensor, or add so many times them; and prepare them for `target`."""
+        count, experts = len(x.values), routes and routes.experts
+        y = output and (output[0], output[0].stride(0), float(output[1]))
+        rest = count, len(self.units), self._layer, norm, y, target
+        if x.is_dense:
+            sums = self._dense_sums(x.values, routes)
+            finish.finish_kernel[triton.cdiv(count, DENSE_TOKENS) * len(self.units),](
+                *(self.units, experts, sums, sums.shape[1], *rest),
+                **self._ending,
+                tokens=DENSE_TOKENS,
+                **launch_options(),
+            )
+            return
+        backend, _, warp = compiler_target()
+        tokens, slots = (1, count) if routes else (triton.next_power_of_2(count), 1)
+        sums = self.stored.taps.new_empty(count, self._sign_rows)
+        decode.decode_kernel[len(self.programs), slots](
+            *(self.programs, self.stored.signs, (x.values, x.steps, x.blocks), self._arrivals),
+            *(self.units, experts, sums, self._sign_rows, *rest),
+            **self._ending,
+            tiles=self._tiles,
             tokens=tokens,
-            activation=given.activation,
             use_assembly=backend == "cuda",
             **launch_options(
-                num_warps=decode.THREADS.value // warp, registers=128 if tokens == 1 else 255
+                num_warps=decode.THREADS.value // warp,
+                registers=128 if tokens == 1 else 255,
+                enable_fp_fusion=False,  # or each size of batch could round in its own way
             ),
         )
 
-    def many(self, x: Tensor, y: Tensor, added: float = 0) -> None:
-        """x [tokens, width] and y [tokens, width]"""
-        backend, architecture, _ = compiler_target()
-        # Before sm_80, tl.dot runs on plain arithmetic and needs many more registers.
-        block = 16 if backend == "cuda" and int(architecture) < 80 else 64
-        rows, tokens = triton.cdiv(self._most_rows, prefill.ROWS.value), len(x)
-        prefill.prefill_kernel[rows, triton.cdiv(tokens, block), len(self._members)](
-            *(x, y, *self._fixed, float(added), x.stride(0), y.shape[1], tokens),
-            token_block=block,
-            dot_type=_DOT_TYPES[self._dot_type],
-            **launch_options(num_warps=8 if backend == "cuda" and block == 64 else 4),
+    def _dense_sums(self, x: Tensor, routes: Routes | None) -> Tensor:
+        """Multiply by the expanded terms. The last row takes the products of experts' padding."""
+        sums = x.new_empty(len(x) + 1, len(self._dense_terms) * SEGMENT)
+        room = SCRATCH_BYTES // x.itemsize
+        for span in self._spans:
+            columns = span.blocks * SEGMENT
+            inputs, step = x.narrow(1, span.block * SEGMENT, columns), room // (SEGMENT * columns)
+            for start in range(0, span.terms, max(step, 1)):
+                terms = min(max(step, 1), span.terms - start)
+                part = span._replace(first_term=span.first_term + start, terms=terms)
+                into = sums.narrow(1, part.first_term * SEGMENT, rows := terms * SEGMENT)
+                if routes is None:
+                    torch.mm(inputs, self._expanded(part, 0, 1, x)[0].T, out=into[:-1])
+                    continue
+                for first, slots in routes.batches(room, rows * columns, rows + columns):
+                    weights = self._expanded(part, first, len(slots), x)
+                    into[slots] = inputs[slots.clamp_max(len(x) - 1)] @ weights.mT
+        return sums
+
+    def _expanded(self, span: Span, first_expert: int, experts: int, like: Tensor) -> Tensor:
+        weights = like.new_empty(experts, span.terms * SEGMENT, span.blocks * SEGMENT)
+        expand.expand_kernel[weights.shape[1] // expand.ROWS.value, span.blocks, experts](
+            *(weights, self.stored.signs, self._dense_terms, self.stored.taps),
+            *(span.first_term, first_expert, span.blocks),
+            **launch_options(),
         )
-
-
-def starts_of(sizes: Sequence[int]) -> list[int]:
-    return list(accumulate(sizes[:-1], initial=0))
+        return weights

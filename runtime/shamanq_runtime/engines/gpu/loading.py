@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
+from shamanq_formats.manifest import Layer
 from shamanq_formats.reader import PackedFile
 
 from ...families.architecture import Architecture, UnsupportedError
 from ..weights import ACTIVATIONS, Linear, Weights
+from .dense import DenseLayer
 from .device import Device
 from .norms import NO_NORM, Norm
-from .products import LinearGroup
+from .products import LinearGroup, Parts
 
 
 class Loader:
@@ -23,12 +25,35 @@ class Loader:
         bias_here = None if bias is None else self.on.take(bias)
         return Norm(self.on.take(weight), bias_here, float(self.plan.norm_epsilon))
 
-    def layers(self, prefix: str, names: tuple[str, ...], columns: int, rows: int) -> LinearGroup:
-        return self.group(self.weights.linears(prefix, names, columns, rows))
+    def layers(
+        self, prefix: str, names: tuple[str, ...], columns: int, rows: int, norm: Norm = NO_NORM
+    ) -> LinearGroup:
+        return self.group(self.weights.linears(prefix, names, columns, rows), norm)
 
-    def group(self, linears: Sequence[Linear]) -> LinearGroup:
-        if any(
-            not own.layer.is_packed or (own.layer.experts and own.layer.bias) for own in linears
-        ):
-            raise UnsupportedError("dense layers in a block, or biases in its experts")
-        return LinearGroup([(own.layer, own.parts) for own in linears], self.on)
+    def group(
+        self, linears: Sequence[Linear], norm: Norm = NO_NORM, *, chosen: int = 1
+    ) -> LinearGroup:
+        return LinearGroup(_members(linears, norm), self.on, norm, chosen=chosen)
+
+    def activated_group(
+        self, linears: Sequence[Linear], norm: Norm, chosen: int = 1
+    ) -> LinearGroup:
+        members, is_gated = _members(linears, norm), self.plan.gated
+        return LinearGroup(
+            members, self.on, norm, self.activation, is_gated=is_gated, chosen=chosen
+        )
+
+    def dense(self, linear: Linear, norm: Norm = NO_NORM) -> DenseLayer:
+        if linear.layer.is_packed or linear.layer.bias or norm.bias is not None:
+            raise UnsupportedError("this kind of router or gate")
+        return DenseLayer(self.on.take(linear.parts["weight"]).to(self.on.dtype), norm)
+
+
+def _members(linears: Sequence[Linear], norm: Norm) -> list[tuple[Layer, Parts]]:
+    layers = [linear.layer for linear in linears]
+    dense = [layer for layer in layers if not layer.is_packed]
+    if len(dense) == len(layers) or (dense and norm.bias is not None):
+        raise UnsupportedError("dense layers at this place in a block")
+    if any(layer.bias and (layer.experts or not layer.is_packed) for layer in layers):
+        raise UnsupportedError("biases in experts or in dense layers")
+    return [(linear.layer, linear.parts) for linear in linears]

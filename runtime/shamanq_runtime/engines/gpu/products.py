@@ -1,105 +1,176 @@
-"""Layers that share an input, on the product kernels."""
+"""Layers that share an input: one launch if all are filtered, and two if any has factors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from shamanq_formats.dtypes import Array
+from shamanq_formats.filters import SEGMENT
 from shamanq_formats.manifest import Layer
 
-from ...kernels.triton.members import Member
+from .dense import DenseLayer
 from .device import Device
-from .filtered import FilteredLayers
-from .launch import AS_IT_IS, FEW_TOKENS, Launch, Parts, Preparation, starts_of
+from .inputs import InputForms, Prepared, blocks_of, spare_target
+from .launch import PLAIN_TAPS, Joiner, Launch, Stored
+from .layout import Matrix, Sum
+from .norms import NO_NORM, Norm
+from .routes import Routes
+
+Parts = Mapping[str, Array]
+Into = tuple[Tensor, float]  # a tensor, and how many times the outputs are added to it
+
+
+class _Matrices:
+    """Gathers the packed layers of a group: first every Vᵀ, then every U and filtered matrix."""
+
+    def __init__(self, group: Sequence[tuple[Layer, Parts, int]]) -> None:
+        """Each layer comes with its first output's place."""
+        self.signs, self.taps, self.scales = Joiner(), Joiner(PLAIN_TAPS), Joiner()
+        self.first: list[Sum] = []
+        self.second: list[Sum] = []
+        self.forms: list[tuple[Array, int]] = []
+        inputs = [self._inputs_of(layer, parts) for layer, parts, _ in group]
+        self.spare_blocks = 0
+        for (layer, parts, y_at), blocks in zip(group, inputs, strict=True):
+            add = self._filtered if layer.filter else self._factors
+            self.second.append(Sum(add(layer, parts, blocks), layer.rows, y_at))
+
+    def _inputs_of(self, layer: Layer, parts: Parts) -> list[int]:
+        """Return the first block of each stage's input. Equal forms are made only once."""
+        rotation, places = layer.filter.rotation if layer.filter else 0, []
+        for scale in parts["s2"].reshape(max(layer.experts, 1), -1, layer.columns).swapaxes(0, 1):
+            is_equal = [turn == rotation and np.array_equal(s, scale) for s, turn in self.forms]
+            if not any(is_equal):
+                self.forms.append((scale, rotation))
+            places.append([*is_equal, True].index(True) * blocks_of(layer.columns))
+        return places
+
+    def _matrix(self, layer: Layer, signs: Array, **more: Any) -> Matrix:
+        each = signs.size // max(layer.experts, 1)
+        return Matrix(signs_at=self.signs.add(signs), expert_bytes=each, **more)
+
+    def _filtered(self, layer: Layer, parts: Parts, blocks: list[int]) -> list[Matrix]:
+        assert layer.filter
+        matrix = self._matrix(
+            layer,
+            parts["signs"],
+            columns=layer.columns,
+            block=blocks[0],
+            filter=layer.filter,
+            taps_at=self.taps.add(parts["taps"]),
+            rotation=layer.filter.rotation,
+            scale_at=self.scales.add(parts["s1"]),
+            expert_scales=layer.rows,
+            is_normed=True,
+        )
+        return [matrix]
+
+    def _factors(self, layer: Layer, parts: Parts, blocks: list[int]) -> list[Matrix]:
+        rank, scale_at, stages = layer.stage_rank, self.scales.add(parts["s1"]), []
+        vt = self._matrix(layer, parts["vt"], columns=layer.columns, block=0, is_normed=True)
+        u = self._matrix(
+            layer, parts["u"], columns=rank, block=0, expert_scales=layer.stages * layer.rows
+        )
+        for stage, block in enumerate(blocks):
+            vt_at, u_at = (m.signs_at + stage * m.expert_bytes // layer.stages for m in (vt, u))
+            middle = len(self.forms) * blocks_of(layer.columns) + self.spare_blocks
+            self.spare_blocks += blocks_of(rank)
+            self.first.append(Sum([replace(vt, signs_at=vt_at, block=block)], rank, block=middle))
+            stages.append(
+                replace(u, signs_at=u_at, block=middle, scale_at=scale_at + stage * layer.rows)
+            )
+        return stages
 
 
 class LinearGroup:
-    """Their outputs lie side by side. Each form of layer has launches of its own."""
+    """The layers read their input through `norm`, and their outputs lie side by side.
 
-    def __init__(self, group: Sequence[tuple[Layer, Parts]], on: Device) -> None:
-        self.rows, rows_at = sum(m.rows for m, _ in group), starts_of([m.rows for m, _ in group])
-        biases = [own.get("bias", np.zeros(layer.rows, np.float32)) for layer, own in group]
-        bias = on.joined(biases) if any(layer.bias for layer, _ in group) else None
-        self._forms: list[_Factors | FilteredLayers] = []
-        for form in (_Factors, FilteredLayers):
-            own = [
-                i for i, (m, _) in enumerate(group) if bool(m.filter) == (form is FilteredLayers)
-            ]
-            if own:
-                self._forms.append(
-                    form([group[i] for i in own], [rows_at[i] for i in own], bias, on)
-                )
-
-    def __call__(
-        self,
-        x: Tensor,
-        given: Preparation = AS_IT_IS,
-        routes: Tensor | None = None,
-        into: tuple[Tensor, float] | None = None,
-    ) -> Tensor:
-        """FP32 [tokens, columns] → [tokens, Σ rows]; with `routes`, a row for each of them.
-
-        With `into`, so many times the result is added to that tensor.
-        """
-        y, added = into or (x.new_empty(len(x) if routes is None else routes.numel(), self.rows), 0)
-        for form in self._forms:
-            form(x, given, routes, y, added)
-        return y
-
-
-class _Factors:
-    """Two launches: every Vᵀ, then every U."""
+    With an `activation`, they can only `feed` another group; if `is_gated`, the second half of
+    their outputs multiplies the activated first. A token may choose `chosen` of their experts.
+    """
 
     def __init__(
         self,
         group: Sequence[tuple[Layer, Parts]],
-        rows_at: list[int],
-        bias: Tensor | None,
         on: Device,
+        norm: Norm = NO_NORM,
+        activation: int = 0,
+        *,
+        is_gated: bool = False,
+        chosen: int = 1,
     ) -> None:
-        layers, parts = zip(*group, strict=True)
-        whole = {name: on.joined([own[name] for own in parts]) for name in ("u", "vt", "s1", "s2")}
-        at = {name: starts_of([own[name].size for own in parts]) for name in whole}
-        ranks_at = starts_of([m.rank for m in layers])
-        first, second = [], []
-        for i, (layer, own) in enumerate(group):
-            each = {name: own[name].size // max(layer.experts, 1) for name in whole}
-            first += [
-                Member(
-                    signs_at=at["vt"][i] + stage * each["vt"] // layer.stages,
-                    rows=layer.stage_rank,
-                    columns=layer.columns,
-                    in_scale_at=at["s2"][i] + stage * layer.columns,
-                    y_at=ranks_at[i] + stage * layer.stage_rank,
-                    expert_signs=each["vt"],
-                    expert_scales=each["s2"],
-                )
-                for stage in range(layer.stages)
-            ]
-            second.append(
-                Member(
-                    signs_at=at["u"][i],
-                    rows=layer.rows,
-                    columns=layer.stage_rank,
-                    stages=layer.stages,
-                    x_at=ranks_at[i],
-                    out_scale_at=at["s1"][i],
-                    y_at=rows_at[i],
-                    expert_signs=each["u"],
-                    expert_scales=each["s1"],
-                )
+        *rows_at, self.rows = accumulate((layer.rows for layer, _ in group), initial=0)
+        placed = [(*member, y_at) for member, y_at in zip(group, rows_at, strict=True)]
+        self._dense = [
+            (DenseLayer(on.take(parts["weight"]), norm), y_at)
+            for layer, parts, y_at in placed
+            if not layer.is_packed
+        ]
+        matrices = _Matrices([member for member in placed if member[0].is_packed])
+        self.input = InputForms(matrices.forms, on, norm, matrices.spare_blocks)
+        biases = [own.get("bias", np.zeros(layer.rows, np.float32)) for layer, own in group]
+        stored = Stored(
+            *(on.joined(part.arrays) for part in (matrices.signs, matrices.taps, matrices.scales)),
+            bias=on.joined(biases) if any(layer.bias for layer, _ in group) else None,
+        )
+        self._activation, self._is_gated = activation, is_gated
+        halves = len(group) == 2 and group[0][0].rows == group[1][0].rows
+        is_aligned = len(group) == 1 and not (is_gated and self.rows % (2 * SEGMENT))
+        self._can_feed = not self._dense and (is_aligned or (is_gated and halves))
+        self.launches = []
+        if matrices.first:
+            unscaled = Stored(stored.signs, stored.taps, None)
+            self.launches.append(Launch(matrices.first, unscaled, on, rows_of_a_token=chosen))
+        self.launches.append(
+            Launch(
+                *(matrices.second, stored, on, activation * self._can_feed),
+                is_gated=is_gated and self._can_feed,
+                rows_of_a_token=chosen,
             )
-        self._vt = Launch(first, whole["vt"], (whole["s2"], None, None), on)
-        self._u = Launch(second, whole["u"], (None, whole["s1"], bias), on)
+        )
+        self._filters = any(layer.filter for layer, _ in group)
 
     def __call__(
-        self, x: Tensor, given: Preparation, routes: Tensor | None, y: Tensor, added: float
+        self, x: Tensor | Prepared, routes: Routes | None = None, into: Into | None = None
+    ) -> Tensor:
+        """FP32 [tokens, columns] → [tokens, Σ rows]; with `routes`, a row for each of them."""
+        x = x if isinstance(x, Prepared) else self.input.prepare(x, routes)
+        y, added = into or (self.launches[0].stored.taps.new_empty(len(x.values), self.rows), 0)
+        self._run(x, routes, (y, added), None)
+        for layer, y_at in self._dense:
+            assert x.source is not None and not added
+            layer(x.source, y, y_at)
+        return y
+
+    def feed(
+        self,
+        x: Prepared,
+        reader: InputForms,
+        routes: Routes | None = None,
+        into: Into | None = None,
+    ) -> Prepared:
+        """Return the outputs, or what `into` holds with them, as the next product reads them."""
+        if self._can_feed and reader.can_be_fused:
+            prepared = reader.empty(len(x.values), into[0] if into else None, is_dense=x.is_dense)
+            self._run(x, routes, into, reader.target(prepared))
+            return prepared
+        y = self(x, routes, into)
+        y, gates = y.chunk(2, 1) if self._is_gated else (y, None)
+        return reader.prepare(y, routes, self._activation, gates)
+
+    def _run(
+        self,
+        x: Prepared,
+        routes: Routes | None,
+        output: Into | None,
+        target: tuple[Any, ...] | None,
     ) -> None:
-        count = len(y)
-        if routes is None and count > FEW_TOKENS:
-            self._vt.many(given(x), middle := x.new_empty(count, self._vt.rows))
-            self._u.many(middle, y, added)
-            return
-        middle = x.new_empty(self._vt.splits(1 if routes is None else count), count, self._vt.rows)
-        self._vt.few(x[None], middle, given, routes)
-        self._u.few(middle, y[None], AS_IT_IS, routes, added)
+        *first, last = self.launches
+        norm = self.input.norm(x)
+        for launch in first:
+            launch(x, routes, norm, None, spare_target(x))
+        last(x, routes, norm if self._filters else None, output, target)

@@ -1,4 +1,4 @@
-"""The host's sampler again, in operations that a CUDA graph can hold.
+"""The host's sampler again, in two kernels that a CUDA graph can hold.
 
 The host still gives each draw its uniform number, so a seed means the same on every engine.
 """
@@ -7,11 +7,12 @@ import weakref
 from collections.abc import Sequence
 
 import torch
+import triton
 from torch import Tensor
 
+from ...kernels.triton import sampling as kernels
 from ..protocol import Drawer
-
-NARROW = 128  # if every top_k is at most this, the vocabulary is not sorted
+from .device import launch_options
 
 _IDLE = (0.0, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0)  # the numbers of a row whose token nobody reads
 
@@ -43,29 +44,23 @@ class DeviceSampler:
         for table, values in (self._bias, bias), (self._drawn, drawn), (self._seen, seen):
             table[row].copy_(torch.from_numpy(values))
 
-    def __call__(self, logits: Tensor, *, narrow: bool) -> Tensor:
+    def __call__(self, logits: Tensor) -> Tensor:
         """[rows, vocabulary] → each row's token, or -1 if its logits are not finite."""
-        (rows, vocabulary), own = logits.shape, slice(len(logits))
-        settings = self._settings[own].T[..., None]
-        temperature, top_k, top_p, min_p, repetition, presence, frequency, uniform = settings
-        drawn, seen = self._drawn[own], self._seen[own]
-        penalized = torch.where(logits > 0, logits / repetition, logits * repetition)
-        logits = torch.where(seen, penalized, logits) + self._bias[own]
-        logits -= presence * (drawn > 0) + frequency * drawn
-        peak, best = logits.max(1, keepdim=True)
-        weights = ((logits - peak) / temperature.clamp_min(1e-6)).exp()
-        ranked = weights.topk(min(NARROW, vocabulary) if narrow else vocabulary).values
-        last = torch.where(top_k > 0, top_k, vocabulary).clamp_max(ranked.shape[1]).long() - 1
-        floor = ranked.gather(1, last)
-        sums = (ranked * (ranked >= floor)).cumsum(1)
-        nucleus = (sums < top_p * sums[:, -1:]).sum(1, keepdim=True).clamp_max(last)
-        floor = torch.where(top_p < 1, ranked.gather(1, nucleus), floor).maximum(min_p)
-        is_kept = (weights >= floor) & (weights > 0)
-        sums = (weights * is_kept).cumsum(1)
-        # A parallel sum need not rise evenly, so only rows that are kept may be found.
-        passed = is_kept & (sums > uniform * sums[:, -1:])
-        found, place = passed.byte().max(1, keepdim=True)
-        token = torch.where((found > 0) & (temperature > 0), place, best)
-        seen.scatter_(1, token, True)
-        drawn.scatter_add_(1, token, drawn.new_ones(rows, 1))
-        return torch.where(peak.isfinite(), token, -1)[:, 0]
+        rows, vocabulary = logits.shape
+        chunks = triton.cdiv(vocabulary, kernels.CHUNK.value)
+        adjusted, peaks = torch.empty_like(logits), logits.new_empty(rows, chunks)
+        history = self._drawn, self._seen
+        kernels.adjust_kernel[rows, triton.cdiv(chunks, kernels.CHUNKS_AT_ONCE.value)](
+            *(logits, adjusted, self._bias, *history, peaks, self._settings, vocabulary, chunks),
+            **launch_options(),
+        )
+        tokens, chunk_ids, ids = (
+            logits.new_empty(shape, dtype=torch.int32)
+            for shape in (rows, peaks.shape, logits.shape)
+        )
+        kernels.draw_kernel[rows,](
+            *(adjusted, peaks, self._settings, *history, tokens),
+            *(chunk_ids, ids, torch.empty_like(logits), vocabulary, chunks),
+            **launch_options(num_warps=8),
+        )
+        return tokens

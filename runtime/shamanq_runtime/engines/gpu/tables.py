@@ -1,85 +1,84 @@
 """The embedding and the head, on the product kernels."""
 
-import triton
+import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
 from shamanq_formats.dense import table_places
-from shamanq_formats.filters import SEGMENT
-from shamanq_formats.manifest import Layer, Table
+from shamanq_formats.filters import PHASES, SEGMENT
+from shamanq_formats.manifest import Table
+from shamanq_formats.signs import TILE, padded
 
-from ...kernels.triton import filtering, lookup
-from ...kernels.triton.members import Member
+from ...kernels.triton import expand
+from .dense import DenseLayer
 from .device import Device, launch_options
-from .filtered import FilteredLayers
-from .launch import AS_IT_IS, FEW_TOKENS, Launch, Parts, starts_of
+from .inputs import InputForms, blocks_of
+from .launch import PLAIN_TAPS, Joiner, Launch, Stored
+from .layout import Matrix, Sum
+from .products import Parts
 
 
 class DenseTable:
     def __init__(self, parts: Parts, on: Device) -> None:
-        self._weight = on.take(parts["weight"]).to(on.dtype)
+        self.logits = DenseLayer(on.take(parts["weight"]).to(on.dtype))
 
     def rows(self, ids: Tensor) -> Tensor:
-        return functional.embedding(ids, self._weight).float()
-
-    def logits(self, x: Tensor) -> Tensor:
-        return functional.linear(x.to(self._weight.dtype), self._weight).float()
+        return functional.embedding(ids, self.logits.weight).float()
 
 
-class GridTable:
+class LowBitTable:
+    """Filtered signs, or grids of bit planes. Each grid's rows begin a new unit."""
+
     def __init__(self, table: Table, parts: Parts, on: Device) -> None:
-        planes, scales, rows, bits = zip(*table.grids(), strict=True)
-        self._places, self._mean = on.take(table_places(table, parts)), on.take(parts["mean"])
-        self._scales = on.joined([parts[name] for name in scales]), on.take(parts["column_scale"])
-        starts = zip(starts_of([parts[name].size for name in planes]), starts_of(rows), strict=True)
-        members = [
-            Member(signs_at, count, table.columns, own_bits, out_scale_at=rows_at, y_at=rows_at)
-            for (signs_at, rows_at), count, own_bits in zip(starts, rows, bits, strict=True)
-        ]
-        signs = on.joined([parts[name] for name in planes])
-        self._grids = Launch(members, signs, (self._scales[1], self._scales[0], None), on)
+        signs, taps, scales, sums = Joiner(), Joiner(PLAIN_TAPS), Joiner(), []
+        if table.filter:
+            signs.add(parts["signs"]), scales.add(parts["s1"])
+            at = taps.add(parts["taps"])
+            matrix = Matrix(
+                signs_at=0, columns=table.columns, block=0, filter=table.filter, taps_at=at
+            )
+            sums.append(Sum([matrix], table.rows))
+        for planes, scale, rows, bits in table.grids():
+            signs_at, scale_at = signs.add(parts[planes]), scales.add(parts[scale])
+            matrices = [
+                Matrix(
+                    signs_at=signs_at + plane * padded(table.columns) // 8 * TILE,
+                    columns=table.columns,
+                    block=0,
+                    planes=bits,
+                    taps_at=plane * PHASES,
+                    scale_at=scale_at,
+                )
+                for plane in range(bits)
+            ]
+            sums.append(Sum(matrices, rows, SEGMENT * sum(blocks_of(each.rows) for each in sums)))
+        stored = Stored(*(on.joined(part.arrays) for part in (signs, taps, scales)))
+        self._launch = Launch(sums, stored, on)
+        places = np.concatenate([each.y_at + np.arange(each.rows) for each in sums])
+        self._places = on.take(places[table_places(table, parts)].astype(np.int32))
+        column_scale = parts["s2" if table.filter else "column_scale"]
+        self._column_scale = on.take(column_scale).float()
+        self._rotation = table.filter.rotation if table.filter else 0
+        self._input = InputForms([(column_scale[None], self._rotation)], on)
+        self._mean = DenseLayer(on.take(parts["mean"])[None])
 
     def rows(self, ids: Tensor) -> Tensor:
-        rows, columns = len(self._places), len(self._mean)
-        y = self._mean.new_empty(*ids.shape, columns)
-        table = self._grids.signs, self._grids.table, self._places, *self._scales, self._mean
-        grid = ids.numel(), triton.cdiv(columns, lookup.COLUMNS.value)
-        lookup.lookup_kernel[grid](ids.contiguous(), y, *table, rows, columns, **launch_options())
-        return y
-
-    def logits(self, x: Tensor) -> Tensor:
-        """FP32 [tokens, columns] → [tokens, rows]"""
-        by_place = x.new_empty(len(x), self._grids.rows)
-        if len(x) > FEW_TOKENS:
-            self._grids.many(x, by_place)
-        else:
-            self._grids.few(x[None], by_place[None], AS_IT_IS, None)
-        return by_place.index_select(1, self._places).add_((x * self._mean).sum(1, keepdim=True))
-
-
-class FilteredTable:
-    def __init__(self, table: Table, parts: Parts, on: Device) -> None:
-        layer = Layer(table.rows, table.columns, 0, stages=0, filter=table.filter)
-        self._matrix = FilteredLayers([(layer, parts)], [0], None, on, rotates_rows=False)
-        self._places, self._mean = on.take(table_places(table, parts)), on.take(parts["mean"])
-
-    def rows(self, ids: Tensor) -> Tensor:
-        own, rows, columns = self._matrix, len(self._places), len(self._mean)
-        y = self._mean.new_empty(*ids.shape, columns)
-        filtering.filtered_lookup_kernel[ids.numel(), triton.cdiv(columns, SEGMENT)](
-            *(ids.contiguous(), y, own.launch.signs, own.segments, own.taps, self._places),
-            *(own.s1, own.s2, own.rotations, self._mean, rows, columns),
+        launch, columns = self._launch, self._input.columns
+        y, stored = self._column_scale.new_empty(*ids.shape, columns), launch.stored
+        expand.lookup_kernel[ids.numel(), blocks_of(columns)](
+            *(ids.contiguous(), y, self._places, stored.signs, launch.units, launch.terms),
+            *(stored.taps, stored.scales, self._column_scale, self._mean.weight),
+            *(len(self._places), columns, self._rotation),
             **launch_options(),
         )
         return y
 
     def logits(self, x: Tensor) -> Tensor:
         """FP32 [tokens, columns] → [tokens, rows]"""
-        self._matrix(x, AS_IT_IS, None, by_place := x.new_empty(len(x), len(self._places)), 0)
-        return by_place.index_select(1, self._places).add_((x * self._mean).sum(1, keepdim=True))
+        by_place = x.new_empty(len(x), len(self._launch.units) * SEGMENT)
+        self._launch(self._input.prepare(x), None, None, (by_place, 0), None)
+        return by_place.index_select(1, self._places).add_(self._mean(x))
 
 
-def table_on(table: Table, parts: Parts, on: Device) -> DenseTable | GridTable | FilteredTable:
-    if table.bits == 16:
-        return DenseTable(parts, on)
-    return (FilteredTable if table.filter else GridTable)(table, parts, on)
+def table_on(table: Table, parts: Parts, on: Device) -> DenseTable | LowBitTable:
+    return DenseTable(parts, on) if table.bits == 16 else LowBitTable(table, parts, on)

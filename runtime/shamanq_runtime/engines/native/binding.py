@@ -4,7 +4,6 @@ import numpy as np
 
 from shamanq_formats.dtypes import Array
 from shamanq_formats.reader import PackedFile
-from shamanq_formats.schema import is_count, require
 
 from ...families.architecture import (
     Architecture,
@@ -19,7 +18,7 @@ from ...families.architecture import (
 from ...families.rope import Rope
 from ...kernels.cpu import abi
 from ...kernels.cpu.runner import address, bind_dense, bind_linear, bind_table
-from ..weights import ACTIVATIONS, MOST_HEADS, Linear, Weights
+from ..weights import ACTIVATIONS, Linear, Weights
 
 
 class BoundModel:
@@ -102,19 +101,11 @@ class BoundModel:
         )
 
     def _delta_net(self, prefix: str, own: DeltaNet) -> abi.DeltaNet:
-        sizes = own.key_heads, own.value_heads, own.key_size, own.value_size, own.taps
-        require(
-            all(is_count(n, 1, MOST_HEADS) for n in sizes) and own.value_heads % own.key_heads == 0,
-            "its recurrent heads are out of range",
-        )
-        floats = self._weights.floats
-        taps = floats(f"{prefix}.{own.convolution}.weight", own.channels, 1, own.taps)
+        parts = self._weights.delta_net(prefix, own)
         return abi.DeltaNet(
-            *sizes,
-            convolution=self._keep(np.ascontiguousarray(taps[:, 0].T)),
-            rate=self._keep(np.exp(floats(f"{prefix}.{own.log_rate}", own.value_heads))),
-            step_bias=self._keep(floats(f"{prefix}.{own.step_bias}", own.value_heads)),
-            norm=(self._keep(floats(f"{prefix}.{own.norm}.weight", own.value_size)),),
+            *(own.key_heads, own.value_heads, own.key_size, own.value_size, own.taps),
+            *map(self._keep, (parts.convolution, parts.rate, parts.step_bias)),
+            norm=(self._keep(parts.norm),),
         )
 
     def _mlp(self, prefix: str, own: Mlp) -> abi.Mlp:

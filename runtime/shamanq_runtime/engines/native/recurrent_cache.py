@@ -11,7 +11,7 @@ from ...kernels.cpu import abi
 from .cache import MOST_SNAPSHOTS, PagedCache, PageLayout
 
 _APART = 64  # tokens between two snapshots, at the least
-_PROMPT_END = 8  # tokens that the next turn may render otherwise, such as an opened <think>
+PROMPT_END = 8  # tokens that the next turn may render otherwise, such as an opened <think>
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +37,7 @@ class RecurrentCache(PagedCache):
     def room(self, left: int, upcoming: int) -> int:
         if left + upcoming == 1:
             return left
-        turn = self.length + left + upcoming - _PROMPT_END
+        turn = self.length + left + upcoming - PROMPT_END
         if turn != self._turn:
             self._turn = max(turn, self.length)
         return min(left, turn - self.length) if turn > self.length else left

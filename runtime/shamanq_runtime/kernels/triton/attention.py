@@ -1,13 +1,16 @@
 """Attention for a few tokens, each against its own sequence's cache.
 
-The tokens' table [4, tokens] lies on the device, so one CUDA graph serves every position. A cache
+The tokens' table [5, tokens] lies on the device, so one CUDA graph serves every position. A cache
 is [positions, cache_width]; a block's part holds its key heads, and then its value heads.
 """
 
 import triton
 import triton.language as tl
 
-ID, POSITION, CACHE, IS_LONG = map(tl.constexpr, range(4))  # the table's rows
+from .common import BLOCK, begin, sigmoid
+from .prepare import prepare, slots_from
+
+ID, POSITION, CACHE, STATE, IS_LONG = map(tl.constexpr, range(5))  # the table's rows
 
 
 @triton.jit
@@ -26,7 +29,8 @@ def place_kernel(
     width: tl.tensor,
     heads: tl.tensor,
     kv_heads: tl.tensor,
-    values_at: tl.tensor,  # the first head of `projected` that gives values
+    keys_at: tl.tensor,  # the first head of `projected` that gives keys; gates may lie between
+    values_at: tl.tensor,
     cache_at: tl.tensor,
     cache_width: tl.tensor,
     normed: tl.tensor,  # a bit for each row of `norms` that applies
@@ -38,16 +42,15 @@ def place_kernel(
     growth_length: tl.tensor,
     size: tl.constexpr,
     block: tl.constexpr,
+    is_dependent: tl.constexpr,
 ) -> None:
     """Norm and turn one head, and store it as a query or in the cache."""
-    token, head, tokens = tl.program_id(0), tl.program_id(1), tl.num_programs(0)
+    token, head = begin(is_dependent), tl.program_id(1).to(tl.int64)
+    tokens = tl.num_programs(0)
     kind = (head >= heads).to(tl.int32) + (head >= heads + kv_heads).to(tl.int32)
     position = tl.load(table + POSITION * tokens + token)
-    x = (
-        projected
-        + token * width
-        + tl.where(kind == 2, head - heads - kv_heads + values_at, head) * size
-    )
+    among_kv = tl.where(kind == 1, keys_at, values_at - kv_heads) + head - heads
+    x = projected + token * width + tl.where(kind == 0, head * (keys_at // heads), among_kv) * size
     at = tl.arange(0, block)
     is_turned = at < tl.where(kind < 2, 2 * pairs, 0)
     partner = tl.where(at < pairs, at + pairs, at - pairs)
@@ -82,14 +85,15 @@ def attend_kernel(
     block: tl.constexpr,
     query_block: tl.constexpr,
     key_block: tl.constexpr,
+    is_dependent: tl.constexpr,
 ) -> None:
     """One KV head's queries against one split of the positions that they see."""
-    token, kv_head, split = tl.program_id(0), tl.program_id(1), tl.program_id(2)
+    token, kv_head, split = begin(is_dependent), tl.program_id(1).to(tl.int64), tl.program_id(2)
     tokens, splits = tl.num_programs(0), tl.num_programs(2)
     length = tl.load(table + POSITION * tokens + token).to(tl.int32) + 1
     seen = tl.minimum(length, window)
     each = tl.cdiv(seen, splits * key_block) * key_block
-    first = length - seen + split * each
+    first = length - seen + (split.to(tl.int64) * each).to(tl.int32)
     last = tl.minimum(first + each, length)
     at, member = tl.arange(0, block)[None, :], tl.arange(0, query_block)[:, None]
     head = (token * kv_heads + kv_head) * group + member
@@ -105,7 +109,7 @@ def attend_kernel(
         scores = tl.where(position[None, :] < last, scores, -float("inf"))
         higher = tl.maximum(peak, tl.max(scores, 1, keep_dims=True))
         weights, faded = tl.exp(scores - higher), tl.exp(peak - higher)
-        values = tl.load(rows + kv_heads * size, mask, 0)
+        values = tl.load(rows + kv_heads.to(tl.int64) * size, mask, 0)
         sums = tl.dot(weights.to(values.dtype), values, sums * faded)
         total, peak = total * faded + tl.sum(weights, 1, keep_dims=True), higher
     into = partials + (head * splits + split) * (size + 2)
@@ -116,13 +120,31 @@ def attend_kernel(
 
 @triton.jit
 def fold_kernel(
-    partials: tl.tensor, y: tl.tensor, size: tl.constexpr, block: tl.constexpr, splits: tl.constexpr
+    partials: tl.tensor,
+    projected: tl.tensor,  # [tokens, width], if gates follow each head's queries there; or None
+    y: tl.tensor,  # [tokens, heads · size], or None
+    target: tl.tuple,  # or None
+    width: tl.tensor,
+    heads: tl.tensor,
+    size: tl.constexpr,
+    splits: tl.constexpr,
+    is_dependent: tl.constexpr,
 ) -> None:
-    """Join the splits of one token's head."""
-    at = tl.arange(0, block)[None, :]
-    own = partials + (tl.program_id(0) * splits + tl.arange(0, splits)[:, None]) * (size + 2)
+    """Join the splits of one block of a token's outputs, and prepare it for the output layer."""
+    token, block = begin(is_dependent), tl.program_id(1).to(tl.int64)
+    column, columns = block * BLOCK + tl.arange(0, BLOCK)[None, :], tl.cast(heads, tl.int64) * size
+    head, at = tl.minimum(column // size, heads - 1), column % size
+    own = partials + ((token * heads + head) * splits + tl.arange(0, splits)[:, None]) * (size + 2)
     peaks = tl.load(own + size)
-    weights = tl.exp(peaks - tl.max(peaks))
-    sums = tl.sum(tl.load(own + at, at < size, 0) * weights, 0, keep_dims=True)
-    total = tl.sum(tl.load(own + size + 1) * weights)
-    tl.store(y + tl.program_id(0) * size + at, sums / total, at < size)
+    weights = tl.exp(peaks - tl.max(peaks, 0, keep_dims=True))
+    values = tl.sum(tl.load(own + at) * weights, 0, keep_dims=True)
+    values /= tl.sum(tl.load(own + size + 1) * weights, 0, keep_dims=True)
+    if projected is not None:
+        values *= sigmoid(tl.load(projected + token * width + (2 * head + 1) * size + at))
+    if y is not None:
+        tl.store(y + token * columns + column, values, column < columns)
+    if target is not None:
+        slots = slots_from(token, token + 1, None, 1)
+        prepare(
+            tl.where(column < columns, values, 0), columns - block * BLOCK, block, slots, target
+        )

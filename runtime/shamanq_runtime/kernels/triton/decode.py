@@ -1,214 +1,146 @@
-"""Sign matrices times up to eight vectors, which share one read of the signs.
+"""Sign matrices times up to eight prepared inputs, which share one read of the signs.
 
-Every tensor in the main loop has one element a thread, so Triton has no layout to convert. A
-thread owns four rows and a slice of the columns; slices meet only once, after the loop.
+A program takes a few tiles of one term. Every tensor in its loop has one element a thread, so
+Triton has no layout to convert: a thread owns four rows and every so many blocks of the columns.
+The last of a unit's programs to end also finishes the unit, so a layer needs no second launch.
 """
 
 import triton
 import triton.language as tl
 
-from .members import read_member, scaled, write
+from .common import BLOCK, begin, read
+from .finish import finish
+from .layout import PROGRAM, SIGNS, UNIT
+from .prepare import slots_from
 from .sign_dot import add_set_bits, square
 
 THREADS = tl.constexpr(128)
-OVERRUN = 32 * THREADS.value // 8  # columns of scratch that idle slices read past the end
-SILU, GELU = tl.constexpr(1), tl.constexpr(2)
-_AT_ONCE = tl.constexpr(512)  # values that the program converts together
+QUADS = tl.constexpr(BLOCK.value // 32)  # of column bytes, in a block
 
 
 @triton.jit
-def _norm_of(
-    x: tl.tensor, columns: tl.tensor, epsilon: tl.tensor, centered: tl.constexpr
+def _add_half_quad(
+    sums: tl.tuple, words: tl.tensor, octets: tl.tuple, half: tl.tensor, use_assembly: tl.constexpr
 ) -> tl.tuple:
-    """Each token's mean and gain. x [tokens, 1] points at its row."""
-    sweep = tl.arange(0, _AT_ONCE // x.shape[0])[None, :]
-    mean = tl.zeros(x.shape, tl.float32)
-    if centered:
-        sums = tl.zeros([x.shape[0], sweep.shape[1]], tl.float32)
-        for start in range(0, columns, sweep.shape[1]):
-            sums += tl.load(x + start + sweep, start + sweep < columns, 0)
-        mean = tl.sum(sums, 1, keep_dims=True) / columns
-    squares = tl.zeros([x.shape[0], sweep.shape[1]], tl.float32)
-    for start in range(0, columns, sweep.shape[1]):
-        values = tl.load(x + start + sweep, start + sweep < columns, 0) - mean
-        squares += tl.where(start + sweep < columns, values * values, 0)
-    return mean, tl.rsqrt(tl.sum(squares, 1, keep_dims=True) / columns + epsilon)
-
-
-@triton.jit
-def _inputs(
-    source: tl.tuple,
-    gates: tl.tensor,
-    norm_weight: tl.tensor,
-    norm_bias: tl.tensor,
-    in_scale: tl.tensor,
-    column: tl.tensor,
-    end: tl.tensor,
-    activation: tl.constexpr,
-) -> tl.tensor:
-    """The earlier launch may have split its reduction; its partial sums are added here."""
-    x, partials, partial_size, mean, gain = source
-    values = tl.zeros([x.shape[0], column.shape[1]], tl.float32)
-    for partial in range(partials):
-        values += tl.load(x + partial * partial_size + column, column < end, 0).to(tl.float32)
-    if norm_weight is not None:
-        values = scaled((values - mean) * gain, norm_weight, column, column < end)
-    if norm_bias is not None:
-        values += tl.load(norm_bias + column, column < end, 0)
-    if activation == SILU:
-        values *= tl.sigmoid(tl.maximum(values, -80))
-    if activation == GELU:  # (1 + tanh u) / 2 = sigmoid(2u)
-        inner = values * (1.59576912 + 0.0713548163 * values * values)
-        values *= tl.sigmoid(tl.maximum(inner, -80))
-    return scaled(scaled(values, gates, column, column < end), in_scale, column, column < end)
+    even, odd, more = tl.load(words + 16 * half), tl.load(words + 16 * half + 8), ()
+    for token in tl.static_range(len(octets)):
+        pairs = ()
+        for index in tl.static_range(4):
+            four = tl.load(octets[token] + 4 * half + index)
+            pairs += (four.to(tl.int32), (four >> 32).to(tl.int32))  # type: ignore[assignment]
+        more += (add_set_bits(sums[token], even, odd, pairs, use_assembly),)  # type: ignore[assignment]
+    return more
 
 
 @triton.jit
 def _set_bits(
-    words: tl.tensor,
-    octets: tl.tensor,
-    token_octets: tl.tensor,
-    first: tl.tensor,
-    last: tl.tensor,
-    slices: tl.constexpr,
-    tokens: tl.constexpr,
-    use_assembly: tl.constexpr,
+    words: tl.tensor, octets: tl.tuple, quads: tl.constexpr, use_assembly: tl.constexpr
 ) -> tl.tuple:
-    """For each token and each of a thread's four rows, the sum of the inputs whose bit is set."""
-    own_slice, zero = tl.arange(0, THREADS) // (THREADS // slices), tl.zeros([THREADS], tl.int32)
-    sums = ()
-    for _ in tl.static_range(tokens):
+    """For each token and each of a thread's four rows, sum the inputs whose bit is set."""
+    zero, sums = tl.zeros([THREADS], tl.int32), ()
+    for _ in tl.static_range(len(octets)):
         sums += ((zero, zero, zero, zero),)  # type: ignore[assignment]
-    for base in tl.range(first, last, slices, loop_unroll_factor=2 if tokens == 1 else 1):
-        # Past the end, the loads give no set bits, and the activations do not matter.
-        quad = base + own_slice
-        at, given = words + quad * 32, octets + quad * 8
-        for half in tl.static_range(2):
-            even = tl.load(at + 16 * half, quad < last, 0)
-            odd = tl.load(at + (16 * half + 8), quad < last, 0)
-            more = ()
-            for token in tl.static_range(tokens):
-                pairs = ()
-                for index in tl.static_range(4):
-                    four = tl.load(given + token * token_octets + (4 * half + index))
-                    pairs += (four.to(tl.int32), (four >> 32).to(tl.int32))  # type: ignore[assignment]
-                more += (add_set_bits(sums[token], even, odd, pairs, use_assembly),)  # type: ignore[assignment]
-            sums = more
+    if len(octets) <= 2:
+        for half in tl.static_range(2 * quads):
+            sums = _add_half_quad(sums, words, octets, half, use_assembly)
+    else:  # unrolled, the loads of so many tokens would not fit the registers
+        for half in range(2 * quads):
+            sums = _add_half_quad(sums, words, octets, half, use_assembly)
     return sums
 
 
-@triton.jit(
-    do_not_specialize=[
-        *("x_width", "gates_width", "y_width", "partials", "count"),
-        *("member_count", "fan", "scratch_width", "most_stages"),
-    ],
-    do_not_specialize_on_alignment=["gates"],
-)
-def decode_kernel(
-    x: tl.tensor,  # [partials, count / fan, x_width]
-    y: tl.tensor,  # [splits, count, y_width]
-    signs: tl.tensor,
-    members: tl.tensor,
-    in_scale: tl.tensor,
-    out_scale: tl.tensor,
-    bias: tl.tensor,
-    added: tl.tensor,
-    norm_weight: tl.tensor,
-    norm_bias: tl.tensor,
-    epsilon: tl.tensor,
-    gates: tl.tensor,  # [count, gates_width]; they multiply the input after its activation
-    routes: tl.tensor,  # [count]: each row's expert. Then a program takes one row
-    scratch: tl.tensor,  # int16 [programs along axis 2, most_stages, tokens, scratch_width]
-    x_width: tl.tensor,
-    gates_width: tl.tensor,
-    y_width: tl.tensor,
-    partials: tl.tensor,
-    count: tl.tensor,
-    member_count: tl.tensor,
-    fan: tl.tensor,  # rows of y for each row of x
-    scratch_width: tl.tensor,
-    most_stages: tl.tensor,
-    tiles: tl.constexpr,
-    tokens: tl.constexpr,
-    activation: tl.constexpr,
+@triton.jit
+def _add_products(
+    totals: tl.tuple,
+    words: tl.tensor,
+    source: tl.tuple,
+    firsts: tl.tuple,  # each token's first block
+    first_quad: tl.tensor,
+    end: tl.tensor,
+    slices: tl.constexpr,
+    quads: tl.constexpr,
     use_assembly: tl.constexpr,
+) -> tl.tuple:
+    """Add a range of the columns, of which each slice of the threads takes `quads` in a turn."""
+    octets, steps = source[0].to(tl.pointer_type(tl.int64)), source[1]
+    own_slice = tl.arange(0, THREADS) // (THREADS // slices)
+    for base in tl.range(first_quad, end, slices * quads, loop_unroll_factor=1):
+        quad = base + own_slice * quads
+        has_step = quad < end  # a slice past the end repeats the last quad, at a step of zero
+        has_offset = has_step & (quad % QUADS == 0)
+        quad, given = tl.minimum(quad, end - quads), ()
+        for token in tl.static_range(len(firsts)):
+            given += (octets + firsts[token] * (BLOCK // 4) + quad * 8,)  # type: ignore[assignment]
+        sums, more = _set_bits(words + quad * 32, given, quads, use_assembly), ()
+        for token in tl.static_range(len(firsts)):
+            at = steps + 2 * firsts[token] + quad // QUADS * 2
+            step, offset, rows = tl.load(at, has_step, 0), tl.load(at + 1, has_offset, 0), ()
+            for row in tl.static_range(4):
+                product = tl.fma(sums[token][row].to(tl.float32), step, offset)
+                rows += (totals[token][row] + product,)  # type: ignore[assignment]
+            more += (rows,)  # type: ignore[assignment]
+        totals = more
+    return totals
+
+
+@triton.jit(do_not_specialize=["count", "unit_count"])
+def decode_kernel(
+    programs: tl.tensor,
+    signs: tl.tensor,
+    source: tl.tuple,  # the prepared values, their steps, and the blocks of one token
+    arrivals: tl.tensor,  # int32 [programs along axis 1, unit_count], which start and end as zeros
+    units: tl.tensor,
+    routes: tl.tensor,  # [count]: each row's expert, or None. With them, a program takes one row
+    sums: tl.tensor,  # scratch, [count, sums_width]
+    sums_width: tl.tensor,
+    count: tl.tensor,
+    unit_count: tl.tensor,
+    layer: tl.tuple,
+    norm: tl.tuple,
+    output: tl.tuple,
+    target: tl.tuple,
+    rotates_rows: tl.constexpr,
+    activation: tl.constexpr,
+    is_gated: tl.constexpr,
+    tokens: tl.constexpr,
+    tiles: tl.constexpr,
+    use_assembly: tl.constexpr,
+    is_dependent: tl.constexpr,
 ) -> None:
-    slot, expert = tl.program_id(2) // member_count, 0
+    fields = read(programs + begin(is_dependent) * (SIGNS + PROGRAM), SIGNS + PROGRAM)
+    signs_at, tile_bytes, expert_bytes, quad_count, tile_count, block, sums_at, unit = fields
+    first_slot, lane = tl.program_id(1).to(tl.int64), tl.arange(0, THREADS)
     if routes is not None:
-        expert = tl.load(routes + slot)
-    member = read_member(members, tl.program_id(2) % member_count, expert)
-    signs_at, rows, columns, planes, stages, x_at, in_scale_at, out_scale_at, y_at = member
-    first_tile = tl.program_id(0) * tiles
-    if first_tile * 32 >= rows:
-        return
-    token = tl.arange(0, tokens)[:, None]
-    own_rows = tl.minimum(slot + token, count - 1)
-    x_rows = x + x_at + own_rows // fan * x_width
-    gate_rows = gates if gates is None else gates + own_rows * gates_width
-    own_scale = in_scale if in_scale is None else in_scale + in_scale_at
-    mean, gain = 0.0, 1.0
-    if norm_weight is not None:
-        mean, gain = _norm_of(x_rows, columns, epsilon, norm_bias is not None)
-    quads = tl.cdiv(columns, 32)  # of column bytes
-    each = tl.cdiv(quads, tl.num_programs(1))
-    first, last = tl.program_id(1) * each, tl.minimum((tl.program_id(1) + 1) * each, quads)
-    end = tl.minimum(last * 32, columns)
-    width: tl.constexpr = _AT_ONCE // tokens
+        signs_at += tl.load(routes + first_slot) * expert_bytes
+    tile = tl.minimum(lane // 8 % tiles, tile_count.to(tl.int32) - 1)
+    words = (signs + signs_at + tile * tile_bytes).to(tl.pointer_type(tl.int32)) + lane % 8
     slices: tl.constexpr = THREADS // (8 * tiles)
-    sweep, lane = tl.arange(0, width)[None, :], tl.arange(0, THREADS)
-    worth = (1 << sweep % 4).to(tl.float32)
-    paired = token * scratch_width + sweep // 16 * 16 + sweep % 8 * 2 + sweep // 8 % 2
-    tile = tl.minimum(first_tile + lane // 8 % tiles, (rows - 1) // 32)
-    words = (signs + signs_at).to(tl.pointer_type(tl.int32)) + lane % 8
-    row = first_tile * 32 + tl.arange(0, 32 * tiles)[None, :]
-    outputs = tl.zeros([tokens, 32 * tiles], tl.float32)
+    zero, firsts, totals = tl.zeros([THREADS], tl.float32), (), ()
+    for token in tl.static_range(tokens):
+        firsts += (tl.minimum(first_slot + token, count - 1) * source[2] + block,)  # type: ignore[assignment]
+        totals += ((zero, zero, zero, zero),)  # type: ignore[assignment]
+    # Slices take whole blocks while all have one, and then single quads, so that few are idle.
+    end = quad_count.to(tl.int32)
+    whole = end // (slices * QUADS) * (slices * QUADS)
+    totals = _add_products(totals, words, source, firsts, 0, whole, slices, QUADS, use_assembly)
+    totals = _add_products(totals, words, source, firsts, whole, end, slices, 1, use_assembly)
 
-    for stage in range(stages):
-        # The activations become 16-bit integers, with one step size for each token and split.
-        source = x_rows + stage * columns, partials, count // fan * x_width, mean, gain
-        own = scratch + (tl.program_id(2) * most_stages + stage) * tokens * scratch_width
-        peaks, poison = tl.zeros([tokens, width], tl.float32), tl.zeros([tokens, width], tl.float32)
-        for start in range(first * 32, last * 32, width):
-            values = _inputs(
-                source, gate_rows, norm_weight, norm_bias, own_scale, start + sweep, end, activation
-            )
-            peaks = tl.maximum(peaks, tl.abs(values))
-            poison += values * 0.0  # NaN if any input is not finite; the maximum would hide it
-        step = tl.maximum(tl.max(peaks, 1, keep_dims=True) / 32767, 1e-30)
-        totals = poison
-        for start in range(first * 32, last * 32, width):
-            values = _inputs(
-                source, gate_rows, norm_weight, norm_bias, own_scale, start + sweep, end, activation
-            )
-            whole = tl.floor(values / (step * worth) + 0.5)
-            totals += whole * worth
-            # Programs of one split write the same values here, so they may overlap freely.
-            tl.store(own + start + paired, whole.to(tl.int16), start + sweep < last * 32)
-        total = tl.sum(totals, 1, keep_dims=True)
-        tl.debug_barrier()
+    row = tl.arange(0, 32 * tiles)
+    for token in tl.static_range(tokens):
+        by_row = square(totals[token][0], totals[token][1], totals[token][2], totals[token][3])
+        tl.store(
+            sums + (first_slot + token) * sums_width + sums_at + row,
+            tl.sum(tl.reshape(by_row, [slices, 32 * tiles]), 0),
+            row < tl.where(first_slot + token < count, 32 * tile_count.to(tl.int32), 0),
+        )
 
-        set_bits = tl.zeros([tokens, 32 * tiles], tl.float32)
-        for plane in range(planes):
-            place = (stage * tl.cdiv(rows, 32) + tile) * planes + plane
-            sums = _set_bits(
-                words + place.to(tl.int64) * quads * 32,
-                own.to(tl.pointer_type(tl.int64)),
-                scratch_width // 4,
-                first,
-                last,
-                slices,
-                tokens,
-                use_assembly,
-            )
-            for index in tl.static_range(tokens):
-                by_row = square(sums[index][0], sums[index][1], sums[index][2], sums[index][3])
-                found = tl.sum(tl.reshape(by_row.to(tl.float32), [slices, 32 * tiles]), 0)
-                set_bits += tl.where(token == index, found[None, :] * (1 << plane), 0)
-        # Set bits count once above; as signs they count twice, less the sum of all activations.
-        products = (2 * set_bits - total * ((1 << planes) - 1)) * step
-        outputs += scaled(products, out_scale, out_scale_at + stage * rows + row, row < rows)
-
-    y_rows = y + (tl.program_id(1) * count + slot + token) * y_width
-    write(
-        outputs, y_rows, bias, y_at + row, row < rows, (row < rows) & (slot + token < count), added
-    )
+    # The barrier and the atomic addition order every thread's stores before the finisher's loads.
+    tl.debug_barrier()
+    own_unit, arrived = units + unit * UNIT, arrivals + first_slot * unit_count + unit
+    if tl.atomic_add(arrived, 1, sem="acq_rel", scope="gpu") + 1 == tl.load(own_unit + UNIT - 1):
+        tl.store(arrived, 0)
+        slots = slots_from(first_slot, count, routes, tokens)
+        finish(
+            own_unit, slots, sums, sums_width, layer, norm, output, target,
+            False, rotates_rows, activation, is_gated,
+        )  # fmt: skip

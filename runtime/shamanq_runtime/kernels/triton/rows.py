@@ -1,9 +1,9 @@
-"""Kernels that take a token's whole row at once: norms, updates of the stream, and routing."""
+"""Kernels that take a token's whole row at once: norms, dense layers and routing."""
 
 import triton
 import triton.language as tl
 
-ROUTER_ROWS = tl.constexpr(2)  # for each program
+from .common import begin
 
 
 @triton.jit
@@ -37,9 +37,10 @@ def settle_kernel(
     parts: tl.tensor,
     size: tl.tensor,
     block: tl.constexpr,
+    is_dependent: tl.constexpr,
 ) -> None:
     """y = kept · y + added · norm(Σ share · x)"""
-    token, at = tl.program_id(0).to(tl.int64), tl.arange(0, block)
+    token, at = begin(is_dependent), tl.arange(0, block)
     total = tl.zeros([block], tl.float32)
     for part in range(parts):
         values = tl.load(x + (token * parts + part) * size + at, at < size, 0)
@@ -52,25 +53,31 @@ def settle_kernel(
     tl.store(y + token * size + at, total, at < size)
 
 
-@triton.jit
-def router_kernel(
-    x: tl.tensor,
-    logits: tl.tensor,  # [tokens, experts]
-    weight: tl.tensor,
+@triton.jit(do_not_specialize=["tokens", "y_at", "y_width"])
+def dense_kernel(
+    x: tl.tensor,  # [tokens, size]
+    y: tl.tensor,  # [tokens, y_width]
+    weight: tl.tensor,  # [rows, size]
     norm_weight: tl.tensor,
     epsilon: tl.tensor,
-    experts: tl.tensor,
+    tokens: tl.tensor,
+    rows: tl.tensor,
     size: tl.tensor,
+    y_at: tl.tensor,
+    y_width: tl.tensor,
     block: tl.constexpr,
+    row_block: tl.constexpr,
+    is_dependent: tl.constexpr,
 ) -> None:
-    token, at = tl.program_id(0).to(tl.int64), tl.arange(0, block)
-    own = _normed(
-        tl.load(x + token * size + at, at < size, 0), norm_weight, None, epsilon, at, size
-    )
-    for index in tl.static_range(ROUTER_ROWS):
-        expert = tl.minimum(tl.program_id(1) * ROUTER_ROWS + index, experts - 1)
-        row = tl.load(weight + expert * size + at, at < size, 0).to(tl.float32)
-        tl.store(logits + token * experts + expert, tl.sum(row * own))
+    """Neighbouring programs take the same rows for other tokens, and so share their read."""
+    index, at = begin(is_dependent), tl.arange(0, block)
+    token = index % tokens
+    own = tl.load(x + token * size + at, at < size, 0)
+    own = _normed(own, norm_weight, None, epsilon, at, size)
+    row = index // tokens * row_block + tl.arange(0, row_block)
+    places = weight + tl.minimum(row, rows - 1)[:, None] * size + at[None, :]
+    weights = tl.load(places, at[None, :] < size, 0).to(tl.float32)
+    tl.store(y + token * y_width + y_at + row, tl.sum(weights * own[None, :], 1), row < rows)
 
 
 @triton.jit(do_not_specialize=["chosen"])
@@ -83,8 +90,9 @@ def choose_kernel(
     chosen: tl.tensor,
     normalizes: tl.constexpr,
     block: tl.constexpr,
+    is_dependent: tl.constexpr,
 ) -> None:
-    token, expert = tl.program_id(0), tl.arange(0, block)
+    token, expert = begin(is_dependent), tl.arange(0, block)
     own = tl.load(logits + token * experts + expert, expert < experts, -float("inf"))
     chances = tl.exp(own - tl.max(own))
     left = tl.where(expert < experts, tl.where(chances == chances, chances, 0), -1)  # NaN too

@@ -218,4 +218,6 @@ class TritonEncoder:
         parts = shapes, tiles.targets, tiles.feedback, tiles.errors, tiles.signs
         for some in zip(*(part.split(_TILES_AT_ONCE) for part in parts), strict=True):
             sizes = tiles.targets.shape[1], steps, states
-            encode_kernel[len(some[0]),](*some, *self._fixed, scratch, *sizes, num_warps=16)
+            encode_kernel[len(some[0]),](
+                *some, *self._fixed, scratch, *sizes, num_warps=16, enable_fp_fusion=True
+            )

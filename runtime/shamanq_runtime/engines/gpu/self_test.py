@@ -11,7 +11,7 @@ from shamanq_formats.manifest import TAPS_PREFIX, Filter, Layer
 from ..cursor import Cursor
 from ..protocol import Engine
 from .device import Device
-from .launch import FEW_TOKENS
+from .inputs import FEW_TOKENS
 from .products import LinearGroup
 
 _PRODUCT_ERROR = 0.03  # BF16 gives a third of this; a wrong kernel gives about 1

@@ -1,0 +1,55 @@
+"""A sequence's memory on the device: its keys and values, and its recurrent blocks' state."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_GROWTH = 256  # positions, at the least
+_SNAPSHOTS = 2
+
+
+class GpuCache:
+    """Positions are its rows, so the kernels need only its address, and it can be cut anywhere.
+
+    A recurrent state cannot be cut back, except to one of its snapshots.
+    """
+
+    def __init__(self, rows: Tensor, state: Tensor) -> None:
+        self.rows, self.state, self.length, self.is_long = rows, state, len(rows), False
+        self._snapshots: dict[
+            int, Tensor
+        ] = {}  # by length. They never change, so caches share them
+
+    def reusable(self, length: int) -> int:
+        if length >= self.length or not self.state.numel():
+            return min(length, self.length)
+        return max((kept for kept in self._snapshots if kept <= length), default=0)
+
+    @torch.inference_mode()
+    def prefix(self, length: int) -> "GpuCache":
+        length = self.reusable(length)
+        copy = GpuCache(self.rows[:length].clone(), self._snapshots.get(length, self.state).clone())
+        copy._snapshots = {kept: s for kept, s in self._snapshots.items() if kept <= length}
+        copy.is_long = self.is_long
+        return copy
+
+    def take_snapshot(self) -> None:
+        latest = [*self._snapshots.items(), (self.length, self.state.clone())][-_SNAPSHOTS:]
+        self._snapshots = dict(latest)
+
+    def begin(self, ids: Sequence[int]) -> list[tuple[int, ...]]:
+        """Make room for these tokens, and return their columns of the kernels' table.
+
+        The caller sets the new length, once they have run.
+        """
+        start = self.length
+        if (needed := start + len(ids)) > len(self.rows):
+            grown = self.rows.new_empty(needed + max(_GROWTH, needed // 4), self.rows.shape[1])
+            grown[:start] = self.rows[:start]
+            self.rows = grown
+        if self.state.numel():  # if the run is cut off, nobody knows how far the state has moved
+            self._snapshots = {kept: s for kept, s in self._snapshots.items() if kept <= start}
+            self.length = 0
+        addresses = self.rows.data_ptr(), self.state.data_ptr()
+        return [(token, at, *addresses, self.is_long) for at, token in enumerate(ids, start)]

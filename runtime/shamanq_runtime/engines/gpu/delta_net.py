@@ -1,0 +1,46 @@
+"""One block's gated DeltaNet: two launches between its products, for decode and prefill alike."""
+
+import numpy as np
+import triton
+from torch import Tensor
+
+from ...families.architecture import DeltaNet
+from ...kernels.triton import delta_net as kernels
+from .attention import Tokens
+from .device import launch_options
+from .inputs import InputForms, Prepared
+from .loading import Loader
+
+_ENTRIES_OF_A_WARP = 2048  # of a head's matrix
+
+
+class DeltaNetLayer:
+    def __init__(self, loader: Loader, prefix: str, plan: DeltaNet, state_at: int) -> None:
+        parts, on = loader.weights.delta_net(prefix, plan), loader.on
+        self._plan, self._state_at, self._activation = plan, state_at, loader.activation
+        self._convolution, self._norm = on.take(parts.convolution), on.take(parts.norm)
+        self._decays = on.take(np.stack([parts.rate, parts.step_bias], 1))
+        self._epsilon = float(loader.plan.norm_epsilon)
+        self._ring_at = state_at + plan.key_size * plan.output_columns
+        self.state_end = self._ring_at + plan.taps * plan.channels
+
+    def __call__(self, projected: Tensor, tokens: Tokens, reader: InputForms) -> Prepared:
+        plan, (count, width) = self._plan, projected.shape
+        steps = 1 if tokens.cache is None else count
+        convolved = projected.new_empty(count, plan.channels)
+        kernels.convolve_kernel[count, triton.cdiv(plan.channels, kernels.CHANNELS.value)](
+            *(projected, convolved, tokens.table, self._convolution),
+            *(steps, width, plan.channels, plan.taps, self._ring_at),
+            activation=self._activation,
+            **launch_options(),
+        )
+        y = projected.new_empty(count, plan.output_columns)
+        key_block, value_block = map(triton.next_power_of_2, (plan.key_size, plan.value_size))
+        warps = min(max(key_block * value_block // _ENTRIES_OF_A_WARP, 4), 16)
+        kernels.delta_kernel[count // steps, plan.value_heads](
+            *(projected, convolved, y, tokens.table, self._decays, self._norm, self._epsilon),
+            *(steps, width, plan.key_heads, plan.taps, self._state_at),
+            *(plan.key_size, plan.value_size, key_block, value_block),
+            **launch_options(num_warps=warps),
+        )
+        return reader.prepare(y)
