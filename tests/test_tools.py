@@ -37,13 +37,18 @@ def test_a_synthetic_file_runs(run, tmp_path, pytestconfig):
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU prints real speeds")
-def test_the_gpu_benchmark_runs_in_the_interpreter_and_prints_no_speed():
+def test_the_gpu_benchmark_runs_in_the_interpreter_and_prints_no_speed(tmp_path, monkeypatch):
+    from tests.runtime import interpreter  # noqa: F401
     from tools import bench_gpu
 
-    done = CliRunner().invoke(bench_gpu.main, ["quantize", "training", "decode"])
+    arguments = ["quantize", "training", "8B", "encoder", f"--output={tmp_path / 'found.md'}"]
+    done = CliRunner().invoke(bench_gpu.main, arguments)
     quantizing, *timed = done.stdout.splitlines()[2:]
     assert done.exit_code == 0 and "held-out KL" in quantizing, done.output
-    assert len(timed) == 6 and all(line.endswith("not timed |") for line in timed)
+    assert len(timed) == 7 and all(line.endswith("not timed |") for line in timed)
+    assert (tmp_path / "found.md").read_text() == done.stdout
+    monkeypatch.setattr(bench_gpu.transformers, "__version__", "5.17.0")
+    assert "wrong baseline" in CliRunner().invoke(bench_gpu.main, ["8B"]).output
 
 
 def test_every_compared_recipe_is_valid_and_differs(export, tmp_path):

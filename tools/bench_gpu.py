@@ -1,9 +1,8 @@
-"""Everything to run on a first GPU, in under eight minutes and with no network.
+"""Everything to run on a GPU, with no network, in parts that are sized for under eight minutes.
 
-It runs the kernels' tests, quantizes and tunes a tiny model in BF16, times training at Qwen3-0.6B's
-shape, and times decode at three shapes against the card's copy rate and against BF16. Weights are
-random. A part that fails is reported, and the others still run. With TRITON_INTERPRET=1 the same
-code runs on tiny shapes, and prints no speeds.
+Without PARTS, all run, the most valuable first. Weights are random. Each result is printed, and
+added to --output, as it comes; a part that fails is reported, and the others still run. With
+TRITON_INTERPRET=1 the same code runs on tiny shapes, and prints no speeds.
 """
 
 import gc
@@ -17,14 +16,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import click
 import torch
+import transformers
 import triton
+from packaging.version import Version
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 import shamanq_export
+from shamanq_export.fitting.encoders import encoding_rate
 from shamanq_export.models.teacher import silence_transformers, tokenizer_assets
 from shamanq_export.runs.folder import RunFolder
 from shamanq_formats import ShamanQError
@@ -42,20 +44,18 @@ from tools.synthetic_model import byte_tokenizer, synthesize
 # Qwen3's hidden and inner widths, blocks, heads, KV heads, head size and vocabulary
 SHAPES = {
     "0.6B": (1024, 3072, 28, 16, 8, 128, 151936),
-    "4B": (2560, 9728, 36, 32, 8, 128, 151936),
     "8B": (4096, 12288, 36, 32, 8, 128, 151936),
 }
 _TINY = 128, 128, 1, 2, 1, 64, 300
-_PARTS = ("tests", "quantize", "training", "decode")
+_PARTS = ("tests", "8B", "encoder", "quantize", "0.6B", "8B-factors", "training")
 _TESTS = [
     "tests/runtime/test_triton_kernels.py",
-    *(f"tests/runtime/test_gpu_engine.py::test_{name}" for name in (
-        "a_prompt_and_a_batch_of_three_lengths_give_the_references_logits[qwen3_moe]",
-        "generate_gives_the_references_tokens_and_no_logits_come_back",
-        "the_devices_sampler_draws_what_the_hosts_does",
-    )),
-]  # fmt: skip
-_TEST_SECONDS = 180  # most of it is compiling
+    "tests/runtime/test_gpu_engine.py",
+    "-k",
+    "qwen3_5_text or neighbours or sampler or awkward or both or table_as_head or int32",
+]
+_TEST_SECONDS = 450  # most of it is compiling
+_OLDEST_TRANSFORMERS = "5.27"  # before it, the BF16 baseline is wrong and raises no error
 _ROUNDS = 3
 
 Rows = Iterator[tuple[str, str]]
@@ -81,7 +81,7 @@ class Bench:
         return figures if self.is_real else "ran in the interpreter, not timed"
 
     def tests(self) -> Rows:
-        command = [sys.executable, "-m", "pytest", "-q", "--tb=short", *_TESTS]
+        command = [sys.executable, "-m", "pytest", "-q", "-oaddopts=", "--tb=short", *_TESTS]
         root = Path(__file__).parents[1]
         done = subprocess.run(
             command, cwd=root, capture_output=True, text=True, timeout=_TEST_SECONDS
@@ -113,7 +113,7 @@ class Bench:
             "evaluations": 1,
         }
         given |= self._settings()
-        shamanq_export.tune(self._file(shape, teacher), run, teacher=teacher, **given)
+        shamanq_export.tune(self._file(shape, 1.0, teacher), run, teacher=teacher, **given)
         points = [
             point for point in (RunFolder(run).record().history or {})["points"] if "loss" in point
         ]
@@ -121,36 +121,46 @@ class Bench:
         rate = (last["tokens"] - first["tokens"]) / max(last["seconds"] - first["seconds"], 0.1)
         yield "training at 0.6B's shape, teacher included", self.timed(f"{rate:,.0f} tokens/s")
 
-    def decode(self) -> Rows:
-        copy_rate = self._copy_rate()
-        yield "copy, read and written", self.timed(f"{copy_rate / 1e9:,.0f} GB/s")
-        for name, shape in SHAPES.items() if self.is_real else [("tiny", _TINY)]:
-            file, config = read(self._file(shape)), config_of(shape)
-            ours = GpuEngine(file, self.on, 512)
-            one, eight = (
-                self._decode_rate(ours, shape[-1], count) for count in (1, 8 if self.is_real else 2)
-            )
-            prompt = [0] * (512 if self.is_real else 9)
-            prefill = max(time_prefill(ours, prompt) for _ in range(1 + self.is_real))
-            share = one * bytes_per_token(file) / copy_rate
-            yield (
-                f"{name}: decode",
-                self.timed(f"{one:,.0f} tokens/s, {share:.0%} of the copy rate"),
-            )
-            yield f"{name}: decode of 8 sequences", self.timed(f"{eight:,.0f} tokens/s")
-            yield f"{name}: prefill", self.timed(f"{prefill:,.0f} tokens/s")
-            del ours
-            yield f"{name}: BF16 in transformers, as a graph", self._beside_bf16(config, one)
+    def encoder(self) -> Rows:
+        rate = encoding_rate(self.on.device)
+        yield "the encoder, as the planner measures it", self.timed(f"{rate:,.0f} weights/s")
 
-    def _beside_bf16(self, config: Any, ours: float) -> str:
+    def speeds(self, size: str, bits: float) -> Rows:
+        shape, name = SHAPES[size] if self.is_real else _TINY, f"{size} at {bits:g} bits"
+        prompt, copy_rate = [0] * (2048 if self.is_real else 9), self._copy_rate()
+        yield "copy, read and written", self.timed(f"{copy_rate / 1e9:,.0f} GB/s")
+        file = read(self._file(shape, bits))
+        ours = GpuEngine(file, self.on, len(prompt))
+        decode = self._decode_rate(ours, shape[-1], 1)
+        share = f"{decode * bytes_per_token(file) / copy_rate:.0%} of the copy rate"
+        yield f"{name}: decode", self.timed(f"{decode:,.0f} tokens/s, {share}")
+        prefill = self._prefill_rate(ours, prompt)
+        yield f"{name}: prefill", self.timed(f"{prefill:,.0f} tokens/s")
+        yield f"{size} in BF16", self._beside_bf16(config_of(shape), prompt, decode, prefill)
+        together = self._decode_rate(ours, shape[-1], 8 if self.is_real else 2)
+        yield f"{name}: decode of 8 sequences", self.timed(f"{together:,.0f} tokens/s")
+
+    def _beside_bf16(self, config: Any, prompt: list[int], decode: float, prefill: float) -> str:
+        """Time transformers' own model, with its decode step as a graph."""
         gc.collect()
         try:
             with self.on.device:
                 dense = AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16).eval()
-            rate = self._decode_rate(StaticEngine(dense, "", 512), config.vocab_size, 1)
+            engine = StaticEngine(dense, "", len(prompt))
+            theirs = (
+                self._decode_rate(engine, config.vocab_size, 1),
+                self._prefill_rate(engine, prompt),
+            )
         except torch.OutOfMemoryError:
             return "does not fit this card"
-        return self.timed(f"{rate:,.0f} tokens/s; ours is {ours / rate:.1f} times that")
+        pairs = zip(("decode", "prefill"), (decode, prefill), theirs, strict=True)
+        return self.timed(
+            "; ".join(f"{phase} {b:,.0f} tokens/s, ours {a / b:.2f} ×" for phase, a, b in pairs)
+        )
+
+    def _prefill_rate(self, engine: Engine, prompt: list[int]) -> float:
+        rates = [time_prefill(engine, prompt) for _ in range(1 + _ROUNDS * self.is_real)]
+        return statistics.median(rates[self.is_real :])  # the first compiles
 
     def _decode_rate(self, engine: Engine, rows: int, sequences: int) -> float:
         run = partial(time_decode, engine, [engine.new_cache() for _ in range(sequences)])
@@ -182,9 +192,9 @@ class Bench:
         _tokenizer().save_pretrained(self.folder / name)
         return self.folder / name
 
-    def _file(self, shape: tuple[int, ...], teacher: Path | None = None) -> Path:
-        manifest, tensors, assets = synthesize(config_of(shape))
-        path = self.folder / f"{shape[0]}-{bool(teacher)}.sqpk"
+    def _file(self, shape: tuple[int, ...], bits: float, teacher: Path | None = None) -> Path:
+        manifest, tensors, assets = synthesize(config_of(shape), bits, max(bits, 1.6))
+        path = self.folder / f"{shape[0]}-{bits}-{bool(teacher)}.sqpk"
         write(path, manifest, tensors, tokenizer_assets(_tokenizer()) if teacher else assets)
         return path
 
@@ -193,32 +203,44 @@ def _tokenizer() -> Any:
     return PreTrainedTokenizerFast(tokenizer_object=byte_tokenizer(256))
 
 
-def _report(part: Callable[[], Rows]) -> bool:
+def _report(name: str, part: Callable[[], Rows], say: Callable[[str], None]) -> bool:
     try:
         for what, result in part():
-            click.echo(f"| {what} | {result} |")
-    except Exception as error:  # a first contact can fail in any way, and the rest is still wanted
+            say(f"| {what} | {result} |")
+    except Exception as error:  # new hardware can fail in any way, and the rest is still wanted
         traceback.print_exc()
-        click.echo(f"| {part.__name__} | FAILED: {first_line(error)} |")
+        say(f"| {name} | FAILED: {first_line(error)} |")
         return False
     return True
 
 
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(_PARTS))
-def main(parts: tuple[str, ...]) -> None:
+@click.option("--output", type=click.File("a", encoding="utf-8"))
+def main(parts: tuple[str, ...], output: TextIO | None) -> None:
+    def say(line: str) -> None:
+        for file in (None, output) if output else (None,):
+            click.echo(line, file)
+
+    if Version(transformers.__version__) < Version(_OLDEST_TRANSFORMERS):
+        raise click.ClickException(
+            f"transformers {transformers.__version__} would give a wrong baseline. Install "
+            f"{_OLDEST_TRANSFORMERS} or later, or start through tools/offline.sh."
+        )
     try:
         on = Device.here()
     except ShamanQError as error:
         raise click.ClickException(str(error)) from error
     silence_transformers()
-    click.echo(
-        f"| {on.target}; torch {torch.__version__}, Triton {triton.__version__} | |\n|---|---|"
-    )
+    say(f"| {on.target}; torch {torch.__version__}, Triton {triton.__version__} | |\n|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(on, Path(folder))
-        if not all([_report(getattr(bench, part)) for part in parts or _PARTS]):  # noqa: C419
-            sys.exit(1)
+        timings = {"8B": ("8B", 2.5), "0.6B": ("0.6B", 2.5), "8B-factors": ("8B", 1.0)}
+        jobs = {name: partial(bench.speeds, *timing) for name, timing in timings.items()}
+        passed = [
+            _report(name, jobs.get(name) or getattr(bench, name), say) for name in parts or _PARTS
+        ]
+    sys.exit(not all(passed))
 
 
 if __name__ == "__main__":

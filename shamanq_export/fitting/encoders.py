@@ -1,5 +1,6 @@
 """Choose the encoder of filtered signs for a device."""
 
+import time
 from dataclasses import dataclass
 from functools import cache
 
@@ -14,6 +15,8 @@ from shamanq_runtime.kernels.trellis import MOST_SIGNS, Tiles, Trellis, trellis_
 from ..method.codes import RATES, taps_by_rate
 from ..method.ldlq import Encoder
 from ..progress import Progress
+
+_TILES_FOR_A_GPU = 256
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +40,22 @@ def encoder_for(device: torch.device, progress: Progress) -> PlacedEncoder:
             cause = first_line(error)
         progress.warn(f"The GPU's encoder fails its self-test ({cause}), so the CPU encodes.")
     return PlacedEncoder(on_host, torch.device("cpu"))
+
+
+@cache
+def encoding_rate(device: torch.device) -> float:
+    """Measure how many weights a second the device's encoder takes, at 2.5 bits."""
+    encoder = encoder_for(device, Progress())
+    count = _TILES_FOR_A_GPU if encoder.device.type == "cuda" else torch.get_num_threads()
+    x = torch.randn(count, SEGMENT, SEGMENT, generator=torch.Generator().manual_seed(0))
+    x, seconds = x.to(encoder.device), []
+    signs = x.new_zeros(count, SEGMENT, MOST_SIGNS, dtype=torch.uint8)
+    for _ in range(3):
+        started = time.perf_counter()
+        encoder.encode(Tiles([(SEGMENT, SEGMENT, 10)] * count, x, 0 * x, x.clone(), signs))
+        int(signs[0, 0, 0])  # which waits for the device
+        seconds.append(time.perf_counter() - started)
+    return x.numel() / min(seconds)
 
 
 @cache

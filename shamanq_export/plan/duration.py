@@ -16,7 +16,6 @@ from .machine import Machine
 _IN_A_PASS = 0.55  # beside norms, attention and activations
 _IN_A_SOLVE = 0.75
 _EIGH_OPERATIONS = {"cpu": 12, "other": 400}  # times d³; a GPU does this far below its rate
-_ENCODING_OPERATIONS = {"cpu": 6e4, "other": 1e6}  # that take as long as encoding one weight
 _TO_THE_DEVICE = 6e9  # bytes a second, through a pinned buffer
 _BETWEEN_DEVICES = 50e9
 _HOST_BANDWIDTH = 30e9
@@ -58,8 +57,7 @@ class DurationModel:
         return {stage: own + more.get(stage, 0) for stage, own in seconds.items()}
 
     def _encoding(self, weights: int) -> float:
-        each = _ENCODING_OPERATIONS.get(self.machine.kind, _ENCODING_OPERATIONS["other"])
-        return weights * each / self.machine.rates.fp32
+        return weights / self.machine.rates.encoding
 
     def _reconstruction(self, choice: FitChoice) -> dict[str, float]:
         model, recipe, processes = self.model, self.recipe, self.machine.processes

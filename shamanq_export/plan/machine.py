@@ -18,6 +18,8 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 from shamanq_formats.sizes import format_size, parse_size
 
+from ..fitting.encoders import encoding_rate
+
 Precision = Literal["auto", "fp32", "bf16"]
 
 _USABLE = 0.9  # of free memory: allocators need slack, and other programs grow
@@ -34,13 +36,15 @@ class Rates:
     fp32: float
     bf16: float
     bandwidth: float
+    encoding: float  # weights a second, into filtered signs
 
 
-# For a GPU that is only described: about two thirds of its maker's figures.
+# For a GPU that is only described: about two thirds of its maker's figures. The encoder has
+# never run on one, and is taken to need as long for a weight as a million FP32 operations.
 _CARDS = (
-    (64e9, "an H100", Rates(45e12, 650e12, 2.2e12)),
-    (36e9, "an A100", Rates(17e12, 210e12, 1.0e12)),
-    (0, "an RTX 4090", Rates(50e12, 110e12, 0.7e12)),
+    (64e9, "an H100", Rates(45e12, 650e12, 2.2e12, 45e6)),
+    (36e9, "an A100", Rates(17e12, 210e12, 1.0e12, 17e6)),
+    (0, "an RTX 4090", Rates(50e12, 110e12, 0.7e12, 50e6)),
 )
 
 
@@ -217,4 +221,5 @@ def _measured_rates(device: torch.device, dtype: torch.dtype) -> Rates:
     ones = torch.ones(size, size, device=device)
     fp32, low = (2 * size**3 / best_seconds(m, product=True) for m in (ones, ones.to(dtype)))
     large = torch.ones(4096, 4096, device=device)
-    return Rates(fp32, low, 2 * large.nbytes / best_seconds(large, product=False))
+    bandwidth = 2 * large.nbytes / best_seconds(large, product=False)
+    return Rates(fp32, low, bandwidth, encoding_rate(device))

@@ -38,7 +38,8 @@ def test_what_the_compiler_makes(reports):
         for kernel in report["kernels"]:
             assert kernel["shared_bytes"] <= CASES[target][1] * 1024, kernel
             assert kernel["spilled_bytes"] == (None if target == "gfx942" else 0), kernel
-            if kernel["name"] != "encode_kernel":  # which runs alone, within tiles of a fixed size
+            # The encoder runs alone, on tiles of a fixed size. AMD multiplies each sign in int32.
+            if kernel["name"] != "encode_kernel" and target != "gfx942":
                 assert kernel["int32_products"] == 0, kernel
                 assert bool(kernel["waits_first"]) == (target == "sm_120"), kernel
     counts = [launch["instructions_per_sign"] for launch in reports["sm_120"]["decode_launches"]]

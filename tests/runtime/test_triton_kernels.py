@@ -12,8 +12,8 @@ pytest.importorskip("triton")
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import Layer, Table
 from shamanq_runtime.engines.gpu import launch, products, tables
-from shamanq_runtime.engines.gpu.inputs import FEW_TOKENS
 from shamanq_runtime.engines.gpu.device import Device
+from shamanq_runtime.engines.gpu.inputs import FEW_TOKENS
 from shamanq_runtime.kernels.triton.sign_dot import ASSEMBLY
 from tests import tiny
 from tests.runtime import interpreter  # noqa: F401

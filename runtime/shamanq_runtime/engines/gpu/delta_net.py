@@ -11,7 +11,7 @@ from .device import launch_options
 from .inputs import InputForms, Prepared
 from .loading import Loader
 
-_ENTRIES_OF_A_WARP = 2048  # of a head's matrix
+_ENTRIES_OF_A_WARP = 1024  # of a head's matrix
 
 
 class DeltaNetLayer:

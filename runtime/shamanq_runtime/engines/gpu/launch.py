@@ -85,7 +85,7 @@ class Launch:
         output: tuple[Tensor, float] | None,
         target: tuple[Any, ...] | None,
     ) -> None:
-        """Write the outputs to a tensor, or add so many times them; and prepare them for `target`."""
+        """Store the outputs, or add so many times them, and prepare them for `target`."""
         count, experts = len(x.values), routes and routes.experts
         y = output and (output[0], output[0].stride(0), float(output[1]))
         rest = count, len(self.units), self._layer, norm, y, target

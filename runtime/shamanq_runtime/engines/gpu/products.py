@@ -114,7 +114,9 @@ class LinearGroup:
         self.input = InputForms(matrices.forms, on, norm, matrices.spare_blocks)
         biases = [own.get("bias", np.zeros(layer.rows, np.float32)) for layer, own in group]
         stored = Stored(
-            *(on.joined(part.arrays) for part in (matrices.signs, matrices.taps, matrices.scales)),
+            signs=on.joined(matrices.signs.arrays),
+            taps=on.joined(matrices.taps.arrays),
+            scales=on.joined(matrices.scales.arrays),
             bias=on.joined(biases) if any(layer.bias for layer, _ in group) else None,
         )
         self._activation, self._is_gated = activation, is_gated

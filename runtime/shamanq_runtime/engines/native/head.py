@@ -42,7 +42,7 @@ class HeadOutput:
         row, self._taken = self._taken, self._taken + scored
         logits, rows = self._logits[row : self._taken], None
         if scored and (listed := self._listed.get(row)) and listed[0] >= 0:
-            logits, rows = logits[:, : len(listed)], np.frombuffer(listed, np.int32)
+            logits, rows = logits[:, : len(listed)], np.ctypeslib.as_array(listed)
         if cap:
             np.copyto(logits, cap * np.tanh(logits / cap), where=logits > -np.inf)
         return Scores(logits, rows, after_drafts=[self.take(1, 0, cap) for _ in range(drafts)])

@@ -78,7 +78,7 @@ def delta_kernel(
     i, j = tl.arange(0, key_block), tl.arange(0, value_block)
     is_key, is_value = i < key_size, j < value_size
     state = _state_of(table, tokens, first) + state_at
-    own = state + (head * key_size + i[:, None]) * value_size + j[None, :]
+    own = state + head * key_size * value_size + (i[:, None] * value_size + j[None, :])
     is_entry = is_key[:, None] & is_value[None, :]
     matrix = tl.where(position > 0, tl.load(own, is_entry, 0), 0)
     rate, step_bias = tl.load(decays + 2 * head), tl.load(decays + 2 * head + 1)

@@ -66,7 +66,7 @@ def _floor(
     bits = 0
     for place in range(30):
         higher = bits | (1 << 29 >> place)
-        floor = higher.to(tl.float32, bitcast=True)
+        floor = tl.cast(higher, tl.float32, bitcast=True)
         reaches = (_total(weights, count, floor, weighs) >= goal) & (floor <= 1)
         bits = tl.where(reaches, higher, bits)
     return tl.cast(bits, tl.float32, bitcast=True)
