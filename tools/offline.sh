@@ -8,7 +8,7 @@ cd "$(dirname "$0")/.."
 
 # What an image with torch and an older transformers lacks. None of them needs a library of CUDA's.
 packages=("transformers>=5.27,<6" huggingface_hub httpx2 httpcore2 truststore kernels tomlkit
-    zstandard webencodings)
+    zstandard webencodings "setuptools>=77")
 
 if [ "${1-}" = gather ]; then
     rm -rf .wheels
@@ -21,7 +21,8 @@ fi
 site=${TMPDIR-/tmp}/shamanq-site
 if [ ! -d "$site" ]; then
     python3 -m pip install --quiet --no-index --no-deps --no-compile --target "$site.partial" --upgrade .wheels/*.whl
-    python3 setup.py --quiet build_ext --inplace --force
     mv "$site.partial" "$site"
 fi
-PYTHONPATH=$PWD:$PWD/formats:$PWD/runtime:$site PYTHONUNBUFFERED=1 exec python3 "$@"
+export PYTHONPATH=$PWD:$PWD/formats:$PWD/runtime:$site PYTHONUNBUFFERED=1
+python3 setup.py --quiet build_ext --inplace
+exec python3 "$@"

@@ -38,6 +38,7 @@ from shamanq_runtime.kernels.triton import (
     sampling,
     viterbi,
 )
+from shamanq_runtime.kernels.triton.common import ABSENT
 from tools.sass import Binary
 from tools.synthetic_model import synthesize
 
@@ -132,7 +133,7 @@ def model_file(name: str, folder: Path) -> PackedFile:
 
 def count_launch(model: str, binary: Binary, given: dict[str, Any]) -> DecodeLaunch:
     """Count for filters of up to 16 taps, and norms of up to 16,384 values."""
-    forms = given["target"][6] if given["target"] else 1
+    forms = 1 if given["target"] is ABSENT else given["target"][6]
     code = binary.decode_code(given["tokens"], loops_over_forms=forms > 1)
     programs, units = given["programs"], layout.Unit(*given["units"].T)
     quads, tiles = programs[:, layout.SIGNS.value - 1], programs[:, layout.SIGNS.value]

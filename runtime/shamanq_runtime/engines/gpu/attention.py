@@ -11,6 +11,7 @@ from torch import Tensor
 from ...families.architecture import Attention
 from ...families.rope import Rope
 from ...kernels.triton import attention as kernels
+from ...kernels.triton.common import ABSENT
 from .device import compiler_target, launch_options
 from .graphs import without_cudnn
 from .inputs import FEW_TOKENS, InputForms, Prepared, blocks_of
@@ -93,7 +94,7 @@ class AttentionLayer:
         )
         if seen * max(kv_width, mask_rows) > _MOST_ELEMENTS:
             own = Tokens(tokens.table.contiguous(), tokens.cache_width)
-            self._attend(queries, projected, own, y, None)
+            self._attend(queries, projected, own, y, ABSENT)
             return
         y.view(queries.shape).copy_(self._by_torch(queries, cache[-seen:]))
         if plan.gated:
@@ -106,7 +107,7 @@ class AttentionLayer:
         projected: Tensor,
         tokens: Tokens,
         y: Tensor | None,
-        target: tuple[Any, ...] | None,
+        target: tuple[Any, ...],
     ) -> None:
         plan, count = self._plan, len(queries)
         splits = 2 if compiler_target()[0] == "interpreter" else _SPLITS

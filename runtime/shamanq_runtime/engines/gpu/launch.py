@@ -13,6 +13,7 @@ from shamanq_formats.dtypes import Array
 from shamanq_formats.filters import PHASES, SEGMENT
 
 from ...kernels.triton import decode, expand, finish
+from ...kernels.triton.common import ABSENT
 from .device import Device, compiler_target, launch_options
 from .inputs import DENSE_TOKENS, FEW_TOKENS, Prepared
 from .layout import Layout, Span, Sum
@@ -88,7 +89,7 @@ class Launch:
         """Store the outputs, or add so many times them, and prepare them for `target`."""
         count, experts = len(x.values), routes and routes.experts
         y = output and (output[0], output[0].stride(0), float(output[1]))
-        rest = count, len(self.units), self._layer, norm, y, target
+        rest = count, len(self.units), self._layer, norm or ABSENT, y or ABSENT, target or ABSENT
         if x.is_dense:
             sums = self._dense_sums(x.values, routes)
             finish.finish_kernel[triton.cdiv(count, DENSE_TOKENS) * len(self.units),](

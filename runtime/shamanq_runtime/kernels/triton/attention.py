@@ -123,7 +123,7 @@ def fold_kernel(
     partials: tl.tensor,
     projected: tl.tensor,  # [tokens, width], if gates follow each head's queries there; or None
     y: tl.tensor,  # [tokens, heads · size], or None
-    target: tl.tuple,  # or None
+    target: tl.tuple,  # or ABSENT
     width: tl.tensor,
     heads: tl.tensor,
     size: tl.constexpr,
@@ -143,7 +143,7 @@ def fold_kernel(
         values *= sigmoid(tl.load(projected + token * width + (2 * head + 1) * size + at))
     if y is not None:
         tl.store(y + token * columns + column, values, column < columns)
-    if target is not None:
+    if target[0] is not None:
         slots = slots_from(token, token + 1, None, 1)
         prepare(
             tl.where(column < columns, values, 0), columns - block * BLOCK, block, slots, target

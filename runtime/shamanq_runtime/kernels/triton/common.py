@@ -8,6 +8,7 @@ from shamanq_formats.filters import SEGMENT
 
 BLOCK = tl.constexpr(SEGMENT)  # values that are rotated, and rounded, together
 SILU, GELU = tl.constexpr(1), tl.constexpr(2)
+ABSENT = (None,)  # for a tuple of arguments. Triton 3.6 cannot compare such a tuple with None
 
 
 @triton.jit

@@ -63,7 +63,7 @@ def finish(
     activation: tl.constexpr,
     is_gated: tl.constexpr,
 ) -> None:
-    """`norm`, `output` and `target` may each be None."""
+    """`norm`, `output` and `target` may each be ABSENT."""
     slot, is_slot, expert = slots
     terms, taps, scales, bias = layer
     first_term, term_count, outputs, y_at, up_at, block = read(unit, UNIT - 1)
@@ -72,7 +72,7 @@ def finish(
     own_sums, term = sums + slot * sums_width, terms + first_term * TERM
     values = tl.zeros([slot.shape[0], BLOCK], tl.float32)
     up = values
-    if norm is not None:
+    if norm[0] is not None:
         gain = _gain(norm, slot)
     for _ in range(term_count.to(tl.int32)):
         fields = read(term + SIGNS + FILTER, OUTPUT)
@@ -88,7 +88,7 @@ def finish(
         if scales is not None:
             at = scales + scale_at + expert * expert_scales + row
             part *= tl.load(at, is_row, 0).to(tl.float32)
-        if norm is not None:
+        if norm[0] is not None:
             part *= tl.where(is_normed != 0, gain, 1)
         if is_gated:
             up += tl.where(is_up != 0, part, 0)
@@ -102,13 +102,13 @@ def finish(
     values = activated(values, activation)
     if is_gated:
         values *= up
-    if output is not None:
+    if output[0] is not None:
         y, y_width, added = output
         own_y = y + slot * y_width + y_at + row
         if added != 0:  # y keeps what it has, and gains so many times the values
             values = tl.load(own_y, is_row & is_slot, 0) + added * values
         tl.store(own_y, values, is_row & is_slot)
-    if target is not None:
+    if target[0] is not None:
         prepare(tl.where(is_row, values, 0), outputs, block, slots, target)
 
 
