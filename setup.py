@@ -1,12 +1,33 @@
 """The parts of the build that pyproject.toml cannot state: three source roots and the C library."""
 
+import os
+import sys
 from pathlib import Path
 
 from setuptools import Extension, find_packages, setup
+from setuptools.command.build_ext import build_ext
 
 CPU = Path("runtime/shamanq_runtime/kernels/cpu")
+# A target as zig names it. Windows always takes zig, since MSVC lacks GNU C's vectors.
+TARGET = os.environ.get("SHAMANQ_TARGET", "x86_64-windows-gnu" if os.name == "nt" else "")
+
+
+class BuildWithZig(build_ext):
+    def get_ext_filename(self, name):
+        return str(Path(*name.split("."))) + (".pyd" if "windows" in TARGET else ".abi3.so")
+
+    def build_extension(self, library):
+        path = Path(self.get_ext_fullpath(library.name))
+        built = Path(self.build_temp, "library")  # zig leaves import libraries beside it
+        for folder in (path.parent, built.parent):
+            folder.mkdir(parents=True, exist_ok=True)
+        compiler = [sys.executable, "-m", "ziglang", "cc", "-target", TARGET, "-shared", "-s"]
+        self.spawn([*compiler, *library.extra_compile_args, *library.sources, "-o", str(built)])
+        built.replace(path)
+
 
 setup(
+    cmdclass={"build_ext": BuildWithZig} if TARGET else {},
     packages=[
         *find_packages(include=["shamanq_export*"]),
         *find_packages("formats"),

@@ -46,6 +46,8 @@ def check_writable(path: Path) -> None:
 
 def _remove_leftovers(path: Path) -> None:
     """Remove what a killed process was writing under this name."""
+    if os.name == "nt":  # where `os.kill` would not ask after a process, but interrupt it
+        return
     for leftover in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL_SUFFIX}"):
         process = leftover.name.removeprefix(f".{path.name}.").removesuffix(PARTIAL_SUFFIX)
         with suppress(PermissionError, OverflowError, ValueError):

@@ -33,7 +33,8 @@ def map_file(path: Path, copy_below: int) -> mmap.mmap:
 
 
 def _copied(file: BufferedReader, size: int) -> mmap.mmap:
-    memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    # Only private memory gets huge pages, but Windows would count a private copy twice.
+    memory = mmap.mmap(-1, size, access=mmap.ACCESS_WRITE if os.name == "nt" else mmap.ACCESS_COPY)
     with suppress(AttributeError, OSError):  # not every system has huge pages
         memory.madvise(mmap.MADV_HUGEPAGE)
     file.seek(0)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from shamanq_formats.sizes import format_size
-from shamanq_runtime.cli.console import json_option, print_json, printable
+from shamanq_runtime.cli.console import any_path, json_option, print_json, printable
 from shamanq_runtime.extras import require_extra
 
 from ..recipe.settings import RecipeError, check_table_bits
@@ -24,8 +24,10 @@ def _table_bits(_context: object, _option: object, bits: float | None) -> float 
 
 
 @click.command()
-@click.argument("run", type=Path)
-@click.option("-o", "--output", metavar="FILE", type=Path, required=True, help="The file to write.")
+@click.argument("run", type=any_path)
+@click.option(
+    "-o", "--output", metavar="FILE", type=any_path, required=True, help="The file to write."
+)
 @click.option(
     "--table-bits",
     metavar="BITS",
@@ -34,7 +36,9 @@ def _table_bits(_context: object, _option: object, bits: float | None) -> float 
     help="For the embedding and head: 2 to 8, or 16 to keep them as they were.  "
     "[default: the run's own, or 4]",
 )
-@click.option("--model-card", metavar="README.md", type=Path, help="Also write a card for the Hub.")
+@click.option(
+    "--model-card", metavar="README.md", type=any_path, help="Also write a card for the Hub."
+)
 @json_option
 def pack(
     run: Path, output: Path, table_bits: float | None, model_card: Path | None, as_json: bool
@@ -51,7 +55,7 @@ def pack(
 
 
 @click.command()
-@click.argument("file", type=Path)
+@click.argument("file", type=any_path)
 @json_option
 def inspect(file: Path, as_json: bool) -> None:
     """Check FILE, and show what it holds."""
@@ -96,8 +100,8 @@ def inspect(file: Path, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("file", type=Path)
-@click.option("-o", "--output", metavar="DIR", type=Path, required=True, help="A new folder.")
+@click.argument("file", type=any_path)
+@click.option("-o", "--output", metavar="DIR", type=any_path, required=True, help="A new folder.")
 def unpack(file: Path, output: Path) -> None:
     """Expand FILE into a dense FP32 checkpoint for stock transformers."""
     require_extra("export", "`unpack`", "safetensors")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from shamanq_formats.sizes import format_size
-from shamanq_runtime.cli.console import print_json, say
+from shamanq_runtime.cli.console import complete_path, print_json, say
 
 from ..recipe.presets import Request
 from ..recipe.settings import Recipe
@@ -19,7 +19,7 @@ _BAR_WIDTH = 40
 
 
 @click.command()
-@click.argument("model")
+@click.argument("model", shell_complete=complete_path)
 @measuring_options
 def forecast(model: str, changes: dict[str, str], as_json: bool, **given: Any) -> None:
     """Show the KL to expect of MODEL at each size. `quantize` into the same RUN reuses the work."""

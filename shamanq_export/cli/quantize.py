@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from shamanq_runtime.cli.console import any_path, complete_path
+
 from ..recipe.presets import PRESETS, Request
 from ..recipe.settings import Recipe
 from .preparation import prepare
@@ -12,7 +14,7 @@ from .running import checked, flags_among, require_output, run_and_report, run_o
 
 
 @click.command()
-@click.argument("model")
+@click.argument("model", shell_complete=complete_path)
 @click.option("--bits", type=float, help="Bits a weight in the layers.  [default: 1.0]")
 @click.option(
     "--size",
@@ -34,7 +36,7 @@ from .running import checked, flags_among, require_output, run_and_report, run_o
 @click.option(
     "--reuse-statistics",
     metavar="RUN",
-    type=Path,
+    type=any_path,
     help="Take the curvature of an earlier run, made with other --bits, say.",
 )
 @run_options
@@ -81,7 +83,7 @@ def quantize(
 
 
 @click.command()
-@click.argument("student", metavar="RUN|FILE", type=Path)
+@click.argument("student", metavar="RUN|FILE", type=any_path)
 @click.option("--teacher", metavar="MODEL", help="[default: the model that it was made from]")
 @run_options
 def tune(

@@ -9,7 +9,7 @@ import click
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.sizes import format_duration, format_size, parse_count, parse_size
-from shamanq_runtime.cli.console import json_option, print_json, say
+from shamanq_runtime.cli.console import any_path, json_option, print_json, say
 
 from ..progress import Progress, Silent
 from ..recipe.settings import Recipe, RecipeError
@@ -48,7 +48,7 @@ def _parsed_by(parse: Callable[[str], int]) -> Callable[[object, object, str | N
 
 
 _MEASURING_OPTIONS = (
-    click.option("-o", "--output", metavar="RUN", type=Path, help="The run folder to write."),
+    click.option("-o", "--output", metavar="RUN", type=any_path, help="The run folder to write."),
     click.option(
         "--calibration",
         metavar="SOURCE",

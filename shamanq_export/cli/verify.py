@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from shamanq_formats import ShamanQError
-from shamanq_runtime.cli.console import backend_option, json_option, print_json, printable
+from shamanq_runtime.cli.console import any_path, backend_option, json_option, print_json, printable
 
 from .preparation import prepare, trust_option
 
@@ -17,7 +17,7 @@ _SHOWN, _SHOWN_CHARACTERS = 6, 160  # of the replies, evenly spaced
 
 
 @click.command()
-@click.argument("file", type=Path)
+@click.argument("file", type=any_path)
 @click.option("--teacher", metavar="MODEL", help="[default: the model that FILE was made from]")
 @click.option("--text", metavar="SOURCE", help="[default: fresh samples from the teacher]")
 @click.option("--encoding", help="Of a text file that is not Unicode, such as cp1250.")
@@ -52,7 +52,7 @@ _SHOWN, _SHOWN_CHARACTERS = 6, 160  # of the replies, evenly spaced
     type=click.FloatRange(0, min_open=True),
     help="Fail above this multiple of the teacher's perplexity.",
 )
-@click.option("--report", metavar="PAGE.html", type=Path, help="Also write a page with plots.")
+@click.option("--report", metavar="PAGE.html", type=any_path, help="Also write a page with plots.")
 @click.option("--device", help="For the teacher.  [default: cuda if there is one]")
 @trust_option
 @backend_option

@@ -10,7 +10,8 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import TABLE_BITS, Filter, Layer, Table
 from shamanq_runtime.kernels.cpu.runner import Runner, bind_linear, bind_table, lookup
-from shamanq_runtime.machine import container_quota, fast_cores, total_memory, usable_threads
+from shamanq_runtime.machine import usable_threads
+from shamanq_runtime.machine.linux import container_quota, fast_cores, total_memory
 from tests.tiny import filtered_layer, flat_table, relative_error
 from tools.synthetic_model import filtered_table, grid_table, random_parts
 

@@ -72,7 +72,8 @@ def test_a_missing_extra_gets_one_line(chat_file, package, arguments, extra):
     assert (
         done.returncode == 1
         and done.stderr.count("\n") == 1
-        and f"pip install '.[{extra}]'" in done.stderr
+        and "Run: pip install " in done.stderr
+        and f"[{extra}]" in done.stderr
     )
 
 

@@ -5,9 +5,12 @@ from typing import Any, TextIO
 
 import click
 
+from shamanq_formats.sizes import format_size
+
 from ..benchmark import LookupSpeeds, Speeds, measure, measure_lookup
 from ..engines.protocol import Backend
 from ..engines.selection import open_engine
+from ..info import installation
 from ..loading import load, open_file
 from .console import Commands, json_option, piped_input, print_json, printable
 from .options import model_options, sampling_options, schema_option
@@ -143,3 +146,26 @@ def bench(
         click.echo(f"prefill  {speeds.prefill_tokens_per_s:.1f} tokens/s")
         remark = f"{speeds.decode_gb_per_s:.1f} GB/s of weights"
     click.echo(f"decode   {speeds.decode_tokens_per_s:.1f} tokens/s, {remark}")
+
+
+@main.command()
+@json_option
+def info(as_json: bool) -> None:
+    """Print what a bug report needs: versions, the machine, and each back end's state."""
+    found = installation()
+    if as_json:
+        print_json(found)
+        return
+    lines = {name: version or "not installed" for name, version in found["versions"].items()}
+    lines["files"] = f"format versions 1 to {found['format_version']}"
+    lines["system"] = found["system"]
+    memory = format_size(found["memory_bytes"])
+    lines["machine"] = f"{found['processor']}, {found['threads']} threads, {memory}"
+    for name, state in found["backends"].items():
+        verdict = "available" if state["available"] else "not available"
+        verdict = (
+            "the default" if name == found["default_backend"] and state["available"] else verdict
+        )
+        lines[f"--backend {name}"] = f"{verdict}: {state['detail']}"
+    for name, text in lines.items():
+        click.echo(printable(f"{name:20} {text}"))

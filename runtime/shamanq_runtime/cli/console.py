@@ -7,14 +7,17 @@ import logging
 import re
 import sys
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import click
+from click.shell_completion import CompletionItem
 
 from shamanq_formats import ShamanQError
 
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
+any_path = click.Path(readable=False, path_type=Path)  # the command says what is wrong with it
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 backend_option = click.option(
     "--backend",
@@ -22,6 +25,11 @@ backend_option = click.option(
     default="auto",
     help="auto takes triton where there is a GPU, and else cpu; reference is plain torch.",
 )
+
+
+def complete_path(_context: object, _parameter: object, begun: str) -> list[CompletionItem]:
+    """Let the shell offer files, for a value that may also be a name on the Hub."""
+    return [CompletionItem(begun, type="file")]
 
 
 def printable(text: str) -> str:
@@ -57,7 +65,9 @@ class Commands(click.Group):
         logger.addHandler(_NOTICES)
         logging.getLogger("shamanq.progress").setLevel(logging.INFO)
         if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")
+            # Windows would write a pipe or a file in a code page that few replies fit.
+            encoding = "utf-8" if sys.platform == "win32" else None
+            sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except ShamanQError as error:

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import click
 
-from .console import backend_option
+from .console import backend_option, complete_path
 
 _Decorator = Callable[[Any], Any]
 
@@ -43,7 +43,7 @@ engine_options = _together(
     ),
 )
 
-model_options = _together(click.argument("file"), engine_options)
+model_options = _together(click.argument("file", shell_complete=complete_path), engine_options)
 
 sampling_options = _together(
     click.option("--temperature", type=click.FloatRange(0, 1000), help="0 is greedy."),

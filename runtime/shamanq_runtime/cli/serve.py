@@ -9,12 +9,12 @@ from shamanq_formats.sizes import parse_size
 from ..engines.protocol import Backend
 from ..extras import require_extra
 from ..options import Options
-from .console import say
+from .console import complete_path, say
 from .options import engine_options, sampling_options
 
 
 @click.command()
-@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, shell_complete=complete_path)
 @engine_options
 @click.option("--host", default="127.0.0.1", show_default=True)
 @click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)

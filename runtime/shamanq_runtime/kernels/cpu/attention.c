@@ -1,6 +1,8 @@
 /* Causal attention over pages. The positions are cut into fixed segments, whose results are folded
  * together in order, so it makes no difference whether one task takes them all or each takes one.
  */
+#include "attention.h"
+
 #include "cache.h"
 
 enum {
@@ -74,7 +76,8 @@ static void gather_queries(const sq_session *s, const query_group *g, float *que
     for (int q = 0; q < g->count; q++, queries += key_size(s)) {
         const float *own = head_at(s, token_of(s, g, q), head_of(s, g, q) * (1 + a->gated));
         float scale = a->scale, position = (float)position_of(s, g, q);
-        if (a->growth != 0) scale *= 1 + a->growth * log1pf(floorf(position / a->growth_length));
+        if (a->growth != 0)
+            scale *= 1 + a->growth * portable_log1p(floorf(position / a->growth_length));
         memcpy(queries, own, a->head_size * sizeof *queries);
         place(s, queries, a->q_norm, token_of(s, g, q));
         s->runner->kernels->blend(queries, scale, queries, 0, a->head_size);
@@ -144,7 +147,7 @@ static void fold(const sq_session *s, int count, float *wholes, const float *par
             memcpy(whole, part, partial_size(s) * sizeof *part);
         } else if (part[TOTAL] != 0) {
             int rises = part[PEAK] > whole[PEAK];
-            float faded = expf(fmaxf(-50, -fabsf(part[PEAK] - whole[PEAK])));
+            float faded = portable_exp(fmaxf(-50, -fabsf(part[PEAK] - whole[PEAK])));
             float of_whole = rises ? faded : 1, of_part = rises ? 1 : faded;
             s->runner->kernels->blend(whole + OUTPUTS, of_whole, part + OUTPUTS, of_part,
                                       value_size(s));

@@ -1,5 +1,5 @@
 /* Gated DeltaNet: each head keeps a matrix from keys to values, and corrects it at every token. */
-#include "session.h"
+#include "delta_net.h"
 
 enum { CHANNELS_AT_ONCE = 512 };
 #define KEY_EPSILON 1e-6f
@@ -67,7 +67,7 @@ static void to_length(float *y, const float *x, float length, int size) {
     for (int i = 0; i < size; i++) y[i] = x[i] * gain;
 }
 
-static float softplus(float x) { return x > 20 ? x : log1pf(expf(x)); }
+static float softplus(float x) { return x > 20 ? x : portable_log1p(portable_exp(x)); }
 
 static void head_task(void *argument, int task, int thread) {
     const sq_session *s = argument;
@@ -98,7 +98,7 @@ static void head_task(void *argument, int task, int thread) {
         step.strength = sigmoid(strengths[head]);
         float fall =
             n->rate[head] * softplus(strengths[n->value_heads + head] + n->step_bias[head]);
-        step.decay = expf(-fminf(fall, 40)); /* and so clear of subnormal numbers */
+        step.decay = portable_exp(-fminf(fall, 40)); /* and so clear of subnormal numbers */
         k->delta_rule(&step);
         apply_norm(s, output, output, n->norm, n->value_size);
         memcpy(y, gates + head * n->value_size, n->value_size * sizeof *y);

@@ -1,5 +1,7 @@
 /* A mixture of experts. Tokens are sorted by expert, so only chosen experts are read, each once. */
-#include "session.h"
+#include "experts.h"
+
+#include "mlp.h"
 
 static float *row_of(const sq_session *s, float *rows, size_t index) {
     return rows + index * s->model->hidden;

@@ -2,6 +2,8 @@
  *
  * Every row is estimated from sums without their remainders. A row that could still be among the
  * best is then computed exactly, from the few tiles of signs that its filter reads. */
+#include "filtered_shortlist.h"
+
 #include <float.h>
 
 #include "filtered.h"

@@ -1,5 +1,11 @@
 /* The forward pass of a pre-norm decoder, for any model that an sq_model describes. */
-#include "session.h"
+#include "attention.h"
+#include "delta_net.h"
+#include "experts.h"
+#include "filtered_shortlist.h"
+#include "grid_shortlist.h"
+#include "mlp.h"
+#include "side_input.h"
 #include "table.h"
 
 typedef struct {
@@ -26,8 +32,8 @@ static void embed_token(void *argument, int token, int thread) {
     for (const sq_rope *r = m->ropes; r < m->ropes + SQ_ROPES; r++, turns += s->turns_size)
         for (int i = 0; i < r->pairs; i++) {
             float angle = (float)position * r->frequencies[s->is_long[token]][i];
-            turns[i] = r->gain * cosf(angle);
-            turns[r->pairs + i] = r->gain * sinf(angle);
+            turns[i] = r->gain * portable_cos(angle);
+            turns[r->pairs + i] = r->gain * portable_sin(angle);
         }
     (void)thread;
 }

@@ -3,6 +3,8 @@
  * Every tile is estimated from its top planes. The planes left out add a sum of random signs, whose
  * spread is known. A tile that could still reach the best rows is taken one stage further, until
  * all such tiles are exact. */
+#include "grid_shortlist.h"
+
 #include <float.h>
 
 #include "finalists.h"

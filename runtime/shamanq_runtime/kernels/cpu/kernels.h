@@ -131,6 +131,12 @@ SQ_INLINE int max_int(int a, int b) { return a > b ? a : b; }
 SQ_INLINE int ceil_div(int a, int b) { return (a + b - 1) / b; }
 SQ_INLINE int round_up(int a, int b) { return ceil_div(a, b) * b; }
 
+/* Each system's float functions round in their own way. Through a double, all give one result. */
+SQ_INLINE float portable_exp(float x) { return (float)exp(x); }
+SQ_INLINE float portable_log1p(float x) { return (float)log1p(x); }
+SQ_INLINE float portable_cos(float x) { return (float)cos(x); }
+SQ_INLINE float portable_sin(float x) { return (float)sin(x); }
+
 /* A prefetch may point past its array, which pointer arithmetic may not. */
 SQ_INLINE void prefetch(const void *at, size_t ahead) {
     __builtin_prefetch((const void *)((uintptr_t)at + ahead));

@@ -1,5 +1,4 @@
-/* The dense feed-forward layer. */
-#include "session.h"
+#include "mlp.h"
 
 enum { ACTIVATION_TASK = 2048 }; /* values */
 

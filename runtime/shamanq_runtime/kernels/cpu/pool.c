@@ -3,13 +3,10 @@
  * the system has put aside delays nothing unless it holds a task. */
 #include "pool.h"
 
-#include <pthread.h>
-#include <sched.h>
-#include <signal.h>
 #include <stdatomic.h>
 #include <stdint.h>
-#include <stdlib.h>
-#include <time.h>
+
+#include "platform.h"
 
 enum {
     SPINS_PER_YIELD = 256,
@@ -19,40 +16,33 @@ enum {
 
 typedef struct {
     /* The end of its run above its next task: one addition claims a task and shows if it exists. */
-    _Alignas(128) _Atomic uint64_t tickets;
+    _Alignas(ALIGNMENT) _Atomic uint64_t tickets;
     pool_task run;
     void *job;
     pool *owner;
-    pthread_t handle;
+    os_thread *handle;
     int index;
 } worker;
 
 struct pool {
-    _Alignas(128) atomic_int unfinished;
-    _Alignas(128) atomic_int sleepers;
+    _Alignas(ALIGNMENT) atomic_int unfinished;
+    _Alignas(ALIGNMENT) atomic_int sleepers;
     atomic_int closing;
     atomic_int threads;
     worker *workers; /* the first is the caller */
-    pthread_mutex_t lock;
-    pthread_cond_t wake;
+    gate *idle;
 };
 
 static int is_task(uint64_t ticket) { return (uint32_t)ticket < ticket >> 32; }
 static int is_called(worker *me) { return is_task(me->tickets) || me->owner->closing; }
 
 static void relax(unsigned spins) {
-    if (spins % SPINS_PER_YIELD == 0) sched_yield();
+    if (spins % SPINS_PER_YIELD == 0) yield_thread();
 #if defined(__x86_64__)
     __builtin_ia32_pause();
 #elif defined(__aarch64__)
     __asm__ volatile("yield");
 #endif
-}
-
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
 }
 
 static void take_tasks(pool *self, worker *from, int thread) {
@@ -71,54 +61,48 @@ static void await_call(pool *self, worker *me) {
     for (unsigned spins = 1; !is_called(me); spins++) {
         relax(spins);
         if (spins % SPINS_PER_YIELD) continue;
-        if (deadline == 0) deadline = now() + IDLE_SECONDS;
-        if (now() < deadline) continue;
-        pthread_mutex_lock(&self->lock);
+        if (deadline == 0) deadline = seconds_now() + IDLE_SECONDS;
+        if (seconds_now() < deadline) continue;
+        lock_gate(self->idle);
         self->sleepers++;
-        if (!is_called(me)) pthread_cond_wait(&self->wake, &self->lock);
+        if (!is_called(me)) wait_at(self->idle);
         self->sleepers--;
-        pthread_mutex_unlock(&self->lock);
+        unlock_gate(self->idle);
         deadline = 0;
     }
 }
 
-static void *work(void *argument) {
+static void work(void *argument) {
     worker *me = argument;
     pool *self = me->owner;
     for (await_call(self, me); !self->closing; await_call(self, me))
         for (int i = 0, threads = self->threads; i <= NEIGHBOURS && i < threads; i++)
             take_tasks(self, &self->workers[(me->index + i) % threads], me->index);
-    return NULL;
 }
 
 static void wake_sleepers(pool *self) {
     if (!self->sleepers) return;
-    pthread_mutex_lock(&self->lock);
-    pthread_cond_broadcast(&self->wake);
-    pthread_mutex_unlock(&self->lock);
+    lock_gate(self->idle);
+    wake_all(self->idle);
+    unlock_gate(self->idle);
 }
 
 pool *pool_new(int threads) {
-    pool *self = aligned_alloc(_Alignof(pool), sizeof *self);
-    worker *workers = aligned_alloc(_Alignof(worker), (size_t)threads * sizeof *workers);
-    if (!self || !workers) {
-        free(self);
-        free(workers);
+    pool *self = new_aligned(sizeof *self);
+    worker *workers = new_aligned((size_t)threads * sizeof *workers);
+    gate *idle = new_gate();
+    if (!self || !workers || !idle) {
+        free_aligned(self);
+        free_aligned(workers);
+        free_gate(idle);
         return NULL;
     }
-    *self = (pool){.workers = workers, .threads = 1};
+    *self = (pool){.workers = workers, .threads = 1, .idle = idle};
     for (int i = 0; i < threads; i++) workers[i] = (worker){.owner = self, .index = i};
-    pthread_mutex_init(&self->lock, NULL);
-    pthread_cond_init(&self->wake, NULL);
-    sigset_t all, before; /* signals belong to the caller's threads */
-    sigfillset(&all);
-    sigdelset(&all, SIGBUS); /* a blocked fault kills without reaching its handler */
-    pthread_sigmask(SIG_SETMASK, &all, &before);
     for (; self->threads < threads; self->threads++) {
         worker *next = &workers[self->threads];
-        if (pthread_create(&next->handle, NULL, work, next)) break; /* fewer threads still work */
+        if (!(next->handle = start_thread(work, next))) break; /* fewer threads still work */
     }
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
     return self;
 }
 
@@ -126,11 +110,10 @@ void pool_free(pool *self) {
     if (!self) return;
     self->closing = 1;
     wake_sleepers(self);
-    for (int i = 1; i < self->threads; i++) pthread_join(self->workers[i].handle, NULL);
-    pthread_cond_destroy(&self->wake);
-    pthread_mutex_destroy(&self->lock);
-    free(self->workers);
-    free(self);
+    for (int i = 1; i < self->threads; i++) join_thread(self->workers[i].handle);
+    free_gate(self->idle);
+    free_aligned(self->workers);
+    free_aligned(self);
 }
 
 void pool_run(pool *self, int tasks, pool_task run, void *job) {

@@ -66,7 +66,7 @@ SQ_INLINE void apply_norm(const sq_session *s, float *y, const float *x, sq_norm
                                   size);
 }
 
-SQ_INLINE float sigmoid(float x) { return 1 / (1 + expf(-fmaxf(x, -80))); }
+SQ_INLINE float sigmoid(float x) { return 1 / (1 + portable_exp(-fmaxf(x, -80))); }
 
 /* On all tokens of the running call. */
 SQ_INLINE int run_layers(sq_session *s, int phase, const sq_linear *layers, int count,
@@ -74,20 +74,5 @@ SQ_INLINE int run_layers(sq_session *s, int phase, const sq_linear *layers, int 
     begin_phase(s, phase);
     return run_linears(s->runner, layers, count, x, x_stride, s->tokens, s->exact, y);
 }
-
-/* The mixers read `projected`, move their sequences' memory on, and write `mixed`. */
-int attend(sq_session *session);
-int run_delta_net(sq_session *session);
-size_t delta_state_floats(const sq_delta_net *net);
-
-/* The feed-forward layers read `normed`. The MLP writes `update`, and the experts add to it. */
-int run_mlp(sq_session *session);
-int run_experts(sq_session *session);
-/* In place, on so many rows of `up`. */
-void activate_rows(sq_session *session, int rows, int inner);
-
-int embed_side(sq_session *session, const int32_t *ids);
-/* Reads the stream, and writes `update`. */
-int run_side_input(sq_session *session);
 
 #endif

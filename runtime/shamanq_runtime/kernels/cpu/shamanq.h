@@ -6,7 +6,11 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#ifdef _WIN32
+#define SQ_API __declspec(dllexport)
+#else
 #define SQ_API __attribute__((visibility("default")))
+#endif
 
 typedef uint16_t sq_half;
 

@@ -1,5 +1,5 @@
 /* A second embedding of each token, of which every block reads its own part. */
-#include "session.h"
+#include "side_input.h"
 
 typedef struct {
     const sq_session *session;

@@ -1,10 +1,13 @@
+/* Make and free a session, and lay out its sequences' memory. */
 #include <stdlib.h>
 
 #include "cache.h"
-#include "table.h"
+#include "delta_net.h"
+#include "grid_shortlist.h"
+#include "platform.h"
 
 static float *floats(size_t tokens, size_t each) {
-    return aligned_alloc(64, (tokens * each * sizeof(float) + 64) / 64 * 64);
+    return new_aligned(tokens * each * sizeof(float) + 64);
 }
 
 static void widen(size_t *size, size_t needed) { *size = needed > *size ? needed : *size; }
@@ -72,10 +75,12 @@ sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t mos
 }
 
 void sq_session_free(sq_session *s) {
-    void *owned[] = {s->stream, s->normed,  s->update,       s->projected, s->mixed,    s->up,
-                     s->side,   s->routed,  s->turns,        s->positions, s->is_long,  s->exact,
-                     s->visits, s->choices, s->expert_slots, s->places,    s->own_rows, s};
-    for (size_t i = 0; i < sizeof owned / sizeof *owned; i++) free(owned[i]);
+    float *rows[] = {s->stream, s->normed, s->update, s->projected, s->mixed,
+                     s->up,     s->side,   s->routed, s->turns};
+    void *others[] = {s->positions,    s->is_long, s->exact,    s->visits, s->choices,
+                      s->expert_slots, s->places,  s->own_rows, s};
+    for (size_t i = 0; i < sizeof rows / sizeof *rows; i++) free_aligned(rows[i]);
+    for (size_t i = 0; i < sizeof others / sizeof *others; i++) free(others[i]);
 }
 
 size_t sq_page_bytes(const sq_session *s, int32_t kind, int32_t cache_bits) {

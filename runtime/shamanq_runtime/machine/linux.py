@@ -1,22 +1,31 @@
-"""The cores and the memory that this process can really use."""
+"""What Linux says of the machine, and of the container that the process is in."""
 
 import math
 import os
-import subprocess
-import sys
+import re
 from pathlib import Path
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _FAST_ENOUGH = 0.6  # of the fastest core's capacity; a slower one makes the others wait
 
 
-def usable_threads(wanted: int | None = None) -> int:
-    """Threads beyond the limit would only take turns, and spin while they wait."""
-    cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    if not wanted:
-        wanted = fast_cores(cpus) if cpus else _fast_cores_of_a_mac()
-    limit = len(cpus) if cpus else os.cpu_count() or 1
-    return min(count for count in (wanted, limit, container_quota()) if count)
+def default_threads() -> int | None:
+    return fast_cores(_allowed_cpus())
+
+
+def most_threads() -> int | None:
+    return min(filter(None, (len(_allowed_cpus()), container_quota())))
+
+
+def _allowed_cpus() -> set[int]:
+    """The BSDs come here too, and have no affinity to ask for."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
+
+
+def processor_name() -> str:
+    found = re.search(r"^model name\s*: (.*)", _read(Path("/proc/cpuinfo")), re.MULTILINE)
+    return found[1] if found else ""
 
 
 def fast_cores(cpus: set[int], devices: Path = Path("/sys/devices")) -> int:
@@ -35,14 +44,6 @@ def _cpu_list(text: str) -> set[int]:
     """Such as 0-3,8"""
     ranges = [part.split("-") for part in text.replace(",", " ").split()]
     return {cpu for ends in ranges for cpu in range(int(ends[0]), int(ends[-1]) + 1)}
-
-
-def _fast_cores_of_a_mac() -> int | None:
-    if sys.platform != "darwin":
-        return None
-    command = ["/usr/sbin/sysctl", "-n", "hw.perflevel0.physicalcpu"]
-    answer = subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
-    return int(answer) if answer.isdigit() else None
 
 
 def total_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
