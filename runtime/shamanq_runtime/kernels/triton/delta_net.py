@@ -97,7 +97,9 @@ def delta_kernel(
         output *= tl.load(norm_weight + j, is_value, 0)
         output *= activated(tl.load(gates + value_at, is_value, 0), SILU)
         tl.store(y + token * values + value_at, output, is_value)
-    tl.store(own, matrix, is_entry)
+    # Written otherwise, or the compiler would keep every entry's address throughout the loop.
+    rows = state + (head * key_size + i[:, None]) * (values // heads)
+    tl.store(rows + j[None, :], matrix, is_entry)
 
     # The convolution has read the ring by now. Each head moves a share of its channels on.
     ring = state + values * key_size
