@@ -141,7 +141,7 @@ def test_the_sameness_check_sees_a_reply_that_its_neighbours_change(tmp_path, mo
     assert CliRunner().invoke(check_sameness.main, command).exit_code == 0
 
     def crowded(engine, spans):
-        return [Scores(own.logits * (-1 if len(spans) == 8 else 1)) for own in run(engine, spans)]
+        return [Scores(-own.logits) if len(spans) == 8 else own for own in run(engine, spans)]
 
     monkeypatch.setattr(NativeEngine, "run", crowded)
     monkeypatch.setattr(check_sameness, "QUESTIONS", check_sameness.QUESTIONS[:8])

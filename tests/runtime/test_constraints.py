@@ -65,7 +65,7 @@ def test_the_shortlist_keeps_to_the_mask(tmp_path, monkeypatch):
     options = dict(json_schema=PERSON, seed=0, max_tokens=120, top_k=4)
     head = model._generator.scheduler._engine.count_work()["head"]
     found, signs = model.generate("a", **options), head.signs
-    monkeypatch.setattr(Sampler, "shortlist", lambda _: None)
+    monkeypatch.setattr(Sampler, "shortlist", lambda *_: None)
     assert found.token_ids == model.generate("a", **options).token_ids
     assert signs < 0.9 * (head.signs - signs)
 

@@ -62,14 +62,12 @@ def test_reference_logits_equal_stock_transformers(family_case):
 
 @pytest.mark.parametrize("threads", [1, 2, 7])
 def test_layers_that_share_their_input_scales_share_its_tables(tmp_path, threads):
-    def share(_manifest, tensors, _assets):
-        for name in "kv":
-            tensors[f"model.layers.0.self_attn.{name}_proj.s2"] = tensors[
-                "model.layers.0.self_attn.q_proj.s2"
-            ]
+    def unshare(_manifest, tensors, _assets):
+        for name, factor in ("k", 0.5), ("v", 2):
+            tensors[f"model.layers.0.self_attn.{name}_proj.s2"][0] *= factor
 
     columns = []
-    for edit in (None, share):
+    for edit in (unshare, None):
         path = tiny.packed_file(
             tmp_path / f"{len(columns)}.sqpk", "llama", stages=0, edit=edit, **WIDE
         )

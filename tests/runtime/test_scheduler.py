@@ -68,8 +68,8 @@ def batcher_with(monkeypatch, *lengths):
         started = clock.perf_counter()
         while not awaited.is_over:
             batch = batcher.next_batch()
-            for sequence, scores in zip(batch, batcher.run([*batch.values()]), strict=True):
-                sequence.take(scores)
+            batcher.hand_out(batch, batcher.run([*batch.values()]))
+            for sequence in batch:
                 sequence.unread.clear()
         return clock.perf_counter() - started
 

@@ -11,9 +11,9 @@ pytest.importorskip("triton")
 
 from tools.triton_report import KERNELS
 
-# Compiling is slow, so each kind of target has one model: NVIDIA in FP32, NVIDIA in BF16, and AMD.
-# The newest stands for BF16, since no other has less shared memory.
-CASES = {"sm_75": ("factors", 64), "sm_120": ("filtered", 99), "gfx942": ("hybrid", 64)}
+# Compiling is slow, so each maker has one target and one model. The report itself has them all.
+# The newest stands for NVIDIA, since it has dependent launches and little shared memory.
+CASES = {"sm_120": ("filtered", 99), "gfx942": ("hybrid", 64)}
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,6 @@ def reports(pytestconfig):
 
 
 def test_what_the_compiler_makes(reports):
-    """One test, so that only one worker compiles."""
     names = {kernel["name"] for report in reports.values() for kernel in report["kernels"]}
     assert names == {kernel.__name__ for kernel in KERNELS}
     for target, report in reports.items():

@@ -27,6 +27,7 @@ from .inputs import FEW_TOKENS
 from .sampling import DeviceSampler
 
 _BATCHES = 1, 2, 4, FEW_TOKENS
+_MOST_SCORED = 512  # tokens whose logits are on the device at once
 _NO_MEMORY = "The GPU has no memory left for the text. Lower --context, or run fewer texts at once."
 
 
@@ -90,7 +91,8 @@ class GpuEngine:
             [np.empty((0, self._vocabulary), np.float32)],
         )
         turn = size + span.upcoming - PROMPT_END if self._decoder.state_size else -1
-        cuts = sorted({*range(0, size, self.chunk), min(max(turn, 0), size), size})
+        chunk = min(self.chunk, _MOST_SCORED) if span.scored > _MOST_SCORED else self.chunk
+        cuts = sorted({*range(0, size, chunk), min(max(turn, 0), size), size})
         for start, end in pairwise(cuts):
             if start == turn:
                 cache.take_snapshot()
