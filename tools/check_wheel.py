@@ -98,25 +98,27 @@ def under_qemu(wheel: Path, folder: Path) -> Python:
     return Python(["qemu-aarch64", "-L", str(system), str(prefix / "bin" / "python")], environment)
 
 
-def check_tokens(python: Python, library: str, files: list[str]) -> None:
-    """Compare greedy tokens. Where the kernels differ, this side takes the portable ones."""
+def check_tokens(python: Python, library: str, chat: str) -> None:
+    """Compare greedy tokens with those of `library` on this machine."""
     here = Python([sys.executable], os.environ | {"SHAMANQ_LIBRARY": library})
-    theirs = json.loads(python.output("info", "--json"))["backends"]["cpu"]["detail"]
-    ours = json.loads(here.output("info", "--json"))["backends"]["cpu"]["detail"]
+    theirs, ours = (
+        json.loads(side.output("info", "--json"))["backends"]["cpu"]["detail"]
+        for side in (python, here)
+    )
     click.echo(f"the CPU engine: {theirs}")
-    if theirs != ours:
-        here.environment["SHAMANQ_ISA"] = "portable"
-    for file in files:
-        arguments = (
-            "generate",
-            file,
-            "--prompt=Grüße",
-            "--max-tokens=24",
-            "--temperature=0",
-            "--json",
+    for file in [*sorted(path.name for path in ROOT.glob("tests/golden/*.sqpk")), chat]:
+        if file == chat and theirs != ours:
+            # Each instruction set rounds in its own way, which tips a real model's close choices.
+            python, here = (
+                Python(side.command, side.environment | {"SHAMANQ_ISA": "portable"})
+                for side in (python, here)
+            )
+        arguments = "generate", "--prompt=Grüße", "--max-tokens=24", "--temperature=0", "--json"
+        wanted, found = (
+            json.loads(side.output(*arguments, f"--threads={threads}", file))["token_ids"]
+            for side, threads in ((here, 1), (python, 2))
         )
-        wanted = json.loads(here.output(*arguments, "--threads=1"))["token_ids"]
-        if (found := json.loads(python.output(*arguments, "--threads=2"))["token_ids"]) != wanted:
+        if found != wanted:
             raise click.ClickException(f"{file} gives {found}, and here {wanted}.")
         click.echo(f"{file}: the same {len(found)} tokens")
 
@@ -162,7 +164,7 @@ def main(wheel: Path, chat: str, folder: Path) -> None:
             next(n for n in opened.namelist() if "/_library." in n), folder.resolve()
         )
     python = (under_wine if is_windows else under_qemu)(wheel, folder.resolve())
-    check_tokens(python, library, [*sorted(p.name for p in ROOT.glob("tests/golden/*.sqpk")), chat])
+    check_tokens(python, library, chat)
     check_server(python, chat)
 
 
