@@ -152,7 +152,8 @@ static void multiply_segments(const kernels *k, const sign_product *p, tile_pair
         signs.y_stride = signs.matrix.rows + MOST_TAPS;
         multiply_rows(k, &signs, pairs, 0, 0, tiles_of(&signs.matrix), sums);
         for (int t = 0; t < pairs.tokens; t++)
-            for (const sq_segment *s = next; s-- > begin;) { /* each spoils the next one's sums */
+            for (ptrdiff_t left = next - begin; left; left--) {
+                const sq_segment *s = begin + left - 1; /* each spoils the next one's sums */
                 _Alignas(64) float y[SEGMENT_ROWS];
                 size_t at = t * signs.y_stride + s->first_sign - begin->first_sign;
                 prefetch_outputs(p, token + t, s->first_row / TILE, s->rows / TILE);
