@@ -19,6 +19,7 @@ from tools.measured import run_measured, tallied
 _SMALL = (
     "--samples 8 --set ranks=uniform --set admm_iterations=20 --set eigenvalues=0"
     " --set output_shrinkage=0.2 --set center_inputs=false --set refreshes=3"
+    " --set corrected_target=false --set admm_schedule=plain"
     " --set varied_windows=0 --set distill_sign_rate=0 --set tune_vectors=false"
 )
 _STALE = "--set fresh_input=false --set refreshes=0"

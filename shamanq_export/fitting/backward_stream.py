@@ -59,7 +59,7 @@ class BackwardStream:
 
     @property
     def _gradients(self) -> Activations:
-        return Activations(self.folder / "gradients", len(self.ids), device_of(self.model))
+        return Activations(self.folder / "gradients", device_of(self.model))
 
     def _keep_gradient(self, window: int, leaf: Tensor) -> None:
         assert leaf.grad is not None
@@ -67,4 +67,4 @@ class BackwardStream:
 
     def _states(self, index: int) -> Activations:
         device, dtype = device_of(self.model), dtype_of(self.blocks[0].module)
-        return Activations(self.folder / str(index), len(self.ids), device, dtype)
+        return Activations(self.folder / str(index), device, dtype)

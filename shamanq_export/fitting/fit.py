@@ -26,6 +26,7 @@ from ..runs.students import StoredStudent
 from ..runs.tables import head_of, save_tables, stored_tables, student_tables
 from . import allocation, tables
 from .allocation import Layers
+from .correction import TeacherOutputs, record_teacher
 from .encoders import PlacedEncoder, encoder_for
 from .encoding import encode_layers
 from .rank_probe import measured_layers
@@ -165,9 +166,7 @@ class Fit:
         model, blocks, recipe, group = self.model, self.blocks, self.recipe, self.group
         windows, progress = self.samples[: recipe.block_samples or None], self.progress
         targets, inputs = (
-            Stream(
-                Activations(self.folder.path / WORK / name, len(windows), device_of(model)), windows
-            )
+            Stream(Activations(self.folder.path / WORK / name, device_of(model)), windows)
             for name in ("teacher", "student")
         )
         refreshes = refresh_points(len(blocks), recipe.refreshes)
@@ -176,10 +175,12 @@ class Fit:
             if block.index in refreshes:
                 self.gather_curvature(block.index)
             with held(block.module):
+                is_due = block.index in missing
+                taught = self._teacher_outputs(block, targets) if is_due else None
                 self._advance(block, targets)
-                if block.index in missing:
+                if is_due:
                     given = model, block, layers, self._curvature, encoder, inputs, targets.states
-                    state = BlockReconstruction(*given, group, progress).run()
+                    state = BlockReconstruction(*given, taught, group, progress).run()
                     state = with_latents_as(state, torch.bfloat16)
                     group.led(partial(self._student.save_block, block.index, state))
                 state, relative = self._student.load_block(block.index), recipe.rates == "relative"
@@ -201,6 +202,16 @@ class Fit:
             for block in blocks[missing[0] : missing[-1] + 1]:
                 take_through(block)
                 advance()
+
+    def _teacher_outputs(self, block: Block, teacher: Stream) -> TeacherOutputs | None:
+        """Record what the corrected targets need. Filtered signs and experts take none."""
+        recipe, known = self.recipe, self.structure.layers
+        if not (recipe.corrected_target and recipe.fresh_input and recipe.curvature != "diagonal"):
+            return None
+        names = self.structure.layers_of(block.index)
+        names = [name for name in names if not (self._layers[name].filter or known[name].experts)]
+        windows = min(len(teacher.ids), recipe.first(recipe.fresh_samples))
+        return record_teacher(self.model, block, names, teacher, windows, self.group)
 
     def _release(self, block: Block) -> None:
         for name in self.structure.layers_of(block.index):

@@ -15,6 +15,7 @@ from shamanq_formats.manifest import Layer
 from ..descent import Descent
 from ..method import tuning
 from ..method.admm import SCHEDULES, Factors, factorize
+from ..method.correction import Correction
 from ..method.curvature import ExpertMoments, InputMoments, shrink
 from ..method.factorized import FactorizedLinear
 from ..method.metric import Side, prepare_side
@@ -31,6 +32,7 @@ from ..runs.activations import Activations
 from ..runs.folder import WORK
 from ..runs.tensor_files import Tensors
 from ..seeds import generator_for
+from .correction import TeacherOutputs
 from .encoders import PlacedEncoder
 from .encoding import encode_layers
 from .layer import Sides, batches_of, fit_layer
@@ -43,6 +45,13 @@ _CHECKPOINT = f"{WORK}/unfinished-block"
 _CHECKPOINT_SECONDS = 120.0
 
 
+@dataclass(frozen=True, slots=True)
+class _FreshInput:
+    sides: Sides  # of A, behind the quantized prefix
+    center: Tensor | None = None  # the mean input, if a bias carries it
+    changes: Mapping[str, tuple[Tensor, Tensor]] = field(default_factory=dict)  # as in Correction
+
+
 @dataclass(slots=True)
 class BlockReconstruction:
     model: Model
@@ -52,6 +61,7 @@ class BlockReconstruction:
     encoder: PlacedEncoder
     inputs: Stream  # from the quantized prefix
     targets: Activations  # from the teacher's own stream, so that the block repairs earlier error
+    taught: TeacherOutputs | None  # for the corrected targets
     group: ProcessGroup
     progress: Progress
     _errors: dict[str, float] = field(default_factory=dict)
@@ -111,7 +121,7 @@ class BlockReconstruction:
         own = self.group.share(layers)
         filtered = {name: self.layers[name] for name in own if self.layers[name].filter}
         factors = [name for name in own if name not in filtered]
-        fresh = self._fresh_input(layers) if self._recipe.fresh_input and factors else None
+        fresh = self._fresh_input(factors) if self._recipe.fresh_input and factors else None
         stored = StoredSensitivity(self.curvature.folder)
         encoded = encode_layers(self.model, self.block.groups, filtered, stored, self.encoder)
         fitted: dict[str, tuple[nn.Module, float]] = {n: self._fit(n, fresh) for n in factors}
@@ -125,13 +135,15 @@ class BlockReconstruction:
                     )
                 self.model.set_submodule(name, layer.to(self.targets.device))
 
-    def _fit(
-        self, name: str, fresh: tuple[Sides, Tensor | None] | None
-    ) -> tuple[FactorizedLinear, float]:
-        """The layer, on the host, and its relative error."""
+    def _fit(self, name: str, fresh: _FreshInput | None) -> tuple[FactorizedLinear, float]:
+        """Return the layer, on the host, and its relative error."""
         recipe, layer = self._recipe, self.model.get_submodule(name)
-        in_sides, center = fresh or (self.curvature.sides(name, "a"), None)
-        weight, wanted = weight_of(layer), self.layers[name]
+        fresh, wanted = fresh or _FreshInput(self.curvature.sides(name, "a")), self.layers[name]
+        weight, bias, center = weight_of(layer), layer.bias, fresh.center
+        bias = bias if center is None else bias + weight @ center
+        if name in fresh.changes:
+            of_weight, of_mean = fresh.changes[name]
+            weight, bias = weight + of_weight, bias if center is None else bias + of_mean
         generator, iterations = generator_for(recipe.seed, "admm", name), recipe.admm_iterations
         steps, dtype = len(batches_of(weight)) * iterations, dtype_of(self.block.module)
         with self.progress.task(f"Fitting {name}", steps) as advance:
@@ -140,17 +152,15 @@ class BlockReconstruction:
             def solve(target: Tensor, g: Side, a: Side) -> Factors:
                 return factorize(target, g, a, *settings, SCHEDULES[recipe.admm_schedule])
 
-            sides = self.curvature.sides(name, "g"), in_sides
+            sides = self.curvature.sides(name, "g"), fresh.sides
             factors, error = fit_layer(weight, *sides, recipe.tempering, solve)
-        bias = layer.bias if center is None else layer.bias + weight @ center
         fitted = FactorizedLinear(factors, bias, center, relative=self._relative)
         return fitted.cpu(), error
 
-    def _fresh_input(self, layers: Sequence[str]) -> tuple[Sides, Tensor | None]:
-        """The side of A behind the quantized prefix, and the mean input if a bias carries it."""
+    def _fresh_input(self, layers: Sequence[str]) -> _FreshInput:
         recipe, known = self._recipe, self.curvature.structure.layers
         first, dense = self.model.get_submodule(layers[0]), recipe.curvature != "diagonal"
-        windows = range(min(self.targets.windows, recipe.first(recipe.fresh_samples)))
+        windows = range(min(len(self.inputs.ids), recipe.first(recipe.fresh_samples)))
         runs = [partial(self.inputs.through, self.block, window) for window in windows]
         generator = generator_for(recipe.seed, "input", layers[0])
 
@@ -163,13 +173,24 @@ class BlockReconstruction:
             of_experts = ExpertMoments(dense=dense)
             for run in runs:
                 of_experts.add(*call_of(first, run))
-            return [side_of(moment) for moment in of_experts.result()], None
-        moments = InputMoments(known[layers[0]].shape.columns, self.targets.device, dense=dense)
-        for run in runs:
-            moments.add(input_of(first, run))
+            return _FreshInput([side_of(moment) for moment in of_experts.result()])
+        columns, device = known[layers[0]].shape.columns, self.targets.device
+        moments, corrected = InputMoments(columns, device, dense=dense), layers if self.taught else ()
+        corrections = {n: Correction(known[n].shape.rows, columns, device) for n in corrected}
+        for window, run in zip(windows, runs, strict=True):
+            if not self.taught:
+                moments.add(input_of(first, run))
+                continue
+            x, residuals = self.taught.residuals(layers, self.inputs, window)
+            moments.add(x)
+            for correction, residual in zip(corrections.values(), residuals, strict=True):
+                correction.add(x, residual)
         centered = recipe.center_inputs and all(known[name].bias for name in layers)
-        side = side_of(moments.second_moment(centered=centered))
-        return [side], moments.mean() if centered else None
+        return _FreshInput(
+            [side_of(moments.second_moment(centered=centered))],
+            moments.mean() if centered else None,
+            {name: found.changes(moments, centered=centered) for name, found in corrections.items()},
+        )
 
     def _tune_full_precision(self, share: float) -> None:
         """TuneFP: the layers that are still dense make up for the error so far."""
@@ -196,7 +217,7 @@ class BlockReconstruction:
             return
         recipe, weights = self._recipe, self._loss_weights()
         generator = generator_for(recipe.seed, title, self.block.name, len(self._errors))
-        order = tuning.shuffled(self.targets.windows, math.ceil(epochs), generator)
+        order = tuning.shuffled(len(self.inputs.ids), math.ceil(epochs), generator)
 
         def backward(windows: Sequence[int]) -> Tensor:
             total = weights.new_zeros(())

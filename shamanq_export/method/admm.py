@@ -17,6 +17,8 @@ from .metric import Side, Spectrum, eigh
 Balance = Literal["columns", "frobenius"]
 
 _POWER_ITERATIONS = 5
+_CONJUGATE_STEPS = 3
+_LEAST_REST = 1e-3  # eigenvalues have a mean of 1
 _MATRIX = -2, -1
 
 
@@ -83,20 +85,37 @@ def svid(proxy: Tensor, softness: float = 0.0) -> Tensor:
 
 
 def solve_sylvester(left: Spectrum, right: Tensor, alpha: Tensor | float, b: Tensor) -> Tensor:
-    """X [d, r] with C X R + α X = B, for C [d, d] and R [r, r]. X and B are in `left`'s basis."""
+    """X [d, r] with C X R + α X = B, for C [d, d] and R [r, r]. X and B are in `left`'s basis.
+
+    Under a whole spectrum it is exact. Else R needs no eigensystem, which is slow on any device.
+    """
     times = left.product
-    if not left.values.shape[-1]:
-        system = left.rest * right + alpha * torch.eye(right.shape[-1], device=b.device)
-        return times(b, torch.linalg.inv(system))
-    nu, s = eigh(right)
-    nu = nu[..., None, :]
-    gain = 1 / (left.values[..., None] * nu + alpha)
     if left.complete:
+        nu, s = eigh(right)
+        gain = 1 / (left.values[..., None] * nu[..., None, :] + alpha)
         return times(times(b, s).mul_(gain), s.mT)
-    along = times(times(left.vectors.mT, b), s)
-    flat_gain = 1 / (left.rest * nu + alpha)
-    flat = times(b, times(s * flat_gain, s.mT))
-    return flat.add_(times(left.vectors, times(along * (gain - flat_gain), s.mT)))
+    rest, identity = max(left.rest, _LEAST_REST), torch.eye(right.shape[-1], device=b.device)
+    root = torch.linalg.cholesky_ex(rest * right + alpha * identity).L
+    inverse = torch.cholesky_inverse(root)
+    flat = times(b, inverse)  # right in every direction but the leading ones
+    if not left.values.shape[-1]:
+        return flat
+    along, q = times(left.vectors.mT, flat), left.values[..., None] / rest
+    solved = _conjugate_gradients(lambda x: q * x + alpha * (1 - q) * (x @ inverse), along)
+    return flat.add_(times(left.vectors, solved - along))
+
+
+def _conjugate_gradients(apply: Callable[[Tensor], Tensor], b: Tensor) -> Tensor:
+    """Solve apply(x) = b, where each row is a positive definite system of its own."""
+    x, residual, direction = torch.zeros_like(b), b, b
+    size = b.square().sum(-1, keepdim=True)
+    for _ in range(_CONJUGATE_STEPS):
+        image = apply(direction)
+        step = size / (direction * image).sum(-1, keepdim=True).clamp_min(TINY)
+        x, residual = x.addcmul(step, direction), residual.addcmul(step, image, value=-1)
+        size, before = residual.square().sum(-1, keepdim=True), size
+        direction = residual.addcmul(size / before.clamp_min(TINY), direction)
+    return x
 
 
 def factorize(

@@ -55,11 +55,14 @@ class NormClipper:
         self._cap: Tensor | None = None
 
     def __call__(self, tokens: Tensor) -> Tensor:
+        return tokens * self.factors(tokens)
+
+    def factors(self, tokens: Tensor) -> Tensor:
         norms = tokens.norm(dim=1, keepdim=True)
         cap = norms.quantile(_CLIP_QUANTILE)
         self._cap = cap if self._cap is None else cap.maximum(self._cap)
         shrinking: Tensor = self._cap / norms.clamp_min(TINY)
-        return tokens * shrinking.clamp_max(1)
+        return shrinking.clamp_max(1)
 
 
 class CurvatureFit:

@@ -8,10 +8,12 @@ class Role:
     weight: float  # in the hand table of ranks
     order: int  # in the per-layer schedule
     epoch_share: float  # of the tuning epochs, under layer_epochs = by_role
+    writes: bool = False  # its output is added to the residual stream
 
 
-_Q, _V, _O, _K = Role(0.85, 0, 0.25), Role(1.1, 1, 0.5), Role(1.0, 2, 0.5), Role(0.9, 3, 0.25)
-_GATE, _UP, _DOWN = Role(1.0, 4, 0.75), Role(1.05, 5, 1.0), Role(1.15, 6, 1.0)
+_Q, _V, _K = Role(0.85, 0, 0.25), Role(1.1, 1, 0.5), Role(0.9, 3, 0.25)
+_GATE, _UP = Role(1.0, 4, 0.75), Role(1.05, 5, 1.0)
+_O, _DOWN = Role(1.0, 2, 0.5, writes=True), Role(1.15, 6, 1.0, writes=True)
 # A fused projection takes the mean weight of its parts.
 _QKV, _GATE_UP = Role(0.95, 0, 0.5), Role(1.025, 4, 1.0)
 _UNKNOWN = Role(1.0, 7, 1.0)

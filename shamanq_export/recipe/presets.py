@@ -15,6 +15,7 @@ _PAPER = Recipe(
     eigenvalues=0,
     fresh_samples=0,
     center_inputs=False,
+    corrected_target=False,
     refreshes=3,
     ranks="measured",
     form="factors",

@@ -42,6 +42,7 @@ class Recipe:
     fresh_input: bool = True
     fresh_samples: int = 32
     center_inputs: bool = True  # where a bias can carry the mean
+    corrected_target: bool = True
     refreshes: int = 0
 
     ranks: Literal["auto", "uniform", "table", "measured", "kl"] = "auto"

@@ -11,7 +11,6 @@ from torch import Tensor
 @dataclass(frozen=True, slots=True)
 class Activations:
     folder: Path
-    windows: int
     device: torch.device
     dtype: torch.dtype = torch.float32  # on disk
 

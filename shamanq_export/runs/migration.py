@@ -19,7 +19,7 @@ VERSION_1_CHECKPOINT = "training/version-1-checkpoint"
 # How earlier versions behaved, where today there is a setting.
 _THEN: dict[str, Any] = {"balance": "columns", "retune_layers": True, "join_rows": False}
 _THEN |= {"form": "factors", "self_text": "plain", "own_samples": 0.0, "source_tokens": 0}
-_THEN |= {"admm_schedule": "plain"}
+_THEN |= {"admm_schedule": "plain", "corrected_target": False}
 
 
 def record_of_version_1(folder: Path, request: Mapping[str, Any]) -> Record:

@@ -58,8 +58,8 @@ def train_student(
 
     samples = folder.load(WINDOWS)["ids"][: recipe.distill_samples or None]
     held_out = folder.load(HELD_OUT)["ids"]
-    on_samples = Activations(folder.path / WORK / "samples", len(samples), device)
-    on_held_out = Activations(folder.path / WORK / "held-out", len(held_out), device)
+    on_samples = Activations(folder.path / WORK / "samples", device)
+    on_held_out = Activations(folder.path / WORK / "held-out", device)
     frequencies = folder.load(TABLE_STATISTICS)["frequencies"].to(device)
     rated = _rated(student, recipe, len(structure.blocks))
     moving = [r for r in rated if placer.choice.trains_signs or r.parameter.ndim == 1]

@@ -41,7 +41,7 @@ def around(monkeypatch, method, measure):
 
 
 def block_error(work, *_):
-    windows = range(work.targets.windows)
+    windows = range(len(work.inputs.ids))
     return sum(
         float((work.inputs.through(work.block, w) - work.targets[w]).square().mean())
         for w in windows
@@ -50,7 +50,7 @@ def block_error(work, *_):
 
 def given_to(work, layer):
     module = work.model.get_submodule(layer)
-    windows = range(work.targets.windows)
+    windows = range(len(work.inputs.ids))
     return torch.cat(
         [input_of(module, lambda w=w: work.inputs.through(work.block, w)) for w in windows]
     )
