@@ -25,7 +25,7 @@ class ProcessGroup:
     size: int = 1
 
     @property
-    def leads(self) -> bool:
+    def is_rank_zero(self) -> bool:
         return self.index == 0
 
     def share(self, items: Sequence[_Item]) -> Sequence[_Item]:
@@ -52,12 +52,12 @@ class ProcessGroup:
     def wait(self) -> None:
         self.sum(torch.zeros(1))
 
-    def led(self, compute: Callable[[], _Item]) -> _Item:
+    def on_rank_zero(self, compute: Callable[[], _Item]) -> _Item:
         """The leader computes, and every process gets its result or its refusal."""
         if self.size == 1:
             return compute()
         try:
-            outcome = compute() if self.leads else None
+            outcome = compute() if self.is_rank_zero else None
         except ShamanQError as error:
             self.gather(error)
             raise
@@ -93,7 +93,7 @@ def launched_processes() -> int:
     return int(os.environ.get("WORLD_SIZE", "1"))
 
 
-def launched_as_leader() -> bool:
+def launched_as_rank_zero() -> bool:
     return launched_processes() == 1 or os.environ.get("RANK") == "0"
 
 

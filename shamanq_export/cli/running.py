@@ -132,10 +132,10 @@ def checked(recipe: Recipe, settings: dict[str, Any]) -> Recipe:
 
 def with_progress(run: Callable[[Progress], _Result]) -> _Result | None:
     """Only the first process shows its progress and gets the result."""
-    from ..processes import launched_as_leader
+    from ..processes import launched_as_rank_zero
     from .display import terminal_progress
 
-    leads = launched_as_leader()
+    leads = launched_as_rank_zero()
     try:
         with terminal_progress() if leads else nullcontext(Silent()) as progress:
             result = run(progress)

@@ -1,7 +1,7 @@
 """The calibration text of a run: read first, so that a bad source fails before any long work."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,11 +11,13 @@ from ..models.teacher import Model, Tokenizer
 from ..progress import Progress
 from ..recipe.settings import Recipe
 from ..seeds import generator_for
+from .prompts import PromptGenerator
 from .sampling import Sampler
-from .scripts import Playwright
 from .sources import SELF, SourceReader, names_a_data_set, split_weight
 from .tokens import added_around
 from .windows import Corpus, fingerprint, interleave, share_out, tokenize
+
+Writer = Callable[[int, torch.Generator], Tensor]  # has the teacher write so many windows
 
 _CHARACTERS_STREAMED_PER_TOKEN = 40  # about ten times the text, to draw windows from
 _TOKENS_READ_PER_TOKEN, _LEAST_BYTES_PER_TOKEN = 10, 2
@@ -46,8 +48,8 @@ class Calibration:
         parts = [self._cut(c, sides[held_out][:_STARTING_WINDOWS]) for c, sides in pairs]
         real = torch.cat([torch.empty(0, length, dtype=torch.long), *parts])
         prompted = recipe.self_text == "prompted"
-        playwright = Playwright(model, tokenizer, real) if prompted else None
-        return Sampler(model, tokenizer, length, recipe.self_length, playwright)
+        prompts = PromptGenerator(model, tokenizer, real) if prompted else None
+        return Sampler(model, tokenizer, length, recipe.self_length, prompts)
 
     def shares(self) -> list[int]:
         """How many samples each corpus gives, and then the teacher."""
@@ -69,7 +71,7 @@ class Calibration:
             partitions.append((usable, order[:count]))
         return partitions
 
-    def samples(self, model: Model, tokenizer: Tokenizer, progress: Progress) -> Tensor:
+    def samples(self, write: Writer) -> Tensor:
         """[samples, tokens]"""
         recipe, (*shares, sampled) = self.recipe, self.shares()
         generator = generator_for(recipe.seed, "calibration")
@@ -78,12 +80,10 @@ class Calibration:
             order = torch.randperm(corpus.count_windows(recipe.seq_len), generator=generator)
             parts.append(self._cut(corpus, order[torch.isin(order, usable)][:share]))
         if sampled:
-            parts.append(self.sampler(model, tokenizer).windows(sampled, generator, progress))
+            parts.append(write(sampled, generator))
         return interleave(parts)
 
-    def held_out(
-        self, samples: Tensor, model: Model, tokenizer: Tokenizer, progress: Progress
-    ) -> Tensor:
+    def held_out(self, samples: Tensor, write: Writer, progress: Progress) -> Tensor:
         """[windows, tokens], none of them among the `samples`."""
         recipe, sampled = self.recipe, self._held_out_shares()[-1]
         pairs = zip(self.corpora, self.partitions(), strict=True)
@@ -93,8 +93,7 @@ class Calibration:
             progress.note("There is no text to spare, so samples from the teacher are held out.")
             sampled = recipe.held_out_samples
         if sampled:
-            sampler = self.sampler(model, tokenizer, held_out=True)
-            unseen.append(sampler.windows(sampled, generator_for(0, "held out"), progress))
+            unseen.append(write(sampled, generator_for(0, "held out")))
         return torch.cat(unseen)
 
     def _held_out_shares(self) -> list[int]:

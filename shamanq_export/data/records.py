@@ -22,93 +22,43 @@ Rows = Iterator[tuple[str, Any]]
 _DELIMITERS = ",;\t|"
 _FENCES = ("```", "~~~")  # that close a table which was copied from Markdown
 _TITLE_ROWS, _TOP_LINES, _CHECKED_ROWS = 20, 1000, 200_000
-_LONG_LIST = 1 << 20  # characters; such a list is read element by element
-_LONGEST_ROW = 1 << 26
-_NON_SPACE = re.compile(r"[^\s\ufeff]")
+_LONGEST_ROW, _LONGEST_JSON = 1 << 26, 1 << 30  # characters
+_SPACE = re.compile(r"[\s\ufeff]*")
 
 
 def json_rows(pieces: Iterable[str], name: str) -> Rows:
-    """One value or many, so JSON and JSONL read alike whatever the file is called."""
-    text = _JsonText(iter(pieces), name)
-    while first := text.peek():
-        if first == "[" and not text.holds_a_whole_value():
-            yield from _elements(text)
-        else:
-            place = text.place()
-            yield from ((place, row) for row in _rows_in(text.value()))
-
-
-def _elements(text: "_JsonText") -> Rows:
-    while (mark := text.take()) != "]":
-        if mark not in ("[", ","):
-            raise ShamanQError(f"{text.place()} is not valid JSON (Expecting ',' delimiter).")
-        text.peek()
-        yield text.place(), text.value()
-
-
-class _JsonText:
-    def __init__(self, pieces: Iterator[str], name: str) -> None:
-        self._pieces, self._name, self._decode = pieces, name, json.JSONDecoder().raw_decode
-        self._text, self._at, self._line = "", 0, 1
-
-    def place(self) -> str:
-        return f"Line {self._line} of {self._name}"
-
-    def peek(self) -> str:
-        """The next character that is no space, or none at the end."""
-        while not (found := _NON_SPACE.search(self._text, self._at)):
-            self._move(len(self._text))
-            if not self._grow():
-                return ""
-        self._move(found.start())
-        return found[0]
-
-    def take(self) -> str:
-        mark = self.peek()
-        self._move(self._at + len(mark))
-        return mark
-
-    def holds_a_whole_value(self) -> bool:
-        if len(self._text) - self._at < _LONG_LIST and self._grow():
-            return self.holds_a_whole_value()
-        with suppress(ValueError, RecursionError):
-            return bool(self._decode(self._text, self._at))
-        return len(self._text) - self._at < _LONG_LIST  # and then `value` names the fault
-
-    def value(self) -> Any:
-        while True:
+    """Read JSON and JSONL alike, whatever the file is called. Only JSONL is read as a stream."""
+    lines, decode = _lines(iter(pieces), name, _LONGEST_JSON), json.JSONDecoder().raw_decode
+    for line, text in enumerate(lines, 1):
+        at = 0
+        while (start := _SPACE.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+            line, at = line + text.count("\n", at, start), start
             try:
-                value, end = self._decode(self._text, self._at)
+                value, at = decode(text, start)
             except (ValueError, RecursionError) as error:
-                at, cause = getattr(error, "pos", self._at), getattr(error, "msg", "too deep")
-                may_be_cut = cause.startswith("Unterminated") or at > len(self._text) - 16
-                if may_be_cut and self._grow():
+                fault, cause = getattr(error, "pos", start), getattr(error, "msg", "too deep")
+                if fault == len(text) and (rest := _rest_of(lines, f"Line {line} of {name}")):
+                    text += rest
                     continue
-                self._move(at)
-                raise ShamanQError(f"{self.place()} is not valid JSON ({cause}).") from None
-            self._move(end)
-            return value
-
-    def _move(self, to: int) -> None:
-        self._line, self._at = self._line + self._text.count("\n", self._at, to), to
-
-    def _grow(self) -> bool:
-        """To twice what is left, so that a long row is parsed only a few times."""
-        parts = [self._text[self._at :]]
-        if len(parts[0]) > _LONGEST_ROW:
-            raise _too_long(self.place())
-        for piece in self._pieces:
-            parts.append(piece)
-            if sum(map(len, parts)) > 2 * len(parts[0]):
-                break
-        if len(parts) > 1:
-            self._text, self._at = "".join(parts), 0
-        return len(parts) > 1
+                line += text.count("\n", start, fault)
+                raise ShamanQError(f"Line {line} of {name} is not valid JSON ({cause}).") from None
+            for index, row in enumerate(rows := _rows_in(value), 1):
+                item = f"Row {index} from line" if len(rows) > 1 else "Line"
+                yield f"{item} {line} of {name}", row
+            line += text.count("\n", start, at)
 
 
-def _too_long(place: str) -> ShamanQError:
+def _rest_of(lines: Iterator[str], place: str) -> str:
+    rest = io.StringIO()
+    for line in lines:
+        if rest.write(line) and rest.tell() > _LONGEST_JSON:
+            raise _too_long(place, _LONGEST_JSON)
+    return rest.getvalue()
+
+
+def _too_long(place: str, limit: int = _LONGEST_ROW) -> ShamanQError:
     return ShamanQError(
-        f"{place} begins a row of more than {_LONGEST_ROW:,} characters, which is the limit. "
+        f"{place} begins a row or a list of more than {limit:,} characters, which is the limit. "
         "Give shorter rows, one on each line, or plain text."
     )
 
@@ -188,16 +138,17 @@ def _is_well_quoted(lines: Iterable[str], form: dict[str, Any]) -> bool:
     return False
 
 
-def _lines(pieces: Iterator[str], name: str) -> Iterator[str]:
-    rest, count = "", 0
+def _lines(pieces: Iterator[str], name: str, limit: int = _LONGEST_ROW) -> Iterator[str]:
+    begun, count = list[str](), 0
     for piece in pieces:
-        *whole, rest = (rest + piece).split("\n")
-        count += len(whole)
-        yield from (f"{line}\n" for line in whole)
-        if len(rest) > _LONGEST_ROW:
-            raise _too_long(f"Line {count + 1} of {name}")
-    if rest:
-        yield rest
+        *ends, rest = piece.split("\n")
+        for end in ends:
+            yield "".join([*begun, end, "\n"])
+            begun, count = [], count + 1
+        begun.append(rest)
+        if sum(map(len, begun)) > limit:
+            raise _too_long(f"Line {count + 1} of {name}", limit)
+    yield from filter(None, ["".join(begun)])
 
 
 def _find_header(text: str, name: str, delimiters: str, columns: Sequence[str]) -> tuple[str, int]:

@@ -89,5 +89,7 @@ def _outputs_of(model: Model, layers: Sequence[str]) -> Iterator[dict[str, Tenso
 
     with ExitStack() as hooks:
         for name in layers:
-            hooks.enter_context(model.get_submodule(name).register_forward_hook(partial(keep, name)))
+            hooks.enter_context(
+                model.get_submodule(name).register_forward_hook(partial(keep, name))
+            )
         yield outputs

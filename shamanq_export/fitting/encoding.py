@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 
 import torch
 
@@ -35,14 +36,14 @@ def encode_layers(
             prepared |= sensitivity.prepared(layers, encoder.device)
     done: dict[str, list[tuple[torch.Tensor, ...]]] = {n: [] for n in prepared if n in wanted}
     matrices = [(name, copy) for name in done for copy in range(max(wanted[name].experts, 1))]
+    read = lru_cache(1)(lambda name: weight_of(model.get_submodule(name)).detach())
     for batch in _batches(matrices, wanted, WEIGHTS_AT_ONCE[encoder.device.type]):
-        encodings = [
-            _begin(model, name, copy, wanted[name], prepared[name]) for name, copy in batch
-        ]
+        encodings = [_begin(read(name), copy, wanted[name], prepared[name]) for name, copy in batch]
         encode_together(encodings, encoder.encode)
         for (name, copy), e in zip(batch, encodings, strict=True):
             parts = e.signs, e.s1, prepared[name].inputs[copy].s2, e.cost
             done[name].append(tuple(part.cpu() for part in parts))
+        del encodings, e  # before the next batch takes as much again
     return {name: _finish(model, name, wanted[name], prepared[name], done[name]) for name in done}
 
 
@@ -61,9 +62,9 @@ def _batches(
     yield from [batch] * bool(batch)
 
 
-def _begin(model: Model, name: str, copy: int, layer: Layer, prepared: PreparedLayer) -> Encoding:
+def _begin(weight: torch.Tensor, copy: int, layer: Layer, prepared: PreparedLayer) -> Encoding:
     assert layer.filter
-    weight, outputs = weight_of(model.get_submodule(name)).detach(), prepared.outputs[copy]
+    outputs = prepared.outputs[copy]
     weight = (weight[copy] if layer.experts else weight).to(outputs.s1.device, torch.float32)
     return Encoding(weight, prepared.inputs[copy], outputs, layer.filter.rates)
 

@@ -13,6 +13,7 @@ from ..method.head import Head
 from ..method.tables import PreparedTable
 from ..models.placement import device_of, held
 from ..models.replay import Block, embed
+from ..models.streamed import with_modules
 from ..models.structure import Structure
 from ..models.student import block_state, ends_state, load_block, swap_tables, with_latents_as
 from ..models.teacher import Model
@@ -38,7 +39,7 @@ from .stream import Stream
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """`model` is the teacher, and is used up."""
+    """`model` is the teacher. A reconstruction of its blocks uses it up."""
 
     model: Model
     blocks: list[Block]
@@ -56,7 +57,7 @@ class Fit:
         """Settle the bits, and save all of the student but its blocks."""
         _ = self._layers
         ends = ends_state(self.model, self.structure)
-        self.group.led(partial(self.folder.save, self._student.ends, ends))
+        self.group.on_rank_zero(partial(self.folder.save, self.student.ends, ends))
 
     def make_blocks(self) -> None:
         if missing := [block.index for block in self.blocks if not self._done[block.index]]:
@@ -69,13 +70,13 @@ class Fit:
 
     @cached_property
     def _done(self) -> list[bool]:
-        names = [self._student.block(block.index) for block in self.blocks]
-        return self.group.led(lambda: [*map(self.folder.has, names)])
+        names = [self.student.block(block.index) for block in self.blocks]
+        return self.group.on_rank_zero(lambda: [*map(self.folder.has, names)])
 
     @cached_property
     def _layers(self) -> Layers:
         given = self._layers_by_shapes_or_probes(), self._done, self._encoder
-        return self.group.led(partial(self._allocate_and_encode_tables, *given))
+        return self.group.on_rank_zero(partial(self._allocate_and_encode_tables, *given))
 
     def measure(self, *, layers: bool) -> None:
         """Gather the tables' statistics, and with `layers` the layers', where they are missing."""
@@ -85,7 +86,7 @@ class Fit:
         )
 
     @property
-    def _student(self) -> StoredStudent:
+    def student(self) -> StoredStudent:
         return StoredStudent(self.folder, len(self.blocks))
 
     @property
@@ -135,7 +136,7 @@ class Fit:
         return {name: costs for found in each for name, costs in found.items()}
 
     def _finished(self, done: list[bool]) -> dict[str, Layer]:
-        states = ((b.name, self._student.load_block(b.index)) for b in self.blocks if done[b.index])
+        states = ((b.name, self.student.load_block(b.index)) for b in self.blocks if done[b.index])
         each = (layers_in_block(self.structure, *state) for state in states)
         return {name: layer for found in each for name, layer in found.items()}
 
@@ -153,11 +154,9 @@ class Fit:
         with self.progress.task("Blocks", total, total - len(own)) as advance:
             for block in (self.blocks[index] for index in own):
                 fits = encode_layers(self.model, block.groups, layers, stored, encoder)
-                for name, (layer, _) in fits.items():
-                    self.model.set_submodule(name, layer)
                 errors = {name: error for name, (_, error) in fits.items()}
-                self._student.save_block(block.index, block_state(block.module.float(), errors))
-                self._release(block)
+                with with_modules(self.model, {name: layer for name, (layer, _) in fits.items()}):
+                    self.student.save_block(block.index, block_state(block.module.float(), errors))
                 advance()
         self.group.wait()
 
@@ -182,8 +181,8 @@ class Fit:
                     given = model, block, layers, self._curvature, encoder, inputs, targets.states
                     state = BlockReconstruction(*given, taught, group, progress).run()
                     state = with_latents_as(state, torch.bfloat16)
-                    group.led(partial(self._student.save_block, block.index, state))
-                state, relative = self._student.load_block(block.index), recipe.rates == "relative"
+                    group.on_rank_zero(partial(self.student.save_block, block.index, state))
+                state, relative = self.student.load_block(block.index), recipe.rates == "relative"
                 load_block(model, block.name, state, inputs.states.device, relative=relative)
                 if block.index < missing[-1]:
                     self._advance(block, inputs)

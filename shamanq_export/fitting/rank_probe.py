@@ -25,7 +25,9 @@ def measured_layers(
     model: Model, curvature: StoredCurvature, group: ProcessGroup, progress: Progress
 ) -> Layers:
     folder, structure, recipe = curvature.folder, curvature.structure, curvature.recipe
-    missing = group.led(lambda: [n for n in structure.layers if not folder.has(_probe_file(n))])
+    missing = group.on_rank_zero(
+        lambda: [n for n in structure.layers if not folder.has(_probe_file(n))]
+    )
     own, total = group.share(missing), len(group.share(list(structure.layers)))
     with progress.task("Rank probe", total, total - len(own)) as advance:
         for name in own:

@@ -80,7 +80,7 @@ class BlockReconstruction:
         for index in range(self._resume(), len(steps)):
             steps[index]()
             due = time.monotonic() - saved_at >= _CHECKPOINT_SECONDS
-            if self.group.leads and due and index + 1 < len(steps):
+            if self.group.is_rank_zero and due and index + 1 < len(steps):
                 state = block_state(self.block.module, self._errors)
                 state[_PLACE] = torch.tensor([self.block.index, index + 1])
                 self.curvature.folder.save(_CHECKPOINT, state)
@@ -105,7 +105,7 @@ class BlockReconstruction:
     def _resume(self) -> int:
         """Take up this block's checkpoint, if there is one, and return how many steps it holds."""
         folder = self.curvature.folder
-        if not self.group.led(lambda: folder.has(_CHECKPOINT)):
+        if not self.group.on_rank_zero(lambda: folder.has(_CHECKPOINT)):
             return 0
         state = folder.load(_CHECKPOINT)
         self.group.wait()  # before the leader can write the next one
@@ -175,7 +175,10 @@ class BlockReconstruction:
                 of_experts.add(*call_of(first, run))
             return _FreshInput([side_of(moment) for moment in of_experts.result()])
         columns, device = known[layers[0]].shape.columns, self.targets.device
-        moments, corrected = InputMoments(columns, device, dense=dense), layers if self.taught else ()
+        moments, corrected = (
+            InputMoments(columns, device, dense=dense),
+            layers if self.taught else (),
+        )
         corrections = {n: Correction(known[n].shape.rows, columns, device) for n in corrected}
         for window, run in zip(windows, runs, strict=True):
             if not self.taught:
@@ -189,7 +192,10 @@ class BlockReconstruction:
         return _FreshInput(
             [side_of(moments.second_moment(centered=centered))],
             moments.mean() if centered else None,
-            {name: found.changes(moments, centered=centered) for name, found in corrections.items()},
+            {
+                name: found.changes(moments, centered=centered)
+                for name, found in corrections.items()
+            },
         )
 
     def _tune_full_precision(self, share: float) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from shamanq_formats.signs import padded
 
-from ..method.curvature import TINY, diagonal_of, unit_trace
+from ..method.curvature import TINY, diagonal_of
 from ..method.head import Head, sampled_label_backward
 from ..method.incoherence import InputSide, OutputSide, input_side, output_side
 from ..method.moments import Moment, OutputMoment, Total, token_weights
@@ -112,7 +112,7 @@ def measure_sensitivity(
 ) -> None:
     """Save what the folder lacks. The processes share the windows, and then the preparing."""
     stored, device = StoredSensitivity(folder), device_of(model)
-    missing = group.led(
+    missing = group.on_rank_zero(
         lambda: [
             [
                 layers
@@ -124,7 +124,7 @@ def measure_sensitivity(
     )
     tables = (
         None
-        if group.led(lambda: folder.has(TABLE_STATISTICS))
+        if group.on_rank_zero(lambda: folder.has(TABLE_STATISTICS))
         else TableStatistics(model, structure, head)
     )
     first = 0 if tables else next((index for index, own in enumerate(missing) if own), None)
@@ -138,12 +138,7 @@ def measure_sensitivity(
         for block in blocks:
             stream.forward(block)
             advance()
-        for window in own:
-            labels = generator_for(recipe.seed, "labels", window)
-            watch = tables.add_predictions if tables else None
-            stream.turn(
-                window, partial(sampled_label_backward, head, generator=labels, watch=watch)
-            )
+        _take_through_head(stream, head.to(device), tables, recipe.seed)
         for block in reversed(blocks[first:]):
             measurements = [
                 _Measurement(model, structure, ls, device) for ls in missing[block.index]
@@ -151,17 +146,28 @@ def measure_sensitivity(
             _take_back(stream, block, measurements, tables)
             for measurement in measurements:
                 measurement.pool(group.sum)
+            # The widest goes last, when the others' sums are freed.
+            measurements.sort(key=lambda measurement: measurement.width)
             for done in group.share(measurements):
                 folder.save(stored.file_of(done.layers), done.prepare(windows.numel(), recipe.seed))
             for _ in range(_BACKWARD_STEPS):
                 advance()
     if tables:
         found = tables.result(samples, group.sum)
-        if group.leads:
-            found |= held_out_states(model, head, folder.load(HELD_OUT)["ids"])
-        group.led(partial(folder.save, TABLE_STATISTICS, found))
+        if group.is_rank_zero:
+            found |= held_out_states(model, blocks, head, folder.load(HELD_OUT)["ids"])
+        group.on_rank_zero(partial(folder.save, TABLE_STATISTICS, found))
     group.wait()
-    group.led(partial(folder.discard, _STATES))
+    group.on_rank_zero(partial(folder.discard, _STATES))
+
+
+def _take_through_head(
+    stream: BackwardStream, head: Head, tables: TableStatistics | None, seed: int
+) -> None:
+    watch = tables.add_predictions if tables else None
+    for window in stream.ids:
+        labels = generator_for(seed, "labels", window)
+        stream.turn(window, partial(sampled_label_backward, head, generator=labels, watch=watch))
 
 
 def _take_back(
@@ -184,12 +190,13 @@ class _Measurement:
         self, model: Model, structure: Structure, layers: list[str], device: torch.device
     ) -> None:
         self.layers, self._device = layers, device
-        self._weights = {name: weight_of(model.get_submodule(name)) for name in layers}
+        self._modules = {name: model.get_submodule(name) for name in layers}
         self._powers = {
-            name: float(w.flatten(0, -2)[::16].float().square().mean())
-            for name, w in self._weights.items()
+            name: float(weight_of(module).flatten(0, -2)[::16].float().square().mean())
+            for name, module in self._modules.items()
         }
         first = structure.layers[layers[0]]
+        self.width = first.shape.columns
         copies = range(input_copies(layers[0], first))
         self._inputs = [Moment(first.shape.columns, device) for _ in copies]
         self._outputs = {
@@ -226,12 +233,14 @@ class _Measurement:
         inputs: list[InputSide] = []
         outputs: dict[str, list[OutputSide]] = {name: [] for name in self.layers}
         sizes = dict.fromkeys(self.layers, 0.0)
+        stacks = {name: weight_of(module) for name, module in self._modules.items()}
         for index, summed in enumerate(self._inputs):
-            a, column_power = unit_trace(summed.result()), torch.zeros((), device=self._device)
+            a, column_power = summed.result(), torch.zeros((), device=self._device)
+            a /= a.diagonal().mean().clamp_min(TINY)
             copies = slice(None) if len(self._inputs) == 1 else slice(index, index + 1)
             readers = [
                 (name, weight, g)
-                for name, stack in self._weights.items()
+                for name, stack in stacks.items()
                 for weight, g in zip(_stacked(stack)[copies], moments[name][copies], strict=True)
             ]
             for name, weight, g in readers:

@@ -143,7 +143,9 @@ def gather_curvature(
     through the model, each process holds only its own, and no matrix has to travel.
     """
     recipe, shapes = stored.recipe, stored.structure.shapes
-    missing = sorted(group.led(lambda: stored.missing(point)), key=lambda n: -shapes[n].weights)
+    missing = sorted(
+        group.on_rank_zero(lambda: stored.missing(point)), key=lambda n: -shapes[n].weights
+    )
     sets = list(_within_budget(group.share(missing), stored, budget))
     windows = samples[: recipe.curvature_samples or None].to(stored.device)
     passes = 1 if point else recipe.curvature_passes

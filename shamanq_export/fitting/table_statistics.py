@@ -1,6 +1,6 @@
 """Measure what an error in a row of the embedding or the head costs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import torch
@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ..method.head import Head
 from ..method.moments import Moment, Total
-from ..models.replay import final_hidden
+from ..models.placement import device_of
+from ..models.replay import Block
+from ..models.streamed import final_states
 from ..models.structure import Structure
 from ..models.teacher import Model
 from ..runs.tensor_files import Tensors
@@ -22,12 +24,10 @@ class TableStatistics:
     """The head's input, the predicted tokens, and the gradient at each embedding's output."""
 
     def __init__(self, model: Model, structure: Structure, head: Head) -> None:
-        self._head, device = head, head.weight.device
+        self._head, device = head, device_of(model)
         self._moment = Moment(head.weight.shape[1], device)
-        self._frequencies, self._doubt = (
-            head.weight.new_zeros(len(head.weight)),
-            head.weight.new_zeros(()),
-        )
+        self._frequencies = torch.zeros(len(head.weight), device=device)
+        self._doubt = torch.zeros((), device=device)
         modules = {name: model.get_submodule(name) for name in structure.tables}
         self._embeddings = {
             n: m for n, m in modules.items() if m is not model.get_output_embeddings()
@@ -67,12 +67,12 @@ class TableStatistics:
         windows[window] = delta.float().cpu() + windows.get(window, 0)
 
 
-def held_out_states(model: Model, head: Head, windows: Tensor) -> Tensors:
+def held_out_states(model: Model, blocks: Sequence[Block], head: Head, windows: Tensor) -> Tensors:
     """Return what `pack` needs to score other tables than the run's against the teacher."""
-    ids = windows[:, :_SCORED_LENGTH]
+    ids, states = windows[:, :_SCORED_LENGTH], final_states(model, blocks, windows)
     found = {
         "held_out.ids": ids,
-        "held_out.states": torch.stack([final_hidden(model, own[:-1]).cpu() for own in ids]),
+        "held_out.states": torch.stack([hidden[: ids.shape[1] - 1].cpu() for hidden in states]),
         "head.scale_and_cap": torch.tensor([head.scale, head.cap or 0.0]),
     }
     return found if head.bias is None else found | {"head.bias": head.bias}

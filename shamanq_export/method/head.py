@@ -27,6 +27,10 @@ class Head:
             logits = self.cap * torch.tanh(logits / self.cap)
         return logits if self.offset is None else logits + self.offset
 
+    def to(self, device: torch.device) -> "Head":
+        bias = None if self.bias is None else self.bias.to(device)
+        return replace(self, weight=self.weight.to(device), bias=bias)
+
     def chunks(self, tokens: int) -> Iterator[slice]:
         size = max(1, _LOGITS_AT_ONCE // len(self.weight))
         return (slice(start, start + size) for start in range(0, tokens, size))
@@ -81,6 +85,10 @@ def sampled_label_backward(
 
 def draw(logits: Tensor, generator: torch.Generator) -> Tensor:
     """[tokens, vocabulary] → ids [tokens, 1]. torch.multinomial is many times slower."""
+    return draw_at(logits, torch.rand(len(logits), 1, generator=generator))
+
+
+def draw_at(logits: Tensor, quantiles: Tensor) -> Tensor:
     cumulative = logits.softmax(1).cumsum_(1)
-    points = torch.rand(len(logits), 1, generator=generator).to(logits) * cumulative[:, -1:]
+    points = quantiles.to(logits) * cumulative[:, -1:]
     return torch.searchsorted(cumulative, points).clamp_max(logits.shape[1] - 1)

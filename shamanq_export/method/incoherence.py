@@ -26,6 +26,7 @@ _LEAST_DAMPING, _DAMPING_BY_WIDTH = 0.08, 0.6  # the second is for a width of as
 _FLOOR = 0.03  # of the median diagonal; the mean is ruled by a few huge dimensions
 _OUTPUT_SHRINKAGE, _OUTPUT_DAMPING = 0.1, 0.7
 _PROBES = 32
+_ROWS_AT_ONCE = 1024
 _SMALLEST_POWER = 1e-6  # of a row or column, beside the mean
 
 
@@ -133,17 +134,23 @@ def _strips(lower: Tensor) -> Tensor:
 
 def _upper_root(moment: Tensor, scale: Tensor) -> Tensor:
     """Return the upper triangular R, where R Rᵀ is the scaled and rotated moment."""
-    rotated = rotate(rotate(moment.mul_(scale).mul_(scale[:, None]), ROTATION).T, ROTATION)
+    # A wide layer's matrix takes gigabytes, so it is rotated in place, some rows at a time.
+    rotated, padding = moment.mul_(scale).mul_(scale[:, None]), padded(len(scale)) - len(scale)
+    rotated = pad(rotated, (0, padding, 0, padding)) if padding else rotated
+    for rows in (*rotated.split(_ROWS_AT_ONCE), *rotated.T.split(_ROWS_AT_ONCE)):
+        rows.copy_(rotate(rows, ROTATION))
     size = rotated.diagonal().mean().clamp_min(TINY)
-    flipped = rotated.div_(size).flip(0, 1)
+    flipped = rotated.copy_(rotated.div_(size).flip(0, 1))
     # Padding leaves null directions, and a huge dimension can swamp the others in FP32.
     for damping in (3e-5, 1e-3, 1e-1, 10):
         flipped.diagonal().mul_(1 + damping).add_(1e-8)
         root, failed = torch.linalg.cholesky_ex(flipped)
         if not failed:
             break
-    upper: Tensor = root.flip(0, 1).mul_(size.sqrt())
-    return upper
+    for start in range(0, len(root), _ROWS_AT_ONCE):
+        rows = flipped[start : start + _ROWS_AT_ONCE]
+        rows.copy_(root[len(root) - start - len(rows) : len(root) - start].flip(0, 1))
+    return flipped.mul_(size.sqrt())
 
 
 def _at_unit_power(scale: Tensor, power: Tensor) -> Tensor:

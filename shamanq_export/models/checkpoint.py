@@ -117,7 +117,7 @@ def merged(model: Any, adapter: Path) -> Any:
 
 def text_model_of(whole: Any, config: Any) -> Any:
     """The decoder and the head, as the class that a text-only checkpoint would load as."""
-    model = hollow_model(config)
+    model = meta_model(config)
     decoder = whole.get_decoder()
     decoder = getattr(decoder, "base_model", decoder)
     model.base_model.load_state_dict(decoder.state_dict(), assign=True)
@@ -130,7 +130,7 @@ def text_model_of(whole: Any, config: Any) -> Any:
     return model
 
 
-def hollow_model(config: Any, trusted: bool = False) -> Any:
+def meta_model(config: Any, trusted: bool = False) -> Any:
     """Parameters go to the meta device; buffers, such as RoPE's, are computed in FP32."""
 
     def hollow(_module: torch.nn.Module, _name: str, parameter: torch.nn.Parameter) -> Any:

@@ -6,7 +6,6 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.manifest import Manifest
 
 from ..progress import Progress
-from .fingerprints import Fingerprints
 from .structure import Structure
 from .teacher import Config, Origin, public_name, revision_of
 
@@ -24,12 +23,10 @@ def recorded_teacher(manifest: Manifest, given: str | None, trusted: bool) -> Or
     return Origin(name, trusted, source.revision if on_hub else None)
 
 
-def check_teacher(
-    manifest: Manifest, found: Fingerprints, origin: Origin, progress: Progress
-) -> None:
+def check_teacher(manifest: Manifest, sha256: str, origin: Origin, progress: Progress) -> None:
     """A file with no fingerprint can only be held to its teacher's name and revision."""
     source = manifest.source
-    if manifest.teacher_sha256 not in (None, found.weights):
+    if manifest.teacher_sha256 not in (None, sha256):
         raise ShamanQError(
             f"{origin.name} is not the teacher that the file was made from: that was "
             f"{source.model}, with other weights. Give that model as --teacher."

@@ -42,7 +42,7 @@ def call_of(module: nn.Module, run: Callable[[], object]) -> tuple[Any, ...]:
         seen.append(args)
         raise _Reached
 
-    with module.register_forward_pre_hook(stop):
+    with module.register_forward_pre_hook(stop, prepend=True):
         try:
             run()
         except _Reached:
@@ -64,9 +64,10 @@ def final_hidden(model: Model, ids: Tensor) -> Tensor:
 
 def find_head(model: Model) -> Head:
     """The head with whatever scale and soft cap the model applies, checked against the model."""
-    layer, ids = model.get_output_embeddings(), torch.arange(2)
-    hidden, logits = final_hidden(model, ids), run_model(model, ids)
-    head = Head(layer.weight, layer.bias)
+    layer, inputs = model.get_output_embeddings(), list[Tensor]()
+    with layer.register_forward_pre_hook(lambda _, args: inputs.append(args[0].flatten(0, -2))):
+        logits = run_model(model, torch.arange(2)).to(layer.weight.device)
+    hidden, head = inputs[0], Head(layer.weight, layer.bias)
     cap = getattr(model.config, "final_logit_softcapping", None)
     uncapped = cap * torch.atanh(logits / cap) if cap else logits
     scale = float((uncapped / head(hidden)).nanmedian())

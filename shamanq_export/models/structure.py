@@ -13,6 +13,7 @@ from shamanq_formats.signs import padded
 from shamanq_runtime.engines.torch.experts import ExpertStack, open_experts
 
 from ..method.ranks import Shape
+from .deferred import loaded
 from .teacher import Model
 
 Linear = nn.Linear | Conv1D | ExpertStack
@@ -60,8 +61,9 @@ class Structure:
 
 
 def weight_of(layer: Linear) -> Tensor:
-    """[outputs, inputs], or [experts, outputs, inputs]"""
-    return layer.weight.mT if _is_transposed(layer) else layer.weight
+    """Read a layer's weight: [outputs, inputs], or [experts, outputs, inputs]."""
+    weight = loaded(layer.weight)
+    return weight.mT if _is_transposed(layer) else weight
 
 
 def _is_transposed(layer: Linear) -> bool:
@@ -71,7 +73,7 @@ def _is_transposed(layer: Linear) -> bool:
 def find_structure(model: Model) -> Structure:
     open_experts(model)
     stacks = {
-        name: sum(weight_of(m).numel() for m in module.modules() if isinstance(m, Linear))
+        name: sum(m.weight.numel() for m in module.modules() if isinstance(m, Linear))
         for name, module in model.named_modules()
         if isinstance(module, nn.ModuleList)
     }
@@ -110,7 +112,8 @@ def _layers_in(model: Model, block: str, index: int) -> dict[str, LayerInfo]:
     experts = {len(m.weight) for m in linears.values() if isinstance(m, ExpertStack)}
     layers = {}
     for name, module in linears.items():
-        *lead, rows, columns = weight_of(module).shape
+        *lead, rows, columns = module.weight.shape
+        rows, columns = (columns, rows) if _is_transposed(module) else (rows, columns)
         is_router = rows in experts and bool(re.search(r"router|\.gate(\.|$)", name))
         is_read = name.endswith(".dt_proj")  # Mamba multiplies by its weight, and never calls it
         if lead or not (is_router or is_read or _is_too_narrow(rows, columns)):

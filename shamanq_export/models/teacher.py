@@ -3,7 +3,7 @@
 import json
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from shamanq_runtime.engines.torch.experts import open_experts
 from shamanq_runtime.generation.model_settings import lacking_settings
 
 from . import checkpoint
+from .deferred import deferring
 
 # transformers builds its classes at run time, so their attributes have no static types.
 Model = Any
@@ -93,10 +94,13 @@ def load_skeleton(config: Config, trusted: bool = False) -> Model:
         return AutoModelForCausalLM.from_config(config, trust_remote_code=trusted)
 
 
-def load_model(origin: Origin) -> Model:
-    """On the host, in the checkpoint's own precision: `placement.place` readies it for use."""
+def load_model(origin: Origin, *, deferred: bool = False) -> Model:
+    """Load it on the host, in the checkpoint's own precision. `placement.place` readies it.
+
+    `deferred` leaves the weights on disk, unless an adapter has to be merged into them.
+    """
     source, config, (base, adapter) = origin.name, _whole_config(origin), _parts(origin)
-    with _explained(source, "weights"):
+    with _explained(source, "weights"), deferring() if deferred and not adapter else nullcontext():
         model = checkpoint.load_whole(base.name, config, base.options())
         model = checkpoint.merged(model, adapter) if adapter else model
         if checkpoint.is_multimodal(config):
@@ -106,9 +110,6 @@ def load_model(origin: Origin) -> Model:
         model.config.tie_word_embeddings = head.weight is model.get_input_embeddings().weight
     open_experts(model)
     model.eval().requires_grad_(False)
-    for name, parameter in model.named_parameters():
-        if not torch.stack(parameter.aminmax()).isfinite().all():
-            raise ShamanQError(f"{name} of {source} holds NaN or infinity. Use a sound checkpoint.")
     for name, module in list(model.named_modules()):
         if isinstance(module, NewGELUActivation):
             # The same function in one pass over memory instead of eight.
@@ -129,7 +130,7 @@ def _widen_constants(model: Model) -> None:
     if not narrow:
         return
 
-    wide = checkpoint.hollow_model(model.config, trusted=True)  # it has been loaded once
+    wide = checkpoint.meta_model(model.config, trusted=True)  # it has been loaded once
     for name in narrow:
         model.get_buffer(name).data = wide.get_buffer(name)
 

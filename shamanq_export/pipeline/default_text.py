@@ -14,6 +14,8 @@ from ..runs.record import Record
 _ENCYCLOPAEDIA = "Salesforce/wikitext:wikitext-2-raw-v1:train"
 _WEB = "allenai/c4:en:train"
 _CONVERSATIONS = "HuggingFaceH4/ultrachat_200k:default:train_sft"
+DATA_SETS = _ENCYCLOPAEDIA, _WEB, _CONVERSATIONS
+SAMPLED_SHARES = {"self": 1, "mix": 1 / 3, "wikitext": 0}  # roughly, of each default text
 _ONLY_SAMPLES = (
     "the teacher writes all of the text. Real text gives a better model: name some with "
     "--calibration, beside `self`"
@@ -40,10 +42,14 @@ def read_default_text(
     begun: Record | None,
     progress: Progress,
     group: ProcessGroup = ALONE,
+    *,
+    writes: bool = True,
 ) -> Calibration:
-    sources = default_sources(recipe, tokenizer)
-    if SELF in sources and begun and SELF in begun.sources and set(begun.sources) < set(sources):
-        return read(begun.sources)  # as it began, though the Hub may answer by now
+    """Unless the teacher `writes`, its own text is only the last resort."""
+    usual = default_sources(recipe, tokenizer)
+    if SELF in usual and begun and begun.sources and set(begun.sources) <= set(usual):
+        return read(begun.sources)  # as it began, though the Hub or the machine may have changed
+    sources = [source for source in usual if writes or source != SELF]
     while True:
         failure = None
         try:
@@ -54,8 +60,8 @@ def read_default_text(
         if not (failure := next(filter(None, group.gather(failure)), None)):
             return calibration
         left = [source for source in sources if source.partition(":")[0] != failure.data_set]
-        if SELF not in sources or left == sources:
+        if SELF not in usual or left == sources:
             raise failure
-        sources = left
-        instead = "the other sources take its share" if left[1:] else _ONLY_SAMPLES
+        sources = left or [SELF]
+        instead = _ONLY_SAMPLES if sources == [SELF] else "the other sources take its share"
         progress.warn(f"The Hub did not serve {failure.data_set}, so {instead}.")

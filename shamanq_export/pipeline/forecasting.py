@@ -68,7 +68,7 @@ def forecast_for(
     job = replace(job, fit=measured, training={}, donor=donor)
     steps.check_donor(job, context)
     fit = run(job, steps.QUANTIZE, steps.SENSITIVITY, context).fit
-    return context.group.led(lambda: Forecast(_priced(job, fit)))
+    return context.group.on_rank_zero(lambda: Forecast(_priced(job, fit)))
 
 
 def resolve_for_kl(

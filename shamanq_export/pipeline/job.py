@@ -1,6 +1,5 @@
 """What a command is asked, where it runs, and the job that this resolves to."""
 
-import gc
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -16,8 +15,9 @@ from shamanq_formats.manifest import Layer
 from shamanq_formats.sizes import parse_size
 
 from ..data.calibration import Calibration
+from ..models import fingerprints
 from ..models import teacher as teachers
-from ..models.fingerprints import Fingerprints, fingerprints_of
+from ..models.streamed import load_streamed
 from ..models.structure import find_structure
 from ..plan.machine import (
     Machine,
@@ -111,7 +111,7 @@ def _machine_for(options: Options, progress: Progress) -> Machine:
 
 
 class Teacher:
-    """A teacher's shapes. Its tokenizer and weights are loaded on first use."""
+    """A teacher's shapes. Its tokenizer and its hash are read on first use."""
 
     def __init__(self, origin: teachers.Origin, config: teachers.Config) -> None:
         self.origin, self.config = origin, config
@@ -127,17 +127,19 @@ class Teacher:
 
     @cached_property
     def model(self) -> teachers.Model:
-        return teachers.load_model(self.origin)
+        """As it is loaded, with its weights on disk. It is never placed or changed."""
+        return load_streamed(self.origin)
 
     @cached_property
-    def fingerprints(self) -> Fingerprints:
-        """They must be read before the model is placed."""
-        return fingerprints_of(self.model, self.origin)
+    def sha256(self) -> str:
+        return fingerprints.weights_sha256(self.model, self.origin)
 
-    def unload(self) -> None:
-        """Drop a model that has been changed, so that the next use loads the teacher afresh."""
-        vars(self).pop("model", None)
-        gc.collect()  # placed blocks refer to themselves
+    def identity(self, recorded: str | None) -> str:
+        """Return the hash of the weights and config, in the form of a `recorded` one if it can."""
+        found = fingerprints.model_sha256(self.sha256, self.origin)
+        if recorded in (None, found):
+            return found
+        return recorded if recorded == fingerprints.model_sha256_of_version_1(self.model) else found
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

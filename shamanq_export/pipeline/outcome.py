@@ -54,7 +54,7 @@ def outcome(job: Job, context: Context) -> QuantizeResult:
     if context.options.dry_run:
         return _planned(job)
     folder = context.options.folder
-    kl, tokens = context.group.led(lambda: _concluded(folder, context.progress))
+    kl, tokens = context.group.on_rank_zero(lambda: _concluded(folder, context.progress))
     result = _planned(replace(job, layers=folder.read_result().manifest.layers))
     if kl is not None and kl > (max_kl := job.fit.get("max_kl", math.inf)):
         _warn_of_a_miss(kl, max_kl, result, context)
@@ -78,7 +78,7 @@ def _planned(job: Job) -> QuantizeResult:
     file_bytes = min(file_size(structure, layers, recipe), recipe.size or sys.maxsize)
     model = dimensions_of(config, structure, list(layers.values()))
     gave_up_signs = recipe.training_windows and not training.trains_signs
-    recorded = training.teacher_rests or not (recipe.tokens or recipe.varied_windows)
+    recorded = training.teacher_offloaded or not (recipe.tokens or recipe.varied_windows)
     return QuantizeResult(
         bpw=bits_per_weight(layers.values()),
         ranks={name: layer.rank for name, layer in layers.items()},

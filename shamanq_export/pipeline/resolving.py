@@ -6,8 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from shamanq_formats import ShamanQError
 from shamanq_formats.manifest import Layer
 from shamanq_formats.sizes import format_size
@@ -18,11 +16,10 @@ from ..data.windows import Corpus, window_length
 from ..fitting.allocation import planned_layers, with_form_chosen
 from ..models import teacher as teachers
 from ..models.checkpoint import has_weights
-from ..models.rehearsal import rehearse
+from ..models.forward_check import check_forward_pass
 from ..plan.deployment import runs_natively
-from ..plan.dimensions import dimensions_of
+from ..plan.dimensions import Dimensions, dimensions_of
 from ..plan.file_size import result_size, size_by_bits, within_size
-from ..plan.machine import free_memory
 from ..plan.planner import Plan, make_plan
 from ..progress import Silent
 from ..recipe.presets import Request
@@ -31,10 +28,11 @@ from ..runs.folder import WINDOWS, RunFolder
 from ..runs.identity import fit_settings, training_settings
 from ..runs.migration import settings_to_keep
 from ..runs.text import lasting_name, stored_corpora
-from .default_text import read_default_text, with_fresh_windows
+from .affordable import can_write_text, training_within_reach
+from .default_text import DATA_SETS, SAMPLED_SHARES, read_default_text, with_fresh_windows
 from .job import Context, Job, Teacher
 
-_SAMPLED = {"self": 1, "mix": 1 / 3, "wikitext": 0}  # about this share of a default text
+_MOST_READ_IN_A_DRY_RUN = 5e9  # parameters
 
 
 def resolve(model: str, request: Request, context: Context) -> Job:
@@ -43,7 +41,6 @@ def resolve(model: str, request: Request, context: Context) -> Job:
     job = _job_for(teacher, request, context)
     if _holds_a_head_of_its_own(teacher, context):
         context.progress.warn(f"{model} holds a head of its own, so both tables are kept.")
-        teacher.unload()
         teacher.config.tie_word_embeddings = False
         teacher = Teacher(teacher.origin, teacher.config)
         return _job_for(teacher, request, replace(context, progress=Silent()))
@@ -68,9 +65,9 @@ def checked_plan(
     fits: bool,
 ) -> Plan:
     """Plan a run. A dry run only warns of this machine, since the run may be meant for another."""
-    weights, sampled = dict(map(split_weight, sources)), _SAMPLED[recipe.default_text]
+    weights, sampled = dict(map(split_weight, sources)), SAMPLED_SHARES[recipe.default_text]
     sampled = weights.get(SELF, 0) / sum(weights.values()) if sources else sampled
-    model = dimensions_of(teacher.config, teacher.structure, list(layers.values()))
+    model = _dimensions(teacher, layers)
     plan = make_plan(model, recipe, context.machine, float(sampled), fits=fits)
     wants_signs = recipe.distill_sign_rate and recipe.training_windows and model.signs
     if shortfall := plan.shortfall(recipe):
@@ -95,6 +92,8 @@ def read_text(
     encoding: str | None,
     context: Context,
     known: Mapping[str, Corpus],
+    *,
+    writes: bool = True,
 ) -> Calibration:
     """Read the sources, or the default ones, but for those that are `known` or stored."""
     options, progress, stored = context.options, context.progress, context.options.stored
@@ -117,7 +116,12 @@ def read_text(
 
     if sources:
         return read(sources)
-    return read_default_text(read, recipe, teacher.tokenizer, stored, progress, context.group)
+    given = recipe, teacher.tokenizer, stored, progress, context.group
+    return read_default_text(read, *given, writes=writes)
+
+
+def _dimensions(teacher: Teacher, layers: Mapping[str, Layer]) -> Dimensions:
+    return dimensions_of(teacher.config, teacher.structure, list(layers.values()))
 
 
 def _check_room(folder: RunFolder, plan: Plan) -> None:
@@ -140,7 +144,7 @@ def _checked_teacher(model: str, context: Context) -> Teacher:
         context.progress.warn(change)
     teacher = Teacher(origin, config)
     if not runs_natively(config):
-        rehearse(config, origin.trusted)
+        check_forward_pass(config, origin.trusted)
     if not teachers.is_built_in(config):
         context.progress.warn(
             "A packed file holds no code, so `shamanq-run` cannot run this model. "
@@ -160,13 +164,20 @@ def _is_estimate(teacher: Teacher, context: Context) -> bool:
 def _job_for(teacher: Teacher, request: Request, context: Context) -> Job:
     options = context.options
     recipe, kept = _recipe_for(teacher, request, context)
-    layers, sources = (
-        planned_layers(teacher.structure, recipe),
-        [*map(lasting_name, options.sources)],
+    layers, calibration = planned_layers(teacher.structure, recipe), None
+    sources, model = [*map(lasting_name, options.sources)], _dimensions(teacher, layers)
+    writes = bool(sources) or can_write_text(model, recipe, context)
+    if request.leaves_the_training_open and not (options.stored and options.stored.training):
+        shorter = training_within_reach(model, recipe, context)
+        kept |= {name: [getattr(recipe, name), value] for name, value in shorter.items()}
+        recipe = replace(recipe, **shorter)
+    plan = checked_plan(
+        teacher, layers, recipe, sources if writes else DATA_SETS, context, fits=True
     )
-    plan, calibration = checked_plan(teacher, layers, recipe, sources, context, fits=True), None
     if sources or not options.dry_run:
-        calibration = read_text(teacher, recipe, sources, options.encoding, context, {})
+        calibration = read_text(
+            teacher, recipe, sources, options.encoding, context, {}, writes=writes
+        )
     if calibration and not sources:
         sources, quiet = calibration.sources, replace(context, progress=Silent())
         plan = checked_plan(teacher, layers, recipe, sources, quiet, fits=True)
@@ -211,15 +222,15 @@ def _recipe_for(
 
 
 def _holds_a_head_of_its_own(teacher: Teacher, context: Context) -> bool:
-    """Load the weights, which may hold a head that the config calls tied.
+    """Open the checkpoint, which may hold a head that the config calls tied.
 
-    A dry run loads only those that are here and fit, and so meets their faults too.
+    A dry run opens only one that is here, and reads a small one through, to meet its faults too.
     """
     if context.options.dry_run:
         if not has_weights(Path(teacher.origin.name)):
             return False
-        if 4 * teacher.structure.parameters > free_memory(torch.device("cpu")):
-            context.progress.note("The weights are too large to load here, so they are unchecked.")
+        if teacher.structure.parameters > _MOST_READ_IN_A_DRY_RUN:
+            context.progress.note("The weights are too large to read now, so they are unchecked.")
             return False
-    loaded = teacher.model.config
-    return bool(teacher.structure.tied) and not loaded.tie_word_embeddings
+    _ = teacher.sha256
+    return bool(teacher.structure.tied) and not teacher.model.config.tie_word_embeddings

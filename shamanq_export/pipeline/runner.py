@@ -13,9 +13,9 @@ from shamanq_formats.sizes import format_duration
 from ..models.licence import licence_of
 from ..plan.planner import Plan
 from ..processes import ProcessGroup
-from ..runs.claim import claimed
 from ..runs.folder import RunFolder
 from ..runs.identity import text_identity
+from ..runs.locking import locked
 from ..runs.record import Record
 from ..runs.text import lasting_name
 from .job import Context, Job
@@ -48,18 +48,18 @@ def run(job: Job, steps: Sequence[Step], goal: Step, context: Context) -> Work:
     """Do what `goal` still needs, and make again what it and the steps before it have lost."""
     folder, group, progress = context.options.folder, context.group, context.progress
     wanted = record_of(job, context)
-    work = Work(replace(job, plan=_agreed(job.plan, group)), folder, group, progress)
-    was_begun = group.led(folder.is_begun)
+    work = Work(replace(job, plan=_tightest(job.plan, group)), folder, group, progress)
+    was_begun = group.on_rank_zero(folder.is_begun)
     with _locked(work, steps, wanted) as lost:
-        due = group.led(lambda: _due(steps[: steps.index(goal) + 1], work, lost))
+        due = group.on_rank_zero(lambda: _due(steps[: steps.index(goal) + 1], work, lost))
         coming = [step for step in steps if step.name in due]
-        lent = group.led(lambda: _borrow(coming, work, wanted))
+        lent = group.on_rank_zero(lambda: _borrow(coming, work, wanted))
         _announce(work, due, lent, was_begun=was_begun)
         for step in coming:
             with progress.stage(step.name):
                 step.run(work)
             if not lost:  # a lost file stays listed until the result is made again
-                group.led(folder.update_record)
+                group.on_rank_zero(folder.update_record)
     return work
 
 
@@ -67,7 +67,7 @@ def record_of(job: Job, context: Context) -> Record:
     stored, origin = context.options.stored, job.teacher.origin
     earlier = [*filter(None, [stored, job.donor.record() if job.donor else None])]
     licences = [record.licence for record in earlier if record.licence]
-    model = job.teacher.fingerprints.as_in(*(r.fit["model_sha256"] for r in earlier[:1]))
+    model = job.teacher.identity(earlier[0].fit["model_sha256"] if earlier else None)
     return Record(
         fit=text_identity(model, job.text) | dict(job.fit),
         training=dict(job.training),
@@ -114,8 +114,8 @@ def _locked(work: Work, steps: Sequence[Step], wanted: Record) -> Iterator[list[
         return max((step.changes(stored, wanted) for step in begun), key=len, default="")
 
     with ExitStack() as lock:
-        claim = claimed(folder, wanted, conflict, work.progress)
-        lost = group.led(lambda: lock.enter_context(claim))
+        claim = locked(folder, wanted, conflict, work.progress)
+        lost = group.on_rank_zero(lambda: lock.enter_context(claim))
         if not all(group.gather(folder.is_begun())):
             raise ShamanQError(f"Not every process sees {folder.path}. Put it on shared storage.")
         yield lost
@@ -136,7 +136,7 @@ def _announce(work: Work, due: Sequence[str], lent: Collection[str], *, was_begu
     progress.note(f"{begins}Placement: {plan.placement}. The steps to come take about {left}.")
 
 
-def _agreed(plan: Plan, group: ProcessGroup) -> Plan:
+def _tightest(plan: Plan, group: ProcessGroup) -> Plan:
     """Processes see different amounts of free memory. The tightest plan serves all."""
     tightest = min(group.gather(plan), key=lambda plan: plan.machine.device_memory)
     return replace(tightest, machine=replace(plan.machine, dtype=tightest.machine.dtype))

@@ -5,17 +5,16 @@ from collections.abc import Callable, Collection
 from shamanq_formats import ShamanQError
 
 from .. import stages
-from ..data.calibration import warn_if_thin
 from ..fitting.sensitivity import StoredSensitivity
 from ..fitting.statistics import curvature_file, stored_forms
 from ..recipe.settings import Recipe
 from ..runs import folder as names
 from ..runs.identity import CURVATURE_KEYS, TEXT_KEYS, changes
 from ..runs.record import Record
-from ..runs.text import save_corpora
 from . import training
 from .job import Context, Job
 from .runner import Step, record_of
+from .text import cut_windows
 from .work import Work
 
 _SINCE_VERSION_2 = ("held_out_samples", "self_text")
@@ -41,23 +40,6 @@ def _curvature_changes(before: Record, now: Record) -> str:
     return SENSITIVITY.changes(before, now) or ("" if serves else _reading_the_fit(before, now))
 
 
-def _cut_windows(work: Work) -> None:
-    folder, text, teacher = work.folder, work.job.text, work.job.teacher
-
-    def cut() -> None:
-        given = teacher.model, teacher.tokenizer, work.progress
-        save_corpora(folder, text.corpora)
-        if not folder.has(names.WINDOWS):
-            folder.save(names.WINDOWS, {"ids": text.samples(*given)})
-        samples = folder.load(names.WINDOWS)["ids"]
-        if not folder.has(names.HELD_OUT):
-            folder.save(names.HELD_OUT, {"ids": text.held_out(samples, *given)})
-        widest = max(shape.columns for shape in teacher.structure.shapes.values())
-        warn_if_thin(samples, widest, work.progress)
-
-    work.group.led(cut)
-
-
 def _sensitivity_files(work: Work) -> list[str]:
     groups = work.groups if work.job.recipe.reads_sensitivity else ()
     return [names.TABLE_STATISTICS, *map(StoredSensitivity.file_of, groups)]
@@ -73,7 +55,7 @@ TEXT = Step(
     changes=_reading(TEXT_KEYS),
     parts=["text", f"{names.WINDOWS}.safetensors"],
     files=lambda _: [names.WINDOWS, names.HELD_OUT],
-    run=_cut_windows,
+    run=cut_windows,
 )
 SENSITIVITY = Step(
     name=stages.SENSITIVITY,

@@ -1,5 +1,6 @@
 """The last two steps: train or score the fitted student, and write the result."""
 
+import math
 import shutil
 from dataclasses import asdict, replace
 
@@ -8,13 +9,13 @@ from shamanq_formats.writer import write
 
 from ..data.calibration import reader_for
 from ..data.stream import corpus_supplies, sampled_supply
+from ..fitting.scoring import fitted_kl
 from ..models import teacher as teachers
 from ..runs.folder import TRAINING, WORK
 from ..runs.result import packed_student
 from ..training.history import History
 from ..training.sharding import Placer
 from ..training.trainer import train_student
-from ..training.untrained import score_fit
 from .work import Work
 
 
@@ -26,23 +27,31 @@ def is_trained(work: Work) -> bool:
 
 
 def train(work: Work) -> None:
-    job, folder, group = work.job, work.folder, work.group
-    work.unload()
-    group.led(lambda: folder.discard(WORK))
-    group.led(lambda: folder.result.unlink(missing_ok=True))
-    structure, plan = job.teacher.structure, job.plan
-    placer = Placer(structure, work.device, plan.machine.dtype, plan.training, group.size)
-    if job.recipe.training_windows:
-        history = _distilled(work, placer)
-    else:
-        scoring = placer, job.recipe, folder, work.progress
-        history = group.led(lambda: score_fit(job.teacher.model, *scoring))
-    group.led(lambda: folder.update_record(history=asdict(history)))
+    recipe, folder, group = work.job.recipe, work.folder, work.group
+    if recipe.reconstructs or recipe.training_windows:
+        work.unload()
+    group.on_rank_zero(lambda: folder.discard(WORK))
+    group.on_rank_zero(lambda: folder.result.unlink(missing_ok=True))
+    history = _distilled(work) if recipe.training_windows else _scored(work)
+    group.on_rank_zero(lambda: folder.update_record(history=asdict(history)))
 
 
-def _distilled(work: Work, placer: Placer) -> History:
+def _scored(work: Work) -> History:
+    def score() -> History:
+        kl = fitted_kl(work.fit)
+        history = History(best_kl=kl if math.isfinite(kl) else None)
+        history.add_point(None, 0, held_out_kl=history.best_kl)
+        history.write(work.folder.metrics)
+        return history
+
+    return work.group.on_rank_zero(score)
+
+
+def _distilled(work: Work) -> History:
     job, recipe, text, group = work.job, work.job.recipe, work.job.text, work.group
-    model, tokenizer, sampler = job.teacher.model, job.teacher.tokenizer, None
+    model, tokenizer, sampler = teachers.load_model(job.teacher.origin), job.teacher.tokenizer, None
+    dtype, choice = job.plan.machine.dtype, job.plan.training
+    placer = Placer(job.teacher.structure, work.device, dtype, choice, group.size)
     reader = reader_for(recipe, job.encoding, work.progress)
     supplies = corpus_supplies(text, reader, tokenizer, model.config.vocab_size)
     if text.from_teacher:
@@ -56,7 +65,7 @@ def _distilled(work: Work, placer: Placer) -> History:
 
 def write_result(work: Work) -> None:
     work.unload()
-    work.group.led(lambda: _write_result(work))
+    work.group.on_rank_zero(lambda: _write_result(work))
 
 
 def _write_result(work: Work) -> None:
@@ -81,7 +90,7 @@ def _write_result(work: Work) -> None:
         tied=structure.tied,
         generation_config={key: value for key, value in generation.items() if value is not None},
         recipe=asdict(recipe),
-        teacher_sha256=teacher.fingerprints.weights,
+        teacher_sha256=teacher.sha256,
         training=history.for_the_file(tokens),
     )
     write(folder.result, manifest, tensors, work.assets)

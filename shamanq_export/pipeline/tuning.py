@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,18 @@ from shamanq_formats import ShamanQError
 from shamanq_formats.reader import PackedFile, read
 
 from ..data.windows import window_length
-from ..fitting.revival import revive_student
+from ..fitting.from_file import student_from_file
 from ..models import teacher as teachers
 from ..models.recorded import check_same_shapes, check_teacher, recorded_teacher, tied_as_in
-from ..recipe.settings import TUNABLE_SETTINGS, Recipe, RecipeError
+from ..recipe.settings import (
+    BitSettings,
+    BlockSettings,
+    CurvatureSettings,
+    Recipe,
+    RecipeError,
+    SolverSettings,
+    names_of,
+)
 from ..runs.folder import REPEAT, TABLE_STATISTICS, TABLES, RunFolder
 from ..runs.identity import text_settings, training_settings
 from ..runs.migration import with_form
@@ -80,7 +88,7 @@ def resolve_tuning(
         known = stored_corpora(start.run) if start.run else {}
         calibration = read_text(teacher, recipe, sources, encoding, context, known)
         sources = sources or calibration.sources
-        check_teacher(manifest, teacher.fingerprints, origin, context.progress)
+        check_teacher(manifest, teacher.sha256, origin, context.progress)
     return Job(
         teacher=teacher,
         recipe=recipe,
@@ -118,9 +126,11 @@ def _take_student(start: Start, work: Work) -> None:
             _take_latents(start.run, work)
         if fit.recipe.has_tables and not work.folder.has(TABLES):
             _take_tables(start.file, work)
-        revive_student(start.file, fit.model, fit.structure, fit.samples, fit.recipe, work.student)
+        student_from_file(
+            start.file, fit.model, fit.structure, fit.samples, fit.recipe, work.student
+        )
 
-    work.group.led(take)
+    work.group.on_rank_zero(take)
 
 
 def _take_latents(run: RunFolder, work: Work) -> None:
@@ -155,12 +165,12 @@ def _take_tables(file: PackedFile, work: Work) -> None:
 
 
 def _recipe(stored: Mapping[str, Any], settings: Mapping[str, Any], config: Any) -> Recipe:
-    known = {setting.name for setting in fields(Recipe)}
+    known = names_of(Recipe)
     before = Recipe().updated(
         {name: value for name, value in with_form(stored).items() if name in known}
     )
     recipe = before.updated(settings)
-    fixed = sorted(known - set(TUNABLE_SETTINGS))
+    fixed = names_of(BitSettings, CurvatureSettings, SolverSettings, BlockSettings)
     if changed := [name for name in fixed if getattr(recipe, name) != getattr(before, name)]:
         raise RecipeError(
             f"{changed[0]} shapes the fit, which `tune` keeps. Use `quantize` for it."

@@ -1,12 +1,17 @@
 """What the steps of one run share while it holds its folder."""
 
+import gc
 from functools import cached_property
 
 import torch
 
 from ..fitting.fit import Fit
+from ..method.head import Head
 from ..models.placement import place
-from ..models.replay import capture_blocks, find_head
+from ..models.replay import Block, capture_blocks, find_head
+from ..models.streamed import load_streamed
+from ..models.teacher import Model
+from ..plan.choices import FitChoice
 from ..processes import ProcessGroup
 from ..progress import Progress
 from ..runs.folder import WINDOWS, RunFolder
@@ -21,26 +26,40 @@ class Work:
         self, job: Job, folder: RunFolder, group: ProcessGroup, progress: Progress
     ) -> None:
         self.job, self.folder, self.group, self.progress = job, folder, group, progress
-        model, structure, plan = job.teacher.model, job.teacher.structure, job.plan
         self.assets = job.teacher.assets
-        self.device = torch.device(plan.machine.device)
-        how = {"offloaded": plan.fit.offload, "recompute": plan.fit.recompute}
-        place(model, structure.blocks, self.device, plan.machine.dtype, **how)
-        ids = torch.arange(job.recipe.seq_len) % model.config.vocab_size
-        self._blocks, self._head = capture_blocks(model, structure, ids), find_head(model)
-        self.groups = [layers for block in self._blocks for layers in block.groups]
-        self.student = StoredStudent(folder, len(structure.blocks))  # as it is fitted
+        self.device = torch.device(job.plan.machine.device)
+        self.groups = [layers for block in self._replay[1] for layers in block.groups]
+        self.student = StoredStudent(folder, len(job.teacher.structure.blocks))  # as it is fitted
+
+    def placed_teacher(self, choice: FitChoice) -> Model:
+        model, structure = load_streamed(self.job.teacher.origin), self.job.teacher.structure
+        place(
+            model,
+            structure.blocks,
+            self.device,
+            self.job.plan.machine.dtype,
+            offloaded=choice.offload,
+            recompute=choice.recompute,
+            host_tables=[*structure.tables, *structure.tied] * choice.host_tables,
+        )
+        return model
+
+    @cached_property
+    def _replay(self) -> tuple[Model, list[Block], Head]:
+        model = self.placed_teacher(self.job.plan.fit)
+        ids = torch.arange(self.job.recipe.seq_len) % model.config.vocab_size
+        return model, capture_blocks(model, self.job.teacher.structure, ids), find_head(model)
 
     @cached_property
     def fit(self) -> Fit:
-        teacher = self.job.teacher
+        model, blocks, head = self._replay
         return Fit(
-            model=teacher.model,
-            blocks=self._blocks,
-            head=self._head,
-            samples=self.group.led(lambda: self.folder.load(WINDOWS)["ids"]),
+            model=model,
+            blocks=blocks,
+            head=head,
+            samples=self.folder.load(WINDOWS)["ids"],
             assets=self.assets,
-            structure=teacher.structure,
+            structure=self.job.teacher.structure,
             recipe=self.job.recipe,
             budget=self.job.plan.fit.statistics_budget,
             folder=self.folder,
@@ -49,7 +68,7 @@ class Work:
         )
 
     def unload(self) -> None:
-        """Free the model, which the fit and the training each use up."""
-        for name in ("fit", "_blocks", "_head"):
+        """Free the placed teacher. The next use of `fit` places it afresh."""
+        for name in ("fit", "_replay"):
             vars(self).pop(name, None)
-        self.job.teacher.unload()
+        gc.collect()  # placed blocks refer to themselves

@@ -35,6 +35,10 @@ class Dimensions:
         return sum(shape.weights for shape in self.shapes)
 
     @property
+    def block_weights(self) -> int:
+        return self.weights // self.blocks
+
+    @property
     def base_weights(self) -> int:
         """Of the layers that train as a dense matrix: filtered ones, and earlier stages."""
         return sum(s.weights for s, n in zip(self.shapes, self.stages, strict=True) if n != 1)

@@ -20,6 +20,9 @@ _TO_THE_DEVICE = 6e9  # bytes a second, through a pinned buffer
 _BETWEEN_DEVICES = 50e9
 _HOST_BANDWIDTH = 30e9
 _DISK = 500e6
+_PAGE_CACHE = 4e9
+_EXPANDED = 40e6  # weights a second, from filtered signs, which the host does
+_READS_TO_MEASURE = 7  # of the teacher: its hash, three checks, both ways, and the held-out text
 _OPTIMIZER_TRAFFIC = 60  # bytes for each sign in a step, the taking of its sign included
 _ADMM_TRAFFIC = 200  # likewise, in an iteration
 _LOGIT_TRAFFIC = 40
@@ -46,12 +49,18 @@ class DurationModel:
         )
         window += 3 * self._pass(model.weights) / processes
         cubes = sum(shape.columns**3 for shape in model.shapes) * recipe.reads_sensitivity
+        # Each block writes and reads the states of a window, and their gradients in FP32.
+        states = 2 * (self.machine.dtype.itemsize + 4) * recipe.seq_len * model.width * model.blocks
+        measuring = measured_windows(recipe) * (window + states / processes / _DISK)
+        measuring += self._solve(cubes / 2 / processes) + size / 2 / _DISK
+        measuring += recipe.held_out_samples * self._pass(model.weights)
+        visit = self._visit(choice.offload)
         seconds = {
-            stages.SENSITIVITY: measured_windows(recipe) * window
-            + self._solve(cubes / 2 / processes),
+            stages.SENSITIVITY: measuring + _READS_TO_MEASURE * visit,
             **({stages.CURVATURE: 0.0} if recipe.reconstructs else {}),
             stages.RANKS: self._encoding(model.other_parameters * recipe.has_tables),
-            stages.BLOCKS: self._encoding(model.filtered_weights) / processes,
+            stages.BLOCKS: (self._encoding(model.filtered_weights) + visit) / processes
+            + size / _DISK,
         }
         more = self._reconstruction(choice) if recipe.reconstructs else {}
         return {stage: own + more.get(stage, 0) for stage, own in seconds.items()}
@@ -82,9 +91,10 @@ class DurationModel:
         model, recipe, processes = self.model, self.recipe, self.machine.processes
         if not recipe.training_windows:
             scoring = 2 * self._pass(model.weights) + self._head(model.vocabulary, 2)
-            return recipe.held_out_samples * scoring + self._encoding(model.filtered_weights) / 20
+            expanding = model.filtered_weights / _EXPANDED
+            return recipe.held_out_samples * scoring + expanding + self._visit(True)
         rounds = recipe.training_windows / processes
-        visit = self._visit(choice.teacher_rests)
+        visit = self._visit(choice.teacher_offloaded)
         teacher = self._pass(model.weights) + visit / choice.steps_ahead / recipe.distill_batch
         student = self._pass(model.signs + model.base_weights)
         rows = min(recipe.distill_vocabulary or model.vocabulary, model.vocabulary)
@@ -109,7 +119,9 @@ class DurationModel:
         )
 
     def result(self) -> float:
-        return (4 * self.model.signs + 6 * self.model.other_parameters) / _DISK
+        model = self.model
+        signs = 4 * model.signs + 3 * self.recipe.bits / 8 * model.filtered_weights
+        return (signs + 6 * model.other_parameters) / _DISK
 
     def _blocks(self) -> float:
         model, recipe, processes = self.model, self.recipe, self.machine.processes
@@ -180,9 +192,11 @@ class DurationModel:
         return windows * window + steps * (reading + visit + 5e-4 * model.blocks)
 
     def _visit(self, offloaded: bool) -> float:
-        """What it costs a pass that the teacher's blocks rest on the host."""
-        model = self.model
-        if self.machine.host_memory is not None:
-            return offloaded * model.stored_bytes * model.weights / _TO_THE_DEVICE
-        converted = offloaded and model.stored_bytes != self.machine.dtype.itemsize
-        return converted * 6 * model.weights / self.machine.rates.bandwidth
+        """Return what it costs a pass that the teacher's blocks are offloaded."""
+        model, machine = self.model, self.machine
+        size, host = model.stored_bytes * model.weights, machine.host_memory
+        reading = size / (_PAGE_CACHE if size < (host or machine.device_memory) else _DISK)
+        if host is not None:
+            return offloaded * (reading + size / _TO_THE_DEVICE)
+        converted = model.stored_bytes != machine.dtype.itemsize
+        return offloaded * (reading + converted * 6 * model.weights / machine.rates.bandwidth)

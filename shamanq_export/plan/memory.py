@@ -19,7 +19,7 @@ _DEVICE_LIBRARIES = 2 << 30  # what they take of the host
 _CHUNK_COPIES = 5  # of a chunk of logits, while its loss is back-propagated
 _CHUNK_LOGITS = 1 << 24
 # For each sign: its latent, and then its gradient and moments.
-_TRAINING_BYTES = {"lean": (2, 4), "adam": (4, 12)}
+_TRAINING_BYTES = 2, 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,35 +40,48 @@ class MemoryModel:
     samples_teacher: bool
 
     def fit(self, choice: FitChoice) -> Need:
-        model, recipe = self.model, self.recipe
-        largest = max(gathering_bytes(shape, recipe) for shape in model.shapes)
-        teacher = self._teacher(resting=choice.offload)
-        # A refresh runs through the finished blocks too, in FP32.
-        finished = 4 * (model.signs + model.base_weights) * bool(recipe.refreshes)
-        resting = finished if choice.offload and not self._shares_host else 0
-        curvature = self._backward(1, recompute=choice.recompute or choice.offload)
-        curvature += choice.statistics_budget + 2 * largest
-        one_block = 4 * model.weights // model.blocks
-        tuned = 16 * max(model.signs, model.weights * bool(recipe.fp_epochs)) // model.blocks
-        solving = 2 * largest + max(map(solving_bytes, model.shapes))
-        block = one_block + max(solving, self.saved_by_a_block() + tuned)
-        working = max(curvature, block) * recipe.reconstructs
-        working = max(working, self._streaming(), self._sampling())
-        host = (largest + 2 * one_block) * recipe.reconstructs
-        return self._need(teacher + finished - resting + working, resting + max(host, one_block))
+        model, recipe, one_block = self.model, self.recipe, 4 * self.model.block_weights
+        working, host = self._streaming(choice), one_block
+        if recipe.reconstructs:
+            largest = max(gathering_bytes(shape, recipe) for shape in model.shapes)
+            curvature = self._backward(1, recompute=choice.recompute or choice.offload)
+            curvature += choice.statistics_budget + 2 * largest + self._visiting() * choice.offload
+            tuned = 16 * max(model.signs, model.weights * bool(recipe.fp_epochs)) // model.blocks
+            solving = 2 * largest + max(map(solving_bytes, model.shapes))
+            # A refresh runs through the finished blocks too, in FP32.
+            finished = 4 * (model.signs + model.base_weights) * bool(recipe.refreshes)
+            on_host = finished * (choice.offload and not self._shares_host)
+            block = one_block + max(solving, self.saved_by_a_block() + tuned)
+            working = max(working, curvature, block) + finished - on_host
+            host = on_host + largest + 2 * one_block
+        return self._placed(choice, working, host)
 
-    def _streaming(self) -> int:
-        """Measuring one block, or encoding its layers."""
-        model, weights = self.model, self.model.weights // self.model.blocks
-        passing = self._backward(1, recompute=True) + self._low * weights
+    def sampling(self, choice: FitChoice) -> Need:
+        """Return the need while the teacher writes text."""
+        working = self.model.sampling_bytes + self._visiting() * choice.offload
+        return self._placed(choice, working, 4 * self.model.block_weights, scores=False)
+
+    def _placed(self, choice: FitChoice, working: int, host: int, *, scores: bool = True) -> Need:
+        working += 0 if choice.offload else self._low * self.model.weights
+        tables = self._tables() if scores else 4 * self.model.other_parameters
+        if choice.host_tables:
+            return self._need(working, host + tables)
+        return self._need(working + tables, max(host, tables))
+
+    def _streaming(self, choice: FitChoice) -> int:
+        """Return the most that measuring, encoding or scoring one block takes."""
+        model, tokens = self.model, self.recipe.seq_len
+        largest = max(shape.rows * shape.columns for shape in model.shapes)
+        passing = self._visiting() * choice.offload + 2 * self.saved_by_a_block()
+        heads = 4 * model.vocabulary * model.width * (1 + self.recipe.has_tables)
+        at_the_head = heads * choice.host_tables + self._logits(tokens)
         if not self.recipe.reads_sensitivity:
-            return passing
-        # A whole A is rotated and factorized, after the pass has freed its activations.
-        squares = 16 * max(shape.columns for shape in model.shapes) ** 2
+            return max(passing, at_the_head)
         sums = sum(model.measuring_bytes) // model.blocks
-        at_once = min(WEIGHTS_AT_ONCE.get(self.machine.kind, 0), weights)
-        at_once = max(at_once, *(shape.rows * shape.columns for shape in model.shapes))
-        return sums + max(passing, squares, 20 * at_once)
+        # A and its root, and then its feedback; and a layer's weight with its squares.
+        factoring = 10 * max(shape.columns for shape in model.shapes) ** 2 + 10 * largest
+        at_once = max(min(WEIGHTS_AT_ONCE.get(self.machine.kind, 0), model.block_weights), largest)
+        return max(sums + passing, at_the_head, factoring, sums // 2 + 20 * at_once)
 
     def with_budget(self, choice: FitChoice) -> FitChoice:
         """As much curvature at once as there is room for."""
@@ -82,11 +95,9 @@ class MemoryModel:
 
     def training(self, choice: TrainingChoice) -> Need:
         model, recipe, processes = self.model, self.recipe, self.machine.processes
-        if not recipe.training_windows:  # the fit is only scored, a block at a time
-            one_block = 8 * model.weights // model.blocks
-            scoring = self._backward(1, recompute=True) + one_block
-            return self._need(self._teacher(resting=True) + scoring, one_block)
-        latent, moving = _TRAINING_BYTES[recipe.distill_optimizer]
+        if not recipe.training_windows:
+            return Need(0, 0)
+        latent, moving = _TRAINING_BYTES
         state = (latent + moving * choice.trains_signs) * model.signs + latent * model.base_weights
         state //= processes
         one_block = (model.signs + model.base_weights) // model.blocks
@@ -96,8 +107,10 @@ class MemoryModel:
         step += transit + 4 * one_block
         ahead = choice.steps_ahead * recipe.distill_batch
         recording = ahead * (self.saved_by_a_block() // 2 + 8 * recipe.seq_len * model.width)
-        teacher = self._teacher(resting=choice.teacher_rests, sharers=processes)
-        device = teacher + 20 * model.edges + max(step, recording, self._sampling())
+        device = self._whole_teacher(offloaded=choice.teacher_offloaded) + self._tables()
+        device += 20 * model.edges + max(
+            step, recording, model.sampling_bytes * self.samples_teacher
+        )
         if choice.offload:
             return self._need(device, state + 12 * one_block)
         # A checkpoint passes through the host: the latents and their moments, but no gradient.
@@ -122,12 +135,14 @@ class MemoryModel:
             for size in [shape.columns if letter == "a" else shape.rows]
         )
         fitting = curvature * recipe.refreshes // 2 + 2 * recipe.first(recipe.block_samples) * state
+        outputs = sum(shape.rows for shape in model.shapes) // model.blocks
+        fitting += 4 * recipe.seq_len * outputs * recipe.first(recipe.fresh_samples)
         fitting += 8 * max(model.weights, model.signs) // model.blocks  # the unfinished block
         states = (model.blocks + 3) * measured_windows(recipe) * state * self._low // 4
         fitting = max(fitting * recipe.reconstructs, states)
         curvature *= recipe.reconstructs
         curvature += sum(model.measuring_bytes) // 2 * recipe.reads_sensitivity  # in FP16
-        latent, moving = _TRAINING_BYTES[recipe.distill_optimizer]
+        latent, moving = _TRAINING_BYTES
         # A new checkpoint, or a better student, is written beside the last.
         checkpoint = moving * bool(recipe.distill_sign_rate) * model.signs
         values = model.signs + model.base_weights - model.filtered_weights
@@ -147,33 +162,43 @@ class MemoryModel:
         return self.machine.host_memory is None
 
     def _need(self, device: int, host: int) -> Need:
-        ends = 4 * self.model.other_parameters * (2 if self.recipe.has_tables else 1)
         if self._shares_host:
-            return Need(_INTERPRETER + ends + device, _INTERPRETER + ends + device)
-        # The tables are widened on the host, and the result is put together there.
-        host = max(host, ends + self.model.signs // 4)
-        return Need(_DEVICE_CONTEXT + ends + device, _INTERPRETER + _DEVICE_LIBRARIES + host)
+            return Need(_INTERPRETER + device, _INTERPRETER + device)
+        # The result is put together on the host.
+        host = max(host, 4 * self.model.other_parameters + self.model.signs // 4)
+        return Need(_DEVICE_CONTEXT + device, _INTERPRETER + _DEVICE_LIBRARIES + host)
 
-    def _teacher(self, *, resting: bool, sharers: int = 1) -> int:
-        model = self.model
-        visiting = 2 * (model.stored_bytes + self._low) * model.weights // model.blocks
-        placed = visiting if resting else self._low * model.weights // sharers
-        placed += visiting * (sharers > 1 and not resting)
+    def _tables(self) -> int:
+        return 4 * self.model.other_parameters * (1 + self.recipe.has_tables)
+
+    def _visiting(self) -> int:
+        """Return the bytes of an offloaded block as stored and as converted, and of the next."""
+        stored = self.model.stored_bytes
+        each = stored * (1 + (not self._shares_host)) + self._low * (stored != self._low)
+        return each * self.model.block_weights
+
+    def _whole_teacher(self, *, offloaded: bool) -> int:
+        """The training maps the checkpoint."""
+        model, sharers, visiting = self.model, self.machine.processes, self._visiting()
+        placed = visiting if offloaded else self._low * model.weights // sharers
+        placed += visiting * (sharers > 1 and not offloaded)
         if not self._shares_host:
             return placed
-        # On a CPU, the pages of the mapped checkpoint count too, unless they are the working copy.
+        # On a CPU, the mapped pages count too, unless they are the working copy.
         mapped = model.stored_bytes * (model.weights + model.other_parameters)
         if model.stored_bytes == 4:
             mapped -= 4 * model.other_parameters
-        is_working_copy = model.stored_bytes == self._low and not resting and sharers == 1
+        is_working_copy = model.stored_bytes == self._low and not offloaded and sharers == 1
         return mapped + placed * (not is_working_copy)
 
     def _backward(self, windows: int, *, recompute: bool) -> int:
         model, tokens, saved = self.model, self.recipe.seq_len, self.saved_by_a_block()
         inputs = 4 * tokens * model.width
         kept = 2 * saved + model.blocks * inputs if recompute else (model.blocks + 1) * saved
-        logits = 4 * _CHUNK_COPIES * min(_CHUNK_LOGITS, windows * tokens * model.vocabulary)
-        return windows * (kept + 2 * self._scores()) + logits
+        return windows * (kept + 2 * self._scores()) + self._logits(windows * tokens)
+
+    def _logits(self, tokens: int) -> int:
+        return 4 * _CHUNK_COPIES * min(_CHUNK_LOGITS, tokens * self.model.vocabulary)
 
     def _scores(self) -> int:
         """Attention's scores and its repeated keys and values, where no fused kernel applies.
@@ -186,6 +211,3 @@ class MemoryModel:
         if fused and not model.eager_attention:
             return 0
         return 4 * model.heads * tokens * (tokens + 2 * model.head_width)
-
-    def _sampling(self) -> int:
-        return self.model.sampling_bytes if self.samples_teacher else 0

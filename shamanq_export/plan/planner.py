@@ -1,7 +1,7 @@
 """Choose the fastest way to run that fits the machine."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import product
 
 from shamanq_formats.sizes import format_size
@@ -20,6 +20,7 @@ _WINDOWS_AHEAD = 8
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Plan:
     machine: Machine
+    sampling: FitChoice  # of the teacher, while it writes text
     fit: FitChoice
     training: TrainingChoice
     need: Need  # at the peak, in each process
@@ -56,13 +57,16 @@ def make_plan(
     """If nothing fits, the smallest plan. `fits` is false for a student that is fitted already."""
     memory = MemoryModel(model, recipe, machine, samples_teacher=bool(sampled_share))
     duration = DurationModel(model, recipe, machine, sampled_share)
-    fit = _fit_choice(memory, duration) if fits else _text_choice(memory)
+    sampling = _first_that_fits([FitChoice(), *_offloaded(machine)], memory.sampling, machine)
+    fit = _fit_choice(memory, duration) if fits else FitChoice(offload=True)
     training = _training_choice(memory, duration)
     needs = [memory.training(training), *([memory.fit(fit)] if fits else [])]
-    seconds = {stages.TEXT: duration.text(fit), **(duration.fit(fit) if fits else {})}
+    needs += [memory.sampling(sampling)] * bool(sampled_share)
+    seconds = {stages.TEXT: duration.text(sampling), **(duration.fit(fit) if fits else {})}
     seconds |= {stages.TRAINING: duration.training(training), stages.RESULT: duration.result()}
     return Plan(
         machine=machine,
+        sampling=sampling,
         fit=fit,
         training=training,
         need=Need(max(need.device for need in needs), max(need.host for need in needs)),
@@ -71,21 +75,26 @@ def make_plan(
     )
 
 
+def _offloaded(machine: Machine) -> list[FitChoice]:
+    has_host = machine.host_memory is not None
+    return [FitChoice(offload=True), *[FitChoice(offload=True, host_tables=True)] * has_host]
+
+
+def _first_that_fits(
+    choices: Sequence[FitChoice], need: Callable[[FitChoice], Need], machine: Machine
+) -> FitChoice:
+    return next((choice for choice in choices if need(choice).fits(machine)), choices[-1])
+
+
 def _fit_choice(memory: MemoryModel, duration: DurationModel) -> FitChoice:
-    choices = [FitChoice(), FitChoice(recompute=True), FitChoice(offload=True)]
+    """Only the curvature of factors takes many passes, which are faster with all blocks at hand."""
     if not memory.recipe.reconstructs:
-        choices.reverse()  # where only one block works at a time, the others may as well rest
+        return _first_that_fits(_offloaded(memory.machine), memory.fit, memory.machine)
+    choices = [FitChoice(), FitChoice(recompute=True), FitChoice(offload=True)]
     choices = [memory.with_budget(choice) for choice in choices]
     if fitting := [choice for choice in choices if memory.fit(choice).fits(memory.machine)]:
-        return min(fitting, key=lambda c: duration.text(c) + sum(duration.fit(c).values()))
+        return min(fitting, key=lambda choice: sum(duration.fit(choice).values()))
     return min(choices, key=lambda choice: memory.fit(choice).device)
-
-
-def _text_choice(memory: MemoryModel) -> FitChoice:
-    """With nothing to fit, the teacher only reads the samples, alone in each process."""
-    alone = replace(memory, machine=replace(memory.machine, processes=1))
-    beside_frozen_signs = TrainingChoice(recompute=True, trains_signs=False)
-    return FitChoice(offload=not alone.training(beside_frozen_signs).fits(memory.machine))
 
 
 def _training_choice(memory: MemoryModel, duration: DurationModel) -> TrainingChoice:
@@ -109,7 +118,7 @@ def _training_choices(memory: MemoryModel, signs: bool) -> Iterator[TrainingChoi
         yield TrainingChoice(
             recompute=recompute,
             offload=offload,
-            teacher_rests=rests,
+            teacher_offloaded=rests,
             steps_ahead=ahead,
             trains_signs=signs,
         )

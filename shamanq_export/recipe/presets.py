@@ -119,6 +119,12 @@ class Request:
     def recipe(self) -> Recipe:
         return PRESETS[self.preset].updated(self.settings)
 
+    @property
+    def leaves_the_training_open(self) -> bool:
+        """Whether the length of the training may follow from the machine."""
+        lengths = {"tokens", "varied_windows", "distill_epochs"}
+        return self.preset == "default" and not lengths & self.settings.keys()
+
     def defaults_for_filtered_signs(self, inputs: int) -> dict[str, Any]:
         """Return what the preset changes where every layer is filtered signs.
 

@@ -1,9 +1,9 @@
-"""Every setting of a run. Presets are values of Recipe; docs/recipes.md explains each field."""
+"""Every setting of a run, in groups. docs/recipes.md explains each."""
 
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any, Literal, get_args
 
 from shamanq_formats import ShamanQError
@@ -15,77 +15,126 @@ class RecipeError(ShamanQError):
     """A setting that does not exist, or a value that it cannot take."""
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Recipe:
-    bits: float = 1.0
-    size: int = 0  # of the packed file, in bytes; it sets `bits`
-    table_bits: float = 0.0  # of the embedding and head; 0 leaves them to the size, or to `pack`
-    seed: int = 0
+def _number(default: float, lowest: float = 0, highest: float = math.inf) -> Any:
+    """Give a setting its range. A number that has none is at least 0."""
+    return field(default=default, metadata={"range": (lowest, highest)})
 
-    samples: int = 128
-    seq_len: int = 0  # 0 takes usual_seq_len, or the model's context if that is shorter
-    usual_seq_len: int = 2048
+
+@dataclass(frozen=True, kw_only=True)
+class SourceSettings:
+    """These only lead to the text and its length, which a run's identity holds itself."""
+
+    usual_seq_len: int = _number(2048, 2)
     default_text: Literal["mix", "wikitext", "self"] = "mix"  # when no source is named
-    self_text: Literal["prompted", "plain"] = "prompted"
-    self_length: int = 512  # of one text sampled from the teacher
     join_rows: bool = False  # of a Hub data set, by blank lines
-    held_out_samples: int = 8
     source_tokens: int = 1 << 22  # the least that a long local source is read for; 0 reads all
 
+
+@dataclass(frozen=True, kw_only=True)
+class TextSettings:
+    """Which windows are cut from the text."""
+
+    seed: int = 0
+    samples: int = _number(128, 1)
+    seq_len: int = 0  # 0 takes usual_seq_len, or the model's context if that is shorter
+    self_text: Literal["prompted", "plain"] = "prompted"
+    self_length: int = _number(512, 2)  # of one text sampled from the teacher
+    held_out_samples: int = _number(8, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurvatureSettings:
     curvature: Literal["kl", "nkp", "diagonal"] = "kl"
-    curvature_passes: int = 2
+    curvature_passes: int = _number(2, 1)
     curvature_samples: int = 16  # here and below, 0 takes every sample
-    input_shrinkage: float = 0.2
-    output_shrinkage: float = 0.6
-    tempering: float = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class BitSettings:
+    bits: float = _number(1.0, 0.001, 8)
+    size: int = 0  # of the packed file, in bytes; it sets `bits`
+    table_bits: float = 0.0  # of the embedding and head; 0 leaves them to the size, or to `pack`
+    ranks: Literal["auto", "uniform", "table", "measured", "kl"] = "auto"
+    form: Literal["auto", "factors", "filtered"] = "auto"  # auto goes by each layer's bits
+    depth_prior: float = _number(-0.6, -10, 10)
+    probe_iterations: int = _number(50, 2)
+    probe_spread: float = _number(0.5, 0, 0.9)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverSettings:
+    """The metric and the target of a layer's factors, and the solver that finds them."""
+
+    input_shrinkage: float = _number(0.2, 0, 1)
+    output_shrinkage: float = _number(0.6, 0, 1)
+    tempering: float = _number(0.5, 0, 1)
     eigenvalues: int = 256  # 0 keeps them all
     fresh_input: bool = True
     fresh_samples: int = 32
     center_inputs: bool = True  # where a bias can carry the mean
     corrected_target: bool = True
     refreshes: int = 0
-
-    ranks: Literal["auto", "uniform", "table", "measured", "kl"] = "auto"
-    form: Literal["auto", "factors", "filtered"] = "auto"  # auto goes by each layer's bits
-    depth_prior: float = -0.6
-    probe_iterations: int = 50
-    probe_spread: float = 0.5
-
-    admm_iterations: int = 40
+    admm_iterations: int = _number(40, 2)
     admm_schedule: Literal["annealed", "plain"] = "annealed"
     balance: Literal["columns", "frobenius"] = "columns"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockSettings:
+    """The tuning of each block, after its layers are fitted."""
 
     rates: Literal["relative", "absolute"] = "relative"
     schedule: Literal["joint", "per_layer"] = "joint"
     retune_layers: bool = True  # under per_layer, tune the earlier layers of the block again
     layer_epochs: Literal["equal", "by_role"] = "equal"
-    momentum: float = 0.5  # Adam's β₁
     block_loss: Literal["root", "squared"] = "root"
     block_samples: int = 64
     fp_epochs: int = 0
     fp_rate: float = 3e-3
-    fp_batch: int = 4
+    fp_batch: int = _number(4, 1)
     block_epochs: int = 2
     block_sign_rate: float = 3e-2
     block_scale_rate: float = 1e-2
 
+
+@dataclass(frozen=True, kw_only=True)
+class OptimizerSettings:
+    """The tuning of blocks and the training share these."""
+
+    momentum: float = _number(0.5, 0, 0.999)  # Adam's β₁
+    tune_vectors: bool = True  # norms and biases, beside the scales
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingSettings:
+    """These leave the fit as it is."""
+
     tokens: int = 0  # with no budget, the next three settings say how long the samples are used
     distill_samples: int = 0
-    varied_windows: int = 896  # made from the samples, and distilled on before them
+    varied_windows: int = 896  # augmented from the samples, and distilled on before them
     distill_epochs: int = 2
-    rename_chance: float = 0.5
-    own_samples: float = 0.1  # the last share of the windows, if the teacher writes any
-    distill_batch: int = 1  # windows in a step, for each process
-    distill_optimizer: Literal["lean", "adam"] = "lean"
+    own_samples: float = _number(0.1, 0, 0.5)  # the last windows, if the teacher writes any
+    distill_batch: int = _number(1, 1)  # windows in a step, for each process
     distill_sign_rate: float = 4e-3  # 0 distils the scales alone
     distill_scale_rate: float = 3e-3
     distill_vocabulary: int = 4096  # rows of the head drawn for each step; 0 takes them all
-    tune_vectors: bool = True  # norms and biases, beside the scales
-    evaluations: int = 8  # of the held-out KL, during training
+    evaluations: int = _number(8, 1)  # of the held-out KL, during training
 
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(
+    TrainingSettings,
+    OptimizerSettings,
+    BlockSettings,
+    SolverSettings,
+    CurvatureSettings,
+    SourceSettings,
+    TextSettings,
+    BitSettings,
+):
     def __post_init__(self) -> None:
         for setting in fields(self):
-            _check(setting.name, getattr(self, setting.name), setting.type)
+            _check(setting, getattr(self, setting.name))
         if self.seq_len == 1:
             raise RecipeError("seq_len must be at least 2, or 0 to fit the model.")
         if self.table_bits:
@@ -133,11 +182,8 @@ class Recipe:
         changes: dict[str, Any] = {}
         for key, value in settings.items():
             name = setting_name(key)
-            if name == "stages":
-                raise RecipeError(
-                    "`stages` is gone: above 1.6 bits, layers are now filtered signs. Leave it "
-                    "out, or give form=factors in place of stages=1."
-                )
+            if name in REMOVED:
+                raise RecipeError(f"`{name}` is gone: {REMOVED[name]}.")
             if name not in kinds:
                 close = difflib.get_close_matches(name, kinds, n=1)
                 hint = f"Did you mean {close[0]}?" if close else f"There are: {', '.join(kinds)}."
@@ -150,48 +196,18 @@ class Recipe:
 # What a budget of 0 tokens means when it is asked for, unless these are given too.
 NO_TRAINING: dict[str, Any] = {"varied_windows": 0, "distill_epochs": 0}
 
-# These leave the fit as it is.
-TRAINING_SETTINGS = (
-    "tokens",
-    "varied_windows",
-    "rename_chance",
-    "own_samples",
-    "evaluations",
-    *(setting.name for setting in fields(Recipe) if setting.name.startswith("distill_")),
-)
-# These say which windows are cut from the text.
-TEXT_SETTINGS = ("seed", "samples", "seq_len", "self_text", "self_length", "held_out_samples")
-# These only lead to the text and its length, which a run's identity holds itself.
-SOURCE_SETTINGS = ("usual_seq_len", "default_text", "join_rows", "source_tokens")
-SHARED_SETTINGS = ("momentum", "tune_vectors")  # by the tuning of blocks and the training
-TUNABLE_SETTINGS = (*TRAINING_SETTINGS, *TEXT_SETTINGS, *SOURCE_SETTINGS, *SHARED_SETTINGS)
-
+# What became of the settings that earlier releases had.
+REMOVED = {
+    "stages": "above 1.6 bits, layers are now filtered signs. Leave it out, or give form=factors "
+    "in place of stages=1",
+    "rename_chance": "half of the rare tokens are swapped. Leave it out",
+    "distill_optimizer": "the lean one does as well in less memory. Leave it out",
+}
 _AMOUNTS: dict[str, Callable[[Any], int]] = {"tokens": parse_count, "size": parse_size}
-_LOWEST = {
-    "bits": 0.001,
-    "samples": 1,
-    "usual_seq_len": 2,
-    "self_length": 2,
-    "curvature_passes": 1,
-    "probe_iterations": 2,
-    "admm_iterations": 2,
-    "fp_batch": 1,
-    "held_out_samples": 1,
-    "distill_batch": 1,
-    "evaluations": 1,
-    "depth_prior": -10,
-}
-_HIGHEST = {
-    "bits": 8,
-    "input_shrinkage": 1,
-    "output_shrinkage": 1,
-    "tempering": 1,
-    "rename_chance": 1,
-    "own_samples": 0.5,
-    "momentum": 0.999,
-    "probe_spread": 0.9,
-    "depth_prior": 10,
-}
+
+
+def names_of(*groups: Any) -> list[str]:
+    return [setting.name for group in groups for setting in fields(group)]
 
 
 def setting_name(key: str) -> str:
@@ -227,13 +243,14 @@ def _convert(value: Any, kind: Any) -> Any:
         return value
 
 
-def _check(name: str, value: Any, kind: Any) -> None:
+def _check(setting: Field[Any], value: Any) -> None:
+    name, kind = setting.name, setting.type
     if choices := get_args(kind):
         valid, wanted = value in choices, f"one of {', '.join(choices)}"
     elif kind is bool:
         valid, wanted = isinstance(value, bool), "true or false"
     else:
-        lowest, highest = _LOWEST.get(name, 0), _HIGHEST.get(name, math.inf)
+        lowest, highest = setting.metadata.get("range", (0, math.inf))
         valid = type(value) in (int, kind) and math.isfinite(value) and lowest <= value <= highest
         span = f"of {lowest} or more" if highest == math.inf else f"from {lowest} to {highest}"
         wanted = f"a {'whole ' if kind is int else ''}number {span}"

@@ -8,17 +8,12 @@ from dataclasses import asdict
 from typing import Any
 
 from ..data.calibration import Calibration
-from ..recipe.settings import (
-    SHARED_SETTINGS,
-    SOURCE_SETTINGS,
-    TEXT_SETTINGS,
-    TRAINING_SETTINGS,
-    Recipe,
-)
+from ..recipe import settings
+from ..recipe.settings import Recipe, names_of
 
 _SOURCE_KEYS = ("calibration_sha256", "calibration_from_teacher", "calibration_weights")
-TEXT_KEYS = ("model_sha256", *_SOURCE_KEYS, *TEXT_SETTINGS)
-CURVATURE_KEYS = (*TEXT_KEYS, "curvature", "curvature_passes", "curvature_samples")
+TEXT_KEYS = ("model_sha256", *_SOURCE_KEYS, *names_of(settings.TextSettings))
+CURVATURE_KEYS = (*TEXT_KEYS, *names_of(settings.CurvatureSettings))
 
 
 def text_identity(model_sha256: str, calibration: Calibration) -> dict[str, Any]:
@@ -31,17 +26,17 @@ def text_identity(model_sha256: str, calibration: Calibration) -> dict[str, Any]
 
 
 def fit_settings(recipe: Recipe) -> dict[str, Any]:
-    return {
-        k: v for k, v in asdict(recipe).items() if k not in (*TRAINING_SETTINGS, *SOURCE_SETTINGS)
-    }
+    others = names_of(settings.TrainingSettings, settings.SourceSettings)
+    return {name: value for name, value in asdict(recipe).items() if name not in others}
 
 
 def text_settings(recipe: Recipe) -> dict[str, Any]:
-    return {name: getattr(recipe, name) for name in TEXT_SETTINGS}
+    return {name: getattr(recipe, name) for name in names_of(settings.TextSettings)}
 
 
 def training_settings(recipe: Recipe) -> dict[str, Any]:
-    return {name: getattr(recipe, name) for name in (*TRAINING_SETTINGS, *SHARED_SETTINGS)}
+    names = names_of(settings.TrainingSettings, settings.OptimizerSettings)
+    return {name: getattr(recipe, name) for name in names}
 
 
 def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ..method.tuning import Rated
-from ..recipe.settings import Recipe
+from ..recipe.settings import REMOVED, Recipe
 from .identity import fit_settings, text_settings, training_settings
 from .record import Record
 from .tensor_files import Tensors, load_json
@@ -25,7 +25,7 @@ _THEN |= {"admm_schedule": "plain", "corrected_target": False}
 def record_of_version_1(folder: Path, request: Mapping[str, Any]) -> Record:
     names = {setting.name for setting in fields(Recipe)}
     recipe = Recipe(**{key: value for key, value in request.items() if key in names} | _THEN)
-    hashes = {key: value for key, value in request.items() if key not in names}
+    hashes = {key: value for key, value in request.items() if key not in (*names, *REMOVED)}
     return Record(
         version=1,
         fit=hashes | fit_settings(recipe),
@@ -37,7 +37,7 @@ def record_of_version_1(folder: Path, request: Mapping[str, Any]) -> Record:
 
 def with_later_settings(record: Record) -> Record:
     """A record from before a setting existed keeps to what was done then."""
-    today, record = asdict(Recipe()), _without_stages(record)
+    today, record = asdict(Recipe()), _without_removed(record)
     lacking = {k: _THEN.get(k, value) for k, value in today.items() if k not in record.recipe}
     if not lacking:
         return record
@@ -52,10 +52,17 @@ def with_later_settings(record: Record) -> Record:
     )
 
 
-def _without_stages(record: Record) -> Record:
-    fit = with_form(record.fit) if "bits" in record.fit else record.fit
-    kept = {name: pair for name, pair in record.kept.items() if name != "stages"}
-    return replace(record, recipe=with_form(record.recipe), fit=fit, kept=kept)
+def _without_removed(record: Record) -> Record:
+    def present(values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in values.items() if name not in REMOVED}
+
+    return replace(
+        record,
+        recipe=present(with_form(record.recipe)),
+        fit=with_form(record.fit) if "bits" in record.fit else record.fit,
+        training=present(record.training),
+        kept=present(record.kept),
+    )
 
 
 def with_form(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from shamanq_formats.signs import unpack_bits
 from ..method.admm import Factors
 from ..method.factorized import FactorizedLinear
 from ..method.filtered import FilteredLinear
+from ..models.deferred import loaded
 from ..models.structure import Structure
 from ..models.student import ERROR, errors_in, split_block_state, with_latents_as
 from ..models.teacher import Model
@@ -26,7 +27,7 @@ from .tensor_files import Tensors
 _ROWS_AT_ONCE = 4096
 # Of a latent that is made from a bare sign. A fit's latents have a mean magnitude of one, but most
 # of them never come near a flip; these must all be within reach.
-_REVIVED_MAGNITUDE = 0.1
+_LOADED_MAGNITUDE = 0.1
 
 
 def packed_student(
@@ -43,6 +44,8 @@ def packed_student(
         records |= layers_in_block(structure, block, state)
         for name, layer in layers.items():
             parts = {part: tensor.numpy() for part, tensor in layer.deployed().items()}
+            if "signs" in parts:  # as mapped from the block's file, so that they take no memory
+                parts["signs"] = state[f"{name}.signs"].numpy()
             tensors |= named_tensors(f"{block}.{name}", records[f"{block}.{name}"], parts)
     for name, tensor in plain.items():
         tensors[name] = _sixteen_bits(tensor) if tensor.ndim == 2 else tensor.float().numpy()
@@ -50,7 +53,7 @@ def packed_student(
         if array.dtype != np.uint8 and not np.isfinite(to_float32(array)).all():
             raise ShamanQError(f"Tuning drove {name} out of range. Run again with lower rates.")
     for name in structure.tables:
-        tensors[f"{name}.weight"] = _sixteen_bits(teacher.get_submodule(name).weight)
+        tensors[f"{name}.weight"] = _sixteen_bits(loaded(teacher.get_submodule(name).weight))
     return {name: records[name] for name in structure.layers}, dict(sorted(tensors.items()))
 
 
@@ -67,7 +70,7 @@ def layers_in_block(structure: Structure, block: str, state: Tensors) -> dict[st
     return records
 
 
-def revived_block(
+def block_from_file(
     file: PackedFile, structure: Structure, index: int, centers: Tensors, *, relative: bool
 ) -> Tensors:
     """A block's state from a packed file. A layer in `centers` is centred on that input."""
@@ -80,7 +83,7 @@ def revived_block(
             tensors = {part: torch.tensor(array) for part, array in parts.items()}
             own = FilteredLinear.from_parts(record, tensors).state_dict()
         else:
-            own = _revived_factors(record, parts, centers.get(name), relative=relative)
+            own = _factors_from_file(record, parts, centers.get(name), relative=relative)
         state |= {f"{name.removeprefix(block)}.{part}": tensor for part, tensor in own.items()}
         state[ERROR + name] = torch.tensor(math.nan if record.error is None else record.error)
     return state
@@ -90,7 +93,7 @@ def plain_tensors(file: PackedFile) -> Tensors:
     return {name: _widened(array) for name, array in file.plain_tensors().items()}
 
 
-def _revived_factors(
+def _factors_from_file(
     record: Layer, parts: dict[str, Array], center: Tensor | None, *, relative: bool
 ) -> Tensors:
     stages = [_factors(record, stage) for stage in stages_of(record, parts)]
@@ -99,7 +102,7 @@ def _revived_factors(
         bias += sum(stage.dense() @ center for stage in stages)
     state = FactorizedLinear.from_stages(stages, bias, center, relative=relative).state_dict()
     for part, scale in ("u", stages[-1].s1), ("v", stages[-1].s2):
-        state[part] *= _REVIVED_MAGNITUDE * (1 if relative else scale.abs().reshape(-1, 1))
+        state[part] *= _LOADED_MAGNITUDE * (1 if relative else scale.abs().reshape(-1, 1))
     return with_latents_as(state, torch.bfloat16)
 
 

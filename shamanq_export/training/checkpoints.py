@@ -32,26 +32,26 @@ class Checkpoints:
         self._due_at = time.monotonic() + _SECONDS_BETWEEN
 
     def is_due(self) -> bool:
-        return self._group.led(lambda: time.monotonic() >= self._due_at)
+        return self._group.on_rank_zero(lambda: time.monotonic() >= self._due_at)
 
     def save(self, tensors: Mapping[str, Tensor], history: History) -> None:
         started, path = time.monotonic(), self._folder / f"checkpoint-{history.windows}"
-        self._group.led(lambda: shutil.rmtree(path, ignore_errors=True))
+        self._group.on_rank_zero(lambda: shutil.rmtree(path, ignore_errors=True))
         self._call("save", tensors, path)
-        names = self._group.led(lambda: sorted(file.name for file in path.iterdir()))
+        names = self._group.on_rank_zero(lambda: sorted(file.name for file in path.iterdir()))
         index = {
             "history": asdict(history),
             "tensors": [*tensors],
             "files": self._sums(path, names),
         }
-        self._group.led(lambda: save_json(path / _INDEX, index))
+        self._group.on_rank_zero(lambda: save_json(path / _INDEX, index))
         self.discard(but=path)
         now = time.monotonic()
         self._due_at = now + max(_SECONDS_BETWEEN, (now - started) / _SHARE_OF_THE_TIME)
 
     def restore(self, tensors: Mapping[str, Tensor]) -> History | None:
         """Load the latest sound checkpoint into `tensors`, if there is one."""
-        for path in self._group.led(self._newest_first):
+        for path in self._group.on_rank_zero(self._newest_first):
             index = load_json(path / _INDEX)
             if index is None:
                 self._progress.warn(f"{path / _INDEX} is missing or damaged, {_LOST}")
@@ -73,7 +73,7 @@ class Checkpoints:
             for path in set(self._newest_first()) - {but}:
                 shutil.rmtree(path)
 
-        self._group.led(remove)
+        self._group.on_rank_zero(remove)
 
     def _newest_first(self) -> list[Path]:
         paths = self._folder.glob("checkpoint-[0-9]*")

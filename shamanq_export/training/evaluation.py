@@ -38,7 +38,7 @@ def held_out_kl(
 
 
 @dataclass(frozen=True, slots=True)
-class Keeper:
+class StudentSaver:
     fitted: StoredStudent
     structure: Structure
     group: ProcessGroup
@@ -49,12 +49,12 @@ class Keeper:
     def save(self, student: Trunk, windows: int) -> None:
         stored = self.at(windows)
         for index, name in enumerate(self.structure.blocks):
-            errors = errors_in(self.fitted.load_block(index)) if self.group.leads else {}
+            errors = errors_in(self.fitted.load_block(index)) if self.group.is_rank_zero else {}
             state = block_state(student.model.get_submodule(name), errors)
             state = {key: gathered(tensor) for key, tensor in state.items()}
-            self.group.led(partial(stored.save_block, index, state))
+            self.group.on_rank_zero(partial(stored.save_block, index, state))
         ends = ends_state(student.model, self.structure)
-        self.group.led(partial(stored.folder.save, stored.ends, ends))
+        self.group.on_rank_zero(partial(stored.folder.save, stored.ends, ends))
 
     def keep_only(self, windows: Iterable[int]) -> None:
         folder, kept = self.fitted.folder, {self.at(count).part for count in windows}
@@ -64,4 +64,4 @@ class Keeper:
                 if (part := f"{TRAINING}/{path.name}") not in kept:
                     folder.discard(part)
 
-        self.group.led(discard)
+        self.group.on_rank_zero(discard)

@@ -16,7 +16,7 @@ from ..progress import Progress
 from ..recipe.settings import Recipe
 from ..seeds import generator_for
 from .checkpoints import Checkpoints
-from .evaluation import Keeper
+from .evaluation import StudentSaver
 from .history import History
 from .sharding import Trunk
 from .targets import Batch
@@ -25,14 +25,14 @@ _LOSS_POINTS = 100  # however long the run
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Loop:
+class Trainer:
     student: Trunk
     heads: tuple[Head, Head]  # the teacher's and the student's
     chances: Tensor | None  # of each row of the head to take part in a step; None takes them all
     descent: Descent
     recipe: Recipe
     evaluate: Callable[[], float | None]
-    keeper: Keeper
+    saver: StudentSaver
     checkpoints: Checkpoints
     state: dict[str, Tensor]  # what a checkpoint holds
     metrics: Path | None  # None in all processes but the leader
@@ -57,7 +57,7 @@ class Loop:
                     history.losses.clear()
                 if _passes_a_mark(batch.windows, total, self.recipe.evaluations):
                     self.score(history)
-                    self.keeper.keep_only([history.best_windows, best_at_checkpoint])
+                    self.saver.keep_only([history.best_windows, best_at_checkpoint])
                 if history.windows < total and self.checkpoints.is_due():
                     self.checkpoints.save(self.state, history)
                     best_at_checkpoint = history.best_windows
@@ -72,11 +72,11 @@ class Loop:
         )
         if kl is not None and (history.best_kl is None or kl < history.best_kl):
             if history.windows:
-                self.keeper.save(self.student, history.windows)
+                self.saver.save(self.student, history.windows)
             history.best_windows, history.best_kl = history.windows, kl
 
     def _backward(self, batch: Batch) -> Tensor:
-        group, hidden = self.keeper.group, self.student(batch.ids).flatten(0, 1)
+        group, hidden = self.saver.group, self.student(batch.ids).flatten(0, 1)
         head, own_head = (self._sampled(head, batch) for head in self.heads)
         weight = batch.share * group.size
         return distill.kl_backward(head, hidden, batch.hidden.flatten(0, 1), weight, own_head)
@@ -84,7 +84,7 @@ class Loop:
     def _sampled(self, head: Head, batch: Batch) -> Head:
         if self.chances is None:
             return head
-        first = batch.windows.start + self.keeper.group.index
+        first = batch.windows.start + self.saver.group.index
         generator = generator_for(self.recipe.seed, "vocabulary", first)
         return distill.sample_vocabulary(head, self.chances, batch.ids.flatten(), generator)
 

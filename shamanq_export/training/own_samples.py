@@ -28,12 +28,12 @@ def own_windows(
     progress: Progress,
 ) -> Iterator[Window]:
     """Nothing is sampled until the first is asked for."""
-    if not group.led(lambda: folder.has(_FILE)):
+    if not group.on_rank_zero(lambda: folder.has(_FILE)):
         progress.note("The student writes the text of its last steps.")
         own = replace(sampler, model=student.model, drops_loops=False)
         windows = sampled_supply(own, len(numbers), seed + 1, group).windows(0)
         ids = torch.stack(list(islice(windows, len(numbers))))
-        group.led(partial(folder.save, _FILE, {"ids": ids}))
+        group.on_rank_zero(partial(folder.save, _FILE, {"ids": ids}))
     ids = folder.load(_FILE)["ids"]
     for number in range(max(start, numbers.start), numbers.stop):
         yield Window(ids[number - numbers.start], number, varied=False)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..method.factorized import LATENTS
-from ..models.ferry import Ferry
+from ..models.offloader import Offloader
 from ..models.placement import move_block, place, place_ends, route_block
 from ..models.replay import final_hidden
 from ..models.structure import Structure
@@ -39,7 +39,7 @@ class Placer:
     processes: int
 
     def teacher(self, model: Model) -> Trunk:
-        blocks, device, resting = self.structure.blocks, self.device, self.choice.teacher_rests
+        blocks, device, resting = self.structure.blocks, self.device, self.choice.teacher_offloaded
         if resting or self.processes == 1:
             place(model, blocks, device, self.dtype, offloaded=resting)
             return Trunk(model)
@@ -53,20 +53,22 @@ class Placer:
         trunk(torch.zeros(1, 2, dtype=torch.long))
         return trunk
 
-    def student(
-        self, shell: Model, stored: StoredStudent, latents: torch.dtype, *, relative: bool
-    ) -> Trunk:
+    def student(self, shell: Model, stored: StoredStudent, *, relative: bool) -> Trunk:
         """A block is sharded as soon as it is loaded, so no process ever holds them all."""
         names, choice = self.structure.blocks, self.choice
         shell.load_state_dict(stored.folder.load(stored.ends), strict=False)
         place_ends(shell, names, self.device)
         blocks = [shell.get_submodule(name) for name in names]
-        ferry = Ferry(blocks, self.device) if choice.offload and self.processes == 1 else None
-        home = torch.device("cpu") if ferry else self.device
+        offloader = (
+            Offloader(blocks, self.device) if choice.offload and self.processes == 1 else None
+        )
+        home = torch.device("cpu") if offloader else self.device
         for index, (name, block) in enumerate(zip(names, blocks, strict=True)):
-            state = with_latents_as(stored.load_block(index), latents)
+            state = with_latents_as(stored.load_block(index), torch.bfloat16)
             load_block(shell, name, state, home, relative=relative)
-            route_block(block, self.device, self.dtype, recompute=choice.recompute, ferry=ferry)
+            route_block(
+                block, self.device, self.dtype, recompute=choice.recompute, offloader=offloader
+            )
             if self.processes > 1:
                 self._shard(block, lambda leaf, _: leaf in LATENTS, offload=choice.offload)
         return self._rooted(shell) if self.processes > 1 else Trunk(shell)

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ..data.stream import Window
-from ..method import variation
+from ..method import augmentation
 from ..method.head import Head
 from ..processes import ProcessGroup
 from ..progress import Progress
 from ..runs.activations import Activations
 from ..seeds import generator_for
 from .sharding import Trunk
+
+_SUBSTITUTED_SHARE = 0.5  # of the rare tokens of an augmented window
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +46,6 @@ class Targets:
     head: Head
     recorded: Activations  # of the calibration samples, where training takes them again and again
     frequencies: Tensor
-    rename_chance: float
     keep_first: bool  # a model that was given a start token in every window needs it there
     seed: tuple[int, int]
     group: ProcessGroup
@@ -78,8 +79,8 @@ class Targets:
 
     def _varied(self, window: Window, hidden: Tensor) -> Window:
         generator = generator_for(*self.seed, "varied", window.number)
-        ids = variation.renamed(
-            self.head, hidden, window.ids, self.frequencies, self.rename_chance, generator
+        ids = augmentation.substituted(
+            self.head, hidden, window.ids, self.frequencies, _SUBSTITUTED_SHARE, generator
         )
-        ids = variation.rotated(ids, generator, keep_first=self.keep_first)
+        ids = augmentation.rotated(ids, generator, keep_first=self.keep_first)
         return replace(window, ids=ids, sample=None)

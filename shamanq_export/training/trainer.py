@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 
-import torch
 from torch import Tensor
 
 from ..data.sampling import Sampler
@@ -24,9 +23,9 @@ from ..runs.migration import VERSION_1_CHECKPOINT, restore_training_of_version_1
 from ..runs.students import StoredStudent
 from ..runs.tables import student_tables
 from .checkpoints import Checkpoints
-from .evaluation import Keeper, held_out_kl
+from .evaluation import StudentSaver, held_out_kl
 from .history import History
-from .loop import Loop
+from .loop import Trainer
 from .own_samples import own_windows
 from .sharding import Placer, Trunk
 from .targets import Targets, record
@@ -48,12 +47,11 @@ def train_student(
     With a `sampler`, the student writes the last windows as the teacher writes its own.
     """
     structure, device = placer.structure, placer.device
-    keeper = Keeper(StoredStudent(folder, len(structure.blocks)), structure, group)
+    saver = StudentSaver(StoredStudent(folder, len(structure.blocks)), structure, group)
     shell = student_shell(model, structure)
     swap_tables(shell, student_tables(structure, recipe, folder))
     teacher, head = placer.teacher(model), find_head(model)
-    latents = torch.bfloat16 if recipe.distill_optimizer == "lean" else torch.float32
-    student = placer.student(shell, keeper.fitted, latents, relative=recipe.rates == "relative")
+    student = placer.student(shell, saver.fitted, relative=recipe.rates == "relative")
     heads = head, replace(head, weight=shell.get_output_embeddings().weight)
 
     samples = folder.load(WINDOWS)["ids"][: recipe.distill_samples or None]
@@ -72,7 +70,7 @@ def train_student(
     taught = windows - (int(recipe.own_samples * windows) if sampler else 0)
     descent = Descent(moving, windows, recipe.momentum, group, windows - taught)
     sampled = 0 < recipe.distill_vocabulary < len(head.weight)
-    loop = Loop(
+    loop = Trainer(
         student=student,
         heads=heads,
         chances=distill.inclusion_chances(frequencies, recipe.distill_vocabulary)
@@ -81,10 +79,10 @@ def train_student(
         descent=descent,
         recipe=recipe,
         evaluate=partial(held_out_kl, student, heads, held_out, on_held_out, group),
-        keeper=keeper,
+        saver=saver,
         checkpoints=Checkpoints(folder.path / TRAINING, group, progress),
         state=_state(student, rated, descent),
-        metrics=folder.metrics if group.leads else None,
+        metrics=folder.metrics if group.is_rank_zero else None,
         progress=progress,
     )
     targets = Targets(
@@ -92,7 +90,6 @@ def train_student(
         head=head,
         recorded=on_samples,
         frequencies=frequencies,
-        rename_chance=recipe.rename_chance,
         keep_first=bool((samples[:, 0] == samples[0, 0]).all()),
         seed=(recipe.seed, earlier_tokens),
         group=group,
@@ -137,18 +134,18 @@ def _state(student: Trunk, rated: list[tuning.Rated], descent: Descent) -> dict[
 
 
 def _taken_up(
-    loop: Loop, rated: list[tuning.Rated], folder: RunFolder, group: ProcessGroup
+    loop: Trainer, rated: list[tuning.Rated], folder: RunFolder, group: ProcessGroup
 ) -> History:
     history = loop.checkpoints.restore(loop.state)
     if history is None:
-        group.led(lambda: History().write(folder.metrics))
+        group.on_rank_zero(lambda: History().write(folder.metrics))
         loop.score(history := History())
-        if group.led(lambda: folder.has(VERSION_1_CHECKPOINT)):
+        if group.on_rank_zero(lambda: folder.has(VERSION_1_CHECKPOINT)):
             saved = folder.load(VERSION_1_CHECKPOINT)
             history.windows = restore_training_of_version_1(saved, rated)
             loop.score(history)
         return history
-    group.led(partial(history.write, folder.metrics))
-    if not group.led(loop.keeper.at(history.best_windows).is_whole):
+    group.on_rank_zero(partial(history.write, folder.metrics))
+    if not group.on_rank_zero(loop.saver.at(history.best_windows).is_whole):
         history.best_windows, history.best_kl = 0, history.points[0]["held_out_kl"]
     return history

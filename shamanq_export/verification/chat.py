@@ -71,7 +71,7 @@ def _question(row: Any, place: str) -> Question:
 
 
 @dataclass(frozen=True, slots=True)
-class Interview:
+class ChatEvaluation:
     """The prompts, and what the teacher replies. Replies hold their end token, if they have one."""
 
     questions: Sequence[Question]
@@ -83,7 +83,7 @@ class Interview:
     @classmethod
     def of(
         cls, teacher: Model, tokenizer: Tokenizer, questions: Sequence[Question], progress: Progress
-    ) -> "Interview":
+    ) -> "ChatEvaluation":
         prompts = [prompt_ids(tokenizer, question.prompt) for question in questions]
         replies = greedy_replies(teacher, tokenizer, prompts, progress)
         return cls(questions, prompts, replies, teacher, tokenizer)

@@ -23,7 +23,7 @@ from ..data.sampling import Sampler
 from ..data.sources import SELF, SourceReader, names_a_data_set
 from ..data.windows import tokenize, window_length
 from ..models import teacher as teachers
-from ..models.fingerprints import fingerprints_of
+from ..models.fingerprints import weights_sha256
 from ..models.placement import place
 from ..models.recorded import check_teacher, recorded_teacher
 from ..models.replay import find_head
@@ -33,7 +33,7 @@ from ..plan.machine import describe, free_memory, out_of_memory_explained, pick_
 from ..progress import Progress
 from ..scoring.windows import engine_predictor, score_windows, teacher_states
 from ..seeds import generator_for
-from .chat import REPLY_TOKENS, Interview, prompt_ids, read_questions
+from .chat import REPLY_TOKENS, ChatEvaluation, prompt_ids, read_questions
 from .peers import check_peer, score_peer
 from .records import Check, TaskScores, VerifyResult
 
@@ -99,7 +99,7 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
     questions = _questions(check, tokenizer, file, progress)
     device, teacher = pick_device(check.device), teachers.load_model(origin)
     progress.note(f"Device of the teacher: {device} ({describe(device)}).")
-    check_teacher(file.manifest, fingerprints_of(teacher, origin), origin, progress)
+    check_teacher(file.manifest, weights_sha256(teacher, origin), origin, progress)
     for path in check.against:
         check_peer(path, teacher, tokenizer)
     _place(teacher, device)
@@ -110,8 +110,8 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
             f"{file.manifest.vocabulary:,}. Give --teacher the model that the file was made from."
         )
     windows = _windows(check, teacher, tokenizer, progress)
-    interview = Interview.of(teacher, tokenizer, questions, progress)
-    context = max([windows.shape[1], *(len(ids) + REPLY_TOKENS for ids in interview.prompts)])
+    evaluation = ChatEvaluation.of(teacher, tokenizer, questions, progress)
+    context = max([windows.shape[1], *(len(ids) + REPLY_TOKENS for ids in evaluation.prompts)])
     engine = usual = open_engine(file, check.backend, None, context, exact=True)
     if isinstance(getattr(engine, "inner", engine), NativeEngine):  # only it has shortcuts
         usual = open_engine(file, "cpu", None, context)
@@ -143,7 +143,7 @@ def run_check(check: Check, progress: Progress) -> VerifyResult:
         backend=engine.backend,
         tasks=tasks,
         against=peers,
-        chat=interview.scores(usual, head, progress) if questions else None,
+        chat=evaluation.scores(usual, head, progress) if questions else None,
     )
     if check.report:
         from .report import continuations, write_report

@@ -10,8 +10,9 @@ import pytest
 from shamanq_export.cli import main
 from shamanq_export.method.optimizer import Optimizer, local_part
 from shamanq_export.pipeline import resolving
+from shamanq_export.runs import tensor_files
 from shamanq_export.training.checkpoints import Checkpoints
-from shamanq_export.training.loop import Loop
+from shamanq_export.training.loop import Trainer
 from tests import tiny
 
 
@@ -24,8 +25,10 @@ def force_plan(patch, fit, training):
 
     def forced(*given, **named):
         plan = make_plan(*given, **named)
+        fitting = replace(plan.fit, **fit)
+        sampling = replace(fitting, recompute=False) if fitting.offload else plan.sampling
         return replace(
-            plan, fit=replace(plan.fit, **fit), training=replace(plan.training, **training)
+            plan, sampling=sampling, fit=fitting, training=replace(plan.training, **training)
         )
 
     patch.setattr(resolving, "make_plan", forced)
@@ -49,9 +52,23 @@ def stop_at_checkpoints(patch, times, every=1, stop=KeyboardInterrupt):
     return stops
 
 
+def fail_at_a_write(patch, number, fail):
+    """`fail` is called when so many tensor files have been written, with the next one half done."""
+    save, written = tensor_files.save_file, []
+
+    def save_or_fail(tensors, path, metadata):
+        save(tensors, path, metadata)
+        written.append(path)
+        if len(written) == number + 1:
+            os.truncate(path, path.stat().st_size // 2)
+            fail()
+
+    patch.setattr(tensor_files, "save_file", save_or_fail)
+
+
 def training_state_bytes(patch):
     """The list gets this process's bytes of parameters, gradients and moments, at each step."""
-    run, step, sizes = Loop.run, Optimizer.step, []
+    run, step, sizes = Trainer.run, Optimizer.step, []
 
     def measured(self, *given):
         tensors = [t for p in self.parameters for t in (p, p.grad, *self.moments(p).values())]
@@ -64,7 +81,7 @@ def training_state_bytes(patch):
             inner.setattr(Optimizer, "step", measured)
             run(*given)
 
-    patch.setattr(Loop, "run", watched)
+    patch.setattr(Trainer, "run", watched)
     return sizes
 
 
@@ -86,13 +103,15 @@ def serve_data_sets(patch, *, rows=400, offline=False):
 
 if __name__ == "__main__":
     patch = pytest.MonkeyPatch()
-    sizes, run = training_state_bytes(patch), Loop.run
+    sizes, run = training_state_bytes(patch), Trainer.run
 
     def reporting(*given):
         run(*given)
         os.write(1, f"{sizes[-1]}\n".encode())
 
-    patch.setattr(Loop, "run", reporting)
+    patch.setattr(Trainer, "run", reporting)
     if sys.argv[1] == "kill":
         stop_at_checkpoints(patch, 1, every=18, stop=lambda: os._exit(9))
+    if sys.argv[1] == "kill-in-a-write" and os.environ["RANK"] == "1":
+        fail_at_a_write(patch, 1, lambda: os.kill(os.getpid(), 9))
     main(sys.argv[2:])

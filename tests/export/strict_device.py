@@ -133,7 +133,7 @@ def main(folder):
             "gpt2",
             {},
             dict(offload=True),
-            dict(offload=True, teacher_rests=True, steps_ahead=2),
+            dict(offload=True, teacher_offloaded=True, steps_ahead=2),
         ),
     }
     teachers = {f: tiny.save_teacher(folder / f, tiny.model_of(f)) for f in ("gpt2", "qwen3")}
@@ -172,6 +172,16 @@ def main(folder):
             bits=None, form="auto", size="250kB", own_samples=0.5, varied_windows=0
         )
         quantize(mixture, folder / "sized", device="strict", **sized)
+        with pytest.MonkeyPatch.context() as patch:
+            force_plan(patch, dict(host_tables=True), {})
+            untrained = tiny.FILTERED | dict(calibration=text, samples=2, seq_len=12, tokens=0)
+            del untrained["distill_epochs"]
+            found["host_tables"] = [
+                quantize(
+                    teachers["qwen3"], folder / on, device=on, table_bits=4, **untrained
+                ).held_out_kl
+                for on in ("strict", "cpu")
+            ]
     print(json.dumps(found | {"faults": sorted(set(faults))}))
 
 

@@ -11,6 +11,11 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageText
 
 from shamanq_export import pack, quantize, tune, verify
 from shamanq_export.models import teacher as teachers
+from shamanq_export.models.deferred import Deferred
+from shamanq_export.models.fingerprints import weights_sha256
+from shamanq_export.models.placement import place
+from shamanq_export.models.streamed import load_streamed
+from shamanq_export.models.structure import find_structure
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
 from shamanq_runtime import load
@@ -20,8 +25,17 @@ IDS = torch.tensor([tiny.some_ids(12)])
 
 
 def assert_loads_as(folder, stock):
-    model = teachers.load_model(teachers.Origin(str(folder))).float()
-    torch.testing.assert_close(model(IDS).logits, stock(input_ids=IDS).logits, atol=1e-4, rtol=0)
+    origin = teachers.Origin(str(folder))
+    whole, streamed = teachers.load_model(origin), load_streamed(origin)
+    structure, is_merged = find_structure(streamed), (folder / "adapter_config.json").exists()
+    weights = [streamed.get_submodule(name).weight for name in structure.layers]
+    assert is_merged or all(isinstance(weight, Deferred) for weight in weights)
+    assert weights_sha256(streamed, origin) == weights_sha256(whole, origin)
+    place(streamed, structure.blocks, torch.device("cpu"), offloaded=True)
+    for model in whole.float(), streamed:
+        torch.testing.assert_close(
+            model(IDS).logits, stock(input_ids=IDS).logits, atol=1e-4, rtol=0
+        )
 
 
 def edit_checkpoint(folder, edit=lambda tensors: tensors, **config):
@@ -37,6 +51,13 @@ def packed(teacher, text_file, tmp_path):
     scored = verify(tmp_path / "m.sqpk", teacher=teacher, text=text_file, seq_len=32, windows=1)
     assert 0 < scored.kl < 1
     return tmp_path / "m.sqpk"
+
+
+@pytest.mark.parametrize("family", tiny.FAMILIES)
+def test_every_family_streams_from_a_sharded_checkpoint(tmp_path, family):
+    (model := tiny.model_of(family)).save_pretrained(tmp_path, max_shard_size="200kB")
+    assert len([*tmp_path.glob("model-*.safetensors")]) > 2
+    assert_loads_as(tmp_path, model)
 
 
 _TOWER = dict(hidden_size=32, intermediate_size=32, num_hidden_layers=1, num_attention_heads=2)

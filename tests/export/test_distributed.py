@@ -38,10 +38,10 @@ def teacher(tmp_path_factory):
 def launch(teacher, text_file, pytestconfig):
     quantizing = "quantize", teacher, *tiny.flags_of(SETTINGS)
 
-    def run(folder, kills=False, command=quantizing):
+    def run(folder, kills=None, command=quantizing):
         torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
         meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-        program = ["-m", "tests.export.steering", "kill" if kills else "finish", *command]
+        program = ["-m", "tests.export.steering", kills or "finish", *command]
         options = ["-o", folder, "--calibration", text_file, "--device=cpu", "--json"]
         job = psutil.Popen(
             [*torchrun, *meeting, *program, *options],
@@ -49,7 +49,7 @@ def launch(teacher, text_file, pytestconfig):
             cwd=pytestconfig.rootpath,
         )
         lines = job.communicate(timeout=400)[0].splitlines()
-        assert bool(job.returncode) == kills
+        assert bool(job.returncode) == bool(kills)
         return [json.loads(line) for line in lines]
 
     return run
@@ -98,7 +98,7 @@ def test_a_killed_job_goes_on_with_two_processes_or_one(
     runs, launch, kl, teacher, text_file, tmp_path
 ):
     killed = tmp_path / "killed"
-    launch(killed, kills=True)
+    launch(killed, kills="kill")
     assert any(killed.glob("training/checkpoint-*/__1_*")) and not RunFolder(killed).result.exists()
     shutil.copytree(killed, tmp_path / "alone")
     launch(killed)
@@ -107,13 +107,17 @@ def test_a_killed_job_goes_on_with_two_processes_or_one(
     assert kl(tmp_path / "alone") == pytest.approx(kl(runs[0]), rel=0.1)
 
 
-def test_processes_stay_in_step_when_experts_are_idle(launch, text_file, tmp_path):
+def test_processes_stay_in_step_when_experts_are_idle_and_go_on_after_a_kill(
+    launch, text_file, tmp_path
+):
     sizes = dict(hidden_size=192, num_local_experts=12, num_hidden_layers=1, intermediate_size=128)
     teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of("mixtral", **sizes))
     settings = tiny.FILTERED | dict(seq_len=4, samples=7)  # eight choices for twelve experts
     settings = {key: value for key, value in settings.items() if key != "bits"} | {"size": 560_000}
     alone = quantize(teacher, tmp_path / "one", calibration=text_file, **settings)
-    shared = launch(tmp_path / "two", command=("quantize", teacher, *tiny.flags_of(settings)))[-1]
+    command = "quantize", teacher, *tiny.flags_of(settings)
+    launch(tmp_path / "two", "kill-in-a-write", command)
+    shared = launch(tmp_path / "two", command=command)[-1]
     # Rounding in the sums leads the encoder to other signs, so only the statistics can be equal.
     assert_same_statistics(tmp_path / "one", tmp_path / "two", "sensitivity", 4)
     assert max(shared["held_out_kl"], alone.held_out_kl) < 0.15

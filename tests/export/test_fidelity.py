@@ -77,14 +77,14 @@ def test_the_fresh_statistic_is_the_moment_of_what_the_layer_is_given_now(fit, m
     errors, original = [], BlockReconstruction._fresh_input
 
     def watched(work, layers):
-        side, center = original(work, layers)
+        fresh = original(work, layers)
         x = given_to(work, layers[0])
         eye, stale = torch.eye(x.shape[1]), work.curvature.side(layers[0], "a")
         wanted = 0.8 * unit_trace(x.T @ x) + 0.2 * eye
         errors.append(
-            [tiny.relative_error(unit_trace(s.times(eye)), wanted) for s in (*side, stale)]
+            [tiny.relative_error(unit_trace(s.times(eye)), wanted) for s in (*fresh.sides, stale)]
         )
-        return side, center
+        return fresh
 
     monkeypatch.setattr(BlockReconstruction, "_fresh_input", watched)
     fit(refreshes=1)
@@ -100,6 +100,13 @@ def test_the_fresh_statistic_brings_a_layer_closer_on_what_it_is_given_now(fit, 
         fit(refreshes=1, admm_iterations=20, fresh_input=fresh)
     errors = [tiny.relative_error(after, before) for before, after in outputs]
     assert sum(errors[1:8]) < 0.9 * sum(errors[9:])
+
+
+def test_a_corrected_target_makes_up_for_the_error_so_far(fit, monkeypatch):
+    errors = around(monkeypatch, "run", block_error)
+    for corrected in True, False:
+        fit(bits=2.0, admm_iterations=20, corrected_target=corrected)
+    assert all(ours[1] < 0.9 * plain[1] for ours, plain in zip(errors[:2], errors[2:], strict=True))
 
 
 def test_a_refresh_measures_later_layers_through_the_blocks_that_are_quantized(fit, monkeypatch):

@@ -16,7 +16,7 @@ from tests.export.steering import force_plan
             "qwen3",
             dict(refreshes=1, ranks="measured", probe_iterations=2, tokens=200),
             dict(offload=True),
-            dict(offload=True, teacher_rests=True),
+            dict(offload=True, teacher_offloaded=True),
         ),
         ("qwen3", dict(precision="bf16"), dict(offload=True), dict(offload=True)),
     ],

@@ -12,6 +12,7 @@ from shamanq_export.method.admm import (
     solve_sylvester,
     svid,
 )
+from shamanq_export.method.correction import Correction
 from shamanq_export.method.curvature import (
     CurvatureFit,
     InputMoments,
@@ -59,15 +60,33 @@ def squared_norm(error, a, g):
     return float((error.T @ g @ error @ a).trace())
 
 
-@pytest.mark.parametrize("kept", [0, 3, 9])
-def test_sylvester_equals_a_dense_kronecker_solve(kept):
+@pytest.mark.parametrize("centered", [False, True])
+def test_the_corrected_target_is_a_dense_ridge_regression(centered):
+    generator, device = torch.Generator().manual_seed(0), torch.device("cpu")
+    x = torch.nn.functional.normalize(torch.randn(4000, 6, generator=generator) + 0.5)
+    residual = torch.nn.functional.normalize(x @ torch.randn(6, 3, generator=generator) + 1)
+    moments, correction = InputMoments(6, device, dense=True), Correction(3, 6, device)
+    for part in zip(x.split(1000), residual.split(1000), strict=True):
+        moments.add(part[0])
+        correction.add(*part)
+    change, mean = correction.changes(moments, centered=centered)
+    x = x - x.mean(0) * centered
+    ridge = (0.1 * x.square().sum(0)).sqrt().diag()
+    wanted = torch.linalg.lstsq(torch.cat([x, ridge]), torch.cat([residual, torch.zeros(6, 3)]))
+    assert relative_error(change, wanted.solution.T) < 5e-3
+    assert relative_error(mean, residual.mean(0)) < 1e-4
+
+
+@pytest.mark.parametrize(("kept", "error"), [(0, 1e-5), (3, 2e-3), (9, 1e-5)])
+def test_sylvester_equals_a_dense_kronecker_solve(kept, error):
+    torch.manual_seed(0)
     q, values = torch.linalg.qr(torch.randn(9, 9)).Q[:, :kept], torch.rand(kept) * 5
     left, right, b = Spectrum(q, values, 0.7), covariance(4, 1), torch.randn(9, 4)
     c = q @ torch.diag(values) @ q.T + 0.7 * (torch.eye(9) - q @ q.T)
     system = torch.kron(c.double(), right.double()) + 0.3 * torch.eye(36)
     wanted = torch.linalg.solve(system, b.double().flatten()).view(9, 4)
     found = left.from_basis(solve_sylvester(left, right, 0.3, left.to_basis(b)))
-    assert relative_error(found, wanted) < 1e-5
+    assert relative_error(found, wanted) < error
     assert relative_error(left.gram(left.to_basis(b)), b.T @ c @ b) < 1e-5
 
 

@@ -10,8 +10,8 @@ import torch
 from shamanq_export import quantize, verify
 from shamanq_export.data.loops import loops
 from shamanq_export.data.plain_questions import QUESTIONS, Question
+from shamanq_export.data.prompts import PromptGenerator, Sample
 from shamanq_export.data.sampling import Sampler
-from shamanq_export.data.scripts import Playwright, Script
 from shamanq_export.progress import Progress
 from shamanq_export.runs.folder import RunFolder
 from shamanq_export.verification import chat
@@ -38,7 +38,7 @@ class Babbler:
 
 
 def sampled(real=NO_TEXT, tokenizer=TOKENIZER):
-    sampler = Sampler(Babbler(), tokenizer, 200, 200, Playwright(Babbler(), tokenizer, real))
+    sampler = Sampler(Babbler(), tokenizer, 200, 200, PromptGenerator(Babbler(), tokenizer, real))
     return tokenizer.batch_decode(sampler.windows(40, torch.Generator().manual_seed(0), Progress()))
 
 
@@ -61,14 +61,14 @@ def test_samples_start_from_real_text():
 
 def test_samples_that_loop_or_hold_a_test_question_are_dropped():
     def written(text):
-        script = Script([tiny.END_ID])
+        script = Sample([tiny.END_ID])
         for token in TOKENIZER.encode(text):
             script.offer(token)
         return script
 
     sound = "Rivers run down to the sea, and clouds bring their water back."
     scripts = [*map(written, ["and so on " * 9, f"So, {QUESTIONS[0].prompt.upper()}", sound])]
-    sampler = Sampler(Babbler(), TOKENIZER, 8, 8, Playwright(Babbler(), TOKENIZER, NO_TEXT))
+    sampler = Sampler(Babbler(), TOKENIZER, 8, 8, PromptGenerator(Babbler(), TOKENIZER, NO_TEXT))
     assert sampler._kept(scripts, 2) == scripts[2:] * 2
     assert replace(sampler, drops_loops=False)._kept(scripts, 2) == scripts[::2]
     assert loops([*range(50), *[1, 2, 3] * 15]) and not loops([*range(50), *range(10)])

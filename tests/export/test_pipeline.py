@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from shamanq_export import pack, quantize, verify
 from shamanq_export.models.structure import find_structure
 from shamanq_export.runs.folder import HELD_OUT, RunFolder
-from shamanq_export.training.evaluation import Keeper
+from shamanq_export.training.evaluation import StudentSaver
 from shamanq_formats.reader import read
 from shamanq_runtime import load, load_transformers
 from tests import tiny
@@ -122,9 +122,9 @@ def test_verify_equals_stock_transformers_on_the_unpacked_folder(
 
 
 def test_the_packed_file_is_the_student_that_was_tuned(teacher, text_file, tmp_path, monkeypatch):
-    ids, seen, save = torch.tensor([tiny.some_ids(20)]), [], Keeper.save
+    ids, seen, save = torch.tensor([tiny.some_ids(20)]), [], StudentSaver.save
     monkeypatch.setattr(
-        Keeper,
+        StudentSaver,
         "save",
         lambda *given: (seen.append(given[1].model(ids).logits.detach()), save(*given)),
     )

@@ -2,6 +2,7 @@ import json
 import os
 import re
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -166,6 +167,23 @@ def test_a_family_outside_the_native_engine_is_planned_so(tmp_path):
 def test_a_plan_for_a_machine_that_is_too_small_fails_with_both_needs(export, tmp_path):
     plan = "quantize", qwen3(tmp_path, "8B"), "--dry-run", "--plan-for", "gpu=2GB,host=4GB"
     assert re.search(r"GB of memory on cuda and .* GB on the host", export(*plan, status=1).stderr)
+
+
+def test_a_70b_fits_one_24_gb_card_and_does_without_its_own_text(tmp_path, caplog):
+    shape = dict(hidden_size=8192, intermediate_size=28672, num_hidden_layers=80, vocab_size=128256)
+    heads = dict(num_attention_heads=64, num_key_value_heads=8, dtype="bfloat16")
+    AutoConfig.for_model("llama", **shape, **heads).save_pretrained(tmp_path)
+    with caplog.at_level("INFO"):
+        plan = quantize(tmp_path, dry_run=True, size="24GB", plan_for="gpu=24GB,host=32GB")
+    assert "the default mix does without it" in caplog.text
+    assert plan.estimated_seconds_by_step["text"] == 0 < plan.estimated_memory_bytes < 21.6e9
+
+
+def test_a_default_training_is_cut_to_half_a_day_and_a_given_one_is_not(tmp_path, caplog):
+    plan = partial(quantize, qwen3(tmp_path, "4B"), dry_run=True, plan_for="host=200GB")
+    assert plan(tokens="3M").trained_tokens >= 3e6 and not caplog.text
+    assert plan().estimated_seconds_by_step["training"] < 13 * 3600
+    assert "The usual training would take" in caplog.text
 
 
 def test_filtered_signs_need_one_block_on_the_device_and_set_their_own_recipe(tmp_path):

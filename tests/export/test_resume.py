@@ -6,8 +6,8 @@ from shamanq_export import quantize, tune
 from shamanq_export.descent import Descent
 from shamanq_export.fitting import fit, reconstruction, statistics
 from shamanq_export.progress import Progress
-from shamanq_export.runs.claim import claimed
 from shamanq_export.runs.folder import RunFolder
+from shamanq_export.runs.locking import locked
 from shamanq_export.runs.record import Record
 from shamanq_formats import ShamanQError
 from tests import tiny
@@ -229,7 +229,7 @@ def test_no_tokens_train_nothing(teacher, text_file, tmp_path, monkeypatch):
 def test_a_folder_in_use_or_of_other_files_is_refused(teacher, tmp_path):
     record = Record(fit={"model_sha256": ""}, training={}, recipe={})
     with (
-        claimed(RunFolder(tmp_path / "busy"), record, str, Progress()),
+        locked(RunFolder(tmp_path / "busy"), record, str, Progress()),
         pytest.raises(ShamanQError, match="Another process"),
     ):
         quantize(teacher, tmp_path / "busy", **tiny.FAST)

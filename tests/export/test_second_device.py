@@ -29,6 +29,10 @@ def test_no_operation_mixes_devices_or_makes_float64(found):
     assert found["faults"] == []
 
 
+def test_the_embedding_and_head_may_stay_on_the_host(found):
+    assert found["host_tables"][0] == pytest.approx(found["host_tables"][1], rel=0.1)
+
+
 @pytest.mark.parametrize("placement", ["device", "recompute", "offload"])
 def test_latents_cross_to_the_host_in_a_step_only_when_offloaded(found, placement):
     run = found[placement]

@@ -19,7 +19,7 @@ from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
 from tokenizers.processors import TemplateProcessing
 from transformers import PreTrainedTokenizerFast
 
-from shamanq_export.data import files, records, tokens
+from shamanq_export.data import files, tokens
 from shamanq_export.data.calibration import read_calibration, reader_for
 from shamanq_export.data.rows import Conversation
 from shamanq_export.data.sources import HubError, SourceReader
@@ -84,6 +84,7 @@ def test_marked_encodings_and_any_line_ending_give_the_clean_text(documents, enc
         ("a.json", json.dumps({"data": [{"Text": text} for text in TEXTS]})),
         ("a.json", json.dumps({"text": TEXTS})),
         ("a.JSON", JSONL),
+        ("a.json", "\n".join(json.dumps({"text": text}, indent=1) for text in TEXTS)),
         ("a.jsonl.gz", gzip.compress(JSONL.encode(), mtime=0)),
         ("a.csv", as_csv()),
         ("a.csv", f"```csv\n{as_csv(header=['text'])}```\n"),
@@ -162,6 +163,8 @@ def test_a_default_data_set_that_fails_leaves_the_others():
             "question, choices, answer",
         ),
         ("a.jsonl", '{"text": 5}', "holds 5"),
+        ("a.json", '[\n"a",\n5]', "Row 2 from line 1 .* holds 5"),
+        ("a.json", '\n[\n"a",\n"b" "c"]', "Line 4 .* not valid JSON"),
         ("a.csv", "left,right\na,b", "no column named `text`"),
         ("a.csv", "id,text\n1,a, b", "Line 2 .* more cells"),
         ("a.csv", 'id,text\n1,"open\n2,b', "never closed"),
@@ -202,7 +205,8 @@ def test_sources_mix_evenly_and_a_small_one_leaves_its_share_to_the_others(tmp_p
     recipe, tokenizer = PRESETS["quick"].updated(dict(samples=10, seq_len=8)), tiny.tokenizer_of()
     sources = [str(tmp_path / "a"), str(tmp_path / "b"), "self"]
     calibration = read_calibration(sources, recipe, tokenizer, tiny.VOCABULARY, None, Progress())
-    windows = calibration.samples(tiny.model_of("gpt2"), tokenizer, Progress())
+    sampler = calibration.sampler(tiny.model_of("gpt2"), tokenizer)
+    windows = calibration.samples(lambda *given: sampler.windows(*given, Progress()))
     assert calibration.shares() == [2, 4, 4] and windows.shape == (10, 8)
     assert set(tokenizer.batch_decode(windows[:3, :1])) == {"a", "b"}
     assert windows.max() <= tiny.TURN_ID and windows.dtype == torch.long
@@ -305,7 +309,6 @@ def test_every_window_starts_as_a_prompt_does_and_no_text_is_lost():
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr(files, "_CHUNK", 37)
-    monkeypatch.setattr(records, "_LONG_LIST", 50)
     for name, size in ("_AT_ONCE", 300), ("_MARGIN", 40), ("_MOST_IN_MEMORY", 100):
         monkeypatch.setattr(tokens, name, size)
 
@@ -344,7 +347,7 @@ def test_memory_stays_flat_however_long_the_text(tmp_path, monkeypatch):
     assert peaks[1] < 1.2 * peaks[0]
 
 
-@pytest.mark.parametrize(("name", "megabytes"), [("a.txt.gz", 4000), ("a.jsonl.gz", 100)])
+@pytest.mark.parametrize(("name", "megabytes"), [("a.txt.gz", 4000), ("a.jsonl.gz", 600)])
 def test_an_archive_of_one_endless_line_is_refused_with_its_limit(documents, name, megabytes):
     data = gzip.compress(b'"') + gzip.compress(b"a" * 10**6) * megabytes
     with pytest.raises(ShamanQError, match=rf"{name} .*more than .* the limit"):
@@ -374,7 +377,7 @@ def test_every_file_of_a_long_folder_has_its_part_and_training_reads_on(tmp_path
     reader = reader_for(calibration.recipe, None, Progress())
     (supply,) = corpus_supplies(calibration, reader, tokenizer, 300)
     seen = {tuple(ids.tolist()) for ids in itertools.islice(supply.windows(0), 8700)}
-    held_out = calibration.held_out(torch.zeros(1, 32), None, tokenizer, Progress())
+    held_out = calibration.held_out(torch.zeros(1, 32), None, Progress())
     assert len(seen) == 8700 and not seen & set(map(tuple, held_out.tolist()))
 
 

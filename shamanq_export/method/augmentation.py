@@ -9,7 +9,7 @@ _COMMON = 1e-3  # tokens more frequent than this carry the grammar, and stay
 _RAREST = 1e-9
 
 
-def renamed(
+def substituted(
     head: Head,
     hidden: Tensor,
     ids: Tensor,

@@ -12,11 +12,10 @@ from torch import Tensor
 from ..models.teacher import Model, Tokenizer, end_tokens
 from .loops import loops
 from .openers import ABOUT_A_TEXT, OF_PROSE, OF_REQUESTS
-from .plain_questions import mentions_one
 from .tokens import added_around
 
 # Yields the tokens to give and the temperature after them, and is sent the token that is drawn.
-_Play = Generator[tuple[list[int], float], int, None]
+_Program = Generator[tuple[list[int], float], int, None]
 
 _REPLY_TEMPERATURE = 0.7
 _REQUEST_TEMPERATURE = 0.99  # below 1, so that the far tail is cut
@@ -27,19 +26,19 @@ _QUOTING_SHARE = 0.2  # of the requests, if there is real text
 _MARKS = "\ue000", "\ue001", "\ue002"  # stand for the messages while a template is taken apart
 
 
-class Script:
-    def __init__(self, given: Sequence[int] = (), play: _Play | None = None) -> None:
-        self._given, self.temperature = next(play) if play else (list(given), 1.0)
-        self._play, self._written = play, list[int]()
+class Sample:
+    def __init__(self, given: Sequence[int] = (), program: _Program | None = None) -> None:
+        self._given, self.temperature = next(program) if program else (list(given), 1.0)
+        self._program, self._written = program, list[int]()
         self.ids = [self._given.pop(0)]
 
     def offer(self, token: int) -> None:
-        """Add the drawn token, unless another is due. A play keeps it by giving it back."""
+        """Add the drawn token, unless another is due. A program keeps it by giving it back."""
         if not self._given:
             self._written.append(token)
             self._given = [token]
-            if self._play:
-                self._given, self.temperature = self._play.send(token)
+            if self._program:
+                self._given, self.temperature = self._program.send(token)
         self.ids.append(self._given.pop(0))
 
     def loops(self) -> bool:
@@ -55,7 +54,7 @@ class _Turns:
     after_reply: list[int]
 
 
-class Playwright:
+class PromptGenerator:
     """A chat model writes both sides of a conversation. `real` [windows, tokens] may be empty."""
 
     def __init__(self, model: Model, tokenizer: Tokenizer, real: Tensor) -> None:
@@ -65,34 +64,31 @@ class Playwright:
         modes = (self._turns(thinks) for thinks in (False, True) if tokenizer.chat_template)
         self._modes = [turns for turns in modes if turns]
 
-    def scripts(self, count: int, length: int, generator: torch.Generator) -> list[Script]:
+    def samples(self, count: int, length: int, generator: torch.Generator) -> list[Sample]:
         seeds = torch.randint(1 << 62, (count,), generator=generator).tolist()
-        return [Script(play=self._play(random.Random(seed), length)) for seed in seeds]
+        return [Sample(program=self._program(random.Random(seed), length)) for seed in seeds]
 
-    def gives_a_test_away(self, script: Script) -> bool:
-        return mentions_one(self._tokenizer.decode(script.ids))
+    def _program(self, rng: random.Random, length: int) -> _Program:
+        if self._modes and rng.random() > _PROSE_SHARE:
+            return self._conversation(rng, rng.choice(self._modes))
+        return self._prose(rng, min(_REAL_TOKENS[0], length // 4))
 
-    def _play(self, lots: random.Random, length: int) -> _Play:
-        if self._modes and lots.random() > _PROSE_SHARE:
-            return self._conversation(lots, lots.choice(self._modes))
-        return self._prose(lots, min(_REAL_TOKENS[0], length // 4))
-
-    def _prose(self, lots: random.Random, given: int) -> _Play:
+    def _prose(self, rng: random.Random, given: int) -> _Program:
         tokens = [*self._start]
         while True:
-            tokens += self._excerpt(lots, given) or self._encode(lots.choice(OF_PROSE))
+            tokens += self._excerpt(rng, given) or self._encode(rng.choice(OF_PROSE))
             while (token := (yield tokens, 1.0)) not in self._ends:
                 tokens = [token]
             tokens = [token]
 
-    def _conversation(self, lots: random.Random, turns: _Turns) -> _Play:
+    def _conversation(self, rng: random.Random, turns: _Turns) -> _Program:
         tokens = [*turns.opening]
         while True:
-            excerpt = self._excerpt(lots, _REAL_TOKENS[1])
-            if excerpt and lots.random() < _QUOTING_SHARE:
-                tokens += self._encode(f"{lots.choice(ABOUT_A_TEXT)}\n\n") + excerpt
+            excerpt = self._excerpt(rng, _REAL_TOKENS[1])
+            if excerpt and rng.random() < _QUOTING_SHARE:
+                tokens += self._encode(f"{rng.choice(ABOUT_A_TEXT)}\n\n") + excerpt
             else:
-                tokens += self._encode(lots.choice(OF_REQUESTS))
+                tokens += self._encode(rng.choice(OF_REQUESTS))
                 for _ in range(_LONGEST_REQUEST):
                     token = yield tokens, _REQUEST_TEMPERATURE
                     text = self._tokenizer.decode([token])
@@ -104,11 +100,11 @@ class Playwright:
                 tokens = [token]
             tokens = [*turns.after_reply]
 
-    def _excerpt(self, lots: random.Random, length: int) -> list[int]:
+    def _excerpt(self, rng: random.Random, length: int) -> list[int]:
         if not len(self._real):
             return []
-        window = self._real[lots.randrange(len(self._real))]
-        start = lots.randrange(max(1, len(window) - length))
+        window = self._real[rng.randrange(len(self._real))]
+        start = rng.randrange(max(1, len(window) - length))
         return [t for t in window[start : start + length].tolist() if t not in self._special]
 
     def _turns(self, thinks: bool) -> _Turns | None:

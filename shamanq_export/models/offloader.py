@@ -1,4 +1,4 @@
-"""Carries offloaded blocks to the device, and their gradients back.
+"""Copy offloaded blocks to the device, and their gradients back.
 
 On CUDA the copies go through pinned memory on a stream of their own, one block ahead of the
 arithmetic. Other devices get plain copies.
@@ -12,8 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .deferred import loaded
 
-class Ferry:
+
+class Offloader:
     def __init__(self, blocks: Sequence[nn.Module], device: torch.device) -> None:
         self._blocks, self._device = list(blocks), device
         self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
@@ -30,7 +32,7 @@ class Ferry:
             for copy in copies.values():
                 copy.record_stream(computing)
         following = self._blocks.index(block) + (-1 if backwards else 1)
-        if 0 <= following < len(self._blocks):
+        if 0 <= following < len(self._blocks) and self._device.type != "cpu":
             self._ahead[self._blocks[following]] = self._fetch(self._blocks[following])
         for name, parameter in block.named_parameters():
             if parameter.requires_grad:
@@ -65,7 +67,7 @@ class Ferry:
     def _fetch(self, block: nn.Module) -> dict[str, Tensor]:
         tensors = chain(block.named_parameters(), block.named_buffers())
         with self._copying():
-            return {name: self._copy(tensor.detach()) for name, tensor in tensors}
+            return {name: self._copy(loaded(tensor.detach())) for name, tensor in tensors}
 
     def _copy(self, tensor: Tensor) -> Tensor:
         if self._stream is None:
@@ -80,14 +82,14 @@ class _Arrival(torch.autograd.Function):
     """Ties a copy that was made ahead of time to the parameter that it came from."""
 
     @staticmethod
-    def forward(context: Any, parameter: Tensor, copy: Tensor, ferry: Ferry) -> Tensor:
-        context.parameter, context.ferry = parameter, ferry
+    def forward(context: Any, parameter: Tensor, copy: Tensor, offloader: Offloader) -> Tensor:
+        context.parameter, context.offloader = parameter, offloader
         return copy.view_as(copy)
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[None, None, None]:
-        context.ferry.send_back(context.parameter, gradients[0])
+        context.offloader.send_back(context.parameter, gradients[0])
         return None, None, None
 
 
-_arrive: Callable[[Tensor, Tensor, Ferry], Tensor] = _Arrival.apply
+_arrive: Callable[[Tensor, Tensor, Offloader], Tensor] = _Arrival.apply

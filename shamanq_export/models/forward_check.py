@@ -13,7 +13,7 @@ from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.torch.building import add_empty_weight
 from shamanq_runtime.engines.torch.engine import TorchEngine
 
-from .checkpoint import hollow_model
+from .checkpoint import meta_model
 from .replay import watch
 from .structure import Structure, find_structure
 from .teacher import Config, Model
@@ -29,9 +29,9 @@ class _NoProducts(TorchFunctionMode):
 
 
 @torch.no_grad()
-def rehearse(config: Config, trusted: bool) -> None:
+def check_forward_pass(config: Config, trusted: bool) -> None:
     """Every weight is a view of one zero, so the largest model takes no memory."""
-    model = hollow_model(config, trusted).eval()
+    model = meta_model(config, trusted).eval()
     structure = find_structure(model)
     for module in model.modules():
         for name, parameter in list(module.named_parameters(recurse=False)):

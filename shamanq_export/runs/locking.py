@@ -22,7 +22,7 @@ _LOCK = ".lock"
 
 
 @contextmanager
-def claimed(
+def locked(
     folder: RunFolder, wanted: Record, conflict: Callable[[Record], str], progress: Progress
 ) -> Iterator[list[Path]]:
     """Yield the files that were lost since the last attempt. A refusal changes nothing.

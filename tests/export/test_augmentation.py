@@ -1,8 +1,8 @@
 import pytest
 import torch
 
+from shamanq_export.method.augmentation import rotated, substituted
 from shamanq_export.method.head import Head
-from shamanq_export.method.variation import renamed, rotated
 
 HEAD = Head(100 * torch.eye(200))
 
@@ -12,7 +12,7 @@ def rename(ids, guesses, chance=1.0, common=()):
     frequencies = torch.full((200,), 1e-4)
     frequencies[list(common)] = 0.1
     hidden, generator = torch.eye(200)[torch.as_tensor(guesses)], torch.Generator().manual_seed(0)
-    return renamed(HEAD, hidden, torch.as_tensor(ids), frequencies, chance, generator)
+    return substituted(HEAD, hidden, torch.as_tensor(ids), frequencies, chance, generator)
 
 
 def test_a_rare_token_becomes_the_guess_at_its_first_place_everywhere():

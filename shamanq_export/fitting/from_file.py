@@ -12,14 +12,14 @@ from ..models.structure import Structure
 from ..models.student import ends_state
 from ..models.teacher import Model
 from ..recipe.settings import Recipe
-from ..runs.result import plain_tensors, revived_block
+from ..runs.result import block_from_file, plain_tensors
 from ..runs.students import StoredStudent
 from ..runs.tensor_files import Tensors
 
 _CENTRING_WINDOWS = 4
 
 
-def revive_student(
+def student_from_file(
     file: PackedFile,
     teacher: Model,
     structure: Structure,
@@ -35,7 +35,7 @@ def revive_student(
         if not student.folder.has(student.block(index)):
             relative = recipe.rates == "relative"
             student.save_block(
-                index, revived_block(file, structure, index, centers, relative=relative)
+                index, block_from_file(file, structure, index, centers, relative=relative)
             )
     plain = plain_tensors(file)
     student.folder.save(
