@@ -53,7 +53,7 @@ class ProcessGroup:
         self.sum(torch.zeros(1))
 
     def on_rank_zero(self, compute: Callable[[], _Item]) -> _Item:
-        """The leader computes, and every process gets its result or its refusal."""
+        """Rank zero computes, and every process gets its result or its refusal."""
         if self.size == 1:
             return compute()
         try:

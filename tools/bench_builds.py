@@ -43,7 +43,7 @@ def main(path: Path, library: str, tokens: int, rounds: int) -> None:
     with ProcessPoolExecutor(1, spawn) as first, ProcessPoolExecutor(1, spawn) as second:
         sides = (first, ""), (second, library)
         runs = [
-            [pool.submit(speeds_of, path, own, tokens).result() for pool, own in sides]
+            [pool.submit(speeds_of, path, build, tokens).result() for pool, build in sides]
             for _ in range(rounds)
         ]
     click.echo("| tokens/s | installed | the other | ratio |\n|---|---|---|---|")

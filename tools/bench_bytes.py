@@ -30,8 +30,10 @@ def main(files: tuple[Path, ...], tokens: int, rounds: int) -> None:
     click.echo("| file | MB | opens in | MB a token | tokens/s | GB/s | of the first |")
     click.echo("|---" * 7 + "|")
     rates = []
-    for path, (file, _, seconds), own in zip(files, opened, zip(*speeds, strict=True), strict=True):
-        size, speed = bytes_per_token(file), statistics.median(own)
+    for path, (file, _, seconds), runs in zip(
+        files, opened, zip(*speeds, strict=True), strict=True
+    ):
+        size, speed = bytes_per_token(file), statistics.median(runs)
         rates.append(size * speed)
         click.echo(
             f"| {path.stem} | {file.size / 1e6:,.0f} | {seconds:.1f} s | {size / 1e6:,.0f} | "

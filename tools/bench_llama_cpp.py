@@ -70,12 +70,12 @@ def alternate(
 
     runs = [[after_a_pause(engine) for engine in engines.values()] for _ in range(rounds)]
     speeds = dict(zip(engines, zip(*runs, strict=True), strict=True))
-    peers = [own for name, own in speeds.items() if engines[name].backend != "cpu"]
+    peers = [of_rounds for name, of_rounds in speeds.items() if engines[name].backend != "cpu"]
     fastest = max(peers, key=statistics.median)
     click.echo(title)
-    for name, own in speeds.items():
-        ratio = statistics.median(a / b for a, b in zip(own, fastest, strict=True))
-        click.echo(f"  {name:40} {statistics.median(own):8.1f} tokens/s {ratio:6.2f} ×")
+    for name, of_rounds in speeds.items():
+        ratio = statistics.median(a / b for a, b in zip(of_rounds, fastest, strict=True))
+        click.echo(f"  {name:40} {statistics.median(of_rounds):8.1f} tokens/s {ratio:6.2f} ×")
     return statistics.median(run[0] for run in runs)
 
 

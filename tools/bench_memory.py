@@ -43,9 +43,9 @@ def main(model: str, flags: tuple[str, ...], counts: tuple[int, ...]) -> None:
                 with multiprocessing.get_context("spawn").Pool(1) as pool:
                     pool.apply(save_teacher, (model, blocks, Path(folder, "teacher")))
             teacher = Path(folder, "teacher") if blocks else model
-            command = "shamanq-export", "quantize", teacher, *flags, "--json"
-            plan = json.loads(run_measured(*command, "--dry-run").output)
-            found = run_measured(*command, "-o", Path(folder, "run"))
+            command = "quantize", teacher, *flags, "--json"
+            plan = json.loads(run_measured("shamanq-export", *command, "--dry-run").output)
+            found = run_measured("shamanq-export", *command, "-o", Path(folder, "run"))
         peaks.append(found.peak_bytes)
         click.echo(
             f"| {blocks or 'all'} | {peaks[-1] / 1e9:.2f} | {peaks[-1] / peaks[0]:.2f} | "

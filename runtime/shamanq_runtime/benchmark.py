@@ -113,7 +113,9 @@ def time_decode(engine: Engine, prefixes: Sequence[Cache], steps: int, rows: int
     started = time.perf_counter()
     for _ in range(steps):
         states = zip(caches, tokens, samplers, strict=True)
-        found = engine.run([Span(c, [token], 1, s.shortlist(), drawer=s) for c, token, s in states])
+        found = engine.run(
+            [Span(c, [token], 1, s.shortlist(), sampler=s) for c, token, s in states]
+        )
         tokens = [sampler(scores) for sampler, scores in zip(samplers, found, strict=True)]
     return steps * len(caches) / (time.perf_counter() - started)
 

@@ -27,7 +27,7 @@ _PLACEMENTS = {
     "device": "all of the student stays on the device",
     "recompute": "on the device, running each block twice to save memory",
     "sharded": "the processes share the student",
-    "offload": "the latents and their optimizer rest on the host, which is slow",
+    "offload": "the latents and their optimizer are offloaded to the host, which is slow",
 }
 
 
@@ -187,9 +187,10 @@ def _plan_rows(plan: "QuantizeResult") -> list[tuple[str, str]]:
     training = f"{plan.trained_tokens:,} tokens, {trained}; the teacher {teacher}"
     steps = plan.estimated_seconds_by_step.items()
     by_step = ", ".join(f"{name} {format_duration(s)}" for name, s in steps if s >= 1)
+    placement = f"{plan.placement}: {_PLACEMENTS[plan.placement]}"
     rows = [
         ("device", f"{plan.device} ({plan.device_description}), in {plan.precision.upper()}"),
-        ("placement", f"{plan.placement}: {_PLACEMENTS[plan.placement]}"),
+        ("placement", placement if plan.trained_tokens else "one block at a time"),
         ("peak memory", f"about {format_size(plan.estimated_memory_bytes)} on the device"),
         ("host memory", f"about {format_size(plan.estimated_host_memory_bytes)}"),
         ("disk", f"about {format_size(plan.estimated_disk_bytes)} at the run folder's largest"),

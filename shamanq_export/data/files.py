@@ -31,7 +31,7 @@ def chunks_of(path: Path) -> Iterator[bytes]:
         if head.startswith(_ZSTANDARD):
             yield from _regrouped(_zstandard_frames(file))
             return
-        opener = next((own for magic, own in _OPENERS.items() if head.startswith(magic)), None)
+        opener = next((opens for magic, opens in _OPENERS.items() if head.startswith(magic)), None)
         source = opener(file) if opener else file
         while chunk := source.read(_CHUNK):
             yield chunk

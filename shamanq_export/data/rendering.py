@@ -29,7 +29,7 @@ def render(
         return "\n\n".join(texts)
     text = _applied(conversation, tokenizer, source)
     for key, part in parts:
-        lines = (line.strip() for own in _strings_in(part) for line in own.split("\n"))
+        lines = (line.strip() for string in _strings_in(part) for line in string.split("\n"))
         left_out[key] += sum(len(line) for line in lines if not _shows(text, line))
     return text
 
@@ -40,7 +40,10 @@ def _applied(conversation: Conversation, tokenizer: Tokenizer, source: str) -> s
     with suppress(jinja2.TemplateError, TypeError):
         return str(tokenizer.apply_chat_template(conversation.messages, **options))
     try:
-        eased = [_parsed(own) | {"content": own["content"] or ""} for own in conversation.messages]
+        eased = [
+            _parsed(message) | {"content": message["content"] or ""}
+            for message in conversation.messages
+        ]
         return str(tokenizer.apply_chat_template(eased, **options))
     except (jinja2.TemplateError, TypeError, ValueError) as error:
         raise ShamanQError(

@@ -92,7 +92,10 @@ class SourceReader:
     def read(self, source: str) -> list[Document]:
         """All of it in memory."""
         documents = self.documents(source)
-        return ["".join(own.pieces) if isinstance(own, LongText) else own for own in documents]
+        return [
+            "".join(document.pieces) if isinstance(document, LongText) else document
+            for document in documents
+        ]
 
     def stretches(self, source: str) -> Iterator[list[Document]]:
         """A data set on the Hub, from its start to its end."""

@@ -133,7 +133,9 @@ def _rest_of(
     parts: Iterator[Corpus] = (
         stretches(source, reader.documents(source), tokenizer, rows, lambda _: None, read)
         if corpus.goes_on
-        else (tokenize(source, own, tokenizer, rows) for own in reader.stretches(source))
+        else (
+            tokenize(source, documents, tokenizer, rows) for documents in reader.stretches(source)
+        )
     )
     for number, ids in enumerate(part.ids for part in parts):
         rest, read = replace(corpus, ids=ids[read:]), max(read - len(ids), 0)

@@ -87,9 +87,11 @@ def allocate_by_kl(
     levels = {name: levels_of(shape, costs[name]) for name, shape in shapes.items()}
     if recipe.form != "filtered":
         middle, reach = median(map(fmean, levels.values())), _LARGEST_SHIFT * recipe.bits
-        for name, own in levels.items():
-            shift = min(max(fmean(own), middle - reach), middle + reach) - fmean(own)
-            levels[name] = [level + shift for level in own]
+        for name, of_segments in levels.items():
+            shift = min(max(fmean(of_segments), middle - reach), middle + reach) - fmean(
+                of_segments
+            )
+            levels[name] = [level + shift for level in of_segments]
     demands = {n: Demand(s, levels[n], recipe.form) for n, s in shapes.items() if n not in finished}
     spare_bits -= sum(_sign_bits(layer, shapes[name]) for name, layer in finished.items())
     shares = allocate(demands | dict(tables), _sign_budget(shapes, recipe) + spare_bits)

@@ -44,14 +44,14 @@ class BackwardStream:
         """Take a window back through a block, and from the first one on into the embedding."""
         x, ids = self._states(block.index)[window].requires_grad_(), self.ids[window]
         handed = self._shared[window]
-        shared = {key: tuple(t.requires_grad_() for t in own) for key, own in handed.items()}
+        shared = {key: tuple(t.requires_grad_() for t in given) for key, given in handed.items()}
         with torch.enable_grad():
             outputs, gradients = [block(x, ids, shared)], [self._gradients[window]]
             embedded = None if block.index else embed(self.model, block, ids)
         for key, tensors in handed.items():
-            for own, read in zip(shared[key], tensors, strict=True):
-                if own is not read and read.grad is not None:  # this block made it
-                    outputs, gradients = [*outputs, own], [*gradients, read.grad]
+            for given, read in zip(shared[key], tensors, strict=True):
+                if given is not read and read.grad is not None:  # this block made it
+                    outputs, gradients = [*outputs, given], [*gradients, read.grad]
         torch.autograd.backward(outputs, gradients)
         self._keep_gradient(window, x)
         if embedded is not None and embedded.requires_grad:

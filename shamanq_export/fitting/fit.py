@@ -149,10 +149,10 @@ class Fit:
 
     def _encode(self, missing: list[int], layers: Layers, encoder: PlacedEncoder) -> None:
         """Filtered signs need no stream, so the blocks are independent."""
-        own, total = self.group.share(missing), len(self.group.share(self.blocks))
+        share, total = self.group.share(missing), len(self.group.share(self.blocks))
         stored = StoredSensitivity(self.folder)
-        with self.progress.task("Blocks", total, total - len(own)) as advance:
-            for block in (self.blocks[index] for index in own):
+        with self.progress.task("Blocks", total, total - len(share)) as advance:
+            for block in (self.blocks[index] for index in share):
                 fits = encode_layers(self.model, block.groups, layers, stored, encoder)
                 errors = {name: error for name, (_, error) in fits.items()}
                 with with_modules(self.model, {name: layer for name, (layer, _) in fits.items()}):

@@ -39,8 +39,8 @@ def fit_layer(
     fits, error, size = [], 0.0, TINY
     for batch in batches_of(weight):
         sides = out_sides[batch], in_sides[batch]
-        g, a = (stacked(own) if weight.ndim > 2 else own[0] for own in sides)
-        metric = [_tempered(own, tempering, batched=weight.ndim > 2) for own in sides]
+        g, a = (stacked(side) if weight.ndim > 2 else side[0] for side in sides)
+        metric = [_tempered(side, tempering, batched=weight.ndim > 2) for side in sides]
         target = weight[batch].to(g.scale.device, torch.float32)
         fits.append(solve(target, metric[0], metric[1]))
         left = target - fits[-1].dense()
@@ -56,5 +56,5 @@ def _tempered(sides: Sides, exponent: float, *, batched: bool) -> Side:
 
 
 def _joined(batches: Sequence[Factors]) -> Factors:
-    parts = ([getattr(own, part.name) for own in batches] for part in fields(Factors))
+    parts = ([getattr(factors, part.name) for factors in batches] for part in fields(Factors))
     return batches[0] if len(batches) == 1 else Factors(*map(torch.cat, parts))

@@ -28,9 +28,9 @@ def measured_layers(
     missing = group.on_rank_zero(
         lambda: [n for n in structure.layers if not folder.has(_probe_file(n))]
     )
-    own, total = group.share(missing), len(group.share(list(structure.layers)))
-    with progress.task("Rank probe", total, total - len(own)) as advance:
-        for name in own:
+    share, total = group.share(missing), len(group.share(list(structure.layers)))
+    with progress.task("Rank probe", total, total - len(share)) as advance:
+        for name in share:
             folder.save(_probe_file(name), _probe(model, curvature, name))
             advance()
     group.wait()

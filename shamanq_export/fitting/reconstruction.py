@@ -108,7 +108,7 @@ class BlockReconstruction:
         if not self.group.on_rank_zero(lambda: folder.has(_CHECKPOINT)):
             return 0
         state = folder.load(_CHECKPOINT)
-        self.group.wait()  # before the leader can write the next one
+        self.group.wait()  # before rank zero can write the next one
         block, done = map(int, state.pop(_PLACE))
         if block != self.block.index:
             return 0
@@ -118,9 +118,9 @@ class BlockReconstruction:
 
     def _factorize(self, layers: Sequence[str]) -> None:
         """Layers that share an input share its fresh statistic and its eigensystem."""
-        own = self.group.share(layers)
-        filtered = {name: self.layers[name] for name in own if self.layers[name].filter}
-        factors = [name for name in own if name not in filtered]
+        share = self.group.share(layers)
+        filtered = {name: self.layers[name] for name in share if self.layers[name].filter}
+        factors = [name for name in share if name not in filtered]
         fresh = self._fresh_input(factors) if self._recipe.fresh_input and factors else None
         stored = StoredSensitivity(self.curvature.folder)
         encoded = encode_layers(self.model, self.block.groups, filtered, stored, self.encoder)

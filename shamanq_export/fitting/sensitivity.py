@@ -127,7 +127,7 @@ def measure_sensitivity(
         if group.on_rank_zero(lambda: folder.has(TABLE_STATISTICS))
         else TableStatistics(model, structure, head)
     )
-    first = 0 if tables else next((index for index, own in enumerate(missing) if own), None)
+    first = 0 if tables else next((index for index, groups in enumerate(missing) if groups), None)
     if first is None:
         return
     windows = samples[: measured_windows(recipe)]

@@ -78,7 +78,9 @@ class StoredCurvature:
             return [pooled]
         key, gamma = f"{_OF_EXPERTS}{letter}", _shrinkage(self.recipe, letter)
         diagonals = self._load(layer, 0 if initial else self._point_of(layer), key)[key]
-        return [Side(diagonal_map(shrink(own, gamma)), pooled.spectrum) for own in diagonals]
+        return [
+            Side(diagonal_map(shrink(diagonal, gamma)), pooled.spectrum) for diagonal in diagonals
+        ]
 
     def output_diagonal(self, layer: str) -> Tensor:
         saved = self._load(layer, self._point_of(layer), "g")
@@ -167,7 +169,7 @@ def gather_curvature(
                     advance()
                 fitted = {name: fits.pop(name).result() for name in layers}
             for name in layers:
-                diagonals = {letter: own.result() for letter, own in experts[name].items()}
+                diagonals = {letter: moments.result() for letter, moments in experts[name].items()}
                 stored.save(name, point, fitted.pop(name), diagonals)
     group.wait()
 

@@ -158,15 +158,15 @@ class ExpertMoments:
         if self._sums is None:
             self._sums = tokens.new_zeros(len(counts), *[tokens.shape[1]] * (1 + self._dense))
             self._tokens = [0] * len(counts)
-        for expert, own in enumerate(tokens.split(list(counts))):
-            self._sums[expert] += own.T @ own if self._dense else own.square().sum(0)
-            self._tokens[expert] += len(own)
+        for expert, routed in enumerate(tokens.split(list(counts))):
+            self._sums[expert] += routed.T @ routed if self._dense else routed.square().sum(0)
+            self._tokens[expert] += len(routed)
 
     def result(self) -> Tensor:
         """[experts, d, d] or [experts, d]. It uses up the sums."""
         assert self._sums is not None, "the layer saw no tokens"
         prior = self._sums.shape[1] * _LENT_TOKENS if self._dense else _LENT_TO_A_DIAGONAL
         self._sums += self._sums.sum(0) * (prior / sum(self._tokens))
-        for own, tokens in zip(self._sums, self._tokens, strict=True):
-            own /= tokens + prior
+        for total, tokens in zip(self._sums, self._tokens, strict=True):
+            total /= tokens + prior
         return self._sums

@@ -158,7 +158,7 @@ class FactorizedLinear(nn.Module):
             return _through(dtype, x if self.center is None else x - self.center, *parts)
         split = ([None] * len(counts) if p is None else p.chunk(len(counts)) for p in parts)
         each = zip(x.split(list(counts)), *split, strict=True)
-        return torch.cat([_through(dtype, *own) for own in each if len(own[0])])
+        return torch.cat([_through(dtype, *expert) for expert in each if len(expert[0])])
 
     def deployed(self) -> dict[str, Tensor]:
         """The layer's tensors as a file holds them. The center is folded into the bias."""
@@ -180,7 +180,9 @@ class FactorizedLinear(nn.Module):
         s1 = self.earlier_s1 * self.base_s1_shift.exp().view_as(self.s1_start)
         s2 = self.earlier_s2 * self.base_s2_shift.exp().view_as(self.s2_start)
         signs = self.get_buffer("earlier_u"), self.get_buffer("earlier_vt")
-        return [dict(zip(_EARLIER, own, strict=True)) for own in zip(*signs, s1, s2, strict=True)]
+        return [
+            dict(zip(_EARLIER, stage, strict=True)) for stage in zip(*signs, s1, s2, strict=True)
+        ]
 
 
 def _through(

@@ -56,9 +56,9 @@ def encode_table(
 ) -> tuple[Table, dict[str, Array]]:
     weight, mean, row_rates = prepared.weight, prepared.mean, _row_rates(prepared, rates)
     signs, s1 = [], []
-    for rows, outputs, own in _parts(prepared, row_rates):
+    for rows, outputs, of_segments in _parts(prepared, row_rates):
         values = weight[rows.to(weight.device)].to(mean.device) - mean
-        encoding = Encoding(values, prepared.inputs, outputs, own, rotates_rows=False)
+        encoding = Encoding(values, prepared.inputs, outputs, of_segments, rotates_rows=False)
         encode_together([encoding], encode)
         signs.append(encoding.signs.cpu())
         s1.append(encoding.s1.cpu())
@@ -78,9 +78,9 @@ def simulated_table(
 ) -> Tensor:
     """Return the table's weights with an error like the one that `encode_table` would leave."""
     weight, mean = prepared.weight.clone(), prepared.mean
-    for rows, outputs, own in _parts(prepared, _row_rates(prepared, rates)):
+    for rows, outputs, of_segments in _parts(prepared, _row_rates(prepared, rates)):
         given = weight[rows.to(weight.device)].to(mean.device) - mean, prepared.inputs, outputs
-        error = simulated_error(*given, own, generator, rotates_rows=False)
+        error = simulated_error(*given, of_segments, generator, rotates_rows=False)
         weight.index_add_(0, rows.to(weight.device), error.to(weight))
     return weight
 

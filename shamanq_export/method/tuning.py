@@ -17,6 +17,7 @@ Quantized = FactorizedLinear | FilteredLinear
 
 _CLOSING_RATE = 0.15
 _SHALLOW = 6  # blocks
+_SHORT = 1152  # steps
 _SMALLEST_SIZE = 0.01  # lets a bias that starts at zero move under a relative rate
 
 
@@ -56,6 +57,11 @@ def fineness(module: nn.Module) -> float:
 def depth_factor(blocks: int) -> float:
     """For the rates of the whole student: the steps of all its blocks add up at its output."""
     return min(1.0, math.sqrt(_SHALLOW / blocks))
+
+
+def length_factor(steps: int) -> float:
+    """For the rate of the signs: a long training has more steps in which to flip one."""
+    return min(1.0, math.pow(_SHORT / max(steps, 1), 0.25))
 
 
 def plain_rates(

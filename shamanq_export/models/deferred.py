@@ -99,7 +99,7 @@ class _Shard:
     """Stands in for `safe_open`. The file stays open, and is not mapped: pages would pile up."""
 
     def __init__(self, path: str, **_options: Any) -> None:
-        self._file = safe_open(path, "pt", backend="pread")
+        self._file: Any = safe_open(path, "pt", backend="pread")
         self.keys = self._file.keys
 
     def __enter__(self) -> "_Shard":

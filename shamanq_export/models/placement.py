@@ -113,8 +113,8 @@ def visiting(block: nn.Module) -> Iterator[None]:
     offloader, recompute = route.offloader, route.recompute
     route.offloader, route.recompute = None, False
     stores: list[Any] = [s for m in block.modules() for s in (m._parameters, m._buffers)]
-    resting = [(s, name, t) for s in stores for name, t in s.items() if t is not None and offloader]
-    for store, name, tensor in resting:
+    stored = [(s, name, t) for s in stores for name, t in s.items() if t is not None and offloader]
+    for store, name, tensor in stored:
         store[name] = _at_working_precision(
             name, loaded(tensor.detach()).to(route.device), route.dtype
         )
@@ -122,7 +122,7 @@ def visiting(block: nn.Module) -> Iterator[None]:
         yield
     finally:
         route.offloader, route.recompute = offloader, recompute
-        for store, name, tensor in resting:
+        for store, name, tensor in stored:
             store[name] = tensor
 
 

@@ -61,7 +61,7 @@ def changes_to(origin: Origin) -> list[str]:
             checkpoint.is_multimodal(config)
         ),
         "Its adapter is merged into the base model.": adapter,
-        f"Its {checkpoint.quantization_of(config)} weights are widened first.": (
+        f"Its {checkpoint.quantization_of(config)} weights are dequantized first.": (
             checkpoint.quantization_of(config)
         ),
     }

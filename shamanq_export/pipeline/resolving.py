@@ -40,7 +40,9 @@ def resolve(model: str, request: Request, context: Context) -> Job:
     teacher = _checked_teacher(model, context)
     job = _job_for(teacher, request, context)
     if _holds_a_head_of_its_own(teacher, context):
-        context.progress.warn(f"{model} holds a head of its own, so both tables are kept.")
+        context.progress.warn(
+            f"{model} holds a head of its own, so it is kept beside the embedding."
+        )
         teacher.config.tie_word_embeddings = False
         teacher = Teacher(teacher.origin, teacher.config)
         return _job_for(teacher, request, replace(context, progress=Silent()))
@@ -211,7 +213,10 @@ def _recipe_for(
         layers = structure.layers.values()
         inputs = max(layer.shape.columns * layer.shape.copies // layer.chosen for layer in layers)
         defaults = request.defaults_for_filtered_signs(inputs)
-        recipe, chosen = replace(recipe, **defaults), chosen | {"seq_len", *defaults}
+        chosen.add("seq_len")
+    else:
+        defaults = request.defaults_for_factors()
+    recipe, chosen = replace(recipe, **defaults), chosen | set(defaults)
     length = window_length(recipe.seq_len, teacher.config, recipe.usual_seq_len)
     recipe = replace(recipe, seq_len=length)
     if not context.options.sources:

@@ -104,7 +104,7 @@ def _borrow(steps: Sequence[Step], work: Work, wanted: Record) -> list[str]:
 
 @contextmanager
 def _locked(work: Work, steps: Sequence[Step], wanted: Record) -> Iterator[list[Path]]:
-    """The leader claims the folder for all. Yield the files that were lost."""
+    """Rank zero locks the folder for all. Yield the files that were lost."""
     folder, group, identity = work.folder, work.group, (wanted.fit, wanted.training)
     if any(other != identity for other in group.gather(identity)):
         raise ShamanQError("The processes differ in model, text or recipe. Give all the same ones.")

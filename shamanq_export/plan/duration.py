@@ -63,7 +63,7 @@ class DurationModel:
             + size / _DISK,
         }
         more = self._reconstruction(choice) if recipe.reconstructs else {}
-        return {stage: own + more.get(stage, 0) for stage, own in seconds.items()}
+        return {stage: usual + more.get(stage, 0) for stage, usual in seconds.items()}
 
     def _encoding(self, weights: int) -> float:
         return weights / self.machine.rates.encoding

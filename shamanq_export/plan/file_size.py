@@ -72,8 +72,9 @@ def within_size(recipe: Recipe, structure: Structure, size_at: Callable[[float],
     if not fitting:
         least = math.ceil(size_at(lowest + 0.001))
         raise ShamanQError(
-            f"--size {format_size(recipe.size)} is less than the tables, the tokenizer and the "
-            f"smallest layers cost. The smallest file of this model has {least:,} bytes."
+            f"--size {format_size(recipe.size)} is less than the embedding, the head, the "
+            f"tokenizer and the smallest layers cost. "
+            f"The smallest file of this model has {least:,} bytes."
         )
     return replace(recipe, bits=fitting[-1])
 

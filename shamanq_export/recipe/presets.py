@@ -125,6 +125,13 @@ class Request:
         lengths = {"tokens", "varied_windows", "distill_epochs"}
         return self.preset == "default" and not lengths & self.settings.keys()
 
+    def defaults_for_factors(self) -> dict[str, Any]:
+        """Return what the preset changes where some layers are factors."""
+        changes: dict[str, Any] = {"ranks": "kl"} if self.preset == "default" else {}
+        if changes and self.recipe.tokens:
+            changes["distill_epochs"] = 1  # augmented text teaches more than the same text again
+        return {name: value for name, value in changes.items() if name not in self.settings}
+
     def defaults_for_filtered_signs(self, inputs: int) -> dict[str, Any]:
         """Return what the preset changes where every layer is filtered signs.
 

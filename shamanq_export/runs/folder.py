@@ -79,9 +79,9 @@ class RunFolder:
         return sorted(filter(Path.exists, [self.result, self.file(TABLE_STATISTICS), *inner]))
 
     def owns(self, path: Path) -> bool:
-        own = [self.result, self.metrics, *self.records, self.file(TABLE_STATISTICS)]
-        own += [self.path / part for part in (*_LASTING, WORK, EARLIER, "licence.json")]
-        return any(path.resolve().is_relative_to(part.resolve()) for part in own)
+        parts = [self.result, self.metrics, *self.records, self.file(TABLE_STATISTICS)]
+        parts += [self.path / part for part in (*_LASTING, WORK, EARLIER, "licence.json")]
+        return any(path.resolve().is_relative_to(part.resolve()) for part in parts)
 
     def file(self, name: str) -> Path:
         return self.path / f"{name}.safetensors"

@@ -81,23 +81,28 @@ def block_from_file(
         record, parts = file.manifest.layers[name], file.parts(name)
         if record.filter:
             tensors = {part: torch.tensor(array) for part, array in parts.items()}
-            own = FilteredLinear.from_parts(record, tensors).state_dict()
+            tensors_of_layer = FilteredLinear.from_parts(record, tensors).state_dict()
         else:
-            own = _factors_from_file(record, parts, centers.get(name), relative=relative)
-        state |= {f"{name.removeprefix(block)}.{part}": tensor for part, tensor in own.items()}
+            tensors_of_layer = _factors_from_file(
+                record, parts, centers.get(name), relative=relative
+            )
+        state |= {
+            f"{name.removeprefix(block)}.{part}": tensor
+            for part, tensor in tensors_of_layer.items()
+        }
         state[ERROR + name] = torch.tensor(math.nan if record.error is None else record.error)
     return state
 
 
 def plain_tensors(file: PackedFile) -> Tensors:
-    return {name: _widened(array) for name, array in file.plain_tensors().items()}
+    return {name: _as_fp32(array) for name, array in file.plain_tensors().items()}
 
 
 def _factors_from_file(
     record: Layer, parts: dict[str, Array], center: Tensor | None, *, relative: bool
 ) -> Tensors:
     stages = [_factors(record, stage) for stage in stages_of(record, parts)]
-    bias = _widened(parts["bias"]) if record.bias else None
+    bias = _as_fp32(parts["bias"]) if record.bias else None
     if bias is not None and center is not None:
         bias += sum(stage.dense() @ center for stage in stages)
     state = FactorizedLinear.from_stages(stages, bias, center, relative=relative).state_dict()
@@ -106,7 +111,7 @@ def _factors_from_file(
     return with_latents_as(state, torch.bfloat16)
 
 
-def _widened(array: Array) -> Tensor:
+def _as_fp32(array: Array) -> Tensor:
     return torch.tensor(to_float32(array))
 
 
@@ -117,7 +122,7 @@ def _signs(packed: Array, rows: int, columns: int) -> Tensor:
 def _factors(layer: Layer, stage: dict[str, Array]) -> Factors:
     u = _signs(stage["u"], layer.rows, layer.stage_rank)
     v = _signs(stage["vt"], layer.stage_rank, layer.columns).mT
-    return Factors(u, v, _widened(stage["s1"]), _widened(stage["s2"]))
+    return Factors(u, v, _as_fp32(stage["s1"]), _as_fp32(stage["s2"]))
 
 
 def _sixteen_bits(tensor: Tensor) -> Array:

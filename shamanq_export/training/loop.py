@@ -35,7 +35,7 @@ class Trainer:
     saver: StudentSaver
     checkpoints: Checkpoints
     state: dict[str, Tensor]  # what a checkpoint holds
-    metrics: Path | None  # None in all processes but the leader
+    metrics: Path | None  # None in all processes but rank zero
     progress: Progress
 
     def run(self, batches: Iterator[Batch], history: History) -> None:

@@ -39,9 +39,13 @@ class Placer:
     processes: int
 
     def teacher(self, model: Model) -> Trunk:
-        blocks, device, resting = self.structure.blocks, self.device, self.choice.teacher_offloaded
-        if resting or self.processes == 1:
-            place(model, blocks, device, self.dtype, offloaded=resting)
+        blocks, device, offloaded = (
+            self.structure.blocks,
+            self.device,
+            self.choice.teacher_offloaded,
+        )
+        if offloaded or self.processes == 1:
+            place(model, blocks, device, self.dtype, offloaded=offloaded)
             return Trunk(model)
         place_ends(model, blocks, device)
         for block in map(model.get_submodule, blocks):

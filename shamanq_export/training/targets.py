@@ -63,13 +63,19 @@ class Targets:
                 yield Batch(windows, torch.stack(ids), torch.stack(hidden), len(share) / len(step))
 
     @torch.no_grad()
-    def _examples(self, own: list[Window], everyones: list[Window]) -> list[tuple[Tensor, Tensor]]:
-        own = [replace(window, ids=window.ids.to(self.frequencies.device)) for window in own]
+    def _examples(
+        self, local: list[Window], everyones: list[Window]
+    ) -> list[tuple[Tensor, Tensor]]:
+        local = [replace(window, ids=window.ids.to(self.frequencies.device)) for window in local]
         runs = any(window.varied and window.sample is None for window in everyones)
-        states = self._states([window for window in own if window.varied], own[0], runs=runs)
-        own = [self._varied(window, next(states)) if window.varied else window for window in own]
+        states = self._states([window for window in local if window.varied], local[0], runs=runs)
+        local = [
+            self._varied(window, next(states)) if window.varied else window for window in local
+        ]
         runs = any(window.varied or window.sample is None for window in everyones)
-        return list(zip((w.ids for w in own), self._states(own, own[0], runs=runs), strict=True))
+        return list(
+            zip((w.ids for w in local), self._states(local, local[0], runs=runs), strict=True)
+        )
 
     def _states(self, windows: Sequence[Window], filler: Window, *, runs: bool) -> Iterator[Tensor]:
         """A sharded teacher `runs` in every process or in none, so one may run it on a filler."""

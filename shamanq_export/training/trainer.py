@@ -112,8 +112,11 @@ def train_student(
 
 def _rated(student: Trunk, recipe: Recipe, blocks: int) -> list[tuning.Rated]:
     model, relative = student.model, recipe.rates == "relative"
-    scale_rate = recipe.distill_scale_rate * (tuning.depth_factor(blocks) if relative else 1)
-    sign_rate = recipe.distill_sign_rate * (tuning.depth_factor(blocks) if relative else 1)
+    scale_rate, sign_rate = recipe.distill_scale_rate, recipe.distill_sign_rate
+    if relative:
+        steps = recipe.training_windows // recipe.distill_batch
+        scale_rate *= tuning.depth_factor(blocks)
+        sign_rate *= tuning.depth_factor(blocks) * tuning.length_factor(steps)
     rated = tuning.factor_rates(model, sign_rate, scale_rate)
     if recipe.tune_vectors:
         # The teacher's head gives the logits of both, so its bias must stay.

@@ -63,7 +63,7 @@ class ControlTokens:
                 return [rows.get(row, row)]
             # A unigram model can find a marker among its own pieces.
             pieces = (tokenizer.model.tokenize(letter) for letter in self._texts[row])
-            return [piece.id for own in pieces for piece in own]
+            return [piece.id for run in pieces for piece in run]
 
         ids = vocabulary.encode(text, add_special=False, tokenizer=tokenizer)
         return before + vocabulary.checked([own for row in ids for own in rows_of(row)]) + after
@@ -90,7 +90,7 @@ class ControlTokens:
 
 def _mapped(value: Any, change: Callable[[str], Any]) -> Any:
     if isinstance(value, Mapping):
-        return {_mapped(key, change): _mapped(own, change) for key, own in value.items()}
+        return {_mapped(key, change): _mapped(inner, change) for key, inner in value.items()}
     if isinstance(value, list | tuple):
-        return [_mapped(own, change) for own in value]
+        return [_mapped(inner, change) for inner in value]
     return change(value) if isinstance(value, str) else value

@@ -93,7 +93,10 @@ class Prompter:
         """Templates look for the reasoning in the model's own earlier replies."""
         replies = [m["content"] if m["role"] == "assistant" else None for m in messages]
         both = self._controls.broken(messages), self._controls.broken(replies, _REASONING_MARKERS)
-        return [m if own is None else {**m, "content": own} for m, own in zip(*both, strict=True)]
+        return [
+            m if rendered is None else {**m, "content": rendered}
+            for m, rendered in zip(*both, strict=True)
+        ]
 
     def _template(self, source: str) -> tuple["ChatTemplate", Dialect]:
         from .template import ChatTemplate

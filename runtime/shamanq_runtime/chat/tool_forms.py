@@ -83,7 +83,9 @@ def _read_xml(text: str, schemas: Schemas) -> Calls:
     if _PARAMETER.sub("", body).strip():
         raise ValueError(text)
     schema = schemas.get(name, {})
-    return [(name, {key: _typed(own, key, schema) for key, own in _PARAMETER.findall(body)})]
+    return [
+        (name, {key: _typed(argument, key, schema) for key, argument in _PARAMETER.findall(body)})
+    ]
 
 
 def _typed(text: str, key: str, schema: Mapping[str, Any]) -> Any:

@@ -98,7 +98,7 @@ main.add_command(serve)
     type=click.IntRange(0),
     default=0,
     show_default=True,
-    help="Tokens in the cache before decoding.",
+    help="Tokens in the KV cache before decoding.",
 )
 @click.option(
     "--parallel",

@@ -39,7 +39,7 @@ engine_options = _together(
     click.option(
         "--kv-bits",
         type=click.Choice([16, 8]),
-        help="Of the cache.  [default: 8 on the native engine]",
+        help="Of the KV cache.  [default: 8 on the native engine]",
     ),
 )
 

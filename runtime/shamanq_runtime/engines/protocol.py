@@ -40,7 +40,7 @@ class Draft:
     shortlist: Shortlist | None = None
 
 
-class Drawer(Protocol):
+class DeviceSampling(Protocol):
     """A sequence's sampler, for an engine that can draw the next token where the logits are."""
 
     steps: int  # tokens that it has been given
@@ -68,7 +68,7 @@ class Span:
     scored: int = 1  # so many of the last ids get logits
     shortlist: Shortlist | None = None  # if one token is scored
     upcoming: int = 0  # tokens of the same prompt that later spans will bring
-    drawer: Drawer | None = None  # if one token is scored, and only the next one is needed
+    sampler: DeviceSampling | None = None  # if one token is scored, and only the next one is needed
     drafts: Sequence[Draft] = ()  # after the one scored token, for a `DraftingEngine`
 
 
@@ -76,7 +76,7 @@ class Span:
 class Scores:
     logits: Logits  # [scored, vocabulary], or one for each of `rows`
     rows: NDArray[np.int32] | None = None  # ascending, if the engine took up the shortlist
-    token: int | None = None  # if it took up the drawer, in place of logits; -1 if none was finite
+    token: int | None = None  # if it took up the sampler, in place of logits; -1 if none was finite
     after_drafts: Sequence["Scores"] = ()
 
 

@@ -78,8 +78,11 @@ class Weights:
         """Together they have so many rows."""
         found = [self._linear(f"{prefix}.{name}".lstrip(".")) for name in names]
         require(
-            all((own.layer.columns, own.layer.experts) == (columns, experts) for own in found)
-            and sum(own.layer.rows for own in found) == rows,
+            all(
+                (linear.layer.columns, linear.layer.experts) == (columns, experts)
+                for linear in found
+            )
+            and sum(linear.layer.rows for linear in found) == rows,
             f"the shape of {prefix}.{names[0]} contradicts the config",
         )
         return found

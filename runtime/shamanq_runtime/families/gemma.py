@@ -60,9 +60,9 @@ def _common(config: Config, **changes: Any) -> Architecture:
 
 def _attention(config: Config, index: int) -> Attention:
     kinds = config["layer_types"]
-    overrides = {int(key): own for key, own in (config["per_layer_config"] or {}).items()}
-    own = config | overrides.get(index, {})
-    full = llama.attention(own, kinds[index], scale=1.0, **llama.QK_NORMS)
+    overrides = {int(key): override for key, override in (config["per_layer_config"] or {}).items()}
+    override = config | overrides.get(index, {})
+    full = llama.attention(override, kinds[index], scale=1.0, **llama.QK_NORMS)
     owners = kinds[: len(kinds) - config["num_kv_shared_layers"]]
     if index >= len(owners):
         source = max(place for place, kind in enumerate(owners) if kind == kinds[index])

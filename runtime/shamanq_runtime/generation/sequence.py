@@ -61,9 +61,12 @@ class Sequence:
         if self.unscored or upcoming:
             return Span(self.cache, part, len(part) if self.unscored else 0, upcoming=upcoming)
         is_plain = self.logprobs is None and not (self.constraint or self.sampler.forgets)
-        shortlist, drawer = self._shortlist((), self.constraint), self.sampler if is_plain else None
+        shortlist, sampler = (
+            self._shortlist((), self.constraint),
+            self.sampler if is_plain else None,
+        )
         drafts = self._drafts(most_drafts) if most_drafts else ()
-        return Span(self.cache, part, 1, shortlist, drawer=drawer, drafts=drafts)
+        return Span(self.cache, part, 1, shortlist, sampler=sampler, drafts=drafts)
 
     def take(self, span: Span, scores: Scores) -> int:
         """Sample from the span's scores, and return how many of its drafts were right."""

@@ -42,8 +42,8 @@ class Monitor:
         self._generated = counter("generated_tokens", "Tokens of replies.", "model")
         self._first_token = histogram("first_token_seconds", "From a request to its first token.")
         self._duration = histogram("request_seconds", "From a request to its last token.")
-        running, library = worker.places.held, worker.library
-        gauge("requests_running", "Requests that hold a place.", lambda: len(running))
+        running, library = worker.slots.held, worker.library
+        gauge("requests_running", "Requests that hold a slot.", lambda: len(running))
         gauge("requests_waiting", "Other requests.", lambda: len(worker.jobs - running.keys()))
         gauge("models_loaded", "Models in memory.", lambda: len(library.loaded))
 

@@ -13,8 +13,8 @@ from ..options import Options
 from ..results import Piece
 from .errors import ApiError
 from .library import Entry, Library
-from .places import Places
 from .request import GenerationRequest, Prepared
+from .slots import Slots
 
 _STOPPING = 503, "The server is shutting down.", "server_stopping"
 
@@ -51,11 +51,11 @@ class Job:
 
 class Worker:
     def __init__(self, library: Library, parallel: int, max_queue: int, defaults: Options) -> None:
-        self.library, self.places, self.defaults = library, Places(parallel), defaults
+        self.library, self.slots, self.defaults = library, Slots(parallel), defaults
         self.jobs: set[Job] = set()  # with work left; a client that is only slow to read has none
         self._most_jobs = parallel + max_queue
         self._generating = ThreadPoolExecutor(2 * parallel, "shamanq-generate")
-        # A huge prompt or schema is slow to refuse, and must not hold a place meanwhile.
+        # A huge prompt or schema is slow to refuse, and must not hold a slot meanwhile.
         self._preparing = ThreadPoolExecutor(4, "shamanq-prepare")
         self._is_stopping = False
 
@@ -114,9 +114,9 @@ class Worker:
             job.put(prepared := await asyncio.wrap_future(preparing))
             choices = []
             for index in range(request.choices):
-                await self.places.take(job)
+                await self.slots.acquire(job)
                 choice = self._generating.submit(_produce, job, prepared, index)
-                choice.add_done_callback(lambda _: job.on_loop(self.places.give_back, job))
+                choice.add_done_callback(lambda _: job.on_loop(self.slots.release, job))
                 choices.append(asyncio.wrap_future(choice))
             await asyncio.wait(choices)
 

@@ -29,18 +29,18 @@ class Tokens:
     cache: Tensor | None = None  # up to the last of them, if they are all of one sequence
 
 
-def turns_of(rope: Rope | None, context: int) -> Tensor:
+def rope_cos_sin(rope: Rope | None, context: int) -> Tensor:
     """[short or long, positions, cosines or sines, pairs]"""
     if rope is None:
         return torch.zeros(1, 1, 2, 0)
-    both = torch.tensor([own for own in (rope.frequencies, rope.long_frequencies) if own])
+    both = torch.tensor([form for form in (rope.frequencies, rope.long_frequencies) if form])
     angles = torch.arange(context)[:, None] * both[:, None].float()
     return rope.gain * torch.stack([angles.cos(), angles.sin()], 2)
 
 
 class AttentionLayer:
     def __init__(
-        self, loader: Loader, prefix: str, plan: Attention, turns: Tensor, cache_at: int
+        self, loader: Loader, prefix: str, plan: Attention, cos_sin: Tensor, cache_at: int
     ) -> None:
         self._plan, self._cache_at, self._dtype = plan, cache_at, loader.on.dtype
         norms = np.ones((3, plan.head_size), np.float32)
@@ -50,8 +50,8 @@ class AttentionLayer:
                 norms[kind] = loader.weights.norm(f"{prefix}.{name}", plan.head_size)[0]
                 self._normed += 1 << kind
         self._norms, self._epsilon = loader.on.take(norms), float(loader.plan.norm_epsilon)
-        self._turns = turns if turns.numel() else self._norms  # then never read
-        self._turns_length, self._pairs = turns.shape[1] * (len(turns) - 1), turns.shape[3]
+        self._cos_sin = cos_sin if cos_sin.numel() else self._norms  # then never read
+        self._rope_length, self._pairs = cos_sin.shape[1] * (len(cos_sin) - 1), cos_sin.shape[3]
         self._sizes = {
             "size": plan.head_size,
             "block": max(16, triton.next_power_of_2(plan.head_size)),
@@ -64,9 +64,9 @@ class AttentionLayer:
         keys_at = plan.heads * (1 + plan.gated)
         values_at = keys_at + plan.kv_heads * (not plan.values_are_keys)
         kernels.place_kernel[count, plan.heads + 2 * plan.kv_heads * (plan.source is None)](
-            *(projected, queries, tokens.table, self._norms, self._turns, projected.shape[1]),
+            *(projected, queries, tokens.table, self._norms, self._cos_sin, projected.shape[1]),
             *(plan.heads, plan.kv_heads, keys_at, values_at, self._cache_at, tokens.cache_width),
-            *(self._normed, self._pairs, self._turns_length, self._epsilon, float(plan.scale)),
+            *(self._normed, self._pairs, self._rope_length, self._epsilon, float(plan.scale)),
             *(float(plan.growth[0]), int(plan.growth[1])),
             **self._sizes,
             **launch_options(),

@@ -9,13 +9,13 @@ from shamanq_formats.reader import PackedFile
 
 from ...families.architecture import Architecture, BlockPlan, DeltaNet, SideInputs
 from ...kernels.triton.attention import ID, POSITION
-from .attention import AttentionLayer, Tokens, turns_of
+from .attention import AttentionLayer, Tokens, rope_cos_sin
 from .delta_net import DeltaNetLayer
 from .device import Device
 from .feed_forward import ExpertsLayer, MlpLayer
 from .inputs import InputForms, Prepared
 from .loading import Loader
-from .norms import NO_NORM, Norm, settle
+from .norms import NO_NORM, Norm, add_and_norm
 from .products import LinearGroup
 from .tables import table_on
 
@@ -77,10 +77,10 @@ class _Block:
             update = mlp(x, stream)
             if experts:
                 outputs, weights = experts(stream)
-                settle(outputs, update, experts.out_norm, weights)
+                add_and_norm(outputs, update, experts.out_norm, weights)
         elif experts:
             update, shares = experts(stream)
-        settle(update, stream, norm, shares, scale, scale * self._added)
+        add_and_norm(update, stream, norm, shares, scale, scale * self._added)
         return None
 
     def _add(
@@ -93,7 +93,7 @@ class _Block:
         reader: InputForms | None,
     ) -> Prepared | None:
         if norm is not NO_NORM or scale != 1:
-            settle(group(x), stream, norm, None, scale, scale * self._added)
+            add_and_norm(group(x), stream, norm, None, scale, scale * self._added)
         elif reader:
             return group.feed(x, reader, into=(stream, self._added))
         else:
@@ -113,14 +113,14 @@ class _SideEmbedding:
         """[blocks, tokens, size]"""
         projected = self._projection(stream * stream.shape[1] ** -0.5).view(-1, self._size)
         rows = self._table.rows(ids).view(-1, self._size)
-        settle(projected, rows, self._norm, None, (self._size / 2) ** 0.5, 0.5**0.5)
+        add_and_norm(projected, rows, self._norm, None, (self._size / 2) ** 0.5, 0.5**0.5)
         return rows.view(len(ids), -1, self._size).transpose(0, 1)
 
 
 class Decoder:
     def __init__(self, file: PackedFile, plan: Architecture, on: Device, context: int) -> None:
         loader, self._plan = Loader(file, plan, on), plan
-        turns = cache(lambda rope: turns_of(rope, context).to(on.device))
+        cos_sin = cache(lambda rope: rope_cos_sin(rope, context).to(on.device))
         self._blocks, cache_at = list[_Block](), dict[int, int]()
         self.cache_width = self.state_size = 0
         for index, block in enumerate(plan.blocks):
@@ -132,7 +132,9 @@ class Decoder:
                 loader.weights.check_attention(index, own)
                 cache_at[index] = self.cache_width if own.source is None else cache_at[own.source]
                 self.cache_width += 2 * own.kv_heads * own.head_size * (own.source is None)
-                mixer = AttentionLayer(loader, block.prefix, own, turns(own.rope), cache_at[index])
+                mixer = AttentionLayer(
+                    loader, block.prefix, own, cos_sin(own.rope), cache_at[index]
+                )
             self._blocks.append(_Block(loader, block, mixer))
         table = cache(lambda name: table_on(*loader.weights.table(name, plan.hidden), on))
         self._embedding = table(plan.embedding)
@@ -158,7 +160,9 @@ class Decoder:
             return stream.new_empty(0, 0)
         # A copy is aligned as the kernels were compiled for.
         last = stream[-scored:].clone() if scored < len(stream) else stream
-        normed = settle(last, torch.empty_like(last), self._final_norm, None, 0, plan.logit_scale)
+        normed = add_and_norm(
+            last, torch.empty_like(last), self._final_norm, None, 0, plan.logit_scale
+        )
         logits = self._head.logits(normed)
         return (
             logits.div_(plan.logit_cap).tanh_().mul_(plan.logit_cap) if plan.logit_cap else logits

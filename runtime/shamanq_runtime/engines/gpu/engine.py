@@ -115,7 +115,7 @@ class GpuEngine:
         entries = [entry for span in spans for entry in span.cache.begin(span.ids)]
         table.copy_(_table(entries + idle * (rows - len(spans))))
         try:
-            self._sampler.prepare([span.drawer for span in spans] + [None] * (rows - len(spans)))
+            self._sampler.prepare([span.sampler for span in spans] + [None] * (rows - len(spans)))
             logits, drawn = step()
             tokens = drawn.tolist()
         except BaseException:
@@ -124,8 +124,8 @@ class GpuEngine:
         results = []
         for row, span in enumerate(spans):
             span.cache.length = entries[row][POSITION.value] + 1
-            wanted = logits[row : row + (0 if span.drawer else span.scored)]
-            token = tokens[row] if span.drawer else None
+            wanted = logits[row : row + (0 if span.sampler else span.scored)]
+            token = tokens[row] if span.sampler else None
             results.append(Scores(wanted.to("cpu", copy=True).numpy(), token=token))
         return results
 

@@ -18,13 +18,13 @@ class Norm:
     epsilon: float = 0.0
 
     def __call__(self, x: Tensor) -> Tensor:
-        return x if self.weight is None else settle(x, torch.empty_like(x), self, kept=0)
+        return x if self.weight is None else add_and_norm(x, torch.empty_like(x), self, kept=0)
 
 
 NO_NORM = Norm()
 
 
-def settle(
+def add_and_norm(
     x: Tensor,
     y: Tensor,
     norm: Norm,
@@ -35,7 +35,7 @@ def settle(
     """y = kept · y + added · norm(x). With `shares`, x has several rows a token, to be summed."""
     (tokens, size), block = y.shape, triton.next_power_of_2(y.shape[1])
     settings = norm.weight, norm.bias, norm.epsilon, float(kept), float(added), len(x) // tokens
-    rows.settle_kernel[tokens,](x, y, shares, *settings, size, block, **options_for(block))
+    rows.add_and_norm_kernel[tokens,](x, y, shares, *settings, size, block, **options_for(block))
     return y
 
 

@@ -112,7 +112,10 @@ class LinearGroup:
         ]
         matrices = _Matrices([member for member in placed if member[0].is_packed])
         self.input = InputForms(matrices.forms, on, norm, matrices.spare_blocks)
-        biases = [own.get("bias", np.zeros(layer.rows, np.float32)) for layer, own in group]
+        biases = [
+            layer_parts.get("bias", np.zeros(layer.rows, np.float32))
+            for layer, layer_parts in group
+        ]
         stored = Stored(
             signs=on.joined(matrices.signs.arrays),
             taps=on.joined(matrices.taps.arrays),

@@ -11,7 +11,7 @@ import triton
 from torch import Tensor
 
 from ...kernels.triton import sampling as kernels
-from ..protocol import Drawer
+from ..protocol import DeviceSampling
 from .device import launch_options
 
 _IDLE = (0.0, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0)  # the numbers of a row whose token nobody reads
@@ -24,23 +24,23 @@ class DeviceSampler:
         self._settings = torch.zeros(rows, len(_IDLE), device=device)
         self._bias, self._drawn = torch.zeros(2, rows, vocabulary, device=device)
         self._seen = torch.zeros(rows, vocabulary, dtype=torch.bool, device=device)
-        self._owners: list[tuple[weakref.ref[Drawer], int] | None] = [None] * rows
+        self._owners: list[tuple[weakref.ref[DeviceSampling], int] | None] = [None] * rows
 
     def forget(self) -> None:
         self._owners = [None] * len(self._owners)
 
-    def prepare(self, drawers: Sequence[Drawer | None]) -> None:
-        settings = [_IDLE if drawer is None else drawer.numbers() for drawer in drawers]
-        self._settings[: len(drawers)].copy_(torch.tensor(settings))
-        for row, drawer in enumerate(drawers):
+    def prepare(self, samplers: Sequence[DeviceSampling | None]) -> None:
+        settings = [_IDLE if sampler is None else sampler.numbers() for sampler in samplers]
+        self._settings[: len(samplers)].copy_(torch.tensor(settings))
+        for row, sampler in enumerate(samplers):
             owner, self._owners[row] = self._owners[row], None
-            if drawer is not None:
-                if owner is None or (owner[0](), owner[1]) != (drawer, drawer.steps):
-                    self._fill(row, drawer)
-                self._owners[row] = weakref.ref(drawer), drawer.steps + 1
+            if sampler is not None:
+                if owner is None or (owner[0](), owner[1]) != (sampler, sampler.steps):
+                    self._fill(row, sampler)
+                self._owners[row] = weakref.ref(sampler), sampler.steps + 1
 
-    def _fill(self, row: int, drawer: Drawer) -> None:
-        bias, drawn, seen = drawer.history(self._bias.shape[1])
+    def _fill(self, row: int, sampler: DeviceSampling) -> None:
+        bias, drawn, seen = sampler.history(self._bias.shape[1])
         for table, values in (self._bias, bias), (self._drawn, drawn), (self._seen, seen):
             table[row].copy_(torch.from_numpy(values))
 

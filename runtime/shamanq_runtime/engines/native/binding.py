@@ -27,7 +27,9 @@ class BoundModel:
     def __init__(self, file: PackedFile, architecture: Architecture, context: int) -> None:
         self._weights, self._plan = Weights(file, architecture), architecture
         self._arrays: list[Array] = []
-        self._ropes = list(dict.fromkeys(own.rope for own in architecture.attentions if own.rope))
+        self._ropes = list(
+            dict.fromkeys(attention.rope for attention in architecture.attentions if attention.rope)
+        )
         if len(self._ropes) > abi.ROPES:
             raise UnsupportedError("room for so many kinds of RoPE")
         self.struct = self._model(context)

@@ -46,8 +46,8 @@ class NativeEngine:
             self._model = BoundModel(file, plan, context)
         self.context, self._vocabulary = context, self._model.struct.head.rows
         self.use(Runner(threads))
-        window = max((own.window for own in plan.attentions), default=0)
-        shares = any(own.source is not None for own in plan.attentions)
+        window = max((attention.window for attention in plan.attentions), default=0)
+        shares = any(attention.source is not None for attention in plan.attentions)
         self._cap, page_bytes = plan.logit_cap or 0.0, abi.library().sq_page_bytes
         is_recurrent = len(plan.attentions) < len(plan.blocks)
         self._cache_class = RecurrentCache if is_recurrent else PagedCache

@@ -32,7 +32,10 @@ class RecurrentCache(PagedCache):
     def reusable(self, length: int) -> int:
         if length >= self.length:
             return self.length
-        return max((own.length for own in self._snapshots if own.length <= length), default=0)
+        return max(
+            (snapshot.length for snapshot in self._snapshots if snapshot.length <= length),
+            default=0,
+        )
 
     def room(self, left: int, upcoming: int) -> int:
         if left + upcoming == 1:
@@ -44,7 +47,9 @@ class RecurrentCache(PagedCache):
 
     def prefix(self, length: int) -> Self:
         copy = super().prefix(length)
-        copy._snapshots = [own for own in self._snapshots if own.length <= copy.length]
+        copy._snapshots = [
+            snapshot for snapshot in self._snapshots if snapshot.length <= copy.length
+        ]
         if copy.length == self.length:
             copy._state[:] = self._state
         elif copy.length:
@@ -52,7 +57,9 @@ class RecurrentCache(PagedCache):
         return copy
 
     def begin_span(self, tokens: int, drafts: int = 0) -> abi.Span:
-        self._snapshots = [own for own in self._snapshots if own.length <= self.length]
+        self._snapshots = [
+            snapshot for snapshot in self._snapshots if snapshot.length <= self.length
+        ]
         since = self.length - (self._snapshots[-1].length if self._snapshots else 0)
         if since >= _APART or (since and self.length == self._turn):
             self._snapshots.append(_Snapshot(self.length, self._state.copy(), self._open.copy()))
@@ -73,10 +80,10 @@ class RecurrentCache(PagedCache):
     def _thin_out(self) -> None:
         if len(self._snapshots) <= MOST_SNAPSHOTS:
             return
-        lengths = [0, *(own.length for own in self._snapshots)]
+        lengths = [0, *(saved.length for saved in self._snapshots)]
 
         def worth(index: int) -> tuple[bool, float]:
-            before, own = lengths[index : index + 2]
-            return own == self._turn, (own - before) / (self.length - before)
+            before, saved = lengths[index : index + 2]
+            return saved == self._turn, (saved - before) / (self.length - before)
 
         del self._snapshots[min(range(MOST_SNAPSHOTS), key=worth)]

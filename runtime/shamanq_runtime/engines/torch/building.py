@@ -111,7 +111,9 @@ class _PackedExperts(nn.Module):
         super().__init__()
         one = replace(layer, experts=0)
         each = (expert_parts(parts, expert) for expert in range(layer.experts))
-        self.experts = nn.ModuleList(kernels.linears([(one, own)])[0] for own in each)
+        self.experts = nn.ModuleList(
+            kernels.linears([(one, expert_tensors)])[0] for expert_tensors in each
+        )
 
     def forward(self, x: Tensor, counts: list[int]) -> Tensor:
         pairs = zip(self.experts, x.split(counts), strict=True)

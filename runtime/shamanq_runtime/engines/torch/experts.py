@@ -19,7 +19,7 @@ class ExpertStack(nn.Module):
         weights = (self.weight.mT if self.transposed else self.weight).unbind()
         biases = [None] * len(weights) if self.bias is None else self.bias.unbind()
         each = zip(x.split(list(counts)), weights, biases, strict=True)
-        return torch.cat([nn.functional.linear(*own) for own in each if len(own[0])])
+        return torch.cat([nn.functional.linear(*expert) for expert in each if len(expert[0])])
 
 
 def open_experts(model: nn.Module) -> None:

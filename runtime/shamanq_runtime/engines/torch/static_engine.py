@@ -28,7 +28,9 @@ class _HostReads(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
-        devices = {own.device for own in (result, *args) if isinstance(own, Tensor) and own.ndim}
+        devices = {
+            value.device for value in (result, *args) if isinstance(value, Tensor) and value.ndim
+        }
         if _READS.match(str(op)) or len(devices) > 1:
             self.found.append(str(op))
         return result

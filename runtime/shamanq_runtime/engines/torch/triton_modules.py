@@ -1,6 +1,7 @@
 """Packed layers and tables as torch modules on the Triton kernels."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from torch import Tensor, nn
 
@@ -19,7 +20,7 @@ class TritonKernels:
 
     def linears(self, group: Sequence[tuple[Layer, Parts]]) -> Sequence[nn.Module]:
         shared = _SharedInput(LinearGroup(group, self._on), [layer.rows for layer, _ in group])
-        return [_Call(lambda x, own=index: shared.output(own, x)) for index in range(len(group))]  # type: ignore[misc]
+        return [_Call(partial(shared.output, index)) for index in range(len(group))]
 
     def table(self, table: Table, parts: Parts) -> tuple[nn.Module, nn.Module]:
         own = table_on(table, parts, self._on)

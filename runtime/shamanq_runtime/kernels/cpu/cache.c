@@ -31,9 +31,9 @@ void place(const sq_session *s, float *x, sq_norm norm, int token) {
     const sq_attention *a = &s->block->attention;
     if (norm.weight) apply_norm(s, x, x, norm, a->head_size);
     if (a->rope >= 0)
-        s->runner->kernels->rotate(x,
-                                   s->turns + ((size_t)token * SQ_ROPES + a->rope) * s->turns_size,
-                                   s->model->ropes[a->rope].pairs);
+        s->runner->kernels->rotate(
+            x, s->cos_sin + ((size_t)token * SQ_ROPES + a->rope) * s->cos_sin_size,
+            s->model->ropes[a->rope].pairs);
 }
 
 /* Keys have channels that are always large, so each channel gets its own range. Values get one

@@ -28,17 +28,17 @@ static void embed_token(void *argument, int token, int thread) {
         stream[i] = stream[i] * m->embedding_scale +
                     (m->positions ? m->positions[position * hidden + i] : 0);
     apply_norm(s, s->normed + token * hidden, stream, m->blocks->mixer_norm, m->hidden);
-    float *turns = s->turns + (size_t)token * SQ_ROPES * s->turns_size;
-    for (const sq_rope *r = m->ropes; r < m->ropes + SQ_ROPES; r++, turns += s->turns_size)
+    float *cos_sin = s->cos_sin + (size_t)token * SQ_ROPES * s->cos_sin_size;
+    for (const sq_rope *r = m->ropes; r < m->ropes + SQ_ROPES; r++, cos_sin += s->cos_sin_size)
         for (int i = 0; i < r->pairs; i++) {
             float angle = (float)position * r->frequencies[s->is_long[token]][i];
-            turns[i] = r->gain * portable_cos(angle);
-            turns[r->pairs + i] = r->gain * portable_sin(angle);
+            cos_sin[i] = r->gain * portable_cos(angle);
+            cos_sin[r->pairs + i] = r->gain * portable_sin(angle);
         }
     (void)thread;
 }
 
-static void settle_token(void *argument, int token, int thread) {
+static void add_and_norm_token(void *argument, int token, int thread) {
     const token_job *job = argument;
     const sq_session *s = job->session;
     int hidden = s->model->hidden;
@@ -52,9 +52,9 @@ static void settle_token(void *argument, int token, int thread) {
 }
 
 /* Add the waiting update to the stream, scale the sum, and norm it for the next layers. */
-static void settle(sq_session *s, sq_norm of_update, float stream_scale, sq_norm of_stream) {
+static void add_and_norm(sq_session *s, sq_norm of_update, float stream_scale, sq_norm of_stream) {
     begin_phase(s, SQ_NORMS);
-    run_job(s->runner, s->tokens, settle_token,
+    run_job(s->runner, s->tokens, add_and_norm_token,
             &(token_job){s, NULL, of_update, of_stream, stream_scale});
 }
 
@@ -66,13 +66,14 @@ static int run_block(sq_session *s, sq_norm next_norm) {
     begin_phase(s, SQ_ATTENTION);
     if (b->mixer == SQ_DELTA_NET ? run_delta_net(s) : attend(s)) return -1;
     if (run_layers(s, SQ_OUT, &b->out, 1, s->mixed, b->out.columns, s->update)) return -1;
-    settle(s, b->mixer_out_norm, 1, b->feed_norm);
+    add_and_norm(s, b->mixer_out_norm, 1, b->feed_norm);
     if ((b->mlp.up_count && run_mlp(s)) || (b->experts.count && run_experts(s))) return -1;
     if (s->model->side.size) {
-        settle(s, b->feed_out_norm, 1, NO_NORM);
+        add_and_norm(s, b->feed_out_norm, 1, NO_NORM);
         if (run_side_input(s)) return -1;
     }
-    settle(s, s->model->side.size ? b->side.norm : b->feed_out_norm, b->stream_scale, next_norm);
+    add_and_norm(s, s->model->side.size ? b->side.norm : b->feed_out_norm, b->stream_scale,
+                 next_norm);
     return 0;
 }
 

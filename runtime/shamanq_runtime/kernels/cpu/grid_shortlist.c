@@ -109,8 +109,8 @@ static float margin_of(const sq_grid *grid, int stage) {
     return stage == EXACT ? 0 : MARGIN * sqrtf((left_out + rounding) / 3);
 }
 
-static void settle_tile(const shortlist_job *job, const token_state *state, int tile, int stage,
-                        float margin, const float *sums) {
+static void rate_sums(const shortlist_job *job, const token_state *state, int tile, int stage,
+                      float margin, const float *sums) {
     sq_half spare[TILE];
     float *own = state->sums[tile];
     if (stage == CLOSER || stage == WHOLE) job->runner->kernels->blend(own, 1, sums, 1, TILE);
@@ -120,7 +120,7 @@ static void settle_tile(const shortlist_job *job, const token_state *state, int 
         own, scales_of(job, tile, spare), margin * state->size, rows_that_count(job, state, tile));
 }
 
-/* What settle_tile touches. */
+/* What rate_sums touches. */
 static void prefetch_tile(const shortlist_job *job, int grid, size_t tile) {
     prefetch(job->grids[grid]->scale, (tile + 1) * TILE * sizeof(sq_half));
     for (int t = 0; t < job->tokens; t++)
@@ -153,10 +153,10 @@ static void estimate_task(void *argument, int task, int thread) {
             prefetch_tile(job, grid, pairs.b);
             multiply_tiles(&pairs, sums[0]);
             for (int t = 0; t < job->tokens; t++) {
-                settle_tile(job, &job->states[t], offset + pairs.a, ROUGH, margin, sums[t]);
+                rate_sums(job, &job->states[t], offset + pairs.a, ROUGH, margin, sums[t]);
                 if (pairs.b < last)
-                    settle_tile(job, &job->states[t], offset + pairs.b, ROUGH, margin,
-                                sums[t] + TILE);
+                    rate_sums(job, &job->states[t], offset + pairs.b, ROUGH, margin,
+                              sums[t] + TILE);
             }
         }
     }
@@ -195,8 +195,8 @@ static void refine_task(void *argument, int task, int thread) {
                                      .last_plane = last_plane_of(own, stage),
                                      .skips_remainders = stage != EXACT},
                        sums);
-        settle_tile(job, state, a, stage, margin_of(own, stage), sums);
-        if (b != a) settle_tile(job, state, b, stage, margin_of(own, stage), sums + TILE);
+        rate_sums(job, state, a, stage, margin_of(own, stage), sums);
+        if (b != a) rate_sums(job, state, b, stage, margin_of(own, stage), sums + TILE);
     }
     (void)thread;
 }

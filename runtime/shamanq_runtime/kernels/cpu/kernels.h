@@ -95,8 +95,8 @@ typedef struct {
     float (*exponentiate)(float *x, int size, float *peak);
     /* y = y * of_y + x * of_x */
     void (*blend)(float *y, float of_y, const float *x, float of_x, int size);
-    /* Turn each pair (x[i], x[half + i]); `turns` holds the cosines, then the sines. */
-    void (*rotate)(float *x, const float *turns, int half);
+    /* Turn each pair (x[i], x[half + i]); `cos_sin` holds the cosines, then the sines. */
+    void (*rotate)(float *x, const float *cos_sin, int half);
     void (*normalize)(float *y, const float *x, sq_norm norm, int centered, float epsilon,
                       int size);
     /* x = activation(x) * gate; gate may be NULL */

@@ -30,7 +30,7 @@ struct sq_session {
     sq_tally *tallies;
     block_place *places;                                 /* [blocks] */
     size_t open_bytes, closed_bytes[2][2], state_floats; /* closed: by kind, then as in a place */
-    size_t draft_floats, turns_size;
+    size_t draft_floats, cos_sin_size;
 
     float *stream;          /* [tokens][hidden] */
     float *normed;          /* [tokens][hidden] */
@@ -40,7 +40,7 @@ struct sq_session {
     float *up;              /* [tokens or slots][inner], or gate and up side by side */
     float *side;            /* [tokens][blocks][side.size] */
     float *routed;          /* [slots][hidden]: the experts' inputs, and then their outputs */
-    float *turns;           /* [tokens][SQ_ROPES][turns_size]: cosines, then sines */
+    float *cos_sin;         /* [tokens][SQ_ROPES][cos_sin_size]: cosines, then sines */
     int *positions;         /* [tokens] */
     uint8_t *is_long;       /* [tokens] */
     uint8_t *exact;         /* [tokens], and then [slots] */

@@ -10,7 +10,7 @@ static float *floats(size_t tokens, size_t each) {
     return new_aligned(tokens * each * sizeof(float) + 64);
 }
 
-static void widen(size_t *size, size_t needed) { *size = needed > *size ? needed : *size; }
+static void at_least(size_t *size, size_t needed) { *size = needed > *size ? needed : *size; }
 
 static void lay_out_memory(sq_session *s) {
     for (int i = 0; i < s->model->block_count; i++) {
@@ -39,20 +39,21 @@ static int allocate(sq_session *s, size_t tokens) {
     size_t side = (size_t)m->side.size * m->block_count;
     size_t projected = 0, mixed = 0, up = side, chosen = 0, experts = 0;
     for (const sq_block *b = m->blocks; b < m->blocks + m->block_count; b++) {
-        widen(&projected, rows_of(b->in, b->in_count));
-        widen(&projected, b->experts.count); /* the router's logits pass through it */
-        widen(&mixed, b->out.columns);
-        widen(&up, rows_of(b->mlp.up, b->mlp.up_count));
-        widen(&up, (size_t)b->experts.chosen * b->experts.up.rows);
-        widen(&chosen, b->experts.chosen);
-        widen(&experts, b->experts.count);
+        at_least(&projected, rows_of(b->in, b->in_count));
+        at_least(&projected, b->experts.count); /* the router's logits pass through it */
+        at_least(&mixed, b->out.columns);
+        at_least(&up, rows_of(b->mlp.up, b->mlp.up_count));
+        at_least(&up, (size_t)b->experts.chosen * b->experts.up.rows);
+        at_least(&chosen, b->experts.chosen);
+        at_least(&experts, b->experts.count);
     }
-    for (int rope = 0; rope < SQ_ROPES; rope++) widen(&s->turns_size, 2 * m->ropes[rope].pairs);
+    for (int rope = 0; rope < SQ_ROPES; rope++)
+        at_least(&s->cos_sin_size, 2 * m->ropes[rope].pairs);
     return (s->stream = floats(tokens, m->hidden)) && (s->normed = floats(tokens, m->hidden)) &&
            (s->update = floats(tokens, m->hidden)) && (s->projected = floats(tokens, projected)) &&
            (s->mixed = floats(tokens, mixed)) && (s->up = floats(tokens, up)) &&
            (s->side = floats(tokens, side)) && (s->routed = floats(tokens, chosen * m->hidden)) &&
-           (s->turns = floats(tokens, SQ_ROPES * s->turns_size)) &&
+           (s->cos_sin = floats(tokens, SQ_ROPES * s->cos_sin_size)) &&
            (s->positions = calloc(tokens, sizeof *s->positions)) &&
            (s->is_long = calloc(tokens, 1)) && (s->exact = calloc(tokens, 1 + chosen)) &&
            (s->visits = calloc(tokens, sizeof *s->visits)) &&
@@ -76,7 +77,7 @@ sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t mos
 
 void sq_session_free(sq_session *s) {
     float *rows[] = {s->stream, s->normed, s->update, s->projected, s->mixed,
-                     s->up,     s->side,   s->routed, s->turns};
+                     s->up,     s->side,   s->routed, s->cos_sin};
     void *others[] = {s->positions,    s->is_long, s->exact,    s->visits, s->choices,
                       s->expert_slots, s->places,  s->own_rows, s};
     for (size_t i = 0; i < sizeof rows / sizeof *rows; i++) free_aligned(rows[i]);

@@ -100,11 +100,11 @@ static void blend(float *y, float of_y, const float *x, float of_x, int size) {
     for (; i < size; i++) y[i] = y[i] * of_y + x[i] * of_x;
 }
 
-static void rotate(float *restrict x, const float *restrict turns, int half) {
+static void rotate(float *restrict x, const float *restrict cos_sin, int half) {
     for (int i = 0; i < half; i++) {
         float first = x[i], second = x[half + i];
-        x[i] = first * turns[i] - second * turns[half + i];
-        x[half + i] = second * turns[i] + first * turns[half + i];
+        x[i] = first * cos_sin[i] - second * cos_sin[half + i];
+        x[half + i] = second * cos_sin[i] + first * cos_sin[half + i];
     }
 }
 

@@ -19,13 +19,13 @@ def _cache_of(table: tl.tensor, tokens: tl.tensor, like: tl.tensor) -> tl.tensor
     return tl.multiple_of(address.to(tl.pointer_type(like.dtype.element_ty)), 16)
 
 
-@triton.jit(do_not_specialize=["normed", "pairs", "turns_length", "growth_length"])
+@triton.jit(do_not_specialize=["normed", "pairs", "rope_length", "growth_length"])
 def place_kernel(
     projected: tl.tensor,  # [tokens, width]: queries, keys and values
     queries: tl.tensor,  # [tokens, heads, size], of the cache's type
     table: tl.tensor,
     norms: tl.tensor,  # [3, size]: of queries, keys and values
-    turns: tl.tensor,  # [short or long, turns_length, cosines or sines, pairs]
+    cos_sin: tl.tensor,  # [short or long, rope_length, cosines or sines, pairs]
     width: tl.tensor,
     heads: tl.tensor,
     kv_heads: tl.tensor,
@@ -35,7 +35,7 @@ def place_kernel(
     cache_width: tl.tensor,
     normed: tl.tensor,  # a bit for each row of `norms` that applies
     pairs: tl.tensor,
-    turns_length: tl.tensor,
+    rope_length: tl.tensor,
     epsilon: tl.tensor,
     scale: tl.tensor,
     growth: tl.tensor,
@@ -60,7 +60,7 @@ def place_kernel(
         own *= gain * tl.load(norms + kind * size + at, at < size, 0)
         other *= gain * tl.load(norms + kind * size + partner, is_turned, 0)
     is_long = tl.load(table + IS_LONG * tokens + token)
-    cosines = turns + (is_long * turns_length + position) * 2 * pairs + tl.minimum(at, partner)
+    cosines = cos_sin + (is_long * rope_length + position) * 2 * pairs + tl.minimum(at, partner)
     sines = tl.load(cosines + pairs, is_turned, 0)
     own = own * tl.load(cosines, is_turned, 1) + other * tl.where(at < pairs, -sines, sines)
     if kind == 0:

@@ -25,7 +25,7 @@ def _normed(
 
 
 @triton.jit(do_not_specialize=["parts"])
-def settle_kernel(
+def add_and_norm_kernel(
     x: tl.tensor,  # [tokens, parts, size]
     y: tl.tensor,  # [tokens, size]
     shares: tl.tensor,  # [tokens, parts], or None

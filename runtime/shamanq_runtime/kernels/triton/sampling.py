@@ -8,7 +8,7 @@ from .common import begin
 CHUNK = tl.constexpr(128)  # logits that have one peak
 CHUNKS_AT_ONCE = tl.constexpr(16)
 _AT_ONCE = tl.constexpr(CHUNK.value * CHUNKS_AT_ONCE.value)
-# A row of settings, in the order of `Drawer.numbers`.
+# A row of settings, in the order of `DeviceSampling.numbers`.
 _TEMPERATURE, _TOP_K, _TOP_P, _MIN_P, _REPETITION, _PRESENCE, _FREQUENCY, _UNIFORM, SETTINGS = map(
     tl.constexpr, range(9)
 )

@@ -4,11 +4,11 @@ import asyncio
 from collections import Counter
 
 
-class Places:
-    """So many requests run together. One with several choices also gets the places that are left.
+class Slots:
+    """So many requests run together. One with several choices also gets the slots that are left.
 
     A request never waits for another's spare choices, so twice as many sequences can run for a
-    while. Each request waits for one place at a time, and so they take turns.
+    while. Each request waits for one slot at a time, and so they take turns.
     """
 
     def __init__(self, count: int) -> None:
@@ -16,17 +16,17 @@ class Places:
         self.held: Counter[object] = Counter()  # by request
         self._waiting: dict[object, asyncio.Event] = {}
 
-    async def take(self, request: object) -> None:
+    async def acquire(self, request: object) -> None:
         granted = self._waiting[request] = asyncio.Event()
         self._share_out()
         try:
             await granted.wait()
         except asyncio.CancelledError:
             if self._waiting.pop(request, None) is None:
-                self.give_back(request)
+                self.release(request)
             raise
 
-    def give_back(self, request: object) -> None:
+    def release(self, request: object) -> None:
         self.held -= Counter([request])
         self._share_out()
 
