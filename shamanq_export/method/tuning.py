@@ -17,7 +17,7 @@ Quantized = FactorizedLinear | FilteredLinear
 
 _CLOSING_RATE = 0.15
 _SHALLOW = 6  # blocks
-_SHORT = 1152  # steps
+_SHORT = 160  # steps
 _SMALLEST_SIZE = 0.01  # lets a bias that starts at zero move under a relative rate
 
 
@@ -60,7 +60,7 @@ def depth_factor(blocks: int) -> float:
 
 
 def length_factor(steps: int) -> float:
-    """For the rate of the signs: a long training has more steps in which to flip one."""
+    """For the same rates: a long training gets as far with smaller steps, and with less noise."""
     return min(1.0, math.pow(_SHORT / max(steps, 1), 0.25))
 
 

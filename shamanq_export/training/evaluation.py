@@ -1,6 +1,5 @@
 """Score the student on text that it never learns from, and keep the best one."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,21 +19,20 @@ from .sharding import Trunk, gathered
 
 
 @torch.no_grad()
-def held_out_kl(
+def held_out_kls(
     student: Trunk,
     heads: tuple[Head, Head],
     windows: Tensor,
     teacher: Activations,
     group: ProcessGroup,
-) -> float | None:
-    """None if it is not finite. The teacher's head comes first."""
-    total = heads[0].weight.new_zeros(())
+) -> list[float]:
+    """Return the KL of each window. The teacher's head comes first."""
+    kls = heads[0].weight.new_zeros(len(windows))
     for window, counts in group.rounds(len(windows)):
         hidden = student(windows[window, None])[0]
         if counts:
-            total += mean_kl(heads[0], hidden, teacher[window], heads[1])
-    kl = float(group.sum(total)) / len(windows)
-    return kl if math.isfinite(kl) else None
+            kls[window] = mean_kl(heads[0], hidden, teacher[window], heads[1])
+    return group.sum(kls).tolist()
 
 
 @dataclass(frozen=True, slots=True)

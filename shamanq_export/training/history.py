@@ -48,6 +48,11 @@ class History:
     def last(self, key: str) -> float | None:
         return next((point[key] for point in reversed(self.points) if key in point), None)
 
+    def best_median_kl(self) -> float:
+        """Return that of the kept student. A point from before medians were noted has its mean."""
+        kept = (p for p in self.points if self.best_kl == p.get("held_out_kl", math.nan))
+        return next((p.get("median_kl") or self.best_kl or math.inf for p in kept), math.inf)
+
     def for_the_file(self, trained_tokens: int) -> Training | None:
         if self.best_kl is None:
             return None

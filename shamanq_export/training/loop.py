@@ -1,11 +1,12 @@
 """The distillation loop."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 
 from torch import Tensor
 
@@ -31,7 +32,7 @@ class Trainer:
     chances: Tensor | None  # of each row of the head to take part in a step; None takes them all
     descent: Descent
     recipe: Recipe
-    evaluate: Callable[[], float | None]
+    evaluate: Callable[[], list[float]]
     saver: StudentSaver
     checkpoints: Checkpoints
     state: dict[str, Tensor]  # what a checkpoint holds
@@ -64,13 +65,18 @@ class Trainer:
                 advance()
 
     def score(self, history: History) -> None:
-        kl = self.evaluate()
-        self._add_point(history, held_out_kl=kl)
+        """Keep the student if its median window is the best so far.
+
+        One window in a script that the training seldom sees can swing the mean by a third.
+        """
+        kls, best = self.evaluate(), history.best_median_kl()
+        kl = fmean(kls) if all(map(math.isfinite, kls)) else None
+        self._add_point(history, held_out_kl=kl, median_kl=None if kl is None else median(kls))
         when = f"{history.points[-1]['tokens']:,} tokens" if history.windows else "the fit"
         self.progress.note(
             f"Held-out KL after {when}: {'not finite' if kl is None else f'{kl:.3f}'}"
         )
-        if kl is not None and (history.best_kl is None or kl < history.best_kl):
+        if kl is not None and median(kls) < best:
             if history.windows:
                 self.saver.save(self.student, history.windows)
             history.best_windows, history.best_kl = history.windows, kl

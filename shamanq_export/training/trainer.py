@@ -23,7 +23,7 @@ from ..runs.migration import VERSION_1_CHECKPOINT, restore_training_of_version_1
 from ..runs.students import StoredStudent
 from ..runs.tables import student_tables
 from .checkpoints import Checkpoints
-from .evaluation import StudentSaver, held_out_kl
+from .evaluation import StudentSaver, held_out_kls
 from .history import History
 from .loop import Trainer
 from .own_samples import own_windows
@@ -78,7 +78,7 @@ def train_student(
         else None,
         descent=descent,
         recipe=recipe,
-        evaluate=partial(held_out_kl, student, heads, held_out, on_held_out, group),
+        evaluate=partial(held_out_kls, student, heads, held_out, on_held_out, group),
         saver=saver,
         checkpoints=Checkpoints(folder.path / TRAINING, group, progress),
         state=_state(student, rated, descent),
@@ -115,8 +115,8 @@ def _rated(student: Trunk, recipe: Recipe, blocks: int) -> list[tuning.Rated]:
     scale_rate, sign_rate = recipe.distill_scale_rate, recipe.distill_sign_rate
     if relative:
         steps = recipe.training_windows // recipe.distill_batch
-        scale_rate *= tuning.depth_factor(blocks)
-        sign_rate *= tuning.depth_factor(blocks) * tuning.length_factor(steps)
+        factor = tuning.depth_factor(blocks) * tuning.length_factor(steps)
+        scale_rate, sign_rate = factor * scale_rate, factor * sign_rate
     rated = tuning.factor_rates(model, sign_rate, scale_rate)
     if recipe.tune_vectors:
         # The teacher's head gives the logits of both, so its bias must stay.
