@@ -18,7 +18,7 @@ Balance = Literal["columns", "frobenius"]
 
 _POWER_ITERATIONS = 5
 _CONJUGATE_STEPS = 3
-_LEAST_REST = 1e-3  # eigenvalues have a mean of 1
+_LEAST_REST = 0.05  # of eigenvalues whose mean is 1; below it, those steps are too few
 _MATRIX = -2, -1
 
 
@@ -87,22 +87,30 @@ def svid(proxy: Tensor, softness: float = 0.0) -> Tensor:
 def solve_sylvester(left: Spectrum, right: Tensor, alpha: Tensor | float, b: Tensor) -> Tensor:
     """X [d, r] with C X R + α X = B, for C [d, d] and R [r, r]. X and B are in `left`'s basis.
 
-    Under a whole spectrum it is exact. Else R needs no eigensystem, which is slow on any device.
+    Where most eigenvalues of C are equal, R needs no eigensystem, which is slow on any device.
     """
-    times = left.product
-    if left.complete:
-        nu, s = eigh(right)
-        gain = 1 / (left.values[..., None] * nu[..., None, :] + alpha)
-        return times(times(b, s).mul_(gain), s.mT)
-    rest, identity = max(left.rest, _LEAST_REST), torch.eye(right.shape[-1], device=b.device)
-    root = torch.linalg.cholesky_ex(rest * right + alpha * identity).L
-    inverse = torch.cholesky_inverse(root)
+    if left.complete or left.rest < _LEAST_REST:
+        return _solve_exactly(left, right, alpha, b)
+    identity = torch.eye(right.shape[-1], device=b.device)
+    root = torch.linalg.cholesky_ex(left.rest * right + alpha * identity).L
+    times, inverse = left.product, torch.cholesky_inverse(root)
     flat = times(b, inverse)  # right in every direction but the leading ones
     if not left.values.shape[-1]:
         return flat
-    along, q = times(left.vectors.mT, flat), left.values[..., None] / rest
+    along, q = times(left.vectors.mT, flat), left.values[..., None] / left.rest
     solved = _conjugate_gradients(lambda x: q * x + alpha * (1 - q) * (x @ inverse), along)
     return flat.add_(times(left.vectors, solved - along))
+
+
+def _solve_exactly(left: Spectrum, right: Tensor, alpha: Tensor | float, b: Tensor) -> Tensor:
+    times, (nu, s) = left.product, eigh(right)
+    gain = 1 / (left.values[..., None] * nu[..., None, :] + alpha)
+    if left.complete:
+        return times(times(b, s).mul_(gain), s.mT)
+    along = times(times(left.vectors.mT, b), s)
+    flat_gain = 1 / (left.rest * nu[..., None, :] + alpha)
+    flat = times(b, times(s * flat_gain, s.mT))
+    return flat.add_(times(left.vectors, times(along * (gain - flat_gain), s.mT)))
 
 
 def _conjugate_gradients(apply: Callable[[Tensor], Tensor], b: Tensor) -> Tensor:

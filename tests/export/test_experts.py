@@ -65,7 +65,7 @@ def test_a_sized_mixture_is_stored_in_stacks_and_can_be_tuned(text_file, tmp_pat
     model = tiny.model_of("mixtral", hidden_size=192, intermediate_size=128, num_hidden_layers=1)
     teacher, settings = (
         tiny.save_teacher(tmp_path / "teacher", model),
-        dict(tiny.FILTERED, bits=None),
+        dict(tiny.FILTERED, bits=None, held_out_samples=8),
     )
     result = quantize(teacher, tmp_path / "run", calibration=text_file, size=260_000, **settings)
     assert pack(tmp_path / "run", tmp_path / "m.sqpk").file_bytes <= 260_000

@@ -77,12 +77,14 @@ def test_the_corrected_target_is_a_dense_ridge_regression(centered):
     assert relative_error(mean, residual.mean(0)) < 1e-4
 
 
-@pytest.mark.parametrize(("kept", "error"), [(0, 1e-5), (3, 2e-3), (9, 1e-5)])
-def test_sylvester_equals_a_dense_kronecker_solve(kept, error):
+@pytest.mark.parametrize(
+    ("kept", "rest", "error"), [(0, 0.7, 1e-5), (3, 0.7, 2e-3), (3, 0.0, 1e-5), (9, 0.7, 1e-5)]
+)
+def test_sylvester_equals_a_dense_kronecker_solve(kept, rest, error):
     torch.manual_seed(0)
     q, values = torch.linalg.qr(torch.randn(9, 9)).Q[:, :kept], torch.rand(kept) * 5
-    left, right, b = Spectrum(q, values, 0.7), covariance(4, 1), torch.randn(9, 4)
-    c = q @ torch.diag(values) @ q.T + 0.7 * (torch.eye(9) - q @ q.T)
+    left, right, b = Spectrum(q, values, rest), covariance(4, 1), torch.randn(9, 4)
+    c = q @ torch.diag(values) @ q.T + rest * (torch.eye(9) - q @ q.T)
     system = torch.kron(c.double(), right.double()) + 0.3 * torch.eye(36)
     wanted = torch.linalg.solve(system, b.double().flatten()).view(9, 4)
     found = left.from_basis(solve_sylvester(left, right, 0.3, left.to_basis(b)))
@@ -179,7 +181,9 @@ def test_identity_curvature_gives_the_diagonal_method():
 
 
 @pytest.mark.parametrize("unrotated", [{0}, {1}, {0, 1}])
-def test_working_in_the_eigenbasis_leaves_the_fit_unchanged(unrotated):
+def test_working_in_the_eigenbasis_leaves_the_fit_unchanged(unrotated, monkeypatch):
+    monkeypatch.setattr("shamanq_export.method.admm._CONJUGATE_STEPS", 16)  # as many as the rank
+
     def same_but_incomplete(side):
         q, values = side.spectrum.vectors, side.spectrum.values
         return Side(side.scale, Spectrum(q[:, 1:], values[1:], float(values[0])))

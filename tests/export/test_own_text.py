@@ -61,16 +61,17 @@ def test_samples_start_from_real_text():
 
 def test_samples_that_loop_or_hold_a_test_question_are_dropped():
     def written(text):
-        script = Sample([tiny.END_ID])
+        sample = Sample([tiny.END_ID])
         for token in TOKENIZER.encode(text):
-            script.offer(token)
-        return script
+            sample.offer(token)
+        return sample
 
     sound = "Rivers run down to the sea, and clouds bring their water back."
-    scripts = [*map(written, ["and so on " * 9, f"So, {QUESTIONS[0].prompt.upper()}", sound])]
+    samples = [*map(written, ["and so on " * 9, f"So, {QUESTIONS[0].prompt.upper()}", sound])]
     sampler = Sampler(Babbler(), TOKENIZER, 8, 8, PromptGenerator(Babbler(), TOKENIZER, NO_TEXT))
-    assert sampler._kept(scripts, 2) == scripts[2:] * 2
-    assert replace(sampler, drops_loops=False)._kept(scripts, 2) == scripts[::2]
+    found = [sample.ids for sample in samples], [sample.loops() for sample in samples]
+    assert sampler._kept(*found, 2) == [2, 2]
+    assert replace(sampler, drops_loops=False)._kept(*found, 2) == [0, 2]
     assert loops([*range(50), *[1, 2, 3] * 15]) and not loops([*range(50), *range(10)])
 
 

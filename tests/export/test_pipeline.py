@@ -71,7 +71,11 @@ def test_factors_are_fitted_and_tuned_behind_blocks_that_share_their_cache(text_
 
 
 def test_each_stage_brings_the_student_closer(teacher, text_file, tmp_path):
-    stages = [dict(block_epochs=0, distill_epochs=0), dict(distill_epochs=0), dict()]
+    stages = [
+        dict(block_epochs=0, distill_epochs=0),
+        dict(distill_epochs=0),
+        dict(distill_sign_rate=3e-3, distill_epochs=3),
+    ]
     kls = [
         divergence(
             teacher, text_file, tmp_path / str(i), **dict(samples=32, block_epochs=1) | stage
