@@ -4,7 +4,7 @@ import html
 import json
 import re
 import shlex
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -110,11 +110,7 @@ def _source(source: str) -> str:
 def _recipe(settings: dict[str, Any]) -> str:
     """The nearest preset, and what differs from it."""
     settings = {k: v for k, v in settings.items() if k != "bits" or not settings["size"]}
-    ranks: Any = "kl" if settings["size"] or settings["form"] == "filtered" else "table"
-    presets = {
-        name: asdict(replace(preset, ranks=ranks if preset.ranks == "auto" else preset.ranks))
-        for name, preset in PRESETS.items()
-    }
+    presets = {name: asdict(preset) for name, preset in PRESETS.items()}
     changes = {
         name: {key: value for key, value in settings.items() if preset.get(key) != value}
         for name, preset in presets.items()
@@ -123,4 +119,6 @@ def _recipe(settings: dict[str, Any]) -> str:
     lines = {"preset": nearest, **changes[nearest]}
     if lines.get("tokens") == 0:  # which alone would mean no training
         lines |= {name: settings[name] for name in NO_TRAINING}
+    elif lines.get("tokens"):  # which would change its default
+        lines["distill_epochs"] = settings["distill_epochs"]
     return "\n".join(f"{key} = {json.dumps(value)}" for key, value in lines.items())

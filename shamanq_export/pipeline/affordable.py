@@ -6,6 +6,7 @@ from typing import Any
 from shamanq_formats.sizes import format_duration
 
 from .. import stages
+from ..data.sources import SELF
 from ..plan.dimensions import Dimensions
 from ..plan.planner import make_plan
 from ..recipe.settings import NO_TRAINING, Recipe
@@ -21,6 +22,8 @@ def can_write_text(model: Dimensions, recipe: Recipe, context: Context) -> bool:
     """Say whether the teacher's own text should be a part of the default mix."""
     if recipe.default_text != "mix":
         return True
+    if (stored := context.options.stored) and stored.sources:
+        return SELF in stored.sources
     plan = partial(make_plan, model, recipe, context.machine, fits=True)
     plain, writing = plan(0), plan(SAMPLED_SHARES["mix"])
     seconds, longer = sum(plain.seconds.values()), sum(writing.seconds.values())
