@@ -133,7 +133,8 @@ def _announce(work: Work, due: Sequence[str], lent: Collection[str], *, was_begu
         return
     begins = f"Going on with the run in {path}. " if was_begun else ""
     left = format_duration(sum(seconds.values()))
-    progress.note(f"{begins}Placement: {plan.placement}. The steps to come take about {left}.")
+    placement = f"Placement: {plan.placement}. " if work.job.recipe.training_windows else ""
+    progress.note(f"{begins}{placement}The steps to come take about {left}.")
 
 
 def _tightest(plan: Plan, group: ProcessGroup) -> Plan:
