@@ -121,6 +121,7 @@ def test_the_peer_gets_its_best_split_of_each_size():
             (name, walk_families.THROUGH_TRANSFORMERS)
             for name in ("apertus", "bamba", "bert", "ergo", "jamba", "mamba", "mamba2", "olmo")
         ),
+        ("olmo_hybrid", walk_families.THROUGH_TRANSFORMERS),
         ("gemma4_unified", walk_families.NATIVE),
         *(
             (name, walk_families.REFUSED)

@@ -44,7 +44,8 @@ class Deferred(Tensor):
         if schema.is_mutable and isinstance(first, Deferred):
             raise RuntimeError(f"{function} would change a weight that is still on disk")
         gives_tensors = all("Tensor" in str(result.type) for result in schema.returns)
-        if cls.is_recording and gives_tensors and not schema.is_mutable:
+        is_factory = "_like" in schema.name or "::new_" in schema.name  # its result may be filled
+        if cls.is_recording and gives_tensors and not (schema.is_mutable or is_factory):
             return _deferred(function, *args, **kwargs)
         return _computed(function, args, kwargs)
 
