@@ -52,9 +52,14 @@ def test_a_run_folder_of_each_version_packs(tmp_path, version):
     pack(run, tmp_path / "8.sqpk", table_bits=8)
     logits = "v1-logits" if version == 1 else f"run-v{version}-logits"
     assert error_of(tmp_path / "16.sqpk", logits, "run") < 2e-3
-    assert error_of(tmp_path / "8.sqpk", logits, "run") < (
-        0.05 if version < 3 else 0.09
-    )  # its width needs padding
+    limit = 0.05 if version < 3 else 0.09  # the third's width needs padding
+    assert error_of(tmp_path / "8.sqpk", logits, "run") < limit
+
+
+def test_a_run_of_trained_factors_packs_as_it_did(tmp_path):
+    run, file = shutil.copytree(GOLDEN / "run-v3-factors", tmp_path / "run"), tmp_path / "m.sqpk"
+    assert all(layer["rank"] for layer in pack(run, file, table_bits=16).layers.values())
+    assert error_of(file, "run-v3-factors-logits", "run") < 2e-3
 
 
 def test_a_run_of_stacked_fits_and_tiers_packs_as_it_did(tmp_path):
