@@ -56,10 +56,10 @@ def test_a_run_folder_of_each_version_packs(tmp_path, version):
     assert error_of(tmp_path / "8.sqpk", logits, "run") < limit
 
 
-def test_a_run_of_trained_factors_packs_as_it_did(tmp_path):
-    run, file = shutil.copytree(GOLDEN / "run-v3-factors", tmp_path / "run"), tmp_path / "m.sqpk"
-    assert all(layer["rank"] for layer in pack(run, file, table_bits=16).layers.values())
-    assert error_of(file, "run-v3-factors-logits", "run") < 2e-3
+def test_a_trained_run_of_both_forms_packs_as_it_did(tmp_path):
+    run, file = shutil.copytree(GOLDEN / "run-v3-mixed", tmp_path / "run"), tmp_path / "m.sqpk"
+    assert {layer["rank"] for layer in pack(run, file, table_bits=16).layers.values()} == {0, 32}
+    assert error_of(file, "run-v3-mixed-logits", "run") < 2e-3
 
 
 def test_a_run_of_stacked_fits_and_tiers_packs_as_it_did(tmp_path):
