@@ -9,12 +9,9 @@ from typing import NamedTuple
 
 import triton
 
-from shamanq_runtime.kernels.triton.decode import QUADS
-
 _INSTRUCTION = re.compile(
     r"^\s*/\*([0-9a-f]{4,})\*/\s+(?:@!?U?P\w+\s+)?([A-Z0-9_]+)([^;]*);", re.MULTILINE
 )
-_DOTS = 32  # for the 64 signs of a thread's half quad, for each token
 _MEMORY = ("LDG", "STG", "LD", "ST", "ATOMG", "ATOM", "RED", "REDG", "LDGSTS")
 
 
@@ -29,7 +26,7 @@ class DecodeCode:
     """How many instructions each part of the decode kernel has. Every branch counts as taken."""
 
     program: int  # that every program runs once
-    turn: int  # of the loop over whole blocks of columns
+    turn: int  # of the loop over several blocks of columns
     short_turn: int  # of the loop over the rest
     unit: int  # that a unit's last program runs once
     term: int  # that it runs for each of the unit's terms
@@ -72,9 +69,7 @@ class Binary:
         loops = [(start, end) for start, end in jumps if start < end]
         arrival = next(i.address for i in self.code if i.opcode in ("ATOMG", "ATOM"))
         parting = next(i.address for i in self.code if i.address > arrival and i.opcode == "EXIT")
-        early = [loop for loop in loops if loop[0] < parting]
-        inner = [a for a in early if any(b[0] < a[0] and a[1] < b[1] for b in early)]
-        turn, short_turn = (loop for loop in early if loop not in inner)
+        turn, short_turn = (loop for loop in loops if loop[0] < parting)
         forms = max(loops, key=lambda loop: loop[1]) if loops_over_forms else None
 
         def part_of(address: int) -> str:
@@ -85,10 +80,6 @@ class Binary:
             return next((named[loop] for loop in inside if loop in named), "term")
 
         counts = Counter(part_of(instruction.address) for instruction in self.code)
-        for start, end in inner:  # a batch has a loop over half quads, of which it may unroll some
-            name, body = part_of(start), [i.opcode for i in self.code if start <= i.address <= end]
-            halves = 2 * (QUADS.value if name == "turn" else 1)
-            counts[name] += len(body) * (halves * tokens * _DOTS // body.count("IDP") - 1)
         for start, end in loops if tokens > 4 else ():  # its filter takes its taps in two turns
             if any(parting < outer[0] < start and end < outer[1] for outer in loops):
                 counts["term"] += sum(start <= i.address <= end for i in self.code)

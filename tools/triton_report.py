@@ -64,6 +64,8 @@ MODELS: dict[str, tuple[dict[str, Any], float, int]] = {  # a config, the bits a
     "stacks": ({"model_type": "gpt2", "bos_token_id": 0, "eos_token_id": 0}, 2.0, 2),
 }
 _NARROW_PRODUCT = re.compile(r"arith\.muli (%[\w.$#-]+), (%[\w.$#-]+).* : (?:tensor<[\dx]+)?i32\b")
+_MMA_LAYOUT = re.compile(r"mma\.sync.*-> tensor<128xi32, (#\w+)>")
+_BY_LANE = "#ttg.blocked<{sizePerThread = [1], threadsPerWarp = [32], warpsPerCTA = [4],"
 _CONSTANT = re.compile(r"(%[\w.$-]+) = arith\.constant")
 
 
@@ -72,6 +74,7 @@ class Compiled:
     name: str
     shared_bytes: int
     int32_products: int  # of two values that are known only when it runs, which could overflow
+    keeps_lanes: bool  # thread i holds element i of each `mma`'s operands, as the assembly needs
     registers: int | None = None
     spilled_bytes: int | None = None
     waits_first: bool | None = None
@@ -137,9 +140,9 @@ def count_launch(model: str, binary: Binary, given: dict[str, Any]) -> DecodeLau
     code = binary.decode_code(given["tokens"], loops_over_forms=forms > 1)
     programs, units = given["programs"], layout.Unit(*given["units"].T)
     quads, tiles = programs[:, layout.SIGNS.value - 1], programs[:, layout.SIGNS.value]
-    slices = decode.THREADS.value // 8 // given["tiles"]
-    turns, rest = quads // (slices * decode.QUADS.value), quads % (slices * decode.QUADS.value)
-    executed = (code.program + turns * code.turn + (rest / slices).ceil() * code.short_turn).sum()
+    short = decode.WARPS.value // given["tiles"] * decode.QUADS.value
+    turns, rest = quads // (short * decode.TURN.value), quads % (short * decode.TURN.value)
+    executed = (code.program + turns * code.turn + (rest / short).ceil() * code.short_turn).sum()
     executed += (code.unit + forms * code.form + torch.as_tensor(units.terms) * code.term).sum()
     signs, tokens = int((32 * quads * 32 * tiles).sum()), given["tokens"]
     each = float(executed) * decode.THREADS.value / signs / tokens
@@ -157,7 +160,10 @@ def describe(kernel: Any, binary: Binary | None) -> Compiled:
     constants = set(_CONSTANT.findall(source := kernel.asm["ttir"]))
     products = sum(constants.isdisjoint(pair) for pair in _NARROW_PRODUCT.findall(source))
     resources = (binary.registers, binary.spilled_bytes, binary.waits_first) if binary else ()
-    return Compiled(kernel.name, kernel.metadata.shared, products, *resources)
+    laid_out = kernel.asm["ttgir"]
+    by_lane = [f"{name} = {_BY_LANE}" in laid_out for name in _MMA_LAYOUT.findall(laid_out)]
+    keeps_lanes = sum(by_lane) == sum("mma.sync" in line for line in laid_out.splitlines())
+    return Compiled(kernel.name, kernel.metadata.shared, products, keeps_lanes, *resources)
 
 
 def report_on(

@@ -15,7 +15,7 @@ from shamanq_formats.schema import MAX_CONTEXT
 from shamanq_runtime import load
 from shamanq_runtime.engines import selection
 from shamanq_runtime.engines.cursor import Cursor
-from shamanq_runtime.engines.gpu import attention, launch
+from shamanq_runtime.engines.gpu import launch
 from shamanq_runtime.engines.gpu.device import Device
 from shamanq_runtime.engines.gpu.engine import GpuEngine
 from shamanq_runtime.engines.gpu.sampling import DeviceSampler
@@ -71,23 +71,13 @@ def test_a_prompt_and_a_batch_of_two_lengths_give_the_references_logits(tmp_path
     assert tiny.relative_error([scores.logits[0] for scores in batch], wanted[starts]) < ERROR
 
 
-def test_torchs_attention_gets_no_offset_past_its_limit(tmp_path, monkeypatch):
-    file = read(small(tmp_path, "llama", num_hidden_layers=2))
-    wanted = Cursor(open_engine(file, "reference", None, 64)).forward(IDS[:20], 0)
-    attend, reaches = torch.nn.functional.scaled_dot_product_attention, []
-
-    def measuring(*tensors, **options):
-        reaches.append(
-            max(n * step for t in tensors for n, step in zip(t.shape, t.stride(), strict=True))
-        )
-        return attend(*tensors, **options)
-
-    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", measuring)
-    monkeypatch.setattr(attention, "_MOST_ELEMENTS", 10 * 64)  # ten positions of one block
-    engine = open_engine(file, "triton", None, 64)
-    engine.chunk = 10
-    assert tiny.relative_error(Cursor(engine).forward(IDS[:20], 0), wanted) < ERROR
-    assert reaches == [10 * 64] * 2
+@pytest.mark.parametrize("family", ["llama", "gemma3_text"])
+def test_a_prompt_of_several_blocks_of_queries_and_keys(tmp_path, family):
+    file, ids = read(small(tmp_path, family, max_position_embeddings=256)), tiny.some_ids(100)
+    cursor = Cursor(open_engine(file, "triton", None, 128))
+    cursor.forward(ids[:20], 0, 0)
+    found = cursor.forward(ids[20:], 20, 80)
+    assert tiny.relative_error(found, stock_logits(tmp_path, ids)[20:]) < ERROR
 
 
 def test_a_text_in_pieces_over_several_splits_of_the_cache(tmp_path):
@@ -172,8 +162,10 @@ def test_offsets_past_int32_in_the_cache(tmp_path):
     sizes |= dict(sliding_window=1, max_position_embeddings=MAX_CONTEXT, head_dim=72)
     engine = open_engine(read(small(tmp_path, "smollm3", **sizes)), "triton", None, MAX_CONTEXT)
     near, far = engine.new_cache(), engine.new_cache()
-    far.rows, far.length = far.rows.new_empty(MAX_CONTEXT, far.rows.shape[1]), MAX_CONTEXT - 1
+    far.rows, far.length = far.rows.new_empty(MAX_CONTEXT, far.rows.shape[1]), MAX_CONTEXT - 10
     assert far.rows.numel() > 2**31  # of which the CPU touches one page
+    first, last = engine.run([Span(near, IDS[:9]), Span(far, IDS[:9])])
+    np.testing.assert_array_equal(last.logits, first.logits)
     first, last = engine.run([Span(near, [7]), Span(far, [7])])
     np.testing.assert_array_equal(last.logits, first.logits)
 

@@ -36,10 +36,11 @@ def test_what_the_compiler_makes(reports):
         assert report["compiles_after_warm_up"] == 0
         for kernel in report["kernels"]:
             assert kernel["shared_bytes"] <= CASES[target][1] * 1024, kernel
+            assert kernel["keeps_lanes"], kernel
             assert kernel["spilled_bytes"] == (None if target == "gfx942" else 0), kernel
-            # The encoder runs alone, on tiles of a fixed size. AMD multiplies each sign in int32.
-            if kernel["name"] != "encode_kernel" and target != "gfx942":
+            # The encoder runs alone, on tiles of a fixed size.
+            if kernel["name"] != "encode_kernel":
                 assert kernel["int32_products"] == 0, kernel
                 assert bool(kernel["waits_first"]) == (target == "sm_120"), kernel
     counts = [launch["instructions_per_sign"] for launch in reports["sm_120"]["decode_launches"]]
-    assert len(counts) == 9 and all(0.8 < count <= 1.5 for count in counts)
+    assert len(counts) == 9 and all(0.5 < count <= 1.2 for count in counts)

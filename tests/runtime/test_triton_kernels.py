@@ -1,6 +1,5 @@
 """On the GPU where there is one, and else through Triton's interpreter."""
 
-import itertools
 import re
 
 import numpy as np
@@ -11,10 +10,11 @@ pytest.importorskip("triton")
 
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.manifest import Layer, Table
+from shamanq_formats.signs import pack_bits
 from shamanq_runtime.engines.gpu import launch, products, tables
 from shamanq_runtime.engines.gpu.device import Device
 from shamanq_runtime.engines.gpu.inputs import FEW_TOKENS
-from shamanq_runtime.kernels.triton.sign_dot import ASSEMBLY
+from shamanq_runtime.kernels.triton.sign_dot import ASSEMBLY, SMALL_ASSEMBLY
 from tests import tiny
 from tests.runtime import interpreter  # noqa: F401
 from tools.synthetic_model import filtered_table, grid_table, random_parts
@@ -40,7 +40,7 @@ def check_group(layers, x, limit=None):
         assert tiny.relative_error(own, wanted) < (limit or tolerance(len(x)))
 
 
-@pytest.mark.parametrize("tokens", [1, 3, 9])
+@pytest.mark.parametrize("tokens", [1, 3, 6, 9])
 @pytest.mark.parametrize(
     "layers",
     [
@@ -100,10 +100,29 @@ def test_table_as_head_and_lookup(kind, bits):
         assert tiny.relative_error(own.logits(x).cpu(), x.cpu().numpy() @ dense.T) < limit
 
 
+def bytes_of(words):
+    return np.ascontiguousarray(words, "<u4")[..., None].view(np.int8).astype(np.int64)
+
+
+def run_mma(a, b, c):
+    """Lane 4g + t holds four bytes, from 4t on, of row g of A and of column g of B.
+
+    Further registers of A go down the rows first, and those of B along the inner dimension.
+    """
+    rows = bytes_of(a).reshape(len(b), -1, 8, 16)  # [inner half, row half, g, inner]
+    products = np.einsum("krgi,kni->rgn", rows, bytes_of(b).reshape(len(b), 8, 16))
+    return np.array(c) + products.reshape(-1, 32, 2).swapaxes(1, 2).reshape(-1, 32)
+
+
 def run_ptx(text, operands):
-    """The instructions that the assembly uses, as the PTX manual defines them."""
+    """Run one warp through the instructions that the assembly uses, as the PTX manual has them."""
     registers = {f"${index}": value for index, value in operands.items()}
     for opcode, fields in re.findall(r"^([a-z][\w.]*) (.*);$", text, re.MULTILINE):
+        if opcode.startswith("mma"):
+            targets, *given = (names.split(", ") for names in re.findall("{(.*?)}", fields))
+            results = run_mma(*([registers[name] for name in names] for names in given))
+            registers |= zip(targets, results & 0xFFFFFFFF, strict=True)
+            continue
         target, *names = fields.split(", ")
         a, b, c = [*(registers[n] if n in registers else int(n, 0) for n in names), 0, 0][:3]
         if opcode == "prmt.b32":
@@ -112,31 +131,22 @@ def run_ptx(text, operands):
             result = sum(
                 (((a, b)[p // 4] >> 8 * (p % 4)) & 255) << 8 * i for i, p in enumerate(picks)
             )
-        elif opcode in ("dp2a.lo.s32.u32", "dp2a.hi.s32.u32"):
-            b = b >> (16 if ".hi" in opcode else 0)
-            result = c + sum(
-                (((a >> 16 * i & 0xFFFF) ^ 0x8000) - 0x8000) * (b >> 8 * i & 255) for i in (0, 1)
-            )
         else:
-            result = {"mov.b32": np.add, "and.b32": np.bitwise_and, "shr.u32": np.right_shift}[
-                opcode
-            ](a, b)
+            results = {"mov.b32": np.full(32, a), "mad.lo.s32": a * b + c, "and.b32": a & b}
+            result = a >> b if opcode == "shr.u32" else results[opcode]
         registers[target] = result & 0xFFFFFFFF
-    return [registers[f"${row}"] for row in range(4)]
+    return np.array([registers[f"${row}"] for row in range(4)])
 
 
-@pytest.mark.parametrize("row", range(4))
-def test_the_assembly_on_every_pattern_of_a_rows_signs(row):
-    random, patterns = np.random.default_rng(row), np.arange(1 << 16)
-    signs = random.integers(256, size=(2, 4, len(patterns)))  # [even or odd, row, pattern]
-    signs[:, row] = patterns & 255, patterns >> 8
-    x = random.choice(
-        [-32768, -1, 0, 32767, *random.integers(-32768, 32768, 60)], (2, 8, len(patterns))
-    )
-    before = random.integers(1 << 32, size=(4, len(patterns)))
-    words = [sum(side[r] << 8 * r for r in range(4)) for side in signs]
-    pairs = x[0] & 0xFFFF | (x[1] & 0xFFFF) << 16
-    found = run_ptx(ASSEMBLY.value, dict(enumerate([*before, *words, *pairs], 4)))
-    terms = itertools.product(range(2), range(8))
-    wanted = before + sum((signs[s] >> k & 1) * x[s, k] * 2 ** (k % 4) for s, k in terms)
-    np.testing.assert_array_equal(found, wanted & 0xFFFFFFFF)
+@pytest.mark.parametrize("assembly", [ASSEMBLY, SMALL_ASSEMBLY], ids=["sm_80", "sm_75"])
+def test_the_assembly_sums_the_inputs_of_set_bits(assembly):
+    random = np.random.default_rng(0)
+    bits = random.integers(2, size=(32, 128))
+    x = random.integers(-128, 128, size=(8, 128))  # each token's low bytes, then its high ones
+    words = pack_bits(bits.astype(bool)).view("<u4").reshape(4, 4, 8).swapaxes(1, 2)
+    inputs = x.astype(np.int8).reshape(8, 4, 4, 8).transpose(3, 0, 2, 1).copy().view("<u4")
+    given = np.concatenate([words.reshape(4, 32), inputs.reshape(8, 32)]).astype(np.int64)
+    found = run_ptx(assembly.value, dict(enumerate(given, 4)))
+    wanted = (bits << np.arange(128) % 4) @ (x[::2] + 256 * x[1::2]).T
+    by_row = found.reshape(4, 8, 4).swapaxes(0, 1).reshape(32, 4)
+    np.testing.assert_array_equal(by_row, wanted & 0xFFFFFFFF)

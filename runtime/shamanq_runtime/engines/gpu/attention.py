@@ -1,7 +1,6 @@
-"""One block's attention: three launches between its products, or torch's for a long prompt."""
+"""One block's attention: three launches between its products."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,22 +10,18 @@ from torch import Tensor
 from ...families.architecture import Attention
 from ...families.rope import Rope
 from ...kernels.triton import attention as kernels
-from ...kernels.triton.common import ABSENT
 from .device import compiler_target, launch_options
-from .graphs import without_cudnn
 from .inputs import FEW_TOKENS, InputForms, Prepared, blocks_of
 from .loading import Loader
 
 _SPLITS = 32  # of the positions that a token sees
-_QUERIES_AT_ONCE = 512  # of a prompt, which bounds the mask
-_MOST_ELEMENTS = 2**31 - 1  # of one tensor, since torch's attention works out offsets in int32
 
 
 @dataclass(frozen=True, slots=True)
 class Tokens:
     table: Tensor  # int64 [5, tokens], as the kernels read it
     cache_width: int
-    cache: Tensor | None = None  # up to the last of them, if they are all of one sequence
+    is_one_sequence: bool = False  # as more than FEW_TOKENS always are
 
 
 def rope_cos_sin(rope: Rope | None, context: int) -> Tensor:
@@ -71,75 +66,30 @@ class AttentionLayer:
             **self._sizes,
             **launch_options(),
         )
-        if count <= FEW_TOKENS:
-            prepared = reader.empty(count, None, is_dense=False)
-            self._attend(queries, projected, tokens, None, reader.target(prepared))
-            return prepared
-        y = projected.new_empty(count, plan.output_columns)
-        for start in range(0, count, _QUERIES_AT_ONCE):
-            part, end = slice(start, start + _QUERIES_AT_ONCE), start + _QUERIES_AT_ONCE
-            assert tokens.cache is not None
-            cache = tokens.cache[: len(tokens.cache) - max(count - end, 0)]
-            own = Tokens(tokens.table[:, part], tokens.cache_width, cache)
-            self._prefill(queries[part], projected[part], own, y[part])
-        return reader.prepare(y)
-
-    def _prefill(self, queries: Tensor, projected: Tensor, tokens: Tokens, y: Tensor) -> None:
-        plan, count, cache = self._plan, len(queries), tokens.cache
-        assert cache is not None
-        seen = min(len(cache), count - 1 + (plan.window or len(cache)))
-        kv_width, mask_rows = (
-            2 * plan.kv_heads * plan.head_size,
-            count * plan.heads // plan.kv_heads,
-        )
-        if seen * max(kv_width, mask_rows) > _MOST_ELEMENTS:
-            own = Tokens(tokens.table.contiguous(), tokens.cache_width)
-            self._attend(queries, projected, own, y, ABSENT)
-            return
-        y.view(queries.shape).copy_(self._by_torch(queries, cache[-seen:]))
-        if plan.gated:
-            both = projected[:, : 2 * plan.output_columns].unflatten(1, (plan.heads, 2, -1))
-            y.view(queries.shape).mul_(both[:, :, 1].sigmoid())
-
-    def _attend(
-        self,
-        queries: Tensor,
-        projected: Tensor,
-        tokens: Tokens,
-        y: Tensor | None,
-        target: tuple[Any, ...],
-    ) -> None:
-        plan, count = self._plan, len(queries)
+        gates, group = projected if plan.gated else None, plan.heads // plan.kv_heads
+        cache = group, plan.kv_heads, self._cache_at, tokens.cache_width, plan.window or 2**31 - 1
+        is_lean = plan.head_size * queries.itemsize <= 256
+        options = launch_options(num_warps=4 if is_lean else 8, num_stages=2 if is_lean else 1)
+        options |= {"key_block": 32 if is_lean else 16, **self._sizes}
+        if count > FEW_TOKENS:
+            y, query_block = projected.new_empty(count, plan.output_columns), 64 if is_lean else 16
+            kernels.prompt_kernel[plan.heads, triton.cdiv(count, query_block)](
+                *(queries, gates, y, tokens.table, count, projected.shape[1], *cache),
+                query_block=query_block,
+                **options,
+            )
+            return reader.prepare(y)
         splits = 2 if compiler_target()[0] == "interpreter" else _SPLITS
         partials = projected.new_empty(count, plan.heads, splits, plan.head_size + 2)
-        group, is_lean = plan.heads // plan.kv_heads, plan.head_size * queries.itemsize <= 256
         kernels.attend_kernel[count, plan.kv_heads, splits](
-            *(queries, partials, tokens.table, group, plan.kv_heads),
-            *(self._cache_at, tokens.cache_width, plan.window or 2**31 - 1),
-            **self._sizes,
+            *(queries, partials, tokens.table, *cache),
             query_block=max(16, triton.next_power_of_2(group)),
-            key_block=32 if is_lean else 16,
-            **launch_options(num_warps=4 if is_lean else 8, num_stages=2 if is_lean else 1),
+            **options,
         )
+        prepared = reader.empty(count, None, is_dense=False)
         kernels.fold_kernel[count, blocks_of(plan.output_columns)](
-            *(partials, projected if plan.gated else None, y, target, projected.shape[1]),
+            *(partials, gates, reader.target(prepared), projected.shape[1]),
             *(plan.heads, plan.head_size, splits),
             **launch_options(),
         )
-
-    def _by_torch(self, queries: Tensor, cache: Tensor) -> Tensor:
-        """The heads that share keys are taken as further queries, which every back end can do."""
-        plan, count, window = self._plan, len(queries), self._plan.window or len(cache)
-        rows = cache.narrow(1, self._cache_at, 2 * plan.kv_heads * plan.head_size)
-        # A view would keep the stride of all blocks together, and pass int32 far sooner.
-        keys, values = rows.unflatten(1, (2, 1, plan.kv_heads, -1)).movedim(0, 3).contiguous()
-        positions = torch.arange(len(cache), device=cache.device)
-        back = (
-            positions[-count:, None].repeat_interleave(plan.heads // plan.kv_heads, 0) - positions
-        )
-        grouped = queries.unflatten(1, (plan.kv_heads, -1)).transpose(0, 1).flatten(1, 2)
-        with without_cudnn():
-            y = torch.nn.functional.scaled_dot_product_attention(
-                grouped[None], keys, values, (back >= 0) & (back < window), scale=1
-            )
-        return torch.unflatten(y[0], 1, (count, -1)).transpose(0, 1).flatten(1, 2)
+        return prepared

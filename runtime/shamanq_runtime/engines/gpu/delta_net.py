@@ -26,7 +26,7 @@ class DeltaNetLayer:
 
     def __call__(self, projected: Tensor, tokens: Tokens, reader: InputForms) -> Prepared:
         plan, (count, width) = self._plan, projected.shape
-        steps = 1 if tokens.cache is None else count
+        steps = count if tokens.is_one_sequence else 1
         convolved = projected.new_empty(count, plan.channels)
         kernels.convolve_kernel[count, triton.cdiv(plan.channels, kernels.CHANNELS.value)](
             *(projected, convolved, tokens.table, self._convolution),

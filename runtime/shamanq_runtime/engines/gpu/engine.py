@@ -98,7 +98,7 @@ class GpuEngine:
                 cache.take_snapshot()
             length = cache.length + end - start
             table = _table(cache.begin(span.ids[start:end])).to(self._on.device)
-            tokens = Tokens(table, self._decoder.cache_width, cache.rows[:length])
+            tokens = Tokens(table, self._decoder.cache_width, is_one_sequence=True)
             scored = min(end - start, max(0, span.scored - (size - end)))
             logits = self._decoder(tokens, scored)
             parts += [logits.cpu().numpy()] if scored else []

@@ -12,7 +12,7 @@ from torch import Tensor
 from shamanq_formats.dtypes import Array
 from shamanq_formats.filters import PHASES, SEGMENT
 
-from ...kernels.triton import decode, expand, finish
+from ...kernels.triton import decode, expand, finish, sign_dot
 from ...kernels.triton.common import ABSENT
 from .device import Device, compiler_target, launch_options
 from .inputs import DENSE_TOKENS, FEW_TOKENS, Prepared
@@ -60,7 +60,7 @@ class Launch:
     ) -> None:
         matrices = [matrix for each in sums for matrix in each.matrices]
         widest = max(matrix.columns for matrix in matrices)
-        # A thread needs two blocks of columns or more, to outweigh the rest of its program.
+        # A warp needs eight blocks of columns or more, to outweigh the rest of its program.
         self._tiles = 1 if widest >= 4096 else 2 if widest >= 2560 else 4
         layout = Layout(sums, self._tiles, is_gated=is_gated)
         self.stored, self._spans, self._sign_rows = stored, layout.spans, layout.sign_rows
@@ -99,7 +99,10 @@ class Launch:
                 **launch_options(),
             )
             return
-        backend, _, warp = compiler_target()
+        backend, architecture, warp = compiler_target()
+        method = sign_dot.PORTABLE
+        if backend == "cuda":
+            method = sign_dot.MMA if int(architecture) >= 80 else sign_dot.SMALL_MMA
         tokens, slots = (1, count) if routes else (triton.next_power_of_2(count), 1)
         sums = self.stored.taps.new_empty(count, self._sign_rows)
         decode.decode_kernel[len(self.programs), slots](
@@ -108,7 +111,7 @@ class Launch:
             **self._ending,
             tiles=self._tiles,
             tokens=tokens,
-            use_assembly=backend == "cuda",
+            method=method.value,
             **launch_options(
                 num_warps=decode.THREADS.value // warp,
                 registers=128 if tokens == 1 else 255,

@@ -1,4 +1,4 @@
-"""Attention for a few tokens, each against its own sequence's cache.
+"""Attention for a few tokens, each against its own sequence's cache, and for a prompt.
 
 The tokens' table [5, tokens] lies on the device, so one CUDA graph serves every position. A cache
 is [positions, cache_width]; a block's part holds its key heads, and then its value heads.
@@ -8,14 +8,14 @@ import triton
 import triton.language as tl
 
 from .common import BLOCK, begin, sigmoid
-from .prepare import prepare, slots_from
+from .prepare import form_of, prepare, slots_from
 
 ID, POSITION, CACHE, STATE, IS_LONG = map(tl.constexpr, range(5))  # the table's rows
 
 
 @triton.jit
-def _cache_of(table: tl.tensor, tokens: tl.tensor, like: tl.tensor) -> tl.tensor:
-    address = tl.load(table + CACHE * tokens + tl.program_id(0))
+def _cache_of(column: tl.tensor, tokens: tl.tensor, like: tl.tensor) -> tl.tensor:
+    address = tl.load(column + CACHE * tokens)
     return tl.multiple_of(address.to(tl.pointer_type(like.dtype.element_ty)), 16)
 
 
@@ -67,8 +67,38 @@ def place_kernel(
         grown = 1 + growth * tl.log(1 + (position // growth_length).to(tl.float32))
         tl.store(queries + (token * heads + head) * size + at, own * scale * grown, at < size)
     else:
-        row = _cache_of(table, tokens, queries) + position * cache_width + cache_at
+        row = _cache_of(table + token, tokens, queries) + position * cache_width + cache_at
         tl.store(row + (head - heads) * size + at, own, at < size)
+
+
+@triton.jit
+def _attended(
+    queries: tl.tensor,  # [queries, block]
+    cache: tl.tuple,  # one head's first key, how far on its value lies, and the cache's width
+    first: tl.tensor,
+    last: tl.tensor,
+    seen: tl.tuple,  # the first and the last position of each query
+    size: tl.constexpr,
+    key_block: tl.constexpr,
+) -> tl.tuple:
+    """Return the weighted values over a range of positions, with the weights' peak and total."""
+    keys, values_at, cache_width = cache
+    at = tl.arange(0, queries.shape[1])[None, :]
+    peak = tl.full([queries.shape[0], 1], -1e30, tl.float32)
+    total, sums = tl.zeros(peak.shape, tl.float32), tl.zeros(queries.shape, tl.float32)
+    for start in range(first, last, key_block):
+        position = start + tl.arange(0, key_block)
+        rows = keys + position[:, None].to(tl.int64) * cache_width + at
+        mask = (position[:, None] < last) & (at < size)
+        scores = tl.dot(queries, tl.trans(tl.load(rows, mask, 0)))
+        is_seen = (position[None, :] >= seen[0]) & (position[None, :] <= seen[1])
+        scores = tl.where(is_seen, scores, -float("inf"))
+        higher = tl.maximum(peak, tl.max(scores, 1, keep_dims=True))
+        weights, faded = tl.exp(scores - higher), tl.exp(peak - higher)
+        values = tl.load(rows + values_at, mask, 0)
+        sums = tl.dot(weights.to(values.dtype), values, sums * faded)
+        total, peak = total * faded + tl.sum(weights, 1, keep_dims=True), higher
+    return sums, peak, total
 
 
 @triton.jit(do_not_specialize=["window", "group", "kv_heads"])
@@ -98,20 +128,9 @@ def attend_kernel(
     at, member = tl.arange(0, block)[None, :], tl.arange(0, query_block)[:, None]
     head = (token * kv_heads + kv_head) * group + member
     own = tl.load(queries + head * size + at, (member < group) & (at < size), 0)
-    keys = _cache_of(table, tokens, queries) + cache_at + kv_head * size
-    peak = tl.full([query_block, 1], -1e30, tl.float32)
-    total, sums = tl.zeros([query_block, 1], tl.float32), tl.zeros([query_block, block], tl.float32)
-    for start in range(first, last, key_block):
-        position = start + tl.arange(0, key_block)
-        rows = keys + position[:, None].to(tl.int64) * cache_width + at
-        mask = (position[:, None] < last) & (at < size)
-        scores = tl.dot(own, tl.trans(tl.load(rows, mask, 0)))
-        scores = tl.where(position[None, :] < last, scores, -float("inf"))
-        higher = tl.maximum(peak, tl.max(scores, 1, keep_dims=True))
-        weights, faded = tl.exp(scores - higher), tl.exp(peak - higher)
-        values = tl.load(rows + kv_heads.to(tl.int64) * size, mask, 0)
-        sums = tl.dot(weights.to(values.dtype), values, sums * faded)
-        total, peak = total * faded + tl.sum(weights, 1, keep_dims=True), higher
+    keys = _cache_of(table + token, tokens, queries) + cache_at + kv_head * size
+    cache = keys, kv_heads.to(tl.int64) * size, cache_width
+    sums, peak, total = _attended(own, cache, first, last, (first, last - 1), size, key_block)
     into = partials + (head * splits + split) * (size + 2)
     tl.store(into + at, sums, (member < group) & (at < size))
     tl.store(into + size, peak, member < group)
@@ -122,8 +141,7 @@ def attend_kernel(
 def fold_kernel(
     partials: tl.tensor,
     projected: tl.tensor,  # [tokens, width], if gates follow each head's queries there; or None
-    y: tl.tensor,  # [tokens, heads · size], or None
-    target: tl.tuple,  # or ABSENT
+    target: tl.tuple,
     width: tl.tensor,
     heads: tl.tensor,
     size: tl.constexpr,
@@ -135,16 +153,52 @@ def fold_kernel(
     column, columns = block * BLOCK + tl.arange(0, BLOCK)[None, :], tl.cast(heads, tl.int64) * size
     head, at = tl.minimum(column // size, heads - 1), column % size
     own = partials + ((token * heads + head) * splits + tl.arange(0, splits)[:, None]) * (size + 2)
-    peaks = tl.load(own + size)
+    slots = slots_from(token, token + 1, None, 1)
+    form = form_of(target, block, slots[2], 0)
+    peaks, totals, parts = tl.load(own + size), tl.load(own + size + 1), tl.load(own + at)
     weights = tl.exp(peaks - tl.max(peaks, 0, keep_dims=True))
-    values = tl.sum(tl.load(own + at) * weights, 0, keep_dims=True)
-    values /= tl.sum(tl.load(own + size + 1) * weights, 0, keep_dims=True)
+    values = tl.sum(parts * weights, 0, keep_dims=True)
+    values /= tl.sum(totals * weights, 0, keep_dims=True)
     if projected is not None:
         values *= sigmoid(tl.load(projected + token * width + (2 * head + 1) * size + at))
-    if y is not None:
-        tl.store(y + token * columns + column, values, column < columns)
-    if target[0] is not None:
-        slots = slots_from(token, token + 1, None, 1)
-        prepare(
-            tl.where(column < columns, values, 0), columns - block * BLOCK, block, slots, target
-        )
+    values = tl.where(column < columns, values, 0)
+    prepare(values, columns - block * BLOCK, block, slots, target, form)
+
+
+@triton.jit(do_not_specialize=["tokens", "window", "group", "kv_heads"])
+def prompt_kernel(
+    queries: tl.tensor,
+    projected: tl.tensor,  # as fold_kernel takes it
+    y: tl.tensor,  # [tokens, heads, size]
+    table: tl.tensor,
+    tokens: tl.tensor,
+    width: tl.tensor,
+    group: tl.tensor,
+    kv_heads: tl.tensor,
+    cache_at: tl.tensor,
+    cache_width: tl.tensor,
+    window: tl.tensor,
+    size: tl.constexpr,
+    block: tl.constexpr,
+    query_block: tl.constexpr,
+    key_block: tl.constexpr,
+    is_dependent: tl.constexpr,
+) -> None:
+    """One head of some neighbouring tokens. The last tokens see the most, so they start first."""
+    head, heads = begin(is_dependent), tl.num_programs(0)
+    first_token = (tl.num_programs(1) - 1 - tl.program_id(1)) * query_block
+    start = tl.load(table + POSITION * tokens).to(tl.int32)
+    token = tl.minimum(first_token + tl.arange(0, query_block)[:, None], tokens - 1)
+    at = tl.arange(0, block)[None, :]
+    place = (token.to(tl.int64) * heads + head) * size + at
+    keys = _cache_of(table, tokens, queries) + cache_at + head // group * size
+    cache = keys, kv_heads.to(tl.int64) * size, cache_width
+    first = tl.maximum(start + first_token + 1 - window, 0)
+    last = start + tl.minimum(first_token + query_block, tokens)
+    own, seen = tl.load(queries + place, at < size, 0), (start + token + 1 - window, start + token)
+    sums, _, total = _attended(own, cache, first, last, seen, size, key_block)
+    values = sums / total
+    if projected is not None:
+        gates = projected + token.to(tl.int64) * width + (2 * head + 1) * size + at
+        values *= sigmoid(tl.load(gates, at < size, 0))
+    tl.store(y + place, values, at < size)

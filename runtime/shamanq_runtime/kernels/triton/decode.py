@@ -1,7 +1,7 @@
 """Sign matrices times up to eight prepared inputs, which share one read of the signs.
 
-A program takes a few tiles of one term. Every tensor in its loop has one element a thread, so
-Triton has no layout to convert: a thread owns four rows and every so many blocks of the columns.
+A program takes a few tiles of one term, and each of its warps every so many blocks of one tile.
+Every tensor in the loop has one element a thread, so Triton has no layout to convert.
 The last of a unit's programs to end also finishes the unit, so a layer needs no second launch.
 """
 
@@ -12,74 +12,66 @@ from .common import BLOCK, begin, read
 from .finish import finish
 from .layout import PROGRAM, SIGNS, UNIT
 from .prepare import slots_from
-from .sign_dot import add_set_bits, square
+from .sign_dot import TOKENS, corners, square, sum_set_bits
 
-THREADS = tl.constexpr(128)
+THREADS, WARPS = tl.constexpr(128), tl.constexpr(4)
 QUADS = tl.constexpr(BLOCK.value // 32)  # of column bytes, in a block
+TURN = tl.constexpr(4)  # blocks whose loads a warp has under way together
 
 
 @triton.jit
-def _add_half_quad(
-    sums: tl.tuple, words: tl.tensor, octets: tl.tuple, half: tl.tensor, use_assembly: tl.constexpr
+def _inputs_at(pointer: tl.tensor) -> tl.tuple:
+    """Four words in one load."""
+    four = tl.load(pointer[:, None] + tl.arange(0, 4)[None, :])
+    return corners(tl.reshape(four, [THREADS, 2, 2]))
+
+
+@triton.jit
+def _add_block(
+    totals: tl.tuple,
+    signs: tl.tuple,
+    sources: tl.tuple,  # for every four tokens, a thread's inputs and its steps
+    block: tl.tensor,
+    exists: tl.tensor,
+    method: tl.constexpr,
 ) -> tl.tuple:
-    even, odd, more = tl.load(words + 16 * half), tl.load(words + 16 * half + 8), ()
-    for token in tl.static_range(len(octets)):
-        pairs = ()
-        for index in tl.static_range(4):
-            four = tl.load(octets[token] + 4 * half + index)
-            pairs += (four.to(tl.int32), (four >> 32).to(tl.int32))  # type: ignore[assignment]
-        more += (add_set_bits(sums[token], even, odd, pairs, use_assembly),)  # type: ignore[assignment]
+    more = ()
+    for group in tl.static_range(len(sources)):
+        given = sources[group][0] + block * (BLOCK // 2)
+        sums = sum_set_bits(signs, _inputs_at(given) + _inputs_at(given + 32), method)
+        both, rows = tl.load(sources[group][1] + block, exists, 0), ()
+        step = both.to(tl.int32).to(tl.float32, bitcast=True)
+        offset = (both >> 32).to(tl.int32).to(tl.float32, bitcast=True)
+        for row in tl.static_range(4):
+            rows += (totals[group][row] + tl.fma(sums[row].to(tl.float32), step, offset),)  # type: ignore[assignment]
+        more += (rows,)  # type: ignore[assignment]
     return more
-
-
-@triton.jit
-def _set_bits(
-    words: tl.tensor, octets: tl.tuple, quads: tl.constexpr, use_assembly: tl.constexpr
-) -> tl.tuple:
-    """For each token and each of a thread's four rows, sum the inputs whose bit is set."""
-    zero, sums = tl.zeros([THREADS], tl.int32), ()
-    for _ in tl.static_range(len(octets)):
-        sums += ((zero, zero, zero, zero),)  # type: ignore[assignment]
-    if len(octets) <= 2:
-        for half in tl.static_range(2 * quads):
-            sums = _add_half_quad(sums, words, octets, half, use_assembly)
-    else:  # unrolled, the loads of so many tokens would not fit the registers
-        for half in range(2 * quads):
-            sums = _add_half_quad(sums, words, octets, half, use_assembly)
-    return sums
 
 
 @triton.jit
 def _add_products(
     totals: tl.tuple,
     words: tl.tensor,
-    source: tl.tuple,
-    firsts: tl.tuple,  # each token's first block
-    first_quad: tl.tensor,
-    end: tl.tensor,
+    sources: tl.tuple,
+    quads: tl.tensor,
     slices: tl.constexpr,
-    quads: tl.constexpr,
-    use_assembly: tl.constexpr,
+    method: tl.constexpr,
 ) -> tl.tuple:
-    """Add a range of the columns, of which each slice of the threads takes `quads` in a turn."""
-    octets, steps = source[0].to(tl.pointer_type(tl.int64)), source[1]
+    """Slices of the warps take whole turns while all have one, and then single blocks."""
     own_slice = tl.arange(0, THREADS) // (THREADS // slices)
-    for base in tl.range(first_quad, end, slices * quads, loop_unroll_factor=1):
-        quad = base + own_slice * quads
-        has_step = quad < end  # a slice past the end repeats the last quad, at a step of zero
-        has_offset = has_step & (quad % QUADS == 0)
-        quad, given = tl.minimum(quad, end - quads), ()
-        for token in tl.static_range(len(firsts)):
-            given += (octets + firsts[token] * (BLOCK // 4) + quad * 8,)  # type: ignore[assignment]
-        sums, more = _set_bits(words + quad * 32, given, quads, use_assembly), ()
-        for token in tl.static_range(len(firsts)):
-            at = steps + 2 * firsts[token] + quad // QUADS * 2
-            step, offset, rows = tl.load(at, has_step, 0), tl.load(at + 1, has_offset, 0), ()
-            for row in tl.static_range(4):
-                product = tl.fma(sums[token][row].to(tl.float32), step, offset)
-                rows += (totals[token][row] + product,)  # type: ignore[assignment]
-            more += (rows,)  # type: ignore[assignment]
-        totals = more
+    whole, end = quads // (slices * TURN * QUADS) * (slices * TURN), tl.cdiv(quads, QUADS)
+    for base in tl.range(0, whole, slices * TURN, loop_unroll_factor=1):
+        first = (base + own_slice * TURN).to(tl.int64)
+        for index in tl.static_range(TURN):
+            at = words + (first + index) * BLOCK
+            signs = tl.load(at), tl.load(at + 32), tl.load(at + 64), tl.load(at + 96)
+            totals = _add_block(totals, signs, sources, first + index, True, method)
+    for base in tl.range(whole, end, slices, loop_unroll_factor=1):
+        # A slice past the end repeats the last block, at a step of zero.
+        block, some = tl.minimum(base + own_slice, end - 1), ()
+        for quad in tl.static_range(QUADS):
+            some += (tl.load(words + block * BLOCK + 32 * quad, block * QUADS + quad < quads, 0),)  # type: ignore[assignment]
+        totals = _add_block(totals, some, sources, block, base + own_slice < end, method)
     return totals
 
 
@@ -104,7 +96,7 @@ def decode_kernel(
     is_gated: tl.constexpr,
     tokens: tl.constexpr,
     tiles: tl.constexpr,
-    use_assembly: tl.constexpr,
+    method: tl.constexpr,
     is_dependent: tl.constexpr,
 ) -> None:
     fields = read(programs + begin(is_dependent) * (SIGNS + PROGRAM), SIGNS + PROGRAM)
@@ -112,32 +104,35 @@ def decode_kernel(
     first_slot, lane = tl.program_id(1).to(tl.int64), tl.arange(0, THREADS)
     if routes is not None:
         signs_at += tl.load(routes + first_slot) * expert_bytes
-    tile = tl.minimum(lane // 8 % tiles, tile_count.to(tl.int32) - 1)
-    words = (signs + signs_at + tile * tile_bytes).to(tl.pointer_type(tl.int32)) + lane % 8
-    slices: tl.constexpr = THREADS // (8 * tiles)
-    zero, firsts, totals = tl.zeros([THREADS], tl.float32), (), ()
-    for token in tl.static_range(tokens):
-        firsts += (tl.minimum(first_slot + token, count - 1) * source[2] + block,)  # type: ignore[assignment]
+    tile = tl.minimum(lane // 32 % tiles, tile_count.to(tl.int32) - 1)
+    words = (signs + signs_at + tile * tile_bytes).to(tl.pointer_type(tl.int32))
+    words += lane % 4 * 8 + lane // 4 % 8
+    inputs, steps = source[0].to(tl.pointer_type(tl.int32)), source[1].to(tl.pointer_type(tl.int64))
+    zero, sources, totals = tl.zeros([THREADS], tl.float32), (), ()
+    for first in tl.static_range(0, tokens, TOKENS):
+        last = tl.minimum(count, first_slot + tokens) - 1
+        giver = tl.minimum(first_slot + first + lane // 8 % 4, last) * source[2] + block
+        taker = tl.minimum(first_slot + first + lane % 4, last) * source[2] + block
+        sources += ((inputs + giver * (BLOCK // 2) + lane % 8 * 4, steps + taker),)  # type: ignore[assignment]
         totals += ((zero, zero, zero, zero),)  # type: ignore[assignment]
-    # Slices take whole blocks while all have one, and then single quads, so that few are idle.
-    end = quad_count.to(tl.int32)
-    whole = end // (slices * QUADS) * (slices * QUADS)
-    totals = _add_products(totals, words, source, firsts, 0, whole, slices, QUADS, use_assembly)
-    totals = _add_products(totals, words, source, firsts, whole, end, slices, 1, use_assembly)
+    slices: tl.constexpr = WARPS // tiles
+    totals = _add_products(totals, words, sources, quad_count.to(tl.int32), slices, method)
 
-    row = tl.arange(0, 32 * tiles)
-    for token in tl.static_range(tokens):
-        by_row = square(totals[token][0], totals[token][1], totals[token][2], totals[token][3])
+    own_unit = read(units + unit * UNIT, UNIT)
+    at = tl.arange(0, 128 * tiles)
+    for group in tl.static_range(len(totals)):
+        by_row = square(totals[group][0], totals[group][1], totals[group][2], totals[group][3])
+        token, row = group * TOKENS + at // 4 % 4, at // 16 * 4 + at % 4
         tl.store(
             sums + (first_slot + token) * sums_width + sums_at + row,
-            tl.sum(tl.reshape(by_row, [slices, 32 * tiles]), 0),
-            row < tl.where(first_slot + token < count, 32 * tile_count.to(tl.int32), 0),
+            tl.sum(tl.reshape(by_row, [slices, 128 * tiles]), 0),
+            (token < tokens) & (first_slot + token < count) & (row < 32 * tile_count.to(tl.int32)),
         )
 
     # The barrier and the atomic addition order every thread's stores before the finisher's loads.
     tl.debug_barrier()
-    own_unit, arrived = units + unit * UNIT, arrivals + first_slot * unit_count + unit
-    if tl.atomic_add(arrived, 1, sem="acq_rel", scope="gpu") + 1 == tl.load(own_unit + UNIT - 1):
+    arrived = arrivals + first_slot * unit_count + unit
+    if tl.atomic_add(arrived, 1, sem="acq_rel", scope="gpu") + 1 == own_unit[UNIT - 1]:
         tl.store(arrived, 0)
         slots = slots_from(first_slot, count, routes, tokens)
         finish(

@@ -26,7 +26,8 @@ def expand_kernel(
     y_row, block = begin(is_dependent) * ROWS + tl.arange(0, ROWS)[:, None], tl.program_id(1)
     term = terms + (first_term + tl.program_id(0).to(tl.int64) // (BLOCK // ROWS)) * TERM
     signs_at, tile_bytes, expert_bytes, quads = read(term, SIGNS)
-    sign, own_taps, length, circle = window_of(term, (y_row % BLOCK).to(tl.int32), taps)
+    row = (y_row % BLOCK).to(tl.int32)
+    sign, own_taps, length, circle = window_of(read(term + SIGNS, FILTER), row, taps)
     byte = block * (BLOCK // 8) + tl.arange(0, BLOCK // 8)[None, :]
     expert = tl.program_id(2).to(tl.int64)
     column_bytes = signs + signs_at + (first_expert + expert) * expert_bytes + byte * 32
@@ -72,7 +73,7 @@ def lookup_kernel(
     for index in range(term_count):
         term = terms + (first_term + index) * TERM
         signs_at, tile_bytes, _, quads = read(term, SIGNS)
-        sign, own_taps, length, circle = window_of(term, row, taps)
+        sign, own_taps, length, circle = window_of(read(term + SIGNS, FILTER), row, taps)
         scale = tl.load(row_scale + read(term + SIGNS + FILTER, OUTPUT)[2] + row).to(tl.float32)
         for k in range(length):
             at = signs + signs_at + sign // 32 * tile_bytes + sign % 32 + column // 8 * 32

@@ -14,13 +14,25 @@ from .common import BLOCK, activated, begin, fixed_point_sum, rotated
 def _store_integers(values: tl.tensor, into: tl.tensor, steps: tl.tensor, mask: tl.tensor) -> None:
     """Lay them out as sign_dot.py reads them. `steps` gets what turns set bits into signs."""
     at = tl.arange(0, BLOCK)[None, :]
-    step = tl.maximum(tl.max(tl.abs(values), 1, keep_dims=True) * (1 / 32767), 1e-30)
+    step = tl.maximum(tl.max(tl.abs(values), 1, keep_dims=True) * (1 / (127 * 256)), 1e-30)
     whole = tl.floor(values / (step * (1 << at % 4).to(tl.float32)) + 0.5).to(tl.int32)
-    tl.store(into + (at // 16 * 16 + at % 8 * 2 + at // 8 % 2), whole.to(tl.int16), mask)
+    place = at % 8 // 4 * 128 + at // 8 % 4 * 16 + at % 4 * 4 + at // 32
+    low = into.to(tl.pointer_type(tl.int8)) + place
+    tl.store(low, whole.to(tl.int8), mask)
+    tl.store(low + 64, (whole + 128 >> 8).to(tl.int8), mask)  # the low byte has a sign too
     total = tl.sum(whole << at % 4, 1, keep_dims=True).to(tl.float32)
     poison = tl.sum(values * 0.0, 1, keep_dims=True)  # NaN, which the maximum would hide
     tl.store(steps, 2 * step, mask)
     tl.store(steps + 1, poison - total * step, mask)
+
+
+@triton.jit
+def form_of(target: tl.tuple, block: tl.tensor, expert: tl.tensor, form: tl.tensor) -> tl.tuple:
+    """Return a form's scales for one block, and its rotation."""
+    scales, rotations, forms, blocks = target[4], target[5], target[6], target[7]
+    at = ((expert * forms + form) * blocks + block) * BLOCK + tl.arange(0, BLOCK)[None, :]
+    scale = tl.full([], 1, tl.float32) if scales is None else tl.load(scales + at)
+    return scale, tl.zeros([], tl.int32) if rotations is None else tl.load(rotations + form)
 
 
 @triton.jit
@@ -30,25 +42,26 @@ def prepare(
     block: tl.tensor,
     slots: tl.tuple,  # [tokens, 1]: each row's index, whether it exists, and its expert
     target: tl.tuple,
+    first_form: tl.tuple,  # which the caller loads while it waits for the values
 ) -> None:
     slot, is_slot, expert = slots
-    prepared, steps, squares, all_blocks, scales, rotations, forms, blocks = target
+    prepared, steps, squares, all_blocks, _, rotations, forms, blocks = target
     at = tl.arange(0, BLOCK)[None, :]
     if squares is not None:
         tl.store(squares + slot * blocks + block, fixed_point_sum(values * values), is_slot)
-    first, scale_block = slot * all_blocks + block, expert * forms * blocks + block
+    first = slot * all_blocks + block
+    scale, rotation = first_form
     for form in range(forms):
-        formed = values
-        if scales is not None:
-            formed *= tl.load(scales + scale_block * BLOCK + at)
+        if form > 0:
+            scale, rotation = form_of(target, block, expert, form)
+        formed = values * scale
         if rotations is not None:
-            formed = rotated(formed, size, tl.load(rotations + form))
+            formed = rotated(formed, size, rotation)
         if steps is None:
             tl.store(prepared + first * BLOCK + at, formed, is_slot)
         else:
             _store_integers(formed, prepared + first * BLOCK, steps + 2 * first, is_slot)
         first += blocks
-        scale_block += blocks
 
 
 @triton.jit
@@ -83,8 +96,9 @@ def prepare_kernel(
     slots = slots_from(begin(is_dependent) * tokens, count, routes, tokens)
     block = tl.program_id(1).to(tl.int64)
     column = block * BLOCK + tl.arange(0, BLOCK)[None, :]
+    form = form_of(target, block, slots[2], 0)
     values = tl.load(x + slots[0] // fan * x_width + column, column < columns, 0)
     values = activated(values.to(tl.float32), activation)
     if gates is not None:
         values *= tl.load(gates + slots[0] * gates_width + column, column < columns, 0)
-    prepare(values, columns - block * BLOCK, block, slots, target)
+    prepare(values, columns - block * BLOCK, block, slots, target, form)
