@@ -35,7 +35,7 @@ from .table_statistics import TableStatistics, held_out_states
 _Side = TypeVar("_Side", InputSide, OutputSide)
 
 _STATES = f"{WORK}/states"
-_BACKWARD_STEPS = 3  # a block takes about so many times as long backwards as forwards
+_BACKWARD_STEPS = 5  # with its sums, a block takes about so many times as long as forwards
 _TABLE_TOKENS = 1 << 14
 _SIZE_ROWS = 256  # that a layer's size in its own metric is estimated from
 
