@@ -107,7 +107,7 @@ def read_text(
             return read_calibration(names, recipe, tokenizer, rows, encoding, progress, known)
         except HubError:
             needs_more = recipe.tokens or not (stored and options.folder.has(WINDOWS))
-            if not stored or needs_more or (stored.version > 1 and stored.sources != names):
+            if not stored or needs_more or (stored.sources and stored.sources != names):
                 raise
         progress.warn(
             "The Hub does not serve the text, so the run goes on with the windows it has."

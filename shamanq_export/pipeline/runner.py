@@ -16,6 +16,7 @@ from ..processes import ProcessGroup
 from ..runs.folder import RunFolder
 from ..runs.identity import text_identity
 from ..runs.locking import locked
+from ..runs.migration import as_donor
 from ..runs.record import Record
 from ..runs.text import lasting_name
 from .job import Context, Job
@@ -96,7 +97,8 @@ def _borrow(steps: Sequence[Step], work: Work, wanted: Record) -> list[str]:
     """Take over what the donor has of these steps. Return those that it settles."""
     if not (donor := work.job.donor):
         return []
-    agreed = [step for step in steps if not step.changes(donor.record(), wanted)]
+    theirs = as_donor(donor.record(), wanted)
+    agreed = [step for step in steps if not step.changes(theirs, wanted)]
     for name in (name for step in agreed for name in step.files(work)):
         work.folder.adopt(donor, name)
     return [step.name for step in agreed if step.files(work) and step.is_done(work)]

@@ -10,6 +10,7 @@ from ..fitting.statistics import curvature_file, stored_forms
 from ..recipe.settings import Recipe
 from ..runs import folder as names
 from ..runs.identity import CURVATURE_KEYS, TEXT_KEYS, changes
+from ..runs.migration import as_donor
 from ..runs.record import Record
 from . import training
 from .job import Context, Job
@@ -17,13 +18,10 @@ from .runner import Step, record_of
 from .text import cut_windows
 from .work import Work
 
-_SINCE_VERSION_2 = ("held_out_samples", "self_text")
-
 
 def _reading(keys: Collection[str]) -> Callable[[Record, Record], str]:
     def changed(before: Record, now: Record) -> str:
-        unknown = _SINCE_VERSION_2 if before.version == 1 else ()
-        return changes(before.fit, {k: v for k, v in now.fit.items() if k in {*keys} - {*unknown}})
+        return changes(before.fit, {k: v for k, v in now.fit.items() if k in keys})
 
     return changed
 
@@ -34,7 +32,7 @@ def _reading_the_fit(before: Record, now: Record) -> str:
 
 def _curvature_changes(before: Record, now: Record) -> str:
     """Whole matrices serve any recipe, and eigenpairs only one that reads the same."""
-    has = dict.fromkeys("ag") if before.version == 1 else stored_forms(Recipe(**before.recipe))
+    has = stored_forms(Recipe(**before.recipe))
     needs = stored_forms(Recipe(**now.recipe)) if now.training else {}
     serves = all(letter in has and has[letter] in (None, form) for letter, form in needs.items())
     return SENSITIVITY.changes(before, now) or ("" if serves else _reading_the_fit(before, now))
@@ -113,7 +111,8 @@ def check_donor(job: Job, context: Context) -> None:
     """Refuse a run to reuse statistics from, if they do not fit this one."""
     if not job.donor:
         return
-    theirs, ours, path = job.donor.record(), record_of(job, context), job.donor.path
+    ours, path = record_of(job, context), job.donor.path
+    theirs = as_donor(job.donor.record(), ours)
     if changed := SENSITIVITY.changes(theirs, ours):
         raise ShamanQError(
             f"The statistics in {path} do not fit this run: {changed}. "

@@ -14,7 +14,7 @@ from shamanq_formats.reader import read
 from ..progress import Progress
 from .folder import EARLIER, TRAINING, WORK, RunFolder
 from .identity import changes
-from .migration import move_files_of_version_1
+from .migration import fixed_changes, upgrade
 from .record import Record
 from .tensor_files import digest, load_json, load_tensors, save_json
 
@@ -63,9 +63,8 @@ def _reopen(
 ) -> list[Path]:
     stored = folder.record()
     retraining = changes(stored.training, wanted.training) if stored.training else ""
-    finished_without_fit = stored.version == 1 and _is_sound(folder.result)
-    changed = changes(stored.fit, wanted.fit) if stored.version == 1 else conflict(stored)
-    if changed := changed or (retraining if finished_without_fit else ""):
+    is_finished = folder.result.exists()
+    if changed := fixed_changes(stored, wanted, is_finished=is_finished) or conflict(stored):
         raise ShamanQError(
             f"{folder.path} holds another run: {changed}. "
             "Repeat the earlier command to go on with it, or choose another -o."
@@ -75,10 +74,8 @@ def _reopen(
     lost = _audit(folder, stored, progress)
     if not wanted.training and not changes(stored.fit, wanted.fit):
         return lost  # a forecast, which leaves the run as it is
-    if stored.version == 1:
-        if finished_without_fit and not lost:
-            return []
-        move_files_of_version_1(folder.path)
+    if not upgrade(folder.path, stored, is_finished=is_finished and not lost):
+        return []
     record = replace(wanted, licence=stored.licence or wanted.licence)
     if retraining:
         aside = _swap_training(folder, stored, record)
@@ -90,8 +87,9 @@ def _reopen(
 
 def _audit(folder: RunFolder, record: Record, progress: Progress) -> list[Path]:
     """Delete what is damaged, so that the run makes it again like anything else that it lacks."""
-    for path in folder.records if record.version > 1 else ():
-        if load_json(path) is None:
+    unsound = [path for path in folder.records if load_json(path) is None]
+    if len(unsound) < len(folder.records):  # or else the record is from before checksums
+        for path in unsound:
             progress.warn(f"{path} is missing or damaged, and is made again.")
     files = [*folder.lasting_files(), *(folder.path / WORK).rglob("*.safetensors")]
     damaged = [path for path in files if not _is_sound(path)]

@@ -10,7 +10,7 @@ import torch
 
 from ..method.tuning import Rated
 from ..recipe.settings import REMOVED, Recipe
-from .identity import fit_settings, text_settings, training_settings
+from .identity import changes, fit_settings, text_settings, training_settings
 from .record import Record
 from .tensor_files import Tensors, load_json
 
@@ -92,8 +92,30 @@ def settings_to_keep(
     return {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
 
 
-def move_files_of_version_1(folder: Path) -> None:
-    """A stop in the middle does no harm: the rest moves next time."""
+def as_donor(record: Record, wanted: Record) -> Record:
+    """Version 1 kept its curvature whole, and its statistics depend on fewer settings."""
+    if record.version > 1:
+        return record
+    later = {name: wanted.fit[name] for name in ("held_out_samples", "self_text")}
+    whole = {"eigenvalues": 0, "fresh_input": False}
+    return replace(record, fit=record.fit | later, recipe=record.recipe | whole)
+
+
+def fixed_changes(record: Record, wanted: Record, *, is_finished: bool) -> str:
+    """Say what differs of that which an earlier version fixed, and today's leaves open."""
+    if record.version > 1:
+        return ""
+    retraining = changes(record.training, wanted.training) if is_finished else ""
+    return changes(record.fit, wanted.fit) or retraining
+
+
+def upgrade(folder: Path, record: Record, *, is_finished: bool) -> bool:
+    """Put the files where they belong today, and say whether the run can take a new record.
+
+    A stop in the middle does no harm: the rest moves next time.
+    """
+    if record.version > 1 or is_finished:
+        return record.version > 1
     work = folder / "work"
     moves = {path: folder / "fit" / f"block-{path.name}" for path in work.glob("blocks/[0-9]*")}
     moves[work / "probe"] = folder / "fit" / "probe"
@@ -104,6 +126,7 @@ def move_files_of_version_1(folder: Path) -> None:
             source.replace(target)
     for activations in ("teacher", "student", "final-states", "varied"):
         shutil.rmtree(work / activations, ignore_errors=True)
+    return True
 
 
 def restore_training_of_version_1(state: Tensors, rated: Sequence[Rated]) -> int:

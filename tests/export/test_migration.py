@@ -57,6 +57,14 @@ def test_it_keeps_the_settings_that_it_stored_and_refuses_others():
     assert not Path("in-a-block/earlier").exists()
 
 
+def test_it_lends_its_curvature_to_another_budget(monkeypatch):
+    monkeypatch.setattr("shamanq_export.fitting.statistics.CurvatureFit", None)
+    given = COMMAND | dict(
+        bits=2.5, form="factors", held_out_samples=2, reuse_statistics="in-a-block"
+    )
+    assert quantize("teacher", "other", **given).held_out_kl
+
+
 def test_it_goes_on_with_no_network(monkeypatch, caplog):
     serve_data_sets(monkeypatch, offline=True)
     assert quantize("teacher", "in-training", **COMMAND | dict(calibration="some/data")).held_out_kl
@@ -68,6 +76,8 @@ def test_a_finished_run_stays_as_it_is_and_can_be_tuned():
     shutil.copy("finished.sqpk", "in-training/model-16.sqpk")
     record = Path("in-training/run.json").read_bytes()
     assert quantize("teacher", "in-training", **COMMAND).held_out_kl is None
+    with pytest.raises(ShamanQError, match="varied_windows was 2 and is now 4"):
+        quantize("teacher", "in-training", **COMMAND | dict(varied_windows=4))
     assert Path("in-training/run.json").read_bytes() == record
     tune("in-training", "tuned", teacher="teacher", calibration="text.txt", tokens=1500)
     assert kl_of("tuned/model-16.sqpk") < 0.9 * kl_of("finished.sqpk")
