@@ -38,11 +38,12 @@ def factorized_product(
 def rotate(x: Tensor, rotation: int) -> Tensor:
     """Pad the last dimension with zeros to a multiple of 32, and rotate it in Hadamard blocks."""
     x = torch.nn.functional.pad(x, (0, padded(x.shape[-1]) - x.shape[-1]))
-    parts = [
-        x[..., start:end].unflatten(-1, (-1, block)) @ torch.from_numpy(hadamard(block)).to(x)
-        for start, end, block in rotation_blocks(x.shape[-1], rotation)
-    ]
-    return torch.cat([part.flatten(-2) for part in parts], -1)
+    parts = []
+    for start, end, block in rotation_blocks(x.shape[-1], rotation):
+        # As one matrix: torch takes a transposed input row by row, several times slower.
+        turned = x[..., start:end].reshape(-1, block) @ torch.from_numpy(hadamard(block)).to(x)
+        parts.append(turned.view(*x.shape[:-1], end - start))
+    return torch.cat(parts, -1)
 
 
 def filter_windows(stored: Filter, rows: int, taps: Array) -> tuple[Tensor, Tensor]:
