@@ -1,5 +1,7 @@
 """What a default recipe does without, where the machine lacks the memory or the time for it."""
 
+from bisect import bisect
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -38,15 +40,25 @@ def can_write_text(model: Dimensions, recipe: Recipe, context: Context) -> bool:
     return False
 
 
-def training_within_reach(model: Dimensions, recipe: Recipe, context: Context) -> dict[str, Any]:
+def training_within_reach(
+    model: Dimensions, recipe: Recipe, sampled_share: float, context: Context
+) -> dict[str, Any]:
     """Return the settings that shorten the default training, or leave it out."""
-    plan = make_plan(model, recipe, context.machine, 0, fits=False)
-    lacks_memory, seconds = context.group.on_rank_zero(
-        lambda: (bool(plan.shortfall(recipe)), plan.seconds[stages.TRAINING])
-    )
+    plan, agreed = partial(make_plan, model, machine=context.machine), context.group.on_rank_zero
+
+    def seconds_of(tokens: int) -> float:
+        cut = replace(recipe, tokens=tokens)
+        return plan(cut, sampled_share=sampled_share, fits=False).seconds[stages.TRAINING]
+
+    lacks_memory = agreed(lambda: plan(recipe, sampled_share=0, fits=False).shortfall(recipe))
+    seconds = agreed(lambda: seconds_of(recipe.tokens))
     if not recipe.training_windows or (seconds <= _LONGEST_TRAINING and not lacks_memory):
         return {}
-    windows = 0 if lacks_memory else int(recipe.training_windows * _LONGEST_TRAINING / seconds)
+    # Scoring and the teacher's writing do not shrink in proportion.
+    budgets = range(recipe.seq_len, recipe.training_windows * recipe.seq_len, recipe.seq_len)
+    windows = (
+        0 if lacks_memory else agreed(lambda: bisect(budgets, _LONGEST_TRAINING, key=seconds_of))
+    )
     tokens = windows * recipe.seq_len if windows >= _FEWEST_WINDOWS else 0
     cause = "does not fit in memory" if lacks_memory else f"would take {format_duration(seconds)}"
     instead = f"it gets {tokens:,} tokens" if tokens else "the run does without it"

@@ -67,10 +67,8 @@ def checked_plan(
     fits: bool,
 ) -> Plan:
     """Plan a run. A dry run only warns of this machine, since the run may be meant for another."""
-    weights, sampled = dict(map(split_weight, sources)), SAMPLED_SHARES[recipe.default_text]
-    sampled = weights.get(SELF, 0) / sum(weights.values()) if sources else sampled
     model = _dimensions(teacher, layers)
-    plan = make_plan(model, recipe, context.machine, float(sampled), fits=fits)
+    plan = make_plan(model, recipe, context.machine, _sampled_share(recipe, sources), fits=fits)
     wants_signs = recipe.distill_sign_rate and recipe.training_windows and model.signs
     if shortfall := plan.shortfall(recipe):
         if context.options.plan_for or not context.options.dry_run:
@@ -122,6 +120,12 @@ def read_text(
     return read_default_text(read, *given, writes=writes)
 
 
+def _sampled_share(recipe: Recipe, sources: Sequence[str]) -> float:
+    if not (weights := dict(map(split_weight, sources))):
+        return SAMPLED_SHARES[recipe.default_text]
+    return float(weights.get(SELF, 0) / sum(weights.values()))
+
+
 def _dimensions(teacher: Teacher, layers: Mapping[str, Layer]) -> Dimensions:
     return dimensions_of(teacher.config, teacher.structure, list(layers.values()))
 
@@ -169,13 +173,12 @@ def _job_for(teacher: Teacher, request: Request, context: Context) -> Job:
     layers, calibration = planned_layers(teacher.structure, recipe), None
     sources, model = [*map(lasting_name, options.sources)], _dimensions(teacher, layers)
     writes = bool(sources) or can_write_text(model, recipe, context)
+    planned = sources if writes else DATA_SETS
     if request.leaves_the_training_open and not (options.stored and options.stored.training):
-        shorter = training_within_reach(model, recipe, context)
+        shorter = training_within_reach(model, recipe, _sampled_share(recipe, planned), context)
         kept |= {name: [getattr(recipe, name), value] for name, value in shorter.items()}
         recipe = replace(recipe, **shorter)
-    plan = checked_plan(
-        teacher, layers, recipe, sources if writes else DATA_SETS, context, fits=True
-    )
+    plan = checked_plan(teacher, layers, recipe, planned, context, fits=True)
     if sources or not options.dry_run:
         calibration = read_text(
             teacher, recipe, sources, options.encoding, context, {}, writes=writes

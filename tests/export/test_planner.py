@@ -180,10 +180,15 @@ def test_a_70b_fits_one_24_gb_card_and_does_without_its_own_text(tmp_path, caplo
     assert plan.estimated_seconds_by_step["text"] == 0 < plan.estimated_memory_bytes < 21.6e9
 
 
-def test_a_default_training_is_cut_to_half_a_day_and_a_given_one_is_not(tmp_path, caplog):
+def test_a_default_training_is_cut_to_half_a_day_and_a_given_one_is_not(
+    tmp_path, caplog, monkeypatch
+):
+    rates = machines.Rates(fp32=2e11, bf16=9e11, bandwidth=4e10, encoding=2e6)
+    monkeypatch.setattr(machines, "_measured_rates", lambda *_: rates)
     plan = partial(quantize, qwen3(tmp_path, "4B"), dry_run=True, plan_for="host=200GB")
+    plan = partial(plan, precision="bf16")
     assert plan(tokens="3M").trained_tokens >= 3e6 and not caplog.text
-    assert plan().estimated_seconds_by_step["training"] < 13 * 3600
+    assert 11 * 3600 < plan().estimated_seconds_by_step["training"] <= 12 * 3600
     assert "The usual training would take" in caplog.text
 
 
