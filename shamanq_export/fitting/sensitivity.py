@@ -18,7 +18,7 @@ from ..method.curvature import TINY, diagonal_of
 from ..method.head import Head, sampled_label_backward
 from ..method.incoherence import InputSide, OutputSide, input_side, output_side
 from ..method.moments import Moment, OutputMoment, Total, token_weights
-from ..models.placement import device_of, visiting
+from ..models.placement import device_of, dtype_of, visiting
 from ..models.replay import Block
 from ..models.structure import LayerInfo, Structure, weight_of
 from ..models.teacher import Model
@@ -141,7 +141,8 @@ def measure_sensitivity(
         _take_through_head(stream, head.to(device), tables, recipe.seed)
         for block in reversed(blocks[first:]):
             measurements = [
-                _Measurement(model, structure, ls, device) for ls in missing[block.index]
+                _Measurement(model, structure, layers, dtype_of(block.module))
+                for layers in missing[block.index]
             ]
             _take_back(stream, block, measurements, tables)
             for measurement in measurements:
@@ -187,8 +188,9 @@ class _Measurement:
     """A of one input, and G of each layer that reads it."""
 
     def __init__(
-        self, model: Model, structure: Structure, layers: list[str], device: torch.device
+        self, model: Model, structure: Structure, layers: list[str], dtype: torch.dtype
     ) -> None:
+        device = device_of(model)
         self.layers, self._device = layers, device
         self._modules = {name: model.get_submodule(name) for name in layers}
         self._powers = {
@@ -198,10 +200,10 @@ class _Measurement:
         first = structure.layers[layers[0]]
         self.width = first.shape.columns
         copies = range(input_copies(layers[0], first))
-        self._inputs = [Moment(first.shape.columns, device) for _ in copies]
+        self._inputs = [Moment(first.shape.columns, device, dtype) for _ in copies]
         self._outputs = {
             name: OutputMoment(
-                info.shape.rows, info.shape.copies, device, dense=has_dense_output(info)
+                info.shape.rows, info.shape.copies, device, dtype, dense=has_dense_output(info)
             )
             for name in layers
             for info in [structure.layers[name]]

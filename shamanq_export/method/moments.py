@@ -15,21 +15,31 @@ _LENT_TOKENS = 32  # by the other experts, to the diagonal of one's G
 
 
 class Moment:
-    """The weighted mean of x xᵀ. Only its lower triangle is summed."""
+    """The weighted mean of x xᵀ. Only its lower triangle is summed.
 
-    def __init__(self, width: int, device: torch.device) -> None:
+    Each batch is multiplied in `dtype`, and the sums are FP32.
+    """
+
+    def __init__(
+        self, width: int, device: torch.device, dtype: torch.dtype = torch.float32
+    ) -> None:
         step = max(_NARROWEST_STRIP, -(-width // _STRIPS))
         self._starts = range(0, width, step)
         shapes = [(min(step, width - at), min(at + step, width)) for at in self._starts]
         self._strips = [torch.zeros(shape, device=device) for shape in shapes]
-        self.tokens = 0
+        self._dtype, self.tokens = dtype, 0
 
     def add(self, x: Tensor, weights: Tensor) -> None:
         """x [tokens, width], weights [tokens]"""
-        weighted = x * weights[:, None]
+        # One factor for both sides keeps the product a Gram matrix, however it is rounded.
+        x = (x * weights.sqrt()[:, None]).to(self._dtype)
         for start, strip in zip(self._starts, self._strips, strict=True):
             end = strip.shape[1]
-            strip.addmm_(weighted[:, start:end].T, x[:, :end])
+            left, right = x[:, start:end].T, x[:, :end]
+            if x.dtype == strip.dtype:
+                strip.addmm_(left, right)
+            else:
+                strip += left.contiguous() @ right.contiguous()
         self.tokens += len(x)
 
     def pool(self, total: Total) -> None:
@@ -54,8 +64,10 @@ class OutputMoment:
     A has a mean diagonal of 1, so G takes the size of each token's input, and with it the scale.
     """
 
-    def __init__(self, rows: int, copies: int, device: torch.device, *, dense: bool) -> None:
-        self._dense = Moment(rows, device) if dense else None
+    def __init__(
+        self, rows: int, copies: int, device: torch.device, dtype: torch.dtype, *, dense: bool
+    ) -> None:
+        self._dense = Moment(rows, device, dtype) if dense else None
         self._diagonals = torch.zeros(copies, rows, device=device)
         self._counts = torch.zeros(copies, 1, device=device)
 

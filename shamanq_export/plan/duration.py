@@ -26,6 +26,7 @@ _READS_TO_MEASURE = 7  # of the teacher: its hash, three checks, both ways, and 
 _OPTIMIZER_TRAFFIC = 60  # bytes for each sign in a step, the taking of its sign included
 _ADMM_TRAFFIC = 200  # likewise, in an iteration
 _LOGIT_TRAFFIC = 40
+_SUM_TRAFFIC = 12  # for each entry of a moment, when a window is added
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,10 +45,10 @@ class DurationModel:
         model, recipe, processes = self.model, self.recipe, self.machine.processes
         size = sum(model.measuring_bytes) * recipe.reads_sensitivity / processes
         # Each sum takes four bytes, and layers that share an input make it once.
-        window = (
-            self._solve(2 * recipe.seq_len * size / 5) + self._head(model.vocabulary, 2) / processes
-        )
-        window += 3 * self._pass(model.weights) / processes
+        rates = self.machine.rates
+        of_a_sum = 2 * recipe.seq_len / (_IN_A_SOLVE * rates.bf16) + _SUM_TRAFFIC / rates.bandwidth
+        passes = 3 * self._pass(model.weights) + self._head(model.vocabulary, 2)
+        window = size / 5 * of_a_sum + passes / processes
         cubes = sum(shape.columns**3 for shape in model.shapes) * recipe.reads_sensitivity
         # Each block writes and reads the states of a window, and their gradients in FP32.
         states = 2 * (self.machine.dtype.itemsize + 4) * recipe.seq_len * model.width * model.blocks

@@ -78,8 +78,10 @@ class MemoryModel:
         if not self.recipe.reads_sensitivity:
             return max(passing, at_the_head)
         sums = sum(model.measuring_bytes) // model.blocks
+        widest = max(shape.columns for shape in model.shapes) ** 2
+        passing += widest // 4 * (self._low < 4)  # a strip's product, before it is added
         # A and its root, and then its feedback; and a layer's weight with its squares.
-        factoring = 10 * max(shape.columns for shape in model.shapes) ** 2 + 10 * largest
+        factoring = 10 * widest + 10 * largest
         at_once = max(min(WEIGHTS_AT_ONCE.get(self.machine.kind, 0), model.block_weights), largest)
         return max(sums + passing, at_the_head, factoring, sums // 2 + 20 * at_once)
 

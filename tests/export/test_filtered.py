@@ -115,6 +115,17 @@ def test_a_moment_in_strips_equals_the_dense_one():
     torch.testing.assert_close(moment.result(), (x.T * weights) @ x / 50)
 
 
+def test_bf16_products_move_a_moment_far_less_than_its_damping():
+    x = (torch.randn(8192, 300) + 2) * torch.logspace(-2, 3, 300)  # correlated, of unlike sizes
+    weights, moment = torch.rand(len(x)), Moment(300, CPU, torch.bfloat16)
+    for part in zip(x.split(256), weights.split(256), strict=True):
+        moment.add(*part)
+    wanted = (x.double().T * weights) @ x.double() / len(x)
+    sizes = wanted.diagonal().sqrt()
+    error = (moment.result() - wanted) / sizes / sizes[:, None]
+    assert 1e-4 < torch.linalg.matrix_norm(error, 2) < 0.02
+
+
 @pytest.mark.parametrize("family", ["gpt2", "gemma4_text", "qwen3_5_moe_text"])
 def test_the_streamed_gradients_are_those_of_one_backward_pass(tmp_path, family):
     model, ids = tiny.model_of(family), torch.tensor(tiny.some_ids(24))
