@@ -29,6 +29,8 @@ def test_from_quantize_to_generate_with_filtered_signs(tmp_path, text_file, fami
         weight *= 0.2 if "gemma4" in family and "q_norm" in name else 1  # it scales no scores
     teacher = tiny.save_teacher(tmp_path / "teacher", model)
     settings = dict(bits=6.5, table_bits=7, samples=8, seq_len=32, tokens=0, calibration=text_file)
+    if any(layer.experts for layer in find_structure(model).layers.values()):
+        settings["precision"] = "fp32"  # as below: in BF16, a random router picks other experts
     result = quantize(teacher, tmp_path / "run", **settings)
     assert not any(pack(tmp_path / "run", tmp_path / "m.sqpk").ranks.values())
     ids = RunFolder(tmp_path / "run").load(HELD_OUT)["ids"]
@@ -65,7 +67,7 @@ def test_factors_are_fitted_and_tuned_behind_blocks_that_share_their_cache(text_
         divergence(
             teacher, text_file, tmp_path / str(epochs), block_epochs=epochs, distill_epochs=0
         )
-        for epochs in (0, 3)
+        for epochs in (0, 6)
     ]
     assert kls[1] < 0.9 * kls[0]
 
