@@ -1,4 +1,4 @@
-"""The processes of one run, under torchrun. A process on its own is a group of one."""
+"""The processes that share one run under torchrun. A process on its own is a group of one."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -16,44 +16,48 @@ from shamanq_formats.errors import first_line
 
 _Item = TypeVar("_Item")
 
-_PATIENCE = timedelta(hours=24)  # processes wait for each other through hours of solving
+_TIMEOUT = timedelta(hours=24)  # processes wait for each other through hours of solving
 
 
 @dataclass(frozen=True, slots=True)
 class ProcessGroup:
-    index: int = 0
+    rank: int = 0
     size: int = 1
 
     @property
     def is_rank_zero(self) -> bool:
-        return self.index == 0
+        return self.rank == 0
 
     def share(self, items: Sequence[_Item]) -> Sequence[_Item]:
-        return items[self.index :: self.size]
+        """Return the items that this process is to work on."""
+        return items[self.rank :: self.size]
 
-    def rounds(self, count: int) -> list[tuple[int, bool]]:
-        """This process's item in each round, and whether it counts.
+    def padded_share(self, count: int) -> list[tuple[int, bool]]:
+        """Share out `count` indices so that every process gets equally many.
 
-        One with none left repeats the last, since the others wait for it inside a sharded model.
+        A sharded model runs in all processes at once, so a process with no index left repeats the
+        last one. Each index comes with a flag that is false for such a repeat.
         """
-        places = range(self.index, count + self.index, self.size)
-        return [(min(place, count - 1), place < count) for place in places]
+        indices = range(self.rank, count + self.rank, self.size)
+        return [(min(index, count - 1), index < count) for index in indices]
 
     def sum(self, tensor: Tensor) -> Tensor:
-        """In place."""
+        """Add up a tensor over all processes, in place."""
         self._call(dist.all_reduce, tensor)
         return tensor
 
     def gather(self, value: _Item) -> list[_Item]:
+        """Return the value of every process, in the order of their ranks."""
         values = [value] * self.size
         self._call(dist.all_gather_object, values, value)
         return values
 
     def wait(self) -> None:
+        """Wait until every process has come this far."""
         self.sum(torch.zeros(1))
 
     def on_rank_zero(self, compute: Callable[[], _Item]) -> _Item:
-        """Rank zero computes, and every process gets its result or its refusal."""
+        """Call `compute` in rank zero alone. Every process gets its result, or its ShamanQError."""
         if self.size == 1:
             return compute()
         try:
@@ -74,7 +78,7 @@ class ProcessGroup:
             collective(*arguments)
         except RuntimeError as error:
             raise ShamanQError(
-                f"Process {self.index} lost touch with the others: {first_line(error)}. "
+                f"Process {self.rank} lost touch with the others: {first_line(error)}. "
                 "Run the same command again to go on."
             ) from error
 
@@ -83,11 +87,12 @@ ALONE = ProcessGroup()
 
 
 def local_processes() -> int:
-    """How many processes share this machine."""
+    """Return how many processes of the run share this machine."""
     return int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
 
 
 def launched_processes() -> int:
+    """Return how many processes the run has on all machines."""
     if dist.is_available() and dist.is_initialized():
         return int(dist.get_world_size())
     return int(os.environ.get("WORLD_SIZE", "1"))
@@ -97,11 +102,12 @@ def launched_as_rank_zero() -> bool:
     return launched_processes() == 1 or os.environ.get("RANK") == "0"
 
 
-def own_device(device: torch.device) -> torch.device:
-    """Under torchrun, each process of a machine takes its own GPU."""
+def device_of_this_process(device: torch.device) -> torch.device:
+    """Select this process's own GPU under torchrun. Otherwise return `device` as it is."""
     if device.type != "cuda" or "LOCAL_RANK" not in os.environ:
         return device
-    if (gpus := torch.cuda.device_count()) < local_processes():
+    gpus = torch.cuda.device_count()
+    if gpus < local_processes():
         raise ShamanQError(
             f"{local_processes()} processes need a GPU each, and there are {gpus}. "
             "Lower --nproc-per-node."
@@ -111,16 +117,17 @@ def own_device(device: torch.device) -> torch.device:
 
 
 @contextmanager
-def joined(device: torch.device) -> Iterator[ProcessGroup]:
+def join_processes(device: torch.device) -> Iterator[ProcessGroup]:
+    """Connect to the other processes that torchrun launched, if there are any."""
     if dist.is_available() and dist.is_initialized():
         yield ProcessGroup(dist.get_rank(), dist.get_world_size())
     elif launched_processes() == 1:
         yield ALONE
     else:
-        # What lies on the host goes through gloo even on GPUs.
+        # Tensors on the host go through gloo even when the run uses GPUs.
         backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
-        with _output_as_errors():  # torch 2.9's gloo prints a greeting where our results go
-            dist.init_process_group(backend, timeout=_PATIENCE)
+        with _stdout_to_stderr():  # torch 2.9's gloo prints a greeting where our results go
+            dist.init_process_group(backend, timeout=_TIMEOUT)
         try:
             yield ProcessGroup(dist.get_rank(), dist.get_world_size())
         finally:
@@ -128,11 +135,11 @@ def joined(device: torch.device) -> Iterator[ProcessGroup]:
 
 
 @contextmanager
-def _output_as_errors() -> Iterator[None]:
-    output = os.dup(1)
+def _stdout_to_stderr() -> Iterator[None]:
+    stdout = os.dup(1)
     os.dup2(2, 1)
     try:
         yield
     finally:
-        os.dup2(output, 1)
-        os.close(output)
+        os.dup2(stdout, 1)
+        os.close(stdout)

@@ -1,4 +1,4 @@
-"""How long work reports itself. The command line draws bars; the library is silent."""
+"""How long work reports its progress. The command line draws bars, and the library only logs."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,20 +9,25 @@ _Item = TypeVar("_Item")
 
 
 class Progress:
-    def expect(self, stages: Mapping[str, float]) -> None:
-        """The stages to come, in order, with the seconds estimated for each."""
+    """A run consists of steps, and a step of tasks, which may be nested."""
+
+    def expect(self, seconds_by_step: Mapping[str, float]) -> None:
+        """Announce the steps to come, in order, with the estimated seconds of each."""
 
     @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
+    def step(self, name: str) -> Iterator[None]:
         yield
 
     @contextmanager
-    def task(self, description: str, steps: int, done: int = 0) -> Iterator[Callable[[], None]]:
-        """Yield a function to call after each step. An earlier attempt took the first `done`."""
+    def task(self, description: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
+        """Yield a function to call after each of `total` units of work.
+
+        `done` is the number of units that an earlier attempt finished.
+        """
         yield lambda: None
 
     def status(self, figures: str) -> None:
-        """The latest figures of the running task."""
+        """Show the latest figures of the running task, such as its loss."""
 
     def note(self, message: str) -> None:
         logging.getLogger("shamanq").info(message)
@@ -31,6 +36,7 @@ class Progress:
         logging.getLogger("shamanq").warning(message)
 
     def track(self, items: Sequence[_Item], description: str) -> Iterator[_Item]:
+        """Yield the items as a task, with one unit of work for each."""
         with self.task(description, len(items)) as advance:
             for item in items:
                 yield item
@@ -38,7 +44,7 @@ class Progress:
 
 
 class Silent(Progress):
-    """For what has been said already, or what another process says."""
+    """Drops warnings, for work that repeats itself or that another process reports."""
 
     def warn(self, message: str) -> None:
         pass

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 import shamanq_export
 from shamanq_export.cli import main as export_main
-from shamanq_export.models.teacher import silence_transformers
+from shamanq_export.model.origin import silence_transformers
 from shamanq_runtime.cli import main as run_main
 from shamanq_runtime.kernels.cpu.runner import instruction_sets
 from tests import tiny

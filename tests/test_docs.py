@@ -1,11 +1,10 @@
 import re
-from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 
 import pytest
 
-from shamanq_export.recipe.settings import Recipe
+from shamanq_export.config.settings import SETTING_NAMES
 from tests import tiny
 
 ROOT = Path(__file__).parents[1]
@@ -49,12 +48,22 @@ def test_links_lead_to_files_and_headings():
 
 
 def test_the_method_page_names_real_functions():
-    named = re.findall(r"`([a-z]+)\.([a-zA-Z_]+)`", (ROOT / "docs" / "method.md").read_text())
+    page = (ROOT / "docs" / "method.md").read_text()
+    named = re.findall(r"`((?:[a-z_]+\.)+)([a-zA-Z_]+)`", page)
     assert len(named) > 15
     for module, name in named:
-        assert hasattr(import_module(f"shamanq_export.method.{module}"), name)
+        assert hasattr(import_module(f"shamanq_export.{module[:-1]}"), name), module + name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_that_a_page_names_exist(page):
+    folders = ("formats", "runtime", "shamanq_export", "tests", "tools")
+    files = [path.as_posix() for folder in folders for path in (ROOT / folder).rglob("*.*")]
+    files += [path.as_posix() for path in ROOT.iterdir()]
+    for name in re.findall(r"`([a-z_/]+\.(?:py|c|h))`", page.read_text()):
+        assert any(file.endswith(f"/{name}") for file in files), name
 
 
 def test_every_recipe_setting_is_explained():
     page = (ROOT / "docs" / "recipes.md").read_text()
-    assert not [setting.name for setting in fields(Recipe) if f"`{setting.name}`" not in page]
+    assert not [name for name in SETTING_NAMES if f"`{name}`" not in page]

@@ -10,7 +10,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from shamanq_export.recipe.presets import PRESETS
+from shamanq_export.config.presets import PRESETS
 from shamanq_runtime.engines.native.engine import NativeEngine
 from shamanq_runtime.engines.protocol import Scores
 from shamanq_runtime.kernels.cpu import abi
@@ -20,6 +20,7 @@ from tools import (
     bench_quality,
     check_sameness,
     check_shortcuts,
+    compare_checkouts,
     compare_recipes,
     count_work,
     measured,
@@ -90,6 +91,13 @@ def test_an_interrupted_row_counts_the_time_of_every_attempt(tmp_path, monkeypat
         compare_recipes.export(record, 500, "interrupted")
     assert compare_recipes.export(record, 100, "finished") == {"bpw": 1, "seconds": 600}
     assert list(tmp_path.iterdir()) == [record]
+
+
+def test_two_checkouts_differ_in_what_is_changed_missing_or_new():
+    before = {"kept": "1", "changed": "2", "missing": "3"}
+    after = {"kept": "1", "changed": "4", "new": "5"}
+    lines = compare_checkouts.differences(before, after)
+    assert [line.partition(":")[0] for line in lines] == ["changed", "missing", "new"]
 
 
 def test_the_work_of_many_threads_is_counted_by_phase(tmp_path):

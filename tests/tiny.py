@@ -6,12 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch.distributions import Categorical, kl_divergence
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
-from shamanq_export.commands.unpack import unpack
-from shamanq_export.method.codes import filter_of
-from shamanq_export.models.teacher import tokenizer_assets
-from shamanq_export.runs.folder import RunFolder
+from shamanq_export.api.unpack import unpack
+from shamanq_export.data.calibration import read_calibration
+from shamanq_export.model.tokenizer import tokenizer_assets
+from shamanq_export.progress import Progress
+from shamanq_export.run.folder import RunFolder
+from shamanq_export.trellis.codes import filter_of
 from shamanq_formats.manifest import Layer
 from shamanq_formats.reader import read
 from shamanq_formats.writer import write
@@ -88,21 +91,18 @@ NATIVE_FAMILIES = [family for family in FAMILIES if family not in ("opt", "gpt_n
 # Of the worst token's logits. The FP16 cache and 14-bit sums give up to 3e-3 in these models.
 CPU_ERROR = 6e-3
 
-# A whole run in about a second.
-FAST = dict(
-    preset="quick",
-    bits=2.0,
-    form="factors",
-    samples=6,
-    seq_len=32,
-    admm_iterations=6,
-    block_epochs=1,
-    distill_epochs=1,
-    held_out_samples=2,
-    evaluations=1,
-    precision="fp32",
-)
-FILTERED = FAST | dict(form="auto", bits=3.5, block_epochs=0)
+# Whole runs in about a second. They cut the amounts of work, and leave every choice to the default
+# preset. The teacher writes the text, since the tests have no network.
+_SHORT = dict(samples=6, seq_len=32, held_out_samples=2, default_text="self", precision="fp32")
+_SHORT_FIT = dict(curvature_passes=1, eigenvalues=128, admm_iterations=6, block_epochs=1)
+_SHORT_TRAINING = dict(varied_windows=0, distill_epochs=1, evaluations=1)
+FAST = _SHORT | _SHORT_FIT | _SHORT_TRAINING  # the bare command: trained factors, at one bit
+FILTERED = _SHORT | dict(bits=3.5)
+
+
+def sized(size):
+    """The settings of `quantize --size`."""
+    return _SHORT | dict(size=size)
 
 
 def flags_of(settings):
@@ -155,6 +155,12 @@ def packed_file(
     return path
 
 
+def calibration_of(sources, recipe):
+    return read_calibration(
+        sources, recipe=recipe, tokenizer=tokenizer_of(), vocabulary=VOCABULARY, progress=Progress()
+    )
+
+
 def flat_table(table, bits):
     """As format version 1 has them, at any bits."""
     return replace(table, bits=bits, frequent_rows=table.rows // 20 * (bits < 8))
@@ -175,6 +181,21 @@ def stock_model(path):
     if not folder.exists():
         unpack(read(path), folder)
     return AutoModelForCausalLM.from_pretrained(folder).eval().requires_grad_(False)
+
+
+def greedy_ids(path, prompt, count):
+    """The tokens that stock transformers generates from a packed file."""
+    tokenizer = tokenizer_of()
+    ids = torch.tensor([tokenizer.encode(prompt)])
+    unused = list(range(len(tokenizer), VOCABULARY))
+    options = dict(max_new_tokens=count, do_sample=False, suppress_tokens=unused, use_cache=False)
+    written = stock_model(path).generate(ids, **options)[0, ids.shape[1] :].tolist()
+    return [token for token in written if token != END_ID]
+
+
+def kl_between(teacher_logits, student_logits):
+    teacher, student = (Categorical(logits=z.double()) for z in (teacher_logits, student_logits))
+    return float(kl_divergence(teacher, student).mean())
 
 
 def relative_error(found, wanted):

@@ -26,9 +26,10 @@ from packaging.version import Version
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 import shamanq_export
-from shamanq_export.fitting.encoders import encoding_rate
-from shamanq_export.models.teacher import silence_transformers, tokenizer_assets
-from shamanq_export.runs.folder import RunFolder
+from shamanq_export.model.origin import silence_transformers
+from shamanq_export.model.tokenizer import tokenizer_assets
+from shamanq_export.run.folder import RunFolder
+from shamanq_export.trellis.encoder import encoding_rate
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 from shamanq_formats.reader import read
@@ -115,7 +116,9 @@ class Bench:
         given |= self._settings()
         shamanq_export.tune(self._file(shape, 1.0, teacher), run, teacher=teacher, **given)
         points = [
-            point for point in (RunFolder(run).record().history or {})["points"] if "loss" in point
+            point
+            for point in (RunFolder(run).load_record().history or {})["points"]
+            if "loss" in point
         ]
         first, last = points[len(points) // 4], points[-1]
         rate = (last["tokens"] - first["tokens"]) / max(last["seconds"] - first["seconds"], 0.1)

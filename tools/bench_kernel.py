@@ -9,7 +9,8 @@ import click
 import numpy as np
 import torch
 
-from shamanq_export.method.ranks import Shape, floor_rank
+from shamanq_export.allocate.ranks import floor_rank
+from shamanq_export.model.shape import Shape
 from shamanq_formats.manifest import Layer
 from shamanq_runtime.kernels.cpu.runner import Runner, bind_linear
 from tools.synthetic_model import random_parts
@@ -45,7 +46,7 @@ def main(threads: int, megabytes: int, rounds: int) -> None:
         "| layer | shape | rank | torch FP32 | ours | ours, GB/s | ratio |\n" + "|---" * 7 + "|"
     )
     for name, shape in QWEN3_4B.items():
-        layer = Layer(shape.rows, shape.columns, floor_rank(shape.ideal_rank(1.0)))
+        layer = Layer(shape.rows, shape.columns, floor_rank(shape.rank_at_bits(1.0)))
         x = torch.randn(shape.columns)
         packed = [
             bind_linear(layer, random_parts(layer, random))

@@ -19,7 +19,7 @@ import click
 import numpy as np
 from transformers import AutoConfig
 
-from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS
+from shamanq_export.trellis.embedding_size import DEFAULT_TABLE_BITS
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.writer import write
 from shamanq_runtime.benchmark import filled_cache, time_decode, time_prefill

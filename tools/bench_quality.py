@@ -22,11 +22,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from torch import Tensor
 
+from shamanq_export.data.corpus import interleave, tokenize
 from shamanq_export.data.sources import SourceReader
-from shamanq_export.data.windows import interleave, tokenize
-from shamanq_export.models import teacher as teachers
-from shamanq_export.models.replay import find_head
-from shamanq_export.scoring import windows as scoring
+from shamanq_export.evaluate import scores as scoring
+from shamanq_export.model.loading import load_model
+from shamanq_export.model.origin import Origin, silence_transformers
+from shamanq_export.model.tokenizer import load_tokenizer
+from shamanq_export.model.tracing import find_head
 from shamanq_formats.atomic import written_aside
 from shamanq_formats.reader import read
 from shamanq_runtime.engines.selection import open_engine
@@ -79,17 +81,17 @@ def _kept(path: Path, measure: Callable[[], Any]) -> Any:
 
 class Bench:
     def __init__(self, model: str, length: int, folder: Path) -> None:
-        origin = teachers.Origin(model)
-        self.teacher, self.folder = teachers.load_model(origin).float(), folder
-        self.tokenizer, self._length = teachers.load_tokenizer(origin), length
+        origin = Origin(model)
+        self.teacher, self.folder = load_model(origin).float(), folder
+        self.tokenizer, self._length = load_tokenizer(origin), length
         head = find_head(self.teacher)
         self._head = replace(head, weight=head.weight.detach())  # so that it stays the teacher's
-        self._texts: dict[str, list[tuple[Tensor, Tensor]]] = {}
+        self._texts: dict[str, list[scoring.Reference]] = {}
 
     def windows_of(self, source: str) -> Tensor:
         documents = SourceReader(None, click.echo, 1 << 22).read(source)
         corpus = tokenize(source, documents, self.tokenizer, self.teacher.config.vocab_size)
-        return corpus.consecutive_windows(self._length).long()
+        return corpus.consecutive_sequences(self._length).long()
 
     def calibration(self, sources: Sequence[str]) -> Tensor:
         each = -(-(_IMPORTANCE_WINDOWS + _JUDGING_WINDOWS) // len(sources))
@@ -99,9 +101,10 @@ class Bench:
     def add_text(self, name: str, windows: Tensor) -> None:
         path = self.folder / f"teacher-{name}-{len(windows)}x{self._length}.pt"
         if not path.exists():
+            states = [scoring.reference_for(self.teacher, ids).teacher_states for ids in windows]
             with written_aside(path) as aside:
-                torch.save([scoring.teacher_states(self.teacher, ids) for ids in windows], aside)
-        self._texts[name] = list(zip(windows, torch.load(path), strict=True))
+                torch.save(states, aside)
+        self._texts[name] = list(map(scoring.Reference, windows, torch.load(path)))
 
     @contextmanager
     def teacher_with(self, weights: Mapping[str, Tensor]) -> Iterator[scoring.Predictor]:
@@ -113,7 +116,7 @@ class Bench:
             self.teacher.get_parameter(name).data = weight
 
     def score(self, predict: scoring.Predictor, text: str) -> dict[str, float]:
-        scores = scoring.score_windows(predict, self._head, self._texts[text])
+        scores = scoring.score_sequences(predict, self._head, self._texts[text])
         return {
             "kl": float(scores.kl.mean()),
             "perplexity": scores.perplexity,
@@ -207,7 +210,7 @@ def main(
         raise click.UsageError(f"There is no {program}. Install llama.cpp, or give its path.")
     if not all("=" in text for text in texts):
         raise click.UsageError("Give each --text as NAME=FILE.")
-    teachers.silence_transformers()
+    silence_transformers()
     folder.mkdir(parents=True, exist_ok=True)
     bench, named = Bench(model, seq_len, folder), dict(text.split("=", 1) for text in texts)
     for name, source in named.items():

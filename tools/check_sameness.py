@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from shamanq_export.data.plain_questions import QUESTIONS
+from shamanq_export.data.questions import QUESTIONS
 from shamanq_formats.reader import read
 from shamanq_runtime.engines.selection import open_engine
 from shamanq_runtime.model import Model

@@ -114,7 +114,7 @@ class Case:
         else:
             self.results[f"{self.folder}/{key}"] = value
 
-    def quantize(self, family: str, run: str = "run", **settings: Any) -> None:
+    def quantize(self, family: str, run: str = "run", /, **settings: Any) -> None:
         settings = {"calibration": self.text} | settings
         result = shamanq_export.quantize(self.inputs / family, self.folder / run, **settings)
         self.note_run(run, result)

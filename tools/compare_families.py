@@ -15,8 +15,8 @@ from torch import Tensor
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 import shamanq_export
-from shamanq_export.method.tuning import cosine_decay
-from shamanq_export.models.teacher import silence_transformers
+from shamanq_export.distill.optimizer import cosine_decay
+from shamanq_export.model.origin import silence_transformers
 
 _VOCABULARY, _LENGTH, _BATCH, _RATE = 1024, 64, 16, 1.5e-3
 _RAMP, _SMOOTHING, _MOST_STEPS = 100, 20, 10_000  # steps

@@ -10,7 +10,7 @@ import gguf
 import llama_cpp
 import numpy as np
 
-from shamanq_export.models.teacher import load_skeleton
+from shamanq_export.model.loading import load_skeleton
 from shamanq_runtime.engines.protocol import Scores, Span
 
 _BATCH = 512

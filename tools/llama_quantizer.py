@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from shamanq_export.models.replay import final_hidden
-from shamanq_export.models.structure import find_structure
-from shamanq_export.models.teacher import Model, Tokenizer
+from shamanq_export.model.origin import Model, Tokenizer
+from shamanq_export.model.structure import find_structure
+from shamanq_export.model.tracing import final_hidden
 
 _ARCHITECTURES = {"gpt2": gguf.MODEL_ARCH.GPT2, "llama": gguf.MODEL_ARCH.LLAMA}
 
@@ -58,14 +58,14 @@ class LlamaQuantizer:
         """Read either the tables or the layers of a quantized file."""
         stored = {tensor.name: tensor for tensor in gguf.GGUFReader(path).tensors}
         structure, weights = self._structure, {}
-        for module in structure.tables if tables else structure.layers:
+        for module in structure.embeddings if tables else structure.layers:
             tensor = stored[self._names[f"{module}.weight"]]
             weight = torch.tensor(gguf.dequantize(tensor.data, tensor.tensor_type))
             if (order := _rotary_order(self._teacher, module, len(weight))) is not None:
                 weight = weight[order.argsort()]
             is_transposed = not tables and structure.layers[module].transposed
             weights[f"{module}.weight"] = weight.T if is_transposed else weight
-        size = sum(int(stored[self._names[f"{m}.weight"]].n_bytes) for m in structure.tables)
+        size = sum(int(stored[self._names[f"{m}.weight"]].n_bytes) for m in structure.embeddings)
         return Part(weights, size if tables else path.stat().st_size - size)
 
     def _write_importance(self, windows: Tensor) -> None:

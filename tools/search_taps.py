@@ -12,7 +12,7 @@ import click
 import numpy as np
 from numpy.typing import NDArray
 
-from shamanq_export.method.codes import CODES_FILE, LENGTH, RATES
+from shamanq_export.trellis.codes import CODES_FILE, LENGTH, RATES
 from shamanq_formats.atomic import written_aside
 from shamanq_formats.filters import PHASES, SEGMENT
 from shamanq_runtime.kernels.cpu.encoder import CpuEncoder

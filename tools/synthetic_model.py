@@ -14,15 +14,18 @@ import numpy as np
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoTokenizer
 
-from shamanq_export.fitting.allocation import planned_layers, with_form_chosen
-from shamanq_export.method.codes import RATES, filter_of, taps_by_rate
-from shamanq_export.method.ranks import STEP
-from shamanq_export.models.checkpoint import text_config
-from shamanq_export.models.roles import role_of
-from shamanq_export.models.structure import Structure, find_structure, plain_parameters
-from shamanq_export.models.teacher import load_skeleton, portable, tokenizer_assets
-from shamanq_export.plan.file_size import DEFAULT_TABLE_BITS
-from shamanq_export.recipe.settings import Recipe
+from shamanq_export.allocate.layers import planned_layers
+from shamanq_export.allocate.ranks import RANK_STEP
+from shamanq_export.config.resolve import with_form
+from shamanq_export.config.settings import Recipe
+from shamanq_export.model.checkpoint import text_config
+from shamanq_export.model.loading import load_skeleton
+from shamanq_export.model.origin import portable
+from shamanq_export.model.roles import role_of
+from shamanq_export.model.structure import Structure, find_structure, plain_tensors
+from shamanq_export.model.tokenizer import tokenizer_assets
+from shamanq_export.trellis.codes import RATES, filter_of, taps_by_rate
+from shamanq_export.trellis.embedding_size import DEFAULT_TABLE_BITS
 from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import DTYPES, Array
 from shamanq_formats.filters import PHASES, SEGMENT, segment_sizes
@@ -80,11 +83,15 @@ def grid_table(table: Table, bits: int) -> Table:
 
 def random_layers(structure: Structure, bits: float, stages: int) -> dict[str, Layer]:
     """With `stages`, each layer is a sum of so many factors, whatever its bits."""
-    recipe = Recipe(bits=bits, ranks="uniform", form="factors") if stages else Recipe(bits=bits)
-    layers = planned_layers(structure, with_form_chosen(recipe, structure))
+    recipe = Recipe().with_values(bits=bits)
+    if stages:
+        recipe = recipe.with_values(ranks="uniform", form="factors")
+    layers = planned_layers(structure, with_form(recipe, structure))
     return {
         name: replace(
-            layer, rank=max(layer.rank // stages // STEP, 1) * STEP * stages, stages=stages
+            layer,
+            rank=max(layer.rank // stages // RANK_STEP, 1) * RANK_STEP * stages,
+            stages=stages,
         )
         if stages
         else layer
@@ -122,7 +129,7 @@ def synthesize(
     structure = find_structure(skeleton)
     tables = {
         name: grid_table(table, int(table_bits)) if stages else filtered_table(table, table_bits)
-        for name, table in structure.tables.items()
+        for name, table in structure.embeddings.items()
     }
     manifest = Manifest(
         source=Source(f"synthetic-{config.model_type}", None, structure.parameters),
@@ -135,7 +142,7 @@ def synthesize(
     for name, record in manifest.modules.items():
         tensors |= named_tensors(name, record, random_parts(record, random))
     share_input_scales(manifest.layers, tensors)
-    for name, parameter in plain_parameters(skeleton, structure).items():
+    for name, parameter in plain_tensors(skeleton, structure).items():
         is_norm = parameter.ndim == 1 and name.endswith("weight")
         is_norm |= name.endswith(("scalar", "scale"))
         values = is_norm + 0.1 * random.standard_normal(parameter.shape)

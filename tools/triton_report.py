@@ -19,7 +19,7 @@ import triton
 from transformers import AutoConfig
 from triton.backends.compiler import GPUTarget
 
-from shamanq_export.method.codes import taps_by_rate
+from shamanq_export.trellis.codes import taps_by_rate
 from shamanq_formats.reader import PackedFile, read
 from shamanq_formats.writer import write
 from shamanq_runtime.engines.gpu.device import Device

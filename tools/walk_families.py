@@ -19,8 +19,8 @@ from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFa
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 from shamanq_export import pack, quantize
-from shamanq_export.commands.unpack import unpack
-from shamanq_export.models.teacher import silence_transformers
+from shamanq_export.api.unpack import unpack
+from shamanq_export.model.origin import silence_transformers
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 from shamanq_formats.reader import read

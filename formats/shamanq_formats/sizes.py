@@ -36,3 +36,8 @@ def format_duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def ceil_div(count: int, size: int) -> int:
+    """Return how many pieces of `size` it takes to hold `count`."""
+    return (count + size - 1) // size

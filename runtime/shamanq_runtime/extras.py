@@ -19,7 +19,7 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
 
 
 def require_export(purpose: str) -> None:
-    require_extra("export", purpose, "torch", "transformers", "rich", "psutil")
+    require_extra("export", purpose, "torch", "transformers", "rich", "psutil", "pydantic")
 
 
 def install_command(extra: str) -> str:

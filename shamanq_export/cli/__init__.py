@@ -1,4 +1,4 @@
-"""shamanq-export. Commands parse, call and print; heavy imports wait until one runs."""
+"""shamanq-export. A command parses, calls and prints. It imports torch only once it runs."""
 
 import signal
 import threading
@@ -8,7 +8,7 @@ import click
 
 from shamanq_runtime.cli.console import Commands
 
-from . import files, forecast, quantize, verify
+from . import file_commands, run_commands, verify_command
 
 
 class _Terminated(KeyboardInterrupt):
@@ -41,12 +41,12 @@ def main() -> None:
 
 
 for _command in (
-    forecast.forecast,
-    quantize.quantize,
-    quantize.tune,
-    files.pack,
-    verify.verify,
-    files.inspect,
-    files.unpack,
+    run_commands.forecast,
+    run_commands.quantize,
+    run_commands.tune,
+    file_commands.pack,
+    verify_command.verify,
+    file_commands.inspect,
+    file_commands.unpack,
 ):
     main.add_command(_command)

@@ -11,7 +11,9 @@ from shamanq_formats import ShamanQError
 from shamanq_runtime.extras import require_export
 from shamanq_runtime.machine import usable_threads
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# Parameters of glibc's mallopt.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 trust_option = click.option(
     "--trust-remote-code", is_flag=True, help="Run code that comes with the teacher."
@@ -21,10 +23,10 @@ trust_option = click.option(
 def prepare(command: str) -> None:
     require_export(f"`{command}`")
     _check_temporary_folder()
-    os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")  # for solvers that it lacks
+    os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")  # for solvers that MPS lacks
     import torch
 
-    from ..models.teacher import silence_transformers
+    from ..model.origin import silence_transformers
 
     silence_transformers()
     torch.set_num_threads(usable_threads(torch.get_num_threads()))
@@ -35,7 +37,7 @@ def prepare(command: str) -> None:
 
 
 def _check_temporary_folder() -> None:
-    """Libraries write there as they are imported, and fail in ways that do not say so."""
+    """Refuse a full temporary folder. Libraries write there on import, and fail obscurely."""
     try:
         with tempfile.TemporaryFile(buffering=0) as file:
             for _ in range(16):

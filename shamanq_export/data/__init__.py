@@ -1,1 +1,1 @@
-"""Text sources, and the token windows cut from them."""
+"""Text sources, and the sequences of tokens that are cut from them."""

@@ -1,37 +1,47 @@
-"""The calibration text of a run: read first, so that a bad source fails before any long work."""
+"""The calibration text of a run. It is read first, so that a bad source fails before long work."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..models.teacher import Model, Tokenizer
+from ..config.settings import Recipe
+from ..model.origin import Model, Tokenizer
 from ..progress import Progress
-from ..recipe.settings import Recipe
 from ..seeds import generator_for
+from .corpus import Corpus, fingerprint, interleave, share_out, tokenize
 from .prompts import PromptGenerator
-from .sampling import Sampler
 from .sources import SELF, SourceReader, names_a_data_set, split_weight
+from .synthetic import TextWriter
 from .tokens import added_around
-from .windows import Corpus, fingerprint, interleave, share_out, tokenize
 
-Writer = Callable[[int, torch.Generator], Tensor]  # has the teacher write so many windows
+Write = Callable[[int, torch.Generator], Tensor]  # has the teacher write so many sequences
 
-_CHARACTERS_STREAMED_PER_TOKEN = 40  # about ten times the text, to draw windows from
-_TOKENS_READ_PER_TOKEN, _LEAST_BYTES_PER_TOKEN = 10, 2
-_STARTING_WINDOWS = 1024  # of each source, that samples start from
-_HOLD_OUT_ONE_IN = 8  # windows of a source, at the most
+# A source is read for about ten times the text that the samples take, to draw them from.
+_CHARACTERS_READ_PER_TOKEN = 40
+_TOKENS_READ_PER_TOKEN = 10
+_LEAST_BYTES_PER_TOKEN = 2
+_STARTING_SEQUENCES = 1024  # of each source, that synthetic texts may start from
+_HOLD_OUT_ONE_IN = 8  # sequences of a source, at the most
 
 
-@dataclass(frozen=True, slots=True)
+class Split(NamedTuple):
+    """The indices of a corpus's sequences."""
+
+    usable: Tensor  # to learn from
+    held_out: Tensor
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Calibration:
     recipe: Recipe
     corpora: list[Corpus]
-    from_teacher: bool
+    from_teacher: bool  # synthetic text is one of the sources
     sha256: str | None  # of the corpora
-    weights: Sequence[float] = ()  # of the corpora and then the teacher; empty if all are equal
+    weights: Sequence[float] = ()  # of the corpora and then the synthetic text; empty if all equal
 
     @property
     def tokens(self) -> int:
@@ -39,129 +49,154 @@ class Calibration:
 
     @property
     def sources(self) -> list[str]:
-        return [corpus.source for corpus in self.corpora] + [SELF] * self.from_teacher
+        names = [corpus.source for corpus in self.corpora]
+        return [*names, SELF] if self.from_teacher else names
 
-    def sampler(self, model: Model, tokenizer: Tokenizer, *, held_out: bool = False) -> Sampler:
-        """Its samples start from real text, of the same side as they are."""
-        recipe, length = self.recipe, self.recipe.seq_len
-        pairs = zip(self.corpora, self.partitions(), strict=True)
-        parts = [self._cut(c, sides[held_out][:_STARTING_WINDOWS]) for c, sides in pairs]
-        real = torch.cat([torch.empty(0, length, dtype=torch.long), *parts])
-        prompted = recipe.self_text == "prompted"
-        prompts = PromptGenerator(model, tokenizer, real) if prompted else None
-        return Sampler(model, tokenizer, length, recipe.self_length, prompts)
+    def writer(self, model: Model, tokenizer: Tokenizer, *, held_out: bool = False) -> TextWriter:
+        """Return a writer of synthetic text.
+
+        Its texts may start from real text. Held-out ones start only from held-out text.
+        """
+        settings = self.recipe.text
+        prompts = None
+        if settings.self_text == "prompted":
+            starts = [torch.empty(0, settings.seq_len, dtype=torch.long)]
+            for corpus, split in zip(self.corpora, self.splits(), strict=True):
+                indices = split.held_out if held_out else split.usable
+                starts.append(self._cut(corpus, indices[:_STARTING_SEQUENCES]))
+            prompts = PromptGenerator(model, tokenizer, torch.cat(starts))
+        return TextWriter(model, tokenizer, settings.seq_len, settings.self_length, prompts)
 
     def shares(self) -> list[int]:
-        """How many samples each corpus gives, and then the teacher."""
-        available = [len(usable) for usable, _ in self.partitions()]
-        available.append(self.recipe.samples * self.from_teacher)
-        return share_out(self.recipe.samples, available, self.weights)
+        """Return how many samples each corpus gives, and then how many are synthetic."""
+        samples = self.recipe.text.samples
+        available = [len(split.usable) for split in self.splits()]
+        available.append(samples if self.from_teacher else 0)
+        return share_out(samples, available, self.weights)
 
-    def partitions(self) -> list[tuple[Tensor, Tensor]]:
-        """The numbers of each corpus's windows: those to learn from, and those held out.
+    def splits(self) -> list[Split]:
+        """Divide each corpus into usable and held-out sequences.
 
-        No seed has a say, so what a run held out is still unseen when `tune` goes on from it.
+        The seed plays no part. So what a run held out is still unseen when `tune` goes on from it.
         """
-        length, partitions = self.recipe.seq_len, []
+        splits = []
         for corpus, count in zip(self.corpora, self._held_out_shares(), strict=False):
-            windows = corpus.count_windows(length)
-            apart = max(windows - 2, 0)  # the last two may overlap
-            order = torch.randperm(apart, generator=generator_for(0, "held out"))
-            usable = torch.cat([order[count:].sort().values, torch.arange(apart, windows)])
-            partitions.append((usable, order[:count]))
-        return partitions
+            total = corpus.count_sequences(self.recipe.text.seq_len)
+            separate = max(total - 2, 0)  # the last two may overlap, so neither is held out
+            order = torch.randperm(separate, generator=generator_for(0, "held out"))
+            usable = torch.cat([order[count:].sort().values, torch.arange(separate, total)])
+            splits.append(Split(usable, order[:count]))
+        return splits
 
-    def samples(self, write: Writer) -> Tensor:
-        """[samples, tokens]"""
-        recipe, (*shares, sampled) = self.recipe, self.shares()
-        generator = generator_for(recipe.seed, "calibration")
+    def samples(self, write: Write) -> Tensor:
+        """Draw the calibration samples, [samples, tokens]."""
+        settings = self.recipe.text
+        *shares, synthetic = self.shares()
+        generator = generator_for(settings.seed, "calibration")
         parts = []
-        for corpus, (usable, _), share in zip(self.corpora, self.partitions(), shares, strict=True):
-            order = torch.randperm(corpus.count_windows(recipe.seq_len), generator=generator)
-            parts.append(self._cut(corpus, order[torch.isin(order, usable)][:share]))
-        if sampled:
-            parts.append(write(sampled, generator))
+        for corpus, split, share in zip(self.corpora, self.splits(), shares, strict=True):
+            order = torch.randperm(corpus.count_sequences(settings.seq_len), generator=generator)
+            parts.append(self._cut(corpus, order[torch.isin(order, split.usable)][:share]))
+        if synthetic:
+            parts.append(write(synthetic, generator))
         return interleave(parts)
 
-    def held_out(self, samples: Tensor, write: Writer, progress: Progress) -> Tensor:
-        """[windows, tokens], none of them among the `samples`."""
-        recipe, sampled = self.recipe, self._held_out_shares()[-1]
-        pairs = zip(self.corpora, self.partitions(), strict=True)
-        windows = [ids for corpus, (_, held) in pairs for ids in self._cut(corpus, held)]
-        unseen = [ids[None] for ids in windows if not (samples == ids).all(1).any()]
-        if not unseen and not sampled:
-            progress.note("There is no text to spare, so samples from the teacher are held out.")
-            sampled = recipe.held_out_samples
-        if sampled:
-            unseen.append(write(sampled, generator_for(0, "held out")))
+    def held_out(self, samples: Tensor, write: Write, progress: Progress) -> Tensor:
+        """Return the held-out sequences, [sequences, tokens]. None equals one of the `samples`."""
+        unseen = []
+        for corpus, split in zip(self.corpora, self.splits(), strict=True):
+            for ids in self._cut(corpus, split.held_out):
+                if not (samples == ids).all(1).any():
+                    unseen.append(ids[None])
+        synthetic = self._held_out_shares()[-1]
+        if not unseen and not synthetic:
+            progress.note("There is no text to spare, so synthetic text is held out.")
+            synthetic = self.recipe.text.held_out_samples
+        if synthetic:
+            unseen.append(write(synthetic, generator_for(0, "held out")))
         return torch.cat(unseen)
 
     def _held_out_shares(self) -> list[int]:
-        wanted, length = self.recipe.held_out_samples, self.recipe.seq_len
-        spare = [corpus.count_windows(length) // _HOLD_OUT_ONE_IN for corpus in self.corpora]
-        return share_out(wanted, [*spare, wanted * self.from_teacher])
+        settings = self.recipe.text
+        spare = [
+            corpus.count_sequences(settings.seq_len) // _HOLD_OUT_ONE_IN for corpus in self.corpora
+        ]
+        spare.append(settings.held_out_samples if self.from_teacher else 0)
+        return share_out(settings.held_out_samples, spare)
 
-    def _cut(self, corpus: Corpus, numbers: Tensor) -> Tensor:
-        windows = [corpus.window(number, self.recipe.seq_len) for number in numbers.tolist()]
-        return torch.stack(windows) if windows else numbers.new_empty(0, self.recipe.seq_len)
+    def _cut(self, corpus: Corpus, indices: Tensor) -> Tensor:
+        length = self.recipe.text.seq_len
+        sequences = [corpus.sequence(index, length) for index in indices.tolist()]
+        return torch.stack(sequences) if sequences else indices.new_empty(0, length)
 
 
 def reader_for(recipe: Recipe, encoding: str | None, progress: Progress) -> SourceReader:
-    characters = recipe.samples * recipe.seq_len * _CHARACTERS_STREAMED_PER_TOKEN
-    mixed_above = _LEAST_BYTES_PER_TOKEN * tokens_to_read(recipe)
-    return SourceReader(encoding, progress.warn, characters, "train", recipe.join_rows, mixed_above)
-
-
-def tokens_to_read(recipe: Recipe) -> float:
-    """Return how much of a local source the samples are drawn from."""
-    wanted = _TOKENS_READ_PER_TOKEN * recipe.samples * recipe.seq_len
-    return max(recipe.source_tokens, wanted) if recipe.source_tokens else math.inf
+    return SourceReader(
+        encoding=encoding,
+        warn=progress.warn,
+        hub_characters=recipe.text.samples * recipe.text.seq_len * _CHARACTERS_READ_PER_TOKEN,
+        join_rows=recipe.sources.join_rows,
+        mixed_above=_LEAST_BYTES_PER_TOKEN * _tokens_to_read(recipe),
+    )
 
 
 def read_calibration(
     sources: Sequence[str],
+    *,
     recipe: Recipe,
     tokenizer: Tokenizer,
-    rows: int,
-    encoding: str | None,
+    vocabulary: int,
+    encoding: str | None = None,
     progress: Progress,
-    stored: Mapping[str, Corpus] | None = None,
+    known: Mapping[str, Corpus] | None = None,
 ) -> Calibration:
-    """A source in `stored` is not read again."""
-    reader, stored = reader_for(recipe, encoding, progress), stored or {}
+    """Read and tokenize the sources. One that is `known` is not read again."""
+    reader = reader_for(recipe, encoding, progress)
 
     def read(source: str) -> Corpus:
-        enough = math.inf if names_a_data_set(source) else tokens_to_read(recipe)
-        corpus = tokenize(source, reader.documents(source), tokenizer, rows, progress.warn, enough)
+        if known and source in known:
+            return replace(known[source], start=tuple(added_around(tokenizer).before))
+        enough = math.inf if names_a_data_set(source) else _tokens_to_read(recipe)
+        documents = reader.documents(source)
+        corpus = tokenize(source, documents, tokenizer, vocabulary, progress.warn, enough)
         if corpus.goes_on:
             progress.note(f"The samples are drawn from the first {enough:,} tokens of {source}.")
         return corpus
 
-    weighed = [*map(split_weight, sources)]
-    weights = [weight for name, weight in weighed if name != SELF]
-    weights.append(dict(weighed).get(SELF, min(weights, default=1.0)))
-    corpora = [
-        replace(stored[source], start=tuple(added_around(tokenizer)[0]))
-        if source in stored
-        else read(source)
-        for source, _ in weighed
-        if source != SELF
-    ]
-    sha256 = fingerprint(corpora) if corpora else None
-    unequal = weights if len(set(weights)) > 1 else []
-    calibration = Calibration(recipe, corpora, SELF in dict(weighed), sha256, unequal)
-    if (windows := sum(calibration.shares())) < recipe.samples:
+    weighted = [split_weight(source) for source in sources]
+    corpora = [read(name) for name, _ in weighted if name != SELF]
+    weights = [weight for name, weight in weighted if name != SELF]
+    weights.append(dict(weighted).get(SELF, min(weights, default=1.0)))
+    calibration = Calibration(
+        recipe=recipe,
+        corpora=corpora,
+        from_teacher=SELF in dict(weighted),
+        sha256=fingerprint(corpora) if corpora else None,
+        weights=weights if len(set(weights)) > 1 else [],
+    )
+    filled = sum(calibration.shares())
+    if filled < recipe.text.samples:
         progress.warn(
-            f"The calibration text fills {windows} of the {recipe.samples} windows asked for. "
+            f"The calibration text fills {filled} of the {recipe.text.samples} samples asked for. "
             "More text gives a better model."
         )
     return calibration
 
 
-def warn_if_thin(windows: Tensor, widest: int, progress: Progress) -> None:
-    pairs = torch.stack([windows[:, :-1].flatten(), windows[:, 1:].flatten()], 1)
-    if (distinct := len(pairs.unique(dim=0))) < widest:
+def warn_if_thin(samples: Tensor, widest: int, progress: Progress) -> None:
+    """Warn if the text has fewer distinct pairs of tokens than the widest layer has inputs."""
+    pairs = torch.stack([samples[:, :-1].flatten(), samples[:, 1:].flatten()], 1)
+    distinct = len(pairs.unique(dim=0))
+    if distinct < widest:
         progress.warn(
-            f"Too little calibration data: {windows.numel():,} tokens with {distinct:,} distinct "
+            f"Too little calibration data: {samples.numel():,} tokens with {distinct:,} distinct "
             f"pairs, for layers up to {widest:,} wide. Give more text, and more varied text."
         )
+
+
+def _tokens_to_read(recipe: Recipe) -> float:
+    """Return how much of a local source the samples are drawn from."""
+    if not recipe.sources.source_tokens:
+        return math.inf
+    wanted = _TOKENS_READ_PER_TOKEN * recipe.text.samples * recipe.text.seq_len
+    return max(recipe.sources.source_tokens, wanted)

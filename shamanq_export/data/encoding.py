@@ -9,24 +9,28 @@ import webencodings
 from shamanq_formats import ShamanQError
 
 _ADVICE = "Save it as UTF-8, or name its encoding with --encoding, such as cp1252 or utf-16-le."
+_DOS_END_OF_FILE = "\x1a"
 
 
 def decode(data: bytes, name: str, encoding: str | None) -> str:
-    return "".join(decoded([data], name, encoding))
+    return "".join(decode_chunks([data], name, encoding))
 
 
-def decoded(chunks: Iterable[bytes], name: str, encoding: str | None) -> Iterator[str]:
-    """Yield text with plain line feeds. A byte-order mark outranks `encoding`."""
-    lines, held = 0, ""
+def decode_chunks(chunks: Iterable[bytes], name: str, encoding: str | None) -> Iterator[str]:
+    """Yield text whose lines end in plain line feeds. A byte-order mark outranks `encoding`."""
+    lines = 0
+    held_back = ""  # may be half of a line break, or the mark that ends a DOS file
     try:
-        given = webencodings.Encoding(encoding, codecs.lookup(encoding or "utf-8"))
-        for piece in webencodings.iter_decode(chunks, given, "strict")[0]:
+        fallback = webencodings.Encoding(encoding, codecs.lookup(encoding or "utf-8"))
+        pieces, _ = webencodings.iter_decode(chunks, fallback, "strict")
+        for piece in pieces:
             if "\0" in piece:
                 raise ShamanQError(f"{name} is not text: it holds NUL bytes. {_ADVICE}")
-            text = held + piece if lines or held else piece.lstrip("\ufeff")
-            ready = text.rstrip("\r\x1a")  # half of a line break, or DOS's end of file
-            lines, held = lines + ready.count("\n"), text[len(ready) :]
-            yield plain_lines(ready)
+            text = held_back + piece if lines or held_back else piece.lstrip("\ufeff")
+            ready = text.rstrip("\r" + _DOS_END_OF_FILE)
+            held_back = text[len(ready) :]
+            lines += ready.count("\n")
+            yield with_line_feeds(ready)
     except LookupError:
         raise ShamanQError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
@@ -34,8 +38,10 @@ def decoded(chunks: Iterable[bytes], name: str, encoding: str | None) -> Iterato
         raise ShamanQError(
             f"Line {lines + 1} of {name} is not valid {encoding or error.encoding}. {_ADVICE}"
         ) from None
-    yield from [plain_lines(held.removesuffix("\x1a"))] * bool(held)
+    if held_back:
+        yield with_line_feeds(held_back.removesuffix(_DOS_END_OF_FILE))
 
 
-def plain_lines(text: str) -> str:
+def with_line_feeds(text: str) -> str:
+    """Turn every kind of line ending into a line feed."""
     return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text

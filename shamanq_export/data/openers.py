@@ -1,4 +1,4 @@
-"""First words for sampled text. The model finishes each, so one opener gives many subjects."""
+"""First words for synthetic text. The model finishes each, so one opener gives many subjects."""
 
 
 def _each(text: str) -> tuple[str, ...]:

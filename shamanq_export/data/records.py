@@ -21,22 +21,29 @@ Rows = Iterator[tuple[str, Any]]
 
 _DELIMITERS = ",;\t|"
 _FENCES = ("```", "~~~")  # that close a table which was copied from Markdown
-_TITLE_ROWS, _TOP_LINES, _CHECKED_ROWS = 20, 1000, 200_000
-_LONGEST_ROW, _LONGEST_JSON = 1 << 26, 1 << 30  # characters
+_TITLE_ROWS = 20  # that may stand above the header
+_TOP_LINES = 1000  # that the header and the delimiter are found from
+_CHECKED_ROWS = 200_000  # of a file of tabs, to see whether it quotes its cells
+_LONGEST_ROW = 1 << 26  # characters
+_LONGEST_JSON = 1 << 30
 _SPACE = re.compile(r"[\s\ufeff]*")
 
 
 def json_rows(pieces: Iterable[str], name: str) -> Rows:
     """Read JSON and JSONL alike, whatever the file is called. Only JSONL is read as a stream."""
-    lines, decode = _lines(iter(pieces), name, _LONGEST_JSON), json.JSONDecoder().raw_decode
+    lines = _lines(iter(pieces), name, _LONGEST_JSON)
+    decode = json.JSONDecoder().raw_decode
     for line, text in enumerate(lines, 1):
         at = 0
         while (start := _SPACE.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-            line, at = line + text.count("\n", at, start), start
+            line += text.count("\n", at, start)
+            at = start
             try:
                 value, at = decode(text, start)
             except (ValueError, RecursionError) as error:
-                fault, cause = getattr(error, "pos", start), getattr(error, "msg", "too deep")
+                fault = getattr(error, "pos", start)
+                cause = getattr(error, "msg", "too deep")
+                # A value that goes on past this line is tried again with the rest of the file.
                 if fault == len(text) and (rest := _rest_of(lines, f"Line {line} of {name}")):
                     text += rest
                     continue
@@ -83,9 +90,9 @@ def _is_conversation(rows: list[Any]) -> bool:
 def csv_rows(
     read: Callable[[], Iterator[str]], name: str, *, tabs: bool, columns: Sequence[str] = ()
 ) -> Rows:
-    """`read` gives the text in pieces, as often as it is called.
+    """Yield the rows below the header. `read` gives the text in pieces, anew at each call.
 
-    The header names one of `columns`, or by default any that hold text.
+    The header is the first row that names one of `columns`, or by default a column of text.
     """
     csv.field_size_limit(_LONGEST_ROW)
     top = "".join(itertools.islice(_lines(read(), name), _TOP_LINES))
@@ -109,7 +116,7 @@ def csv_rows(
 
 
 def _checked_rows(lines: Iterator[str], form: dict[str, Any], name: str) -> Rows:
-    """A stray quotation mark must not swallow the rows that follow it."""
+    """Yield each row's cells. Refuse a stray quotation mark, which would swallow later rows."""
     taken: list[str] = []
 
     def watched() -> Iterator[str]:
@@ -139,12 +146,15 @@ def _is_well_quoted(lines: Iterable[str], form: dict[str, Any]) -> bool:
 
 
 def _lines(pieces: Iterator[str], name: str, limit: int = _LONGEST_ROW) -> Iterator[str]:
-    begun, count = list[str](), 0
+    """Yield whole lines from pieces of text, and refuse a line of more than `limit` characters."""
+    begun: list[str] = []
+    count = 0
     for piece in pieces:
         *ends, rest = piece.split("\n")
         for end in ends:
             yield "".join([*begun, end, "\n"])
-            begun, count = [], count + 1
+            begun = []
+            count += 1
         begun.append(rest)
         if sum(map(len, begun)) > limit:
             raise _too_long(f"Line {count + 1} of {name}", limit)
@@ -152,8 +162,8 @@ def _lines(pieces: Iterator[str], name: str, limit: int = _LONGEST_ROW) -> Itera
 
 
 def _find_header(text: str, name: str, delimiters: str, columns: Sequence[str]) -> tuple[str, int]:
-    """The first row that names a text column; titles and `sep=` lines may stand above it."""
-    found = []
+    """Return the delimiter, and the header's row. Titles and `sep=` lines may stand above that."""
+    candidates = []
     for order, delimiter in enumerate(delimiters):
         rows = list(itertools.islice(_split(text, delimiter, spaced=True), _TITLE_ROWS))
         for index, cells in enumerate(rows):
@@ -161,15 +171,15 @@ def _find_header(text: str, name: str, delimiters: str, columns: Sequence[str]) 
             if names.intersection(columns) if columns else holds_text(names):
                 # With one column, the right delimiter is one that splits no row.
                 ragged = sum(len(row) > len(cells) for row in rows[index:])
-                found.append((index, -len(cells), ragged, order, delimiter))
+                candidates.append((index, -len(cells), ragged, order, delimiter))
                 break
-    if not found:
+    if not candidates:
         wanted = "` or `".join(columns or ("text", "messages"))
         raise ShamanQError(
             f"{name} has no column named `{wanted}`; it begins "
             f"{text.lstrip()[:60].partition(chr(10))[0]!r}. Give the column of text that name."
         )
-    index, *_, delimiter = min(found)
+    index, *_, delimiter = min(candidates)
     return delimiter, index
 
 

@@ -10,32 +10,35 @@ import jinja2
 
 from shamanq_formats import ShamanQError
 
-from ..models.teacher import Tokenizer
+from ..model.origin import Tokenizer
 from .rows import Conversation
 
-_SPOKEN = ("reasoning_content", "reasoning", "thinking", "tool_calls", "content")
-_UNSPOKEN = ("id", "type")  # in a tool or a call
+_TEXT_FIELDS = ("reasoning_content", "reasoning", "thinking", "tool_calls", "content")
+_BOOKKEEPING_FIELDS = ("id", "type")  # of a tool or a call; a template need not show them
 
 
 def render(
     conversation: Conversation, tokenizer: Tokenizer, source: str, left_out: Counter[str]
 ) -> str:
-    """Adds the characters that the template drops to `left_out`, by their field."""
+    """Return the text. Count in `left_out` the characters that the template drops, by field."""
     messages = conversation.messages
     parts = [("tools", conversation.tools)] if conversation.tools else []
-    parts += [(key, message[key]) for message in messages for key in _SPOKEN if message.get(key)]
+    for message in messages:
+        parts += [(key, message[key]) for key in _TEXT_FIELDS if message.get(key)]
     if not tokenizer.chat_template:
-        texts = (p if isinstance(p, str) else json.dumps(p, ensure_ascii=False) for _, p in parts)
-        return "\n\n".join(texts)
-    text = _applied(conversation, tokenizer, source)
+        return "\n\n".join(
+            part if isinstance(part, str) else json.dumps(part, ensure_ascii=False)
+            for _, part in parts
+        )
+    text = _apply_template(conversation, tokenizer, source)
     for key, part in parts:
         lines = (line.strip() for string in _strings_in(part) for line in string.split("\n"))
         left_out[key] += sum(len(line) for line in lines if not _shows(text, line))
     return text
 
 
-def _applied(conversation: Conversation, tokenizer: Tokenizer, source: str) -> str:
-    """As it is given; else as most templates want it, with no null and with parsed arguments."""
+def _apply_template(conversation: Conversation, tokenizer: Tokenizer, source: str) -> str:
+    """Try the messages as they are, and then with no null content and with parsed arguments."""
     options = {"tools": conversation.tools, "tokenize": False}
     with suppress(jinja2.TemplateError, TypeError):
         return str(tokenizer.apply_chat_template(conversation.messages, **options))
@@ -52,6 +55,7 @@ def _applied(conversation: Conversation, tokenizer: Tokenizer, source: str) -> s
 
 
 def _parsed(value: Any, key: str = "") -> Any:
+    """Return a copy in which every tool call's `arguments` are an object, and not JSON text."""
     if isinstance(value, dict):
         return {name: _parsed(part, name) for name, part in value.items()}
     if isinstance(value, list):
@@ -63,7 +67,7 @@ def _parsed(value: Any, key: str = "") -> Any:
 
 def _strings_in(value: Any) -> Iterator[str]:
     if isinstance(value, dict):
-        value = [part for key, part in _parsed(value).items() if key not in _UNSPOKEN]
+        value = [part for key, part in _parsed(value).items() if key not in _BOOKKEEPING_FIELDS]
     if isinstance(value, list):
         yield from (text for part in value for text in _strings_in(part))
     elif isinstance(value, str):
@@ -71,5 +75,6 @@ def _strings_in(value: Any) -> Iterator[str]:
 
 
 def _shows(text: str, line: str) -> bool:
+    """Say whether a line is in the rendered text, as it is or escaped for JSON."""
     escaped = (json.dumps(line, ensure_ascii=ascii_only)[1:-1] for ascii_only in (False, True))
     return line in text or any(form in text for form in escaped)

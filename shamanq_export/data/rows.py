@@ -8,7 +8,7 @@ from typing import Any
 
 from shamanq_formats import ShamanQError
 
-from .encoding import plain_lines
+from .encoding import with_line_feeds
 
 TEXT_COLUMNS = ("text", "messages", "conversations", "content", "conversation")
 REQUEST_COLUMNS = ("instruction", "prompt", "question", "problem")
@@ -45,14 +45,14 @@ def column_name(key: object) -> str:
 
 
 def documents_of(rows: Iterable[tuple[str, Any]]) -> Iterator[Document]:
-    """`rows` pairs each row with its place, for messages. Empty rows give nothing."""
+    """Yield the document of each row that has one. A row comes with its place, for errors."""
     for place, row in rows:
         if document := _document(row, place):
             yield document
 
 
 def joined_by_blank_lines(rows: Iterable[tuple[str, Any]]) -> list[Document]:
-    """Empty rows count too. Conversations stay as they are, after the text."""
+    """Join the rows into one text, the empty ones too. Conversations follow it, as they are."""
     documents = [_document(row, place) or "" for place, row in rows]
     text = "\n\n".join(document for document in documents if isinstance(document, str))
     conversations = [document for document in documents if not isinstance(document, str)]
@@ -60,7 +60,7 @@ def joined_by_blank_lines(rows: Iterable[tuple[str, Any]]) -> list[Document]:
 
 
 def lines_joined_by_blank_lines(documents: list[Document]) -> list[Document]:
-    """A lone text has a row on each line, with its line feed, as the Hub serves WikiText."""
+    """Join a file's rows. A lone text is first cut into lines, as the Hub serves WikiText."""
     rows = documents
     if len(documents) == 1 and isinstance(text := documents[0], str):
         rows = [*re.findall(r".*\n|.+", text)]
@@ -98,14 +98,15 @@ def _of_cells(cells: dict[str, Any], place: str) -> Document | None:
     document = _document(row, place)
     if not isinstance(document, Conversation):
         return document
-    messages, system = document.messages, cells.get("system") or cells.get("system_prompt")
+    messages = document.messages
+    system = cells.get("system") or cells.get("system_prompt")
     if system and messages[0]["role"] != "system":
         messages = [_message({"role": "system", "content": system}, place), *messages]
     return Conversation(messages, _parsed(cells.get("tools") or None, place) or None)
 
 
 def _exchange(cells: dict[str, Any]) -> list[Any]:
-    """A request and its reply. Either may be a list of messages already."""
+    """Return a row's request and reply as messages. Either may be a list of messages already."""
     request, context, reply = (
         cells.get(_first_filled(cells, names) or "")
         for names in (REQUEST_COLUMNS, _CONTEXT_COLUMNS, _REPLY_COLUMNS)
@@ -139,16 +140,17 @@ def _parsed(cell: Any, place: str) -> Any:
 
 
 def _message(message: Any, place: str) -> dict[str, Any]:
-    given = message.items() if isinstance(message, Mapping) else ()
-    cells = {column_name(key): value for key, value in given if value is not None}
-    role, content = (
-        cells.pop(a, cells.pop(b, None)) for a, b in (("role", "from"), ("content", "value"))
-    )
+    items = message.items() if isinstance(message, Mapping) else ()
+    cells = {column_name(key): value for key, value in items if value is not None}
+    role = cells.pop("role", cells.pop("from", None))  # ShareGPT has `from` and `value`
+    content = cells.pop("content", cells.pop("value", None))
     if isinstance(content, list) and all(isinstance(part, Mapping) for part in content):
         content = "".join(str(part.get("text") or "") for part in content)
     if not isinstance(role, str) or not (isinstance(content, str) or (content is None and cells)):
         raise ShamanQError(f"A message in {place} lacks a `role` or a `content` as text.")
-    role, content = column_name(role), content and _text(content, place)
+    role = column_name(role)
+    if content:
+        content = _text(content, place)
     _text(json.dumps(cells, ensure_ascii=False, default=str), place)
     return {"role": _ROLES.get(role, role), "content": content, **cells}
 
@@ -158,4 +160,4 @@ def _text(text: str, place: str) -> str:
         text.encode()
     except UnicodeEncodeError:
         raise ShamanQError(f"{place} holds half of a surrogate pair. Remove it.") from None
-    return plain_lines(text)
+    return with_line_feeds(text)

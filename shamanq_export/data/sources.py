@@ -14,14 +14,15 @@ from typing import Any
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 
-from .encoding import decoded
-from .files import COMPRESSED_SUFFIXES, check_lines, chunks_of
+from .compression import COMPRESSED_SUFFIXES, check_lines, chunks_of
+from .encoding import decode_chunks
 from .records import csv_rows, json_rows, parquet_rows
 from .rows import Conversation, Document, LongText, documents_of, joined_by_blank_lines
 
-SELF = "self"
+SELF = "self"  # the name of synthetic text among the sources
 
-_JSON, _CSV = (".json", ".jsonl", ".ndjson"), (".csv", ".tsv")
+_JSON = (".json", ".jsonl", ".ndjson")
+_CSV = (".csv", ".tsv")
 _FILE_SUFFIXES = {*_JSON, *_CSV, *COMPRESSED_SUFFIXES, ".parquet", ".txt", ".raw", ".md", ".text"}
 _DATA_SET = re.compile(r"(\w[\w.-]*(?:/\w[\w.-]*)?)(?::([\w.-]*))?(?::([\w.-]+))?")
 _OTHER_FORMATS = {
@@ -34,7 +35,8 @@ _REVISIONS = {  # of the default text, so that a recipe means the same on any da
     "allenai/c4": "1588ec454efa1a09f29cd18ddd04fe05fc8653a2",
     "HuggingFaceH4/ultrachat_200k": "8049631c405ae6576f93f445c6b8166f76f5505a",
 }
-_OPEN_FILES, _TURN = 64, 1 << 15  # the second is in characters
+_OPEN_FILES = 64  # of a large folder, that take turns
+_TURN_CHARACTERS = 1 << 15
 _HEAVIEST = 1_000_000
 _RETRY_SECONDS = (2, 4, 8, 16, 32)
 _OFFLINE = "Give a local file or folder instead, or `self` for text sampled from the model."
@@ -50,14 +52,23 @@ class HubError(ShamanQError):
 
 def split_weight(source: str) -> tuple[str, float]:
     """Split SOURCE@WEIGHT. A file that has such a name is taken whole."""
-    found = re.fullmatch(r"(.+)@([-+]?[\d.]+)", source)
-    if not found or Path(source).exists():
+    match = re.fullmatch(r"(.+)@([-+]?[\d.]+)", source)
+    if not match or Path(source).exists():
         return source, 1.0
-    if not re.fullmatch(r"\d*\.?\d+", found[2]) or not 0 < float(found[2]) <= _HEAVIEST:
+    name, weight = match.groups()
+    if not re.fullmatch(r"\d*\.?\d+", weight) or not 0 < float(weight) <= _HEAVIEST:
         raise ShamanQError(
             f"The weight in {source} must be above 0 and at most {_HEAVIEST:,}, such as @2 or @0.5."
         )
-    return found[1], float(found[2])
+    return name, float(weight)
+
+
+def lasting_name(source: str) -> str:
+    """Return a name for a source or a model that holds in any working directory."""
+    name, _ = split_weight(source)
+    if name == SELF or not Path(name).exists():
+        return source
+    return f"{Path(name).resolve()}{source.removeprefix(name)}"
 
 
 def names_a_data_set(source: str) -> bool:
@@ -77,12 +88,12 @@ class SourceReader:
     mixed_above: float = math.inf  # bytes; a larger folder may be read in part, so files take turns
 
     def documents(self, source: str) -> Iterator[Document]:
-        """Each long text must be used up before the next document is asked for."""
+        """Yield a source's documents. Read each LongText to its end before taking the next."""
         path = Path(source)
         if path.exists():
             documents = self._local(path)
         elif names_a_data_set(source):
-            documents = iter(next(self.stretches(source), []))
+            documents = iter(next(self.data_set_parts(source), []))
         else:
             raise ShamanQError(f"There is no file or folder {source}. Check the path.")
         if (first := next(documents, None)) is None:
@@ -90,22 +101,24 @@ class SourceReader:
         return chain([first], documents)
 
     def read(self, source: str) -> list[Document]:
-        """All of it in memory."""
+        """Read a whole source into memory."""
         documents = self.documents(source)
         return [
             "".join(document.pieces) if isinstance(document, LongText) else document
             for document in documents
         ]
 
-    def stretches(self, source: str) -> Iterator[list[Document]]:
-        """A data set on the Hub, from its start to its end."""
-        rows, left = [], self.hub_characters
-        for place, row in self._rows(source):
+    def data_set_parts(self, source: str) -> Iterator[list[Document]]:
+        """Stream a data set from the Hub, in parts of about `hub_characters`."""
+        rows = []
+        characters = 0
+        for place, row in self._hub_rows(source):
             rows.append((place, row))
-            left -= sum(len(str(document)) for document in documents_of(rows[-1:]))
-            if left <= 0:
+            characters += sum(len(str(document)) for document in documents_of(rows[-1:]))
+            if characters >= self.hub_characters:
                 yield self._documents(rows)
-                rows, left = [], self.hub_characters
+                rows = []
+                characters = 0
         if documents := self._documents(rows):
             yield documents
 
@@ -122,6 +135,7 @@ class SourceReader:
             if sum(file.stat().st_size for file in files) <= self.mixed_above:
                 yield from chain.from_iterable(map(self._file, files))
             else:
+                # A fixed shuffle, so that what is read first does not depend on the names' order.
                 files.sort(key=lambda file: zlib.crc32(bytes(file.relative_to(path))))
                 yield from _in_turns(map(self._file, files))
 
@@ -143,12 +157,12 @@ class SourceReader:
         name = str(path)
         is_compressed = path.suffix.lower() in COMPRESSED_SUFFIXES
         suffix = Path(path.stem if is_compressed else path.name).suffix.lower()
-        # A pipe can be read only once.
+        # A pipe can be read only once, so its content is kept.
         kept = None if path.is_file() else list(chunks_of(path))
         head = next(iter(chunks_of(path) if kept is None else kept), b"")
 
         def read() -> Iterator[str]:
-            return decoded(chunks_of(path) if kept is None else kept, name, self.encoding)
+            return decode_chunks(chunks_of(path) if kept is None else kept, name, self.encoding)
 
         for magic, kind in _OTHER_FORMATS.items():
             if head.startswith(magic):
@@ -169,7 +183,7 @@ class SourceReader:
         return iter([LongText(chain(first, pieces))])
 
     def _saved_rows(self, folder: Path) -> Iterator[tuple[str, Any]]:
-        """Of a folder that `save_to_disk` wrote."""
+        """Yield the rows of a folder that `save_to_disk` wrote."""
         import datasets
 
         try:
@@ -185,11 +199,14 @@ class SourceReader:
                 f"Cannot read the data set in {folder}: {first_line(error)}. Save it again."
             ) from error
 
-    def _rows(self, source: str) -> Iterator[tuple[str, Any]]:
+    def _hub_rows(self, source: str) -> Iterator[tuple[str, Any]]:
+        """Yield a data set's rows. If the Hub is busy, wait, and go on after the last row."""
         import datasets
 
-        name, config, split, *_ = *source.split(":"), "", ""
-        given, waits = 0, iter(_RETRY_SECONDS)
+        name, _, rest = source.partition(":")
+        config, _, split = rest.partition(":")
+        done = 0
+        waits = iter(_RETRY_SECONDS)
         while True:
             try:
                 rows = datasets.load_dataset(
@@ -199,11 +216,13 @@ class SourceReader:
                     streaming=True,
                     revision=_REVISIONS.get(name),
                 )
-                for given, row in enumerate(islice(rows, given, None), given + 1):  # noqa: B020
-                    yield f"Row {given} of {name}", row
+                for row in islice(rows, done, None):
+                    done += 1
+                    yield f"Row {done} of {name}", row
                 return
             except Exception as error:  # datasets passes on the errors of every layer below it
-                if not _may_pass(error) or (wait := next(waits, None)) is None:
+                wait = next(waits, None) if _is_temporary(error) else None
+                if wait is None:
                     raise HubError(
                         f"{name} is no local file, and the Hub did not serve it as a data set: "
                         f"{first_line(error)}. {_OFFLINE}",
@@ -215,13 +234,15 @@ class SourceReader:
 def _in_turns(files: Iterator[Iterator[Document]]) -> Iterator[Document]:
     """Yield from whichever of the open files has given the least text."""
     opened = (chain.from_iterable(map(_in_parts, documents)) for documents in files)
-    given = dict.fromkeys(islice(opened, _OPEN_FILES), 0)
-    while given:
-        file = min(given, key=given.__getitem__)
-        if (document := next(file, None)) is None:
-            given |= dict.fromkeys(islice(opened, 1), given.pop(file))
+    characters = dict.fromkeys(islice(opened, _OPEN_FILES), 0)
+    while characters:
+        file = min(characters, key=lambda file: characters[file])
+        document = next(file, None)
+        if document is None:  # the next file, if there is one, takes this one's place
+            count = characters.pop(file)
+            characters |= dict.fromkeys(islice(opened, 1), count)
         else:
-            given[file] += len(str(document))
+            characters[file] += len(str(document))
             yield document
 
 
@@ -229,15 +250,19 @@ def _in_parts(document: Document) -> Iterator[Document]:
     if isinstance(document, Conversation):
         return iter([document])
     pieces = [document] if isinstance(document, str) else document.pieces
-    return (piece[at : at + _TURN] for piece in pieces for at in range(0, len(piece), _TURN))
+    return (
+        piece[start : start + _TURN_CHARACTERS]
+        for piece in pieces
+        for start in range(0, len(piece), _TURN_CHARACTERS)
+    )
 
 
-def _may_pass(error: BaseException | None) -> bool:
-    """Whether the Hub answered that it is busy, which is worth waiting for."""
+def _is_temporary(error: BaseException | None) -> bool:
+    """Say whether the Hub answered that it is busy, which is worth waiting for."""
     if error is None:
         return False
     status = getattr(getattr(error, "response", None), "status_code", None)
-    return status in (429, 500, 502, 503, 504) or _may_pass(error.__cause__)
+    return status in (429, 500, 502, 503, 504) or _is_temporary(error.__cause__)
 
 
 def _looks_like_path(path: Path) -> bool:

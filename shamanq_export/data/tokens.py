@@ -4,6 +4,7 @@ import tempfile
 import weakref
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,18 +12,26 @@ from torch import Tensor
 
 from shamanq_formats import ShamanQError
 
-from ..models.teacher import Tokenizer
+from ..model.origin import Tokenizer
 
-_AT_ONCE = 1 << 17  # characters; a tokenizer takes some hundred bytes for each
-_MARGIN = 1 << 10  # characters on each side of a cut that both passes see
+_AT_ONCE = 1 << 17  # characters; a tokenizer takes some hundred bytes of memory for each
+_MARGIN = 1 << 10  # characters on each side of a cut, which both passes see
 _MOST_IN_MEMORY = 1 << 23  # tokens
+_ID_BYTES = 4
+
+
+class AddedTokens(NamedTuple):
+    """The special tokens that a tokenizer puts around a prompt."""
+
+    before: list[int]
+    after: list[int]
 
 
 class TokenFile:
-    """Sliced like a tensor of int32."""
+    """Ids that move to a temporary file once they are many. It is sliced like a tensor of int32."""
 
     def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(4 * _MOST_IN_MEMORY)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(_ID_BYTES * _MOST_IN_MEMORY)  # noqa: SIM115
         self._length = 0
         weakref.finalize(self, self._file.close)
 
@@ -31,8 +40,9 @@ class TokenFile:
 
     def __getitem__(self, part: slice) -> Tensor:
         start, stop, _ = part.indices(self._length)
-        self._file.seek(4 * start)
-        return torch.tensor(np.frombuffer(self._file.read(4 * max(stop - start, 0)), "<i4"))
+        self._file.seek(_ID_BYTES * start)
+        data = self._file.read(_ID_BYTES * max(stop - start, 0))
+        return torch.tensor(np.frombuffer(data, "<i4"))
 
     def extend(self, ids: Sequence[int]) -> None:
         try:
@@ -44,37 +54,43 @@ class TokenFile:
             ) from error
         self._length += len(ids)
 
-    def settled(self) -> "Tensor | TokenFile":
+    def in_memory_if_small(self) -> "Tensor | TokenFile":
         return self[:] if self._length <= _MOST_IN_MEMORY else self
 
 
-def added_around(tokenizer: Tokenizer) -> tuple[list[int], list[int]]:
-    """The tokens that it puts before a prompt, and after."""
-    bare, whole = tokenizer.encode("a", add_special_tokens=False), tokenizer.encode("a")
+def added_around(tokenizer: Tokenizer) -> AddedTokens:
+    bare = tokenizer.encode("a", add_special_tokens=False)
+    whole = tokenizer.encode("a")
     start = next((at for at in range(len(whole)) if whole[at : at + len(bare)] == bare), 0)
-    return whole[:start], whole[start + len(bare) :]
+    return AddedTokens(before=whole[:start], after=whole[start + len(bare) :])
 
 
 def ids_in_pieces(pieces: Iterable[str], tokenizer: Tokenizer) -> Iterator[list[int]]:
-    """The ids that the whole text would get, with no token added.
+    """Yield the ids that the whole text would get, with no special token added.
 
-    Each pass begins a margin before the last one's cut, and ends a margin after its own.
+    A token depends on its neighbours. So each pass of the tokenizer begins a margin before the
+    place where the last one was cut, and is itself cut a margin before its end.
     """
-    text, done = "", 0  # the characters before `done` have given their tokens
+    text = ""
+    done = 0  # the characters of `text` before this have given their tokens
     parts = (piece[at : at + _AT_ONCE] for piece in pieces for at in range(0, len(piece), _AT_ONCE))
     for part in parts:
         if len(text) >= _AT_ONCE:
-            ids, starts = _encoded(text, tokenizer)
-            last = min(bisect_left(starts, len(text) - _MARGIN), len(starts) - 1)
-            cut = starts[last] if starts else len(text)
+            ids, starts = _encode_with_starts(text, tokenizer)
+            cut = len(text)
+            kept_from = cut
+            if starts:
+                cut = starts[min(bisect_left(starts, len(text) - _MARGIN), len(starts) - 1)]
+                kept_from = starts[bisect_left(starts, cut - _MARGIN)]
             yield ids[bisect_left(starts, done) : bisect_left(starts, cut)]
-            origin = starts[bisect_left(starts, cut - _MARGIN)] if starts else cut
-            text, done = text[origin:], cut - origin
+            text = text[kept_from:]
+            done = cut - kept_from
         text += part
-    ids, starts = _encoded(text, tokenizer)
+    ids, starts = _encode_with_starts(text, tokenizer)
     yield ids[bisect_left(starts, done) :]
 
 
-def _encoded(text: str, tokenizer: Tokenizer) -> tuple[list[int], list[int]]:
-    found = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
-    return found["input_ids"], [start for start, _ in found["offset_mapping"]]
+def _encode_with_starts(text: str, tokenizer: Tokenizer) -> tuple[list[int], list[int]]:
+    """Return the ids, and the character at which each token starts."""
+    encoded = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
+    return encoded["input_ids"], [start for start, _ in encoded["offset_mapping"]]

@@ -1,86 +1,76 @@
-"""The few numbers of a model that its memory and time follow from."""
+"""The few numbers of a model that a run's memory and time follow from."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from shamanq_formats.manifest import Layer
 
-from ..data.sampling import cache_bytes
-from ..fitting.sensitivity import measuring_bytes
-from ..method.ranks import Shape
-from ..models.structure import Structure
-from ..models.teacher import Config, attention_sizes, stored_bytes
+from ..data.synthetic import kv_cache_bytes
+from ..model.origin import Config, attention_sizes, stored_weight_bytes
+from ..model.shape import Shape
+from ..model.structure import Structure
+from ..trellis.sensitivity import hessian_bytes
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Dimensions:
-    shapes: list[Shape]
-    ranks: list[int]  # of one stage
-    stages: list[int]  # 0 for filtered signs
-    measuring_bytes: list[int]  # of each layer's sums
-    chosen: list[int]  # experts for each token, or 1
+    layers: list[Layer]
+    shapes: list[Shape]  # of those layers
     blocks: int
     width: int
     vocabulary: int
     heads: int
     kv_heads: int
     head_width: int
-    sampling_bytes: int  # of the cache, while the teacher writes text
     eager_attention: bool  # transformers has no fused attention for the family
-    other_parameters: int  # tables, norms and biases
-    stored_bytes: int  # of one weight in the checkpoint
 
-    @property
-    def weights(self) -> int:
-        return sum(shape.weights for shape in self.shapes)
+    weights: int  # of all quantized layers
+    filtered_weights: int
+    dense_weights: int  # that train as a dense matrix: filtered signs, and sums of stages
+    signs: int  # of the factors, which can be trained
+    other_parameters: int  # embeddings, the head, norms and biases
+    active_share: float  # of the weights, that one token goes through
+    active_edges: int  # the rows and columns of all layers that one token goes through
+
+    stored_bytes: int  # of one weight in the checkpoint
+    hessian_bytes: int  # of all layers' running sums
+    kv_cache_bytes: int  # while the teacher writes text
 
     @property
     def block_weights(self) -> int:
         return self.weights // self.blocks
 
-    @property
-    def base_weights(self) -> int:
-        """Of the layers that train as a dense matrix: filtered ones, and earlier stages."""
-        return sum(s.weights for s, n in zip(self.shapes, self.stages, strict=True) if n != 1)
 
-    @property
-    def filtered_weights(self) -> int:
-        return sum(s.weights for s, n in zip(self.shapes, self.stages, strict=True) if not n)
-
-    @property
-    def signs(self) -> int:
-        """Those that train."""
-        return sum(r * s.edges for s, r in zip(self.shapes, self.ranks, strict=True))
-
-    @property
-    def edges(self) -> int:
-        """The rows and columns of all layers that one token goes through."""
-        return sum(n * (s.rows + s.columns) for s, n in zip(self.shapes, self.chosen, strict=True))
-
-    @property
-    def active_share(self) -> float:
-        """Of the weights, that one token goes through."""
-        pairs = zip(self.shapes, self.chosen, strict=True)
-        return sum(count * shape.rows * shape.columns for shape, count in pairs) / self.weights
-
-
-def dimensions_of(config: Config, structure: Structure, layers: Collection[Layer]) -> Dimensions:
-    table = next(iter(structure.tables.values()))
-    heads, kv_heads, head_width = attention_sizes(config)
+def dimensions_of(config: Config, structure: Structure, layers: Mapping[str, Layer]) -> Dimensions:
+    records = list(layers.values())
+    shapes = [Shape(layer.rows, layer.columns, layer.experts or 1) for layer in records]
+    weights = sum(layer.weights for layer in records)
+    active = [
+        Shape(layer.shape.rows, layer.shape.columns, layer.active_experts)
+        for layer in structure.layers.values()
+    ]
+    embedding = next(iter(structure.embeddings.values()))
+    attention = attention_sizes(config)
     return Dimensions(
-        shapes=[Shape(layer.rows, layer.columns, layer.experts or 1) for layer in layers],
-        ranks=[layer.stage_rank for layer in layers],
-        stages=[layer.stages for layer in layers],
-        measuring_bytes=[measuring_bytes(*item) for item in structure.layers.items()],
-        chosen=[layer.chosen for layer in structure.layers.values()],
+        layers=records,
+        shapes=shapes,
         blocks=len(structure.blocks),
-        width=table.columns,
-        vocabulary=table.rows,
-        heads=heads,
-        kv_heads=kv_heads,
-        head_width=head_width,
-        sampling_bytes=cache_bytes(config),
+        width=embedding.columns,
+        vocabulary=embedding.rows,
+        heads=attention.heads,
+        kv_heads=attention.kv_heads,
+        head_width=attention.head_width,
         eager_attention=getattr(config, "_attn_implementation", None) == "eager",
-        other_parameters=structure.parameters - sum(layer.weights for layer in layers),
-        stored_bytes=stored_bytes(config),
+        weights=weights,
+        filtered_weights=sum(layer.weights for layer in records if layer.filter),
+        dense_weights=sum(layer.weights for layer in records if layer.filter or layer.stages > 1),
+        signs=sum(
+            layer.stage_rank * shape.edges for layer, shape in zip(records, shapes, strict=True)
+        ),
+        other_parameters=structure.parameters - weights,
+        active_share=sum(shape.weights for shape in active) / weights,
+        active_edges=sum(shape.edges for shape in active),
+        stored_bytes=stored_weight_bytes(config),
+        hessian_bytes=sum(hessian_bytes(name, layer) for name, layer in structure.layers.items()),
+        kv_cache_bytes=kv_cache_bytes(config),
     )

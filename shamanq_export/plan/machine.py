@@ -4,7 +4,7 @@ import os
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -17,30 +17,26 @@ import torch
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 from shamanq_formats.sizes import format_size, parse_size
+from shamanq_runtime.machine import memory_left_in_container
 
-from ..fitting.encoders import encoding_rate
+from ..trellis.encoder import encoding_rate
 
 Precision = Literal["auto", "fp32", "bf16"]
 
-_USABLE = 0.9  # of free memory: allocators need slack, and other programs grow
-_CGROUPS = (
-    ("memory.max", "memory.current", "memory.stat", "file"),
-    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat", "cache"),
-)
+_USABLE_SHARE = 0.9  # of free memory: allocators need slack, and other programs grow
 
 
 @dataclass(frozen=True, slots=True)
 class Rates:
-    """What a large matrix product reaches, in operations a second, and memory, in bytes."""
-
-    fp32: float
+    fp32: float  # operations a second, in a large matrix product
     bf16: float
-    bandwidth: float
+    bandwidth: float  # bytes a second, of the device's memory
     encoding: float  # weights a second, into filtered signs
 
 
-# For a GPU that is only described: about two thirds of its maker's figures. The encoder has
-# never run on one, and is taken to need as long for a weight as a million FP32 operations.
+# For a GPU that is only described: the least memory at which we take it for this card, and about
+# two thirds of the maker's figures. The encoder has never run on a GPU. We assume that a weight
+# takes it as long as a million FP32 operations.
 _CARDS = (
     (64e9, "an H100", Rates(45e12, 650e12, 2.2e12, 45e6)),
     (36e9, "an A100", Rates(17e12, 210e12, 1.0e12, 17e6)),
@@ -55,7 +51,7 @@ class Machine:
     processes: int
     device_memory: int  # that each process may plan with
     host_memory: int | None  # likewise; None where the device works in the host's memory
-    dtype: torch.dtype
+    dtype: torch.dtype  # of the passes through the blocks
     rates: Rates
 
     @property
@@ -75,49 +71,55 @@ def pick_device(name: str | None) -> torch.device:
 
 
 def this_machine(
-    device: torch.device, precision: Precision, max_memory: int | None, processes: int, sharers: int
+    device: torch.device,
+    precision: Precision,
+    max_memory: int | None,
+    *,
+    processes: int = 1,
+    local_processes: int = 1,
 ) -> Machine:
-    """`sharers` of the processes divide this host's memory."""
-    host = int(_USABLE * _free_host_memory(sharers) / sharers)
-    own_memory = device.type not in ("cpu", "mps")
-    free = int(_USABLE * free_memory(device)) if own_memory else host
+    """Measure this machine. Of the run's `processes`, `local_processes` share its host memory."""
+    host = int(_USABLE_SHARE * _free_host_memory(local_processes) / local_processes)
+    has_own_memory = device.type not in ("cpu", "mps")
+    free = int(_USABLE_SHARE * free_memory(device)) if has_own_memory else host
     dtype = _dtype_for(precision, _is_good_at_bf16(device))
     return Machine(
         device=str(device),
         description=describe(device),
         processes=processes,
         device_memory=max_memory or free,
-        host_memory=host if own_memory else None,
+        host_memory=host if has_own_memory else None,
         dtype=dtype,
         rates=_measured_rates(device, dtype),
     )
 
 
 def described_machine(text: str, precision: Precision, max_memory: int | None) -> Machine:
-    """From gpu=24GB,gpus=1,host=64GB. With no GPU, its processor is taken to be like this one."""
+    """Read a machine such as gpu=24GB,gpus=1,host=64GB. One with no GPU has our processor."""
     pairs = [part.lower().partition("=") for part in text.split(",")]
-    given = {key.strip(): value.strip() for key, _, value in pairs}
-    gpus = given.get("gpus", "1" if "gpu" in given else "0")
-    if not (
-        len(given) == len(pairs)
-        and given.keys() <= {"gpu", "gpus", "host"}
-        and given.keys() & {"gpu", "host"}
-        and gpus.isdecimal()
-        and bool(int(gpus)) == ("gpu" in given)
-    ):
+    values = {key.strip(): value.strip() for key, _, value in pairs}
+    has_gpu = "gpu" in values
+    gpus = values.get("gpus", "1" if has_gpu else "0")
+    has_known_keys = len(values) == len(pairs) and values.keys() <= {"gpu", "gpus", "host"}
+    has_memory = has_gpu or "host" in values
+    has_fitting_count = gpus.isdecimal() and (int(gpus) > 0) == has_gpu
+    if not (has_known_keys and has_memory and has_fitting_count):
         raise ShamanQError(f"--plan-for takes the form gpu=24GB,gpus=1,host=64GB, not {text!r}.")
-    host = int(_USABLE * parse_size(given["host"])) if "host" in given else _free_host_memory(1)
-    if "gpu" not in given:
-        return this_machine(torch.device("cpu"), precision, max_memory or host, 1, 1)
-    memory = parse_size(given["gpu"])
+    if "host" in values:
+        host = int(_USABLE_SHARE * parse_size(values["host"]))
+    else:
+        host = _free_host_memory(1)
+    if not has_gpu:
+        return this_machine(torch.device("cpu"), precision, max_memory or host)
+    memory = parse_size(values["gpu"])
     card, rates = next((card, rates) for least, card, rates in _CARDS if memory >= least)
     return Machine(
         device="cuda",
         description=f"{gpus} × {format_size(memory)}, taken to be as fast as {card}",
         processes=int(gpus),
-        device_memory=max_memory or int(_USABLE * memory),
+        device_memory=max_memory or int(_USABLE_SHARE * memory),
         host_memory=host // int(gpus),
-        dtype=_dtype_for(precision, good_at_bf16=True),
+        dtype=_dtype_for(precision, is_good_at_bf16=True),
         rates=rates,
     )
 
@@ -129,17 +131,18 @@ def describe(device: torch.device) -> str:
 
 
 def free_memory(device: torch.device) -> int:
-    """With what this process holds already, since a plan counts that too."""
+    """Return the free memory plus what this process holds already, since a plan counts that too."""
     if device.type == "cuda":
         return int(torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device))
     return _free_host_memory(1)
 
 
-def unusable_gpu() -> str | None:
-    """A warning, if the machine has a GPU that this build of torch cannot use."""
+def unusable_gpu_warning() -> str | None:
+    """Return a warning if the machine has a GPU that this build of torch cannot use."""
     if torch.cuda.is_available() or "CUDA_VISIBLE_DEVICES" in os.environ:
         return None
-    if not (name := _nvidia_gpu() or ("an AMD GPU" if Path("/dev/kfd").exists() else None)):
+    name = _nvidia_gpu() or ("an AMD GPU" if Path("/dev/kfd").exists() else None)
+    if not name:
         return None
     return (
         f"This machine has {name}, which torch {torch.__version__} cannot use, so the run takes "
@@ -149,77 +152,78 @@ def unusable_gpu() -> str | None:
 
 @contextmanager
 def out_of_memory_explained(way_out: str) -> Iterator[None]:
+    """Turn the many ways in which torch runs out of memory into one line."""
     try:
         yield
     except (RuntimeError, MemoryError) as error:
         on_host = isinstance(error, MemoryError) or "can't allocate memory" in str(error)
-        if not (
-            on_host
-            or "out of memory" in str(error).lower()
-            or isinstance(error, torch.OutOfMemoryError)
-        ):
+        on_device = (
+            isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error).lower()
+        )
+        if not (on_host or on_device):
             raise
-        raise ShamanQError(
-            f"The {'host' if on_host else 'device'} ran out of memory. {way_out}"
-        ) from error
+        place = "host" if on_host else "device"
+        raise ShamanQError(f"The {place} ran out of memory. {way_out}") from error
 
 
 def _nvidia_gpu() -> str | None:
-    if not (program := shutil.which("nvidia-smi")):
+    program = shutil.which("nvidia-smi")
+    if not program:
         return None
     command = [program, "--query-gpu=name", "--format=csv,noheader"]
     try:
-        found = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True)
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True)
     except (OSError, subprocess.SubprocessError):
         return None
-    return found.stdout.partition("\n")[0].strip() or None
+    return answer.stdout.partition("\n")[0].strip() or None
 
 
-def _free_host_memory(sharers: int, root: Path = Path("/sys/fs/cgroup")) -> int:
-    free = [int(psutil.virtual_memory().available)]
-    for *files, cached in _CGROUPS:
-        try:
-            limit, used, statistics = ((root / name).read_text() for name in files)
-            pages = dict(line.split() for line in statistics.splitlines())
-            free.append(int(limit) - int(used) + int(pages.get(cached, 0)))
-        except (OSError, ValueError):  # no such group, or one with no limit
-            continue
-    return min(free) + sharers * int(psutil.Process().memory_info().rss)
+def _free_host_memory(local_processes: int) -> int:
+    """Return the free memory plus what the run's processes hold already."""
+    free = int(psutil.virtual_memory().available)
+    in_container = memory_left_in_container()
+    if in_container is not None:
+        free = min(free, in_container)
+    return free + local_processes * int(psutil.Process().memory_info().rss)
 
 
-def _dtype_for(precision: Precision, good_at_bf16: bool) -> torch.dtype:
+def _dtype_for(precision: Precision, is_good_at_bf16: bool) -> torch.dtype:
     if precision not in get_args(Precision):
         raise ShamanQError(f"precision must be one of {', '.join(get_args(Precision))}.")
-    low = precision == "bf16" or (precision == "auto" and good_at_bf16)
-    return torch.bfloat16 if low else torch.float32
+    takes_bf16 = precision == "bf16" or (precision == "auto" and is_good_at_bf16)
+    return torch.bfloat16 if takes_bf16 else torch.float32
 
 
 def _is_good_at_bf16(device: torch.device) -> bool:
-    """With instructions for it. Where it is emulated, it is slower than FP32."""
+    """Say whether the device has BF16 instructions. Emulated BF16 is slower than FP32."""
     if device.type == "cuda":
         return bool(torch.cuda.is_bf16_supported(including_emulation=False))
     if device.type != "cpu" or not torch.backends.mkldnn.is_available():
         return False
+    if not torch.ops.mkldnn._is_mkldnn_bf16_supported():
+        return False
     is_x86 = torch.cpu._is_avx2_supported()
-    return bool(torch.ops.mkldnn._is_mkldnn_bf16_supported()) and (
-        not is_x86 or bool(torch.cpu._is_avx512_bf16_supported())
-    )
+    return not is_x86 or bool(torch.cpu._is_avx512_bf16_supported())
 
 
 @cache
 def _measured_rates(device: torch.device, dtype: torch.dtype) -> Rates:
     size = 4096 if device.type == "cuda" else 768
-
-    def best_seconds(matrix: torch.Tensor, *, product: bool) -> float:
-        times = []
-        for _ in range(4):
-            started = time.perf_counter()
-            float((matrix @ matrix if product else matrix.add_(1))[0, 0])
-            times.append(time.perf_counter() - started)
-        return min(times)
-
-    ones = torch.ones(size, size, device=device)
-    fp32, low = (2 * size**3 / best_seconds(m, product=True) for m in (ones, ones.to(dtype)))
+    wide = torch.ones(size, size, device=device)
+    narrow = wide.to(dtype)
     large = torch.ones(4096, 4096, device=device)
-    bandwidth = 2 * large.nbytes / best_seconds(large, product=False)
-    return Rates(fp32, low, bandwidth, encoding_rate(device))
+    return Rates(
+        fp32=2 * size**3 / _best_seconds(lambda: wide @ wide),
+        bf16=2 * size**3 / _best_seconds(lambda: narrow @ narrow),
+        bandwidth=2 * large.nbytes / _best_seconds(lambda: large.add_(1)),
+        encoding=encoding_rate(device),
+    )
+
+
+def _best_seconds(compute: Callable[[], torch.Tensor]) -> float:
+    seconds = []
+    for _ in range(4):
+        started = time.perf_counter()
+        float(compute()[0, 0])  # waits for the device
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)

@@ -2,123 +2,169 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
 
 from shamanq_formats.sizes import format_size
 
-from .. import stages
-from ..recipe.settings import Recipe
+from .. import step_names
+from ..config.settings import Recipe
 from .choices import FitChoice, TrainingChoice
 from .dimensions import Dimensions
 from .duration import DurationModel
 from .machine import Machine
 from .memory import MemoryModel, Need
 
-_WINDOWS_AHEAD = 8
+_SEQUENCES_AHEAD = 8  # that an offloaded teacher computes in one go
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Costs:
+    """A run's model, recipe and machine, with the formulas for its memory and its time."""
+
+    model: Dimensions
+    recipe: Recipe
+    machine: Machine
+    memory: MemoryModel
+    duration: DurationModel
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FitEstimate:
+    """What a method takes to measure a model and quantize its blocks."""
+
+    choice: FitChoice
+    need: Need
+    seconds: dict[str, float]  # of each of its steps, in order
+    lasting_disk: int  # the statistics, which the run folder keeps
+    working_disk: int  # at the most, and freed afterwards
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Plan:
     machine: Machine
-    sampling: FitChoice  # of the teacher, while it writes text
+    writing: FitChoice  # while the teacher writes text
     fit: FitChoice
     training: TrainingChoice
     need: Need  # at the peak, in each process
     disk: int
-    seconds: dict[str, float]  # of each stage, in order
+    seconds: dict[str, float]  # of each step, in order
+
+    @property
+    def total_seconds(self) -> float:
+        return sum(self.seconds.values())
+
+    @property
+    def fits_in_memory(self) -> bool:
+        return self.need.fits(self.machine)
 
     @property
     def placement(self) -> str:
+        """Where the student lies during the training, in the word that users see."""
         if self.training.offload:
             return "offload"
         if self.machine.processes > 1:
             return "sharded"
         return "recompute" if self.training.recompute else "device"
 
-    def shortfall(self, recipe: Recipe) -> str | None:
-        """What is lacking, if even this plan does not fit."""
-        machine, need = self.machine, self.need
-        if need.fits(machine):
-            return None
-        needs = f"{format_size(need.device)} of memory on {machine.kind}"
-        has = format_size(machine.device_memory)
-        if machine.host_memory is not None:
-            needs += f" and {format_size(need.host)} on the host"
-            has += f" and {format_size(machine.host_memory)}"
-        way_out = "Use a larger machine"
-        if recipe.reconstructs or recipe.training_windows:
-            way_out += " or more GPUs, or the default recipe at 2 bits or more, without --tokens"
-        return f"Each process of the run needs about {needs}, and may use {has}. {way_out}."
+    def describe_memory(self) -> str:
+        """Set the memory that the run needs against what the machine has."""
+        needs = f"{format_size(self.need.device)} of memory on {self.machine.kind}"
+        has = format_size(self.machine.device_memory)
+        if self.machine.host_memory is not None:
+            needs += f" and {format_size(self.need.host)} on the host"
+            has += f" and {format_size(self.machine.host_memory)}"
+        return f"Each process of the run needs about {needs}, and may use {has}."
+
+
+# A student that is fitted already needs the teacher only for a few passes.
+_NO_FIT = FitEstimate(
+    choice=FitChoice(offload=True), need=Need(0, 0), seconds={}, lasting_disk=0, working_disk=0
+)
 
 
 def make_plan(
-    model: Dimensions, recipe: Recipe, machine: Machine, sampled_share: float, *, fits: bool
+    model: Dimensions,
+    recipe: Recipe,
+    machine: Machine,
+    *,
+    synthetic_share: float,
+    estimate: Callable[[Costs], FitEstimate] | None = None,
 ) -> Plan:
-    """If nothing fits, the smallest plan. `fits` is false for a student that is fitted already."""
-    memory = MemoryModel(model, recipe, machine, samples_teacher=bool(sampled_share))
-    duration = DurationModel(model, recipe, machine, sampled_share)
-    sampling = _first_that_fits([FitChoice(), *_offloaded(machine)], memory.sampling, machine)
-    fit = _fit_choice(memory, duration) if fits else FitChoice(offload=True)
-    training = _training_choice(memory, duration)
-    needs = [memory.training(training), *([memory.fit(fit)] if fits else [])]
-    needs += [memory.sampling(sampling)] * bool(sampled_share)
-    seconds = {stages.TEXT: duration.text(sampling), **(duration.fit(fit) if fits else {})}
-    seconds |= {stages.TRAINING: duration.training(training), stages.RESULT: duration.result()}
+    """Return the fastest plan that fits, or the smallest if none does.
+
+    `estimate` is the method's. Without it, the plan is for a student that is fitted already.
+    """
+    memory = MemoryModel(model, recipe, machine, writes_text=bool(synthetic_share))
+    duration = DurationModel(model, recipe, machine, synthetic_share)
+    costs = Costs(model=model, recipe=recipe, machine=machine, memory=memory, duration=duration)
+    writing = first_that_fits(
+        [FitChoice(), *offloaded_choices(machine)], memory.writing_text, machine
+    )
+    fit = estimate(costs) if estimate else _NO_FIT
+    training = _choose_training(costs)
+
+    needs = [fit.need, memory.training(training)]
+    if synthetic_share:
+        needs.append(memory.writing_text(writing))
+    seconds = {step_names.TEXT: duration.text(writing), **fit.seconds}
+    seconds[step_names.TRAINING] = duration.training(training)
+    if not recipe.training_sequences:
+        seconds[step_names.SCORING] = duration.scoring()
+    seconds[step_names.RESULT] = duration.result()
     return Plan(
         machine=machine,
-        sampling=sampling,
-        fit=fit,
+        writing=writing,
+        fit=fit.choice,
         training=training,
         need=Need(max(need.device for need in needs), max(need.host for need in needs)),
-        disk=memory.disk(fits=fits),
+        disk=memory.disk(lasting=fit.lasting_disk, working=fit.working_disk),
         seconds=seconds,
     )
 
 
-def _offloaded(machine: Machine) -> list[FitChoice]:
-    has_host = machine.host_memory is not None
-    return [FitChoice(offload=True), *[FitChoice(offload=True, host_tables=True)] * has_host]
+def offloaded_choices(machine: Machine) -> list[FitChoice]:
+    """Return the placements that leave the teacher on disk, the faster one first."""
+    choices = [FitChoice(offload=True)]
+    if machine.host_memory is not None:
+        choices.append(FitChoice(offload=True, embeddings_on_host=True))
+    return choices
 
 
-def _first_that_fits(
-    choices: Sequence[FitChoice], need: Callable[[FitChoice], Need], machine: Machine
+def first_that_fits(
+    choices: Sequence[FitChoice], need_of: Callable[[FitChoice], Need], machine: Machine
 ) -> FitChoice:
-    return next((choice for choice in choices if need(choice).fits(machine)), choices[-1])
+    """Return the first choice that fits the machine, or else the last."""
+    return next((choice for choice in choices if need_of(choice).fits(machine)), choices[-1])
 
 
-def _fit_choice(memory: MemoryModel, duration: DurationModel) -> FitChoice:
-    """Only the curvature of factors takes many passes, which are faster with all blocks at hand."""
-    if not memory.recipe.reconstructs:
-        return _first_that_fits(_offloaded(memory.machine), memory.fit, memory.machine)
-    choices = [FitChoice(), FitChoice(recompute=True), FitChoice(offload=True)]
-    choices = [memory.with_budget(choice) for choice in choices]
-    if fitting := [choice for choice in choices if memory.fit(choice).fits(memory.machine)]:
-        return min(fitting, key=lambda choice: sum(duration.fit(choice).values()))
-    return min(choices, key=lambda choice: memory.fit(choice).device)
+def _choose_training(costs: Costs) -> TrainingChoice:
+    """The latents leave the device only if they must. Training the signs is given up last."""
+    recipe = costs.recipe
+    has_latents = bool(recipe.training_sequences and costs.model.signs)
+    wants_signs = has_latents and bool(recipe.training.distill_sign_rate)
+    for trains_signs in (True, False) if wants_signs else (False,):
+        choices = list(_training_choices(costs, trains_signs))
+        fitting = [
+            choice for choice in choices if costs.memory.training(choice).fits(costs.machine)
+        ]
+        if fitting:
+            return min(
+                fitting, key=lambda choice: (choice.offload, costs.duration.training(choice))
+            )
+    return min(choices, key=lambda choice: costs.memory.training(choice).device)
 
 
-def _training_choice(memory: MemoryModel, duration: DurationModel) -> TrainingChoice:
-    """The latents leave the device only if they must, and the signs are given up last of all."""
-    recipe = memory.recipe
-    wants_signs = bool(recipe.distill_sign_rate and recipe.training_windows and memory.model.signs)
-    for signs in (True, False) if wants_signs else (False,):
-        choices = list(_training_choices(memory, signs))
-        if fitting := [c for c in choices if memory.training(c).fits(memory.machine)]:
-            return min(fitting, key=lambda c: (c.offload, duration.training(c)))
-    return min(choices, key=lambda choice: memory.training(choice).device)
-
-
-def _training_choices(memory: MemoryModel, signs: bool) -> Iterator[TrainingChoice]:
-    """Of equally fast ones, the first wins."""
-    has_host = memory.machine.host_memory is not None
-    most_ahead = max(1, _WINDOWS_AHEAD // memory.recipe.distill_batch) if has_host else 1
-    students = [(False, False), (True, False), *([(True, True)] if has_host else [])]
-    teachers = [(False, 1), (True, most_ahead), (True, 1)]
-    for (recompute, offload), (rests, ahead) in product(students, teachers):
-        yield TrainingChoice(
-            recompute=recompute,
-            offload=offload,
-            teacher_offloaded=rests,
-            steps_ahead=ahead,
-            trains_signs=signs,
-        )
+def _training_choices(costs: Costs, trains_signs: bool) -> Iterator[TrainingChoice]:
+    """Yield every placement. Of those that are equally fast, the first is taken."""
+    students = [{}, {"recompute": True}]
+    most_ahead = 1
+    if costs.machine.host_memory is not None:
+        students.append({"recompute": True, "offload": True})
+        most_ahead = max(1, _SEQUENCES_AHEAD // costs.recipe.training.distill_batch)
+    for student in students:
+        for teacher_offloaded, steps_ahead in (False, 1), (True, most_ahead), (True, 1):
+            yield TrainingChoice(
+                **student,
+                teacher_offloaded=teacher_offloaded,
+                steps_ahead=steps_ahead,
+                trains_signs=trains_signs,
+            )

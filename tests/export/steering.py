@@ -8,11 +8,10 @@ from dataclasses import replace
 import pytest
 
 from shamanq_export.cli import main
-from shamanq_export.method.optimizer import Optimizer, local_part
-from shamanq_export.pipeline import resolving
-from shamanq_export.runs import tensor_files
-from shamanq_export.training.checkpoints import Checkpoints
-from shamanq_export.training.loop import Trainer
+from shamanq_export.distill.checkpoints import Checkpoints
+from shamanq_export.distill.optimizer import Optimizer, local_part
+from shamanq_export.distill.trainer import Trainer
+from shamanq_export.run import preparing, tensor_files
 from tests import tiny
 
 
@@ -21,17 +20,17 @@ def metrics_of(run):
 
 
 def force_plan(patch, fit, training):
-    make_plan = resolving.make_plan
+    make_plan = preparing.make_plan
 
     def forced(*given, **named):
         plan = make_plan(*given, **named)
         fitting = replace(plan.fit, **fit)
-        sampling = replace(fitting, recompute=False) if fitting.offload else plan.sampling
+        writing = replace(fitting, recompute=False) if fitting.offload else plan.writing
         return replace(
-            plan, sampling=sampling, fit=fitting, training=replace(plan.training, **training)
+            plan, writing=writing, fit=fitting, training=replace(plan.training, **training)
         )
 
-    patch.setattr(resolving, "make_plan", forced)
+    patch.setattr(preparing, "make_plan", forced)
 
 
 def stop_at_checkpoints(patch, times, every=1, stop=KeyboardInterrupt):
@@ -68,7 +67,7 @@ def fail_at_a_write(patch, number, fail):
 
 def training_state_bytes(patch):
     """The list gets this process's bytes of parameters, gradients and moments, at each step."""
-    run, step, sizes = Trainer.run, Optimizer.step, []
+    run, step, sizes = Trainer._run, Optimizer.step, []
 
     def measured(self, *given):
         tensors = [t for p in self.parameters for t in (p, p.grad, *self.moments(p).values())]
@@ -81,7 +80,7 @@ def training_state_bytes(patch):
             inner.setattr(Optimizer, "step", measured)
             run(*given)
 
-    patch.setattr(Trainer, "run", watched)
+    patch.setattr(Trainer, "_run", watched)
     return sizes
 
 
@@ -103,13 +102,13 @@ def serve_data_sets(patch, *, rows=400, offline=False):
 
 if __name__ == "__main__":
     patch = pytest.MonkeyPatch()
-    sizes, run = training_state_bytes(patch), Trainer.run
+    sizes, run = training_state_bytes(patch), Trainer._run
 
     def reporting(*given):
         run(*given)
         os.write(1, f"{sizes[-1]}\n".encode())
 
-    patch.setattr(Trainer, "run", reporting)
+    patch.setattr(Trainer, "_run", reporting)
     if sys.argv[1] == "kill":
         stop_at_checkpoints(patch, 1, every=18, stop=lambda: os._exit(9))
     if sys.argv[1] == "kill-in-a-write" and os.environ["RANK"] == "1":

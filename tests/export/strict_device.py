@@ -115,11 +115,11 @@ def strict_device():
 
 def main(folder):
     from shamanq_export import pack, quantize, tune, verify
-    from shamanq_export.descent import Descent
+    from shamanq_export.distill.optimizer import OptimizerLoop
     from tests import tiny
     from tests.export.steering import force_plan, stop_at_checkpoints
 
-    text, found, step = folder / "text.txt", {}, Descent.step
+    text, found, step = folder / "text.txt", {}, OptimizerLoop.step
     text.write_text(tiny.prose(60))
     settings = tiny.FAST | dict(
         samples=2, seq_len=12, admm_iterations=2, calibration=[text, "self"]
@@ -131,7 +131,7 @@ def main(folder):
         "recompute": ("qwen3", paper, dict(recompute=True), dict(recompute=True)),
         "offload": (
             "gpt2",
-            {},
+            dict(form="factors"),
             dict(offload=True),
             dict(offload=True, teacher_offloaded=True, steps_ahead=2),
         ),
@@ -155,7 +155,7 @@ def main(folder):
         for name, (family, changes, fit, training) in cases.items():
             run, found[name] = folder / name, {"latents_crossed": []}
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(Descent, "step", counted)
+                patch.setattr(OptimizerLoop, "step", counted)
                 force_plan(patch, fit, training)
                 stop_at_checkpoints(patch, 1)
                 with pytest.raises(KeyboardInterrupt):
@@ -168,15 +168,12 @@ def main(folder):
             report = dict(report=run / "report.html") if name == "device" else {}
             kl = verify(run / "m.sqpk", windows=1, seq_len=12, backend="cpu", **own, **report).kl
             found[name] |= {"device": result.device, "placement": result.placement, "kl": kl}
-        sized = settings | dict(
-            bits=None, form="auto", size="250kB", own_samples=0.5, varied_windows=0
-        )
+        sized = settings | dict(size="250kB", own_samples=0.5, varied_windows=0)
         quantize(mixture, folder / "sized", device="strict", **sized)
         with pytest.MonkeyPatch.context() as patch:
-            force_plan(patch, dict(host_tables=True), {})
-            untrained = tiny.FILTERED | dict(calibration=text, samples=2, seq_len=12, tokens=0)
-            del untrained["distill_epochs"]
-            found["host_tables"] = [
+            force_plan(patch, dict(embeddings_on_host=True), {})
+            untrained = tiny.FILTERED | dict(calibration=text, samples=2, seq_len=12)
+            found["embeddings_on_host"] = [
                 quantize(
                     teachers["qwen3"], folder / on, device=on, table_bits=4, **untrained
                 ).held_out_kl

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from shamanq_export.method.augmentation import rotated, substituted
-from shamanq_export.method.head import Head
+from shamanq_export.distill.augmentation import rotated, substituted
+from shamanq_export.model.head import Head
 
 HEAD = Head(100 * torch.eye(200))
 

@@ -1,5 +1,6 @@
 """Checkpoints as they come. Each must load as the model that transformers makes of it."""
 
+import inspect
 import io
 import json
 import shutil
@@ -7,15 +8,22 @@ import shutil
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForImageTextToText,
+    modeling_utils,
+)
+from transformers.integrations import mxfp4
 
 from shamanq_export import pack, quantize, tune, verify
-from shamanq_export.models import teacher as teachers
-from shamanq_export.models.deferred import Deferred
-from shamanq_export.models.fingerprints import weights_sha256
-from shamanq_export.models.placement import place
-from shamanq_export.models.streamed import load_streamed
-from shamanq_export.models.structure import find_structure
+from shamanq_export.model.deferred import Deferred
+from shamanq_export.model.loading import load_model, load_streamed
+from shamanq_export.model.origin import Origin, portable
+from shamanq_export.model.placement import place
+from shamanq_export.model.provenance import weights_sha256
+from shamanq_export.model.structure import find_structure
+from shamanq_export.model.tokenizer import load_tokenizer, tokenizer_assets
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
 from shamanq_runtime import load
@@ -25,8 +33,8 @@ IDS = torch.tensor([tiny.some_ids(12)])
 
 
 def assert_loads_as(folder, stock):
-    origin = teachers.Origin(str(folder))
-    whole, streamed = teachers.load_model(origin), load_streamed(origin)
+    origin = Origin(str(folder))
+    whole, streamed = load_model(origin), load_streamed(origin)
     structure, is_merged = find_structure(streamed), (folder / "adapter_config.json").exists()
     weights = [streamed.get_submodule(name).weight for name in structure.layers]
     assert is_merged or all(isinstance(weight, Deferred) for weight in weights)
@@ -46,11 +54,16 @@ def edit_checkpoint(folder, edit=lambda tensors: tensors, **config):
 
 
 def packed(teacher, text_file, tmp_path):
-    quantize(teacher, tmp_path / "run", calibration=text_file, **tiny.FAST)
+    quantize(teacher, tmp_path / "run", calibration=text_file, **tiny.FILTERED)
     pack(tmp_path / "run", tmp_path / "m.sqpk")
     scored = verify(tmp_path / "m.sqpk", teacher=teacher, text=text_file, seq_len=32, windows=1)
     assert 0 < scored.kl < 1
     return tmp_path / "m.sqpk"
+
+
+def test_transformers_still_has_the_names_that_deferred_loading_replaces():
+    assert "safe_open(" in inspect.getsource(modeling_utils.PreTrainedModel._load_pretrained_model)
+    assert "convert_moe_packed_tensors(" in inspect.getsource(mxfp4.dequantize_convertops)
 
 
 @pytest.mark.parametrize("family", tiny.FAMILIES)
@@ -111,7 +124,8 @@ def test_a_head_of_its_own_is_kept_though_the_config_ties_it(text_file, tmp_path
     edit_checkpoint(folder, tie_word_embeddings=True)
     file = packed(folder, text_file, tmp_path)
     assert tiny.relative_error(tiny.stock_model(file).lm_head.weight, model.lm_head.weight) < 0.2
-    assert not read(file).manifest.tied and tune(file, teacher=folder, dry_run=True).bpw
+    assert not read(file).manifest.tied
+    assert tune(file, teacher=folder, tokens=64, dry_run=True).trained_tokens == 64
 
 
 @pytest.mark.parametrize("beside", [False, True])
@@ -150,9 +164,7 @@ def test_fp8_is_widened_and_other_methods_are_refused_by_name(tmp_path):
     fp8 = dict(quant_method="fp8", weight_block_size=[128, 128], activation_scheme="dynamic")
     edit_checkpoint(folder, narrowed, quantization_config=fp8)
     assert_loads_as(folder, model)
-    assert "quantization_config" not in teachers.portable(
-        teachers.load_model(teachers.Origin(str(folder))).config
-    )
+    assert "quantization_config" not in portable(load_model(Origin(str(folder))).config)
     edit_checkpoint(folder, quantization_config=dict(quant_method="gptq", bits=4))
     with pytest.raises(ShamanQError, match="already quantized with gptq"):
         quantize(folder, dry_run=True)
@@ -188,13 +200,14 @@ def test_a_tokenizer_model_alone_is_read(tmp_path):
     wanted = sentencepiece.SentencePieceProcessor(model_proto=written.getvalue()).encode(
         "the river"
     )
-    tokenizer = teachers.load_tokenizer(teachers.Origin(str(tmp_path)))
+    tokenizer = load_tokenizer(Origin(str(tmp_path)))
     assert tokenizer.encode("the river", add_special_tokens=False) == wanted
-    assert "tokenizer.json" in teachers.tokenizer_assets(tokenizer)
+    assert "tokenizer.json" in tokenizer_assets(tokenizer)
 
 
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
 def test_a_config_with_an_infinity_survives_the_file(tmp_path, backend):
     path = tiny.packed_file(tmp_path / "m.sqpk", "granitemoehybrid")
     assert "Infinity" in str(read(path).manifest.config)
-    assert load(path, backend=backend).generate("a", max_tokens=2).token_ids
+    reply = load(path, backend=backend).generate("a", max_tokens=4, temperature=0)
+    assert reply.token_ids == tiny.greedy_ids(path, "a", 4)

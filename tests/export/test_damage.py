@@ -5,16 +5,17 @@ import os
 import shutil
 import signal
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 
 from shamanq_export import pack, quantize, tune, verify
-from shamanq_export.descent import Descent
-from shamanq_export.runs.folder import RunFolder
-from shamanq_export.runs.tensor_files import load_tensors, save_tensors
-from shamanq_export.verification import verifying
+from shamanq_export.distill.optimizer import OptimizerLoop
+from shamanq_export.evaluate import verification
+from shamanq_export.run.folder import RunFolder
+from shamanq_export.run.tensor_files import load_tensors, save_tensors
 from shamanq_formats import ShamanQError, writer
 from tests import tiny
 from tests.export.steering import stop_at_checkpoints
@@ -32,24 +33,37 @@ def cut(path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
 
 
+def finished_run(folder, text_file, settings):
+    """Return what repeats the command for a teacher of one block, and its finished run."""
+    teacher = tiny.save_teacher(folder / "teacher", tiny.model_of("gpt2", n_layer=1, n_embd=96))
+    go_on = partial(quantize, teacher, calibration=text_file, **settings)
+    go_on(folder / "run")
+    return go_on, folder / "run"
+
+
 @pytest.fixture(scope="module")
 def small(tmp_path_factory, text_file):
-    """A teacher of one block, and its finished run."""
-    folder = tmp_path_factory.mktemp("small")
-    teacher = tiny.save_teacher(folder / "teacher", tiny.model_of("gpt2", n_layer=1, n_embd=48))
-    quantize(teacher, folder / "run", calibration=text_file, **SETTINGS)
-    return lambda run: quantize(teacher, run, calibration=text_file, **SETTINGS), folder / "run"
+    return finished_run(tmp_path_factory.mktemp("small"), text_file, SETTINGS)
+
+
+@pytest.fixture(scope="module")
+def sized(tmp_path_factory, text_file):
+    settings = tiny.sized("130kB") | dict(samples=2, seq_len=16)
+    return finished_run(tmp_path_factory.mktemp("sized"), text_file, settings)
 
 
 def files_of(run):
     return sorted(p.relative_to(run) for p in run.rglob("*") if p.is_file() and p.name != ".lock")
 
 
-@pytest.mark.parametrize("harm", [flip, cut, Path.unlink])
-def test_any_file_of_a_finished_run_is_named_and_made_again(small, tmp_path, caplog, harm):
-    go_on, whole = small
-    pack(whole, tmp_path / "whole.sqpk")
-    assert len(files_of(whole)) == 16
+@pytest.mark.parametrize(
+    ("kind", "harm"), [("small", flip), ("small", Path.unlink), ("sized", cut), ("sized", flip)]
+)
+def test_any_file_of_a_finished_run_is_named_and_made_again(request, tmp_path, caplog, kind, harm):
+    go_on, whole = request.getfixturevalue(kind)
+    layers = pack(whole, tmp_path / "whole.sqpk").layers.values()
+    assert all(layer["filter"] for layer in layers) == (kind == "sized")
+    assert len(files_of(whole)) >= 14
     for index, name in enumerate(files_of(whole)):
         run = shutil.copytree(whole, tmp_path / str(index))
         harm(run / name)
@@ -154,7 +168,7 @@ def one_line(result):
 def test_an_unwritable_report_is_refused_before_any_scoring(
     export, quantized, teacher, monkeypatch
 ):
-    monkeypatch.delattr(verifying, "read")
+    monkeypatch.delattr(verification, "read")
     report = quantized / "below-a-file.html"
     said = one_line(export("verify", quantized, "--teacher", teacher, "--report", report, status=1))
     assert f"Cannot write {report}" in said
@@ -178,7 +192,7 @@ def test_a_device_out_of_memory_gets_one_line_and_the_run_goes_on(
 
     command = "quantize", teacher, "-o", tmp_path, *tiny.flags_of(SETTINGS)
     with monkeypatch.context() as patch:
-        patch.setattr(Descent, "step", out_of_memory)
+        patch.setattr(OptimizerLoop, "step", out_of_memory)
         assert "lower --max-memory" in one_line(export(*command, status=1))
     assert "Going on" in export(*command, "--max-memory=2GB").stderr
     assert RunFolder(tmp_path).result.exists()

@@ -10,7 +10,7 @@ import pytest
 from safetensors.torch import load_file
 
 from shamanq_export import pack, quantize, tune, verify
-from shamanq_export.runs.folder import RunFolder
+from shamanq_export.run.folder import RunFolder
 from tests import tiny
 from tests.export.steering import metrics_of, stop_at_checkpoints, training_state_bytes
 
@@ -112,8 +112,7 @@ def test_processes_stay_in_step_when_experts_are_idle_and_go_on_after_a_kill(
 ):
     sizes = dict(hidden_size=192, num_local_experts=12, num_hidden_layers=1, intermediate_size=128)
     teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of("mixtral", **sizes))
-    settings = tiny.FILTERED | dict(seq_len=4, samples=7)  # eight choices for twelve experts
-    settings = {key: value for key, value in settings.items() if key != "bits"} | {"size": 560_000}
+    settings = tiny.sized(560_000) | dict(seq_len=4, samples=7)  # eight choices for twelve experts
     alone = quantize(teacher, tmp_path / "one", calibration=text_file, **settings)
     command = "quantize", teacher, *tiny.flags_of(settings)
     launch(tmp_path / "two", "kill-in-a-write", command)

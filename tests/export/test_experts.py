@@ -4,12 +4,12 @@ import pytest
 import torch
 
 from shamanq_export import pack, quantize, tune
-from shamanq_export.fitting import layer as fitting
-from shamanq_export.method.admm import factorize
-from shamanq_export.method.curvature import ExpertMoments
-from shamanq_export.method.factorized import FactorizedLinear
-from shamanq_export.method.metric import prepare_side
-from shamanq_export.models.structure import find_structure
+from shamanq_export.factors import layer_fit as fitting
+from shamanq_export.factors.admm import factorize
+from shamanq_export.factors.curvature import ExpertMoments
+from shamanq_export.factors.factorized import FactorizedLinear
+from shamanq_export.factors.metric import prepare_side
+from shamanq_export.model.structure import find_structure
 from shamanq_formats.reader import read
 from tests import tiny
 
@@ -63,11 +63,9 @@ def test_a_batch_of_experts_is_fitted_as_well_as_each_alone(monkeypatch, kept):
 
 def test_a_sized_mixture_is_stored_in_stacks_and_can_be_tuned(text_file, tmp_path):
     model = tiny.model_of("mixtral", hidden_size=192, intermediate_size=128, num_hidden_layers=1)
-    teacher, settings = (
-        tiny.save_teacher(tmp_path / "teacher", model),
-        dict(tiny.FILTERED, bits=None, held_out_samples=8),
-    )
-    result = quantize(teacher, tmp_path / "run", calibration=text_file, size=260_000, **settings)
+    teacher = tiny.save_teacher(tmp_path / "teacher", model)
+    settings = tiny.sized(260_000) | dict(held_out_samples=8)
+    result = quantize(teacher, tmp_path / "run", calibration=text_file, **settings)
     assert pack(tmp_path / "run", tmp_path / "m.sqpk").file_bytes <= 260_000
     file = read(tmp_path / "m.sqpk")
     stack = file.manifest.layers["model.layers.0.mlp.experts.gate_up_proj"]

@@ -2,7 +2,6 @@ import hashlib
 import json
 import shutil
 import tomllib
-from dataclasses import asdict
 from html.parser import HTMLParser
 
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 from huggingface_hub import ModelCard
 
 from shamanq_export import pack, quantize
-from shamanq_export.recipe.presets import Request
+from shamanq_export.config.request import Request
 from shamanq_formats.reader import read
 from tests import tiny
 
@@ -102,7 +101,7 @@ def test_flags_outrank_set_which_outranks_the_recipe_file(export, teacher, tmp_p
     ("arguments", "status", "words"),
     [
         (["--set", "temperng=1"], 2, "Did you mean tempering"),
-        (["--set", "ranks=best"], 2, "one of auto, uniform"),
+        (["--set", "ranks=best"], 2, "ranks must be 'auto', 'uniform'"),
         (["--set", "tempering"], 2, "KEY=VALUE"),
         (["--bits", "nan"], 2, "bits must be"),
         (["--max-memory", "lots"], 2, "not a size"),
@@ -189,7 +188,7 @@ def test_the_model_card_credits_the_source_and_carries_its_licence(teacher, text
     kl = read(tmp_path / "m.sqpk").manifest.training.held_out_kl
     assert f"{kl:.3f} nats" in card.text and text_file.name in card.text
     recipe = tomllib.loads(card.text.partition("```toml")[2].partition("```")[0])
-    assert asdict(Request(recipe.pop("preset"), {"ranks": "table"} | recipe).recipe) == made.recipe
+    assert Request(recipe.pop("preset"), {"ranks": "kl"} | recipe).recipe.flat() == made.recipe
 
 
 def test_task_scores_equal_stock_lm_eval_on_the_unpacked_folder(

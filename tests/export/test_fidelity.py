@@ -1,16 +1,19 @@
 """Each part of the paper's method, by its own effect."""
 
 import json
+from functools import partial
 
 import pytest
 import torch
 
 from shamanq_export import quantize
-from shamanq_export.fitting.reconstruction import BlockReconstruction
-from shamanq_export.fitting.statistics import StoredCurvature
-from shamanq_export.method.curvature import unit_trace
-from shamanq_export.method.tuning import block_loss
-from shamanq_export.models.replay import input_of
+from shamanq_export.factors import method, paper
+from shamanq_export.factors.block_tuning import block_loss
+from shamanq_export.factors.method import FactorsMethod
+from shamanq_export.factors.reconstruction import BlockProblem
+from shamanq_export.factors.statistics import StoredCurvature
+from shamanq_export.linalg import unit_trace
+from shamanq_export.model.hooks import input_of
 from tests import tiny
 
 BARE = tiny.FAST | dict(preset="paper", ranks="uniform", refreshes=0, curvature_passes=1, bits=1.0)
@@ -26,38 +29,41 @@ def fit(teacher, text_file, tmp_path):
     return run
 
 
-def around(monkeypatch, method, measure):
-    """The list gets what `measure` finds before and after each call."""
-    found, original = [], getattr(BlockReconstruction, method)
+def around(monkeypatch, owner, step, measure):
+    """The list gets what `measure` finds before and after each call of a block's step."""
+    found, original = [], getattr(owner, step)
 
-    def watched(self, *given):
-        before = measure(self, *given)
-        result = original(self, *given)
-        found.append((before, measure(self, *given)))
-        return result
+    def watched(*given):
+        arguments = given if isinstance(given[0], BlockProblem) else given[1:]  # without `self`
+        before = measure(*arguments)
+        original(*given)
+        found.append((before, measure(*arguments)))
 
-    monkeypatch.setattr(BlockReconstruction, method, watched)
+    monkeypatch.setattr(owner, step, watched)
     return found
 
 
-def block_error(work, *_):
-    windows = range(len(work.inputs.ids))
-    return sum(
-        float((work.inputs.through(work.block, w) - work.targets[w]).square().mean())
-        for w in windows
-    )
+def layer_of(problem, name):
+    return problem.workspace.load_runner().model.get_submodule(name)
 
 
-def given_to(work, layer):
-    module = work.model.get_submodule(layer)
-    windows = range(len(work.inputs.ids))
-    return torch.cat(
-        [input_of(module, lambda w=w: work.inputs.through(work.block, w)) for w in windows]
-    )
+def errors_of_sample(problem, index):
+    return problem.inputs.output_of(problem.block, index) - problem.targets.states[index]
+
+
+def block_error(problem, *_):
+    samples = range(len(problem.inputs.sequences))
+    return sum(float(errors_of_sample(problem, index).square().mean()) for index in samples)
+
+
+def given_to(problem, name):
+    samples = range(len(problem.inputs.sequences))
+    runs = [partial(problem.inputs.output_of, problem.block, index) for index in samples]
+    return torch.cat([input_of(layer_of(problem, name), run) for run in runs])
 
 
 def test_tune_fp_lets_the_dense_layers_make_up_for_the_error_so_far(fit, monkeypatch):
-    errors = around(monkeypatch, "_tune_full_precision", block_error)
+    errors = around(monkeypatch, paper, "tune_dense_layers", block_error)
     fit(fp_epochs=4, fp_rate=1e-3)
     assert len(errors) == 8 and errors[0][0] < 1e-9
     assert all(after < 0.95 * before for before, after in errors[1:])
@@ -65,37 +71,37 @@ def test_tune_fp_lets_the_dense_layers_make_up_for_the_error_so_far(fit, monkeyp
 
 @pytest.mark.parametrize("retunes", [False, True])
 def test_a_tuned_layer_is_frozen_unless_the_recipe_says_otherwise(fit, monkeypatch, retunes):
-    def first_layer(work, *_):
-        return torch.cat([p.flatten() for p in work.block.module.attn.c_attn.parameters()])
+    def first_layer(problem, *_):
+        return torch.cat([p.flatten() for p in problem.block.module.attn.c_attn.parameters()])
 
-    states = around(monkeypatch, "_tune_factors", first_layer)
+    states = around(monkeypatch, paper, "tune_latents", first_layer)
     fit(block_epochs=1, fp_epochs=1, samples=2, **(dict(retune_layers=True) if retunes else {}))
     assert [not torch.equal(*pair) for pair in states] == [True, retunes, retunes, retunes] * 2
 
 
 def test_the_fresh_statistic_is_the_moment_of_what_the_layer_is_given_now(fit, monkeypatch):
-    errors, original = [], BlockReconstruction._fresh_input
+    errors, original = [], method.measure_fresh_input
 
-    def watched(work, layers):
-        fresh = original(work, layers)
-        x = given_to(work, layers[0])
-        eye, stale = torch.eye(x.shape[1]), work.curvature.side(layers[0], "a")
+    def watched(problem, layers):
+        fresh = original(problem, layers)
+        x = given_to(problem, layers[0])
+        eye, stale = torch.eye(x.shape[1]), problem.curvature.side(layers[0], "a")
         wanted = 0.8 * unit_trace(x.T @ x) + 0.2 * eye
         errors.append(
             [tiny.relative_error(unit_trace(s.times(eye)), wanted) for s in (*fresh.sides, stale)]
         )
         return fresh
 
-    monkeypatch.setattr(BlockReconstruction, "_fresh_input", watched)
+    monkeypatch.setattr(method, "measure_fresh_input", watched)
     fit(refreshes=1)
     assert len(errors) == 8 and all(now < 0.01 and 5 * now < stale for now, stale in errors[1:])
 
 
 def test_the_fresh_statistic_brings_a_layer_closer_on_what_it_is_given_now(fit, monkeypatch):
-    def output(work, layers):
-        return work.model.get_submodule(layers[0])(given_to(work, layers[0]))
+    def output(problem, layers):
+        return layer_of(problem, layers[0])(given_to(problem, layers[0]))
 
-    outputs = around(monkeypatch, "_factorize", output)
+    outputs = around(monkeypatch, FactorsMethod, "factorize_group", output)
     for fresh in True, False:
         fit(refreshes=1, admm_iterations=20, fresh_input=fresh)
     errors = [tiny.relative_error(after, before) for before, after in outputs]
@@ -103,7 +109,7 @@ def test_the_fresh_statistic_brings_a_layer_closer_on_what_it_is_given_now(fit, 
 
 
 def test_a_corrected_target_makes_up_for_the_error_so_far(fit, monkeypatch):
-    errors = around(monkeypatch, "run", block_error)
+    errors = around(monkeypatch, method, "run_with_checkpoints", block_error)
     for corrected in True, False:
         fit(bits=2.0, admm_iterations=20, corrected_target=corrected)
     assert all(ours[1] < 0.9 * plain[1] for ours, plain in zip(errors[:2], errors[2:], strict=True))
@@ -112,13 +118,13 @@ def test_a_corrected_target_makes_up_for_the_error_so_far(fit, monkeypatch):
 def test_a_refresh_measures_later_layers_through_the_blocks_that_are_quantized(fit, monkeypatch):
     layer, found = "transformer.h.1.attn.c_attn", {}
 
-    def measure(work):
-        if work.block.index == 1 and not found:
-            x, stored = given_to(work, layer), work.curvature
+    def measure(problem, _steps):
+        if problem.block.index == 1 and not found:
+            x, stored = given_to(problem, layer), problem.curvature
             found.update(now=unit_trace(x.square().sum(0)), first=stored.whole(layer, 0).a)
             found["used"] = unit_trace(stored.side(layer, "a").scale.square())
 
-    around(monkeypatch, "run", measure)
+    around(monkeypatch, method, "run_with_checkpoints", measure)
     fit(refreshes=1, curvature="diagonal", input_shrinkage=0.0)
     assert tiny.relative_error(found["used"], found["now"]) < 0.01
     assert tiny.relative_error(found["first"], found["now"]) > 0.05
@@ -147,8 +153,8 @@ def test_the_block_loss_is_weighted_mse_and_its_root_tames_a_huge_token():
 
 
 def test_a_block_is_tuned_under_the_diagonal_of_its_last_layers_g(fit, monkeypatch):
-    def halves(work, *_):
-        error = (work.inputs.through(work.block, 0) - work.targets[0]).square().mean(0)
+    def halves(problem, *_):
+        error = errors_of_sample(problem, 0).square().mean(0)
         return error[:48].sum(), error[48:].sum()
 
     def diagonal(_, layer):
@@ -156,7 +162,7 @@ def test_a_block_is_tuned_under_the_diagonal_of_its_last_layers_g(fit, monkeypat
         return (torch.arange(96) < 48).float()
 
     monkeypatch.setattr(StoredCurvature, "output_diagonal", diagonal)
-    errors = around(monkeypatch, "_tune_factors", halves)
+    errors = around(monkeypatch, method, "tune_latents", halves)
     fit(
         schedule="joint",
         rates="relative",

@@ -2,19 +2,13 @@
 
 import pytest
 import torch
-from torch.distributions import Categorical, kl_divergence
 
 from shamanq_export import pack, quantize, verify
-from shamanq_export.runs.folder import HELD_OUT, RunFolder
+from shamanq_export.run.folder import HELD_OUT, RunFolder
 from shamanq_formats.reader import read
 from shamanq_runtime.engines.cursor import Cursor
 from shamanq_runtime.engines.selection import open_engine
 from tests import tiny
-
-
-def kl_between(teacher_logits, student_logits):
-    teacher, student = (Categorical(logits=z.double()) for z in (teacher_logits, student_logits))
-    return float(kl_divergence(teacher, student).mean())
 
 
 def test_each_packing_of_a_run_states_its_own_kl(run_folder, teacher, tmp_path):
@@ -23,7 +17,7 @@ def test_each_packing_of_a_run_states_its_own_kl(run_folder, teacher, tmp_path):
         pack(run_folder, path := tmp_path / f"{bits}.sqpk", table_bits=bits)
         stated[bits] = read(path).manifest.training.held_out_kl
         logits = (model(ids).logits for model in (tiny.model_of("gpt2"), tiny.stock_model(path)))
-        assert stated[bits] == pytest.approx(kl_between(*logits), rel=0.02)
+        assert stated[bits] == pytest.approx(tiny.kl_between(*logits), rel=0.02)
     assert stated[2] > 1.1 * stated[16]
 
 
@@ -52,5 +46,7 @@ def test_verify_also_scores_what_generate_runs(text_file, tmp_path):
     taught = tiny.stock_model(path)(torch.tensor([ids])).logits[0]
     usual = Cursor(open_engine(read(path), "cpu", None, 32)).forward(ids, 0, len(ids))
     found = verify(path, teacher=path.with_suffix(".dense"), text=text_file, seq_len=32, windows=1)
-    assert found.generate_kl == pytest.approx(kl_between(taught, torch.from_numpy(usual)), rel=0.05)
+    assert found.generate_kl == pytest.approx(
+        tiny.kl_between(taught, torch.from_numpy(usual)), rel=0.05
+    )
     assert found.generate_kl > 10 * found.kl

@@ -3,20 +3,20 @@
 import pytest
 import torch
 
-from shamanq_export.fitting.backward_stream import BackwardStream
-from shamanq_export.fitting.encoders import encoder_for
-from shamanq_export.fitting.statistics import watching
-from shamanq_export.fitting.tables import prepare_tables, rates_at
-from shamanq_export.method.codes import taps_by_rate
-from shamanq_export.method.filtered import FilteredLinear
-from shamanq_export.method.incoherence import input_side, output_side
-from shamanq_export.method.ldlq import Encoding, encode_together, simulated_error
-from shamanq_export.method.moments import Moment
-from shamanq_export.method.tables import encode_table
-from shamanq_export.models.placement import place
-from shamanq_export.models.replay import capture_blocks, final_hidden
-from shamanq_export.models.structure import find_structure
+from shamanq_export.model.blocks import BlockRunner, ReversibleStream
+from shamanq_export.model.hooks import watching_gradients
+from shamanq_export.model.placement import place
+from shamanq_export.model.structure import find_structure
+from shamanq_export.model.tracing import final_hidden
 from shamanq_export.progress import Progress
+from shamanq_export.trellis.codes import taps_by_rate
+from shamanq_export.trellis.embeddings import encode_embeddings, prepare_embeddings, rates_at
+from shamanq_export.trellis.encoder import encoder_for
+from shamanq_export.trellis.filtered import FilteredLinear
+from shamanq_export.trellis.hessians import Hessian
+from shamanq_export.trellis.incoherence import input_side, output_side
+from shamanq_export.trellis.ldlq import Encoding, simulated_error
+from shamanq_export.trellis.method import run_ldlq
 from shamanq_formats.dense import dense_layer, dense_table
 from tests import tiny
 
@@ -45,7 +45,7 @@ def fitted(weight, a, g, rate=12):
     """The weight as a file would give it, its parts, and the cost that the fit expects."""
     (inputs, outputs), rates = sides(weight, a, g), [rate] * -(-len(weight) // 128)
     encoding = Encoding(weight, inputs, outputs, rates)
-    encode_together([encoding], ENCODE)
+    run_ldlq([encoding], ENCODE)
     parts = dict(
         signs=encoding.signs, s1=encoding.s1, s2=inputs.s2, taps=torch.tensor(taps_by_rate())
     )
@@ -109,7 +109,7 @@ def test_a_trained_layer_packs_as_it_computes():
 
 
 def test_a_moment_in_strips_equals_the_dense_one():
-    x, weights, moment = torch.randn(50, 700), torch.rand(50), Moment(700, CPU)
+    x, weights, moment = torch.randn(50, 700), torch.rand(50), Hessian(700, CPU)
     for part in zip(x.split(20), weights.split(20), strict=True):
         moment.add(*part)
     torch.testing.assert_close(moment.result(), (x.T * weights) @ x / 50)
@@ -117,7 +117,7 @@ def test_a_moment_in_strips_equals_the_dense_one():
 
 def test_bf16_products_move_a_moment_far_less_than_its_damping():
     x = (torch.randn(8192, 300) + 2) * torch.logspace(-2, 3, 300)  # correlated, of unlike sizes
-    weights, moment = torch.rand(len(x)), Moment(300, CPU, torch.bfloat16)
+    weights, moment = torch.rand(len(x)), Hessian(300, CPU, torch.bfloat16)
     for part in zip(x.split(256), weights.split(256), strict=True):
         moment.add(*part)
     wanted = (x.double().T * weights) @ x.double() / len(x)
@@ -131,8 +131,8 @@ def test_the_streamed_gradients_are_those_of_one_backward_pass(tmp_path, family)
     model, ids = tiny.model_of(family), torch.tensor(tiny.some_ids(24))
     structure = find_structure(model)
     place(model, structure.blocks, CPU, offloaded=True)
-    blocks, sides = capture_blocks(model, structure, ids), ({}, {})
-    names = [*structure.layers, *(name for name in structure.tables if name != "lm_head")]
+    runner, sides = BlockRunner(model, structure, len(ids)), ({}, {})
+    names = [*structure.layers, *(name for name in structure.embeddings if name != "lm_head")]
 
     def watchers(seen):
         return {n: lambda _, d, *__, n=n: seen.update({n: seen.get(n, 0) + d}) for n in names}
@@ -140,14 +140,15 @@ def test_the_streamed_gradients_are_those_of_one_backward_pass(tmp_path, family)
     def backward(hidden):
         hidden.sin().sum().backward()
 
-    with watching(model, watchers(sides[0])):
+    with watching_gradients(model, watchers(sides[0])):
         backward(final_hidden(model, ids))
-    stream = BackwardStream(model, blocks, {0: ids}, tmp_path)
-    for block in blocks:
-        stream.forward(block)
-    stream.turn(0, backward)
-    with watching(model, watchers(sides[1])):
-        for block in reversed(blocks):
+    stream = ReversibleStream(runner, ids[None], tmp_path)
+    stream.embed([0])
+    for block in runner.blocks:
+        stream.advance(block, [0])
+    stream.backward_from_loss(0, backward)
+    with watching_gradients(model, watchers(sides[1])):
+        for block in reversed(runner.blocks):
             stream.backward(block, 0)
     for name in names:
         assert tiny.relative_error(sides[1][name], sides[0][name]) < 1e-4, name
@@ -156,10 +157,14 @@ def test_the_streamed_gradients_are_those_of_one_backward_pass(tmp_path, family)
 @pytest.mark.parametrize("bits", [2, 3])
 def test_a_table_keeps_to_its_bits_and_favours_likely_and_special_tokens(bits):
     weight, frequencies = torch.randn(3000, 160) + 1, torch.arange(1, 3001) ** -2.0
-    statistics = {"moment": torch.eye(160), "frequencies": frequencies / frequencies.sum()}
+    frequencies /= frequencies.sum()
+    statistics = {"moment": torch.eye(160), "frequencies": frequencies, "occurrences": frequencies}
+    statistics |= {"doubt": torch.tensor(1.0)}
     assets = {"tokenizer.json": '{"added_tokens": [{"id": 2999}]}'}
-    prepared = prepare_tables({"t": weight}, "t", statistics, assets, CPU)
-    table, parts = encode_table(prepared["t"], rates_at(prepared, bits)["t"], ENCODE)
+    prepared = prepare_embeddings(
+        weights={"t": weight}, head="t", statistics=statistics, assets=assets, device=CPU
+    )
+    table, parts = encode_embeddings(prepared, rates_at(prepared, bits), ENCODE, Progress())["t"]
     size = sum(part.nbytes for name, part in parts.items() if name != "taps")
     assert 0.98 * bits < 8 * size / weight.numel() <= bits
     errors = (torch.from_numpy(dense_table(table, parts)) - weight).square().mean(1)

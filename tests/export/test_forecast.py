@@ -4,9 +4,9 @@ import shutil
 import pytest
 
 from shamanq_export import forecast, pack, quantize
-from shamanq_export.pipeline import forecasting
-from shamanq_export.pipeline.forecasting import Forecast, Size
-from shamanq_export.runs.folder import RunFolder
+from shamanq_export.run import forecasting
+from shamanq_export.run.folder import RunFolder
+from shamanq_export.run.forecasting import Forecast, Size
 from shamanq_formats import ShamanQError
 from tests import tiny
 
@@ -25,7 +25,7 @@ def later(measured, tmp_path, monkeypatch):
     """`quantize` into a copy of the forecast's folder, with no way to measure again."""
     teacher, given, run, _ = measured
     shutil.copytree(run, tmp_path / "run")
-    monkeypatch.setattr("shamanq_export.fitting.sensitivity.BackwardStream", None)
+    monkeypatch.setattr("shamanq_export.trellis.method.ReversibleStream", None)
     return lambda **more: quantize(teacher, tmp_path / "run", **given | more)
 
 
@@ -36,9 +36,9 @@ def test_a_run_reuses_the_forecast_and_comes_near_it(measured, later, tmp_path):
     assert result.bpw == pytest.approx(sizes[4].bpw)
     assert sizes[4].kl == pytest.approx(result.held_out_kl, rel=0.2)
     assert pack(tmp_path / "run", tmp_path / "m.sqpk").file_bytes <= sizes[4].file_bytes
-    before = RunFolder(tmp_path / "run").record()
+    before = RunFolder(tmp_path / "run").load_record()
     assert forecast(teacher, tmp_path / "run", **given).sizes == sizes
-    assert RunFolder(tmp_path / "run").record() == before
+    assert RunFolder(tmp_path / "run").load_record() == before
     with pytest.raises(ShamanQError, match="holds another run: bits was"):
         later(size=sizes[5].file_bytes)
 

@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from shamanq_export.method import distill, metric
-from shamanq_export.method import head as heads
-from shamanq_export.method.admm import (
+from shamanq_export.distill import losses
+from shamanq_export.factors import metric
+from shamanq_export.factors.admm import (
     ANNEALED,
     PLAIN,
     Factors,
@@ -12,16 +12,10 @@ from shamanq_export.method.admm import (
     solve_sylvester,
     svid,
 )
-from shamanq_export.method.correction import Correction
-from shamanq_export.method.curvature import (
-    CurvatureFit,
-    InputMoments,
-    NormClipper,
-    shrink,
-    unit_trace,
-)
-from shamanq_export.method.factorized import FactorizedLinear, half_scales
-from shamanq_export.method.metric import (
+from shamanq_export.factors.correction import Correction
+from shamanq_export.factors.curvature import CurvatureFit, InputMoments, NormClipper
+from shamanq_export.factors.factorized import FactorizedLinear, half_scales
+from shamanq_export.factors.metric import (
     Side,
     Spectrum,
     diagonal_map,
@@ -31,6 +25,8 @@ from shamanq_export.method.metric import (
     temper,
     transport,
 )
+from shamanq_export.linalg import shrink, unit_trace
+from shamanq_export.model import head as heads
 from shamanq_formats.dense import dense_layer
 from shamanq_formats.manifest import Layer
 from tests.tiny import relative_error
@@ -69,7 +65,7 @@ def test_the_corrected_target_is_a_dense_ridge_regression(centered):
     for part in zip(x.split(1000), residual.split(1000), strict=True):
         moments.add(part[0])
         correction.add(*part)
-    change, mean = correction.changes(moments, centered=centered)
+    change, mean = correction.solve(moments, centered=centered)
     x = x - x.mean(0) * centered
     ridge = (0.1 * x.square().sum(0)).sqrt().diag()
     wanted = torch.linalg.lstsq(torch.cat([x, ridge]), torch.cat([residual, torch.zeros(6, 3)]))
@@ -182,7 +178,7 @@ def test_identity_curvature_gives_the_diagonal_method():
 
 @pytest.mark.parametrize("unrotated", [{0}, {1}, {0, 1}])
 def test_working_in_the_eigenbasis_leaves_the_fit_unchanged(unrotated, monkeypatch):
-    monkeypatch.setattr("shamanq_export.method.admm._CONJUGATE_STEPS", 16)  # as many as the rank
+    monkeypatch.setattr("shamanq_export.factors.admm._CONJUGATE_STEPS", 16)  # as many as the rank
 
     def same_but_incomplete(side):
         q, values = side.spectrum.vectors, side.spectrum.values
@@ -289,8 +285,14 @@ def test_the_trainable_layer_passes_gradients_straight_through_and_deploys(relat
     assert relative_error(deployed, wanted.detach()) < 2e-3
 
 
+def kl_backward(head, student, teacher):
+    return losses.kl_backward(
+        student_hidden=student, teacher_hidden=teacher, student_head=head, teacher_head=head
+    )
+
+
 def test_chunked_distillation_equals_torchs_kl_and_never_holds_all_logits(monkeypatch):
-    monkeypatch.setattr(heads, "_LOGITS_AT_ONCE", 150)
+    monkeypatch.setattr(heads, "LOGITS_AT_ONCE", 150)
     head, teacher = heads.Head(torch.randn(50, 8)), torch.randn(10, 8)
     ours = torch.randn(10, 8, requires_grad=True)
     theirs = ours.detach().requires_grad_()
@@ -298,8 +300,7 @@ def test_chunked_distillation_equals_torchs_kl_and_never_holds_all_logits(monkey
         head(theirs).log_softmax(1), head(teacher).softmax(1), reduction="batchmean"
     )
     wanted.backward()
-    torch.testing.assert_close(distill.kl_backward(head, ours, teacher), wanted)
-    torch.testing.assert_close(distill.mean_kl(head, ours.detach(), teacher), wanted)
+    torch.testing.assert_close(kl_backward(head, ours, teacher), wanted)
     torch.testing.assert_close(ours.grad, theirs.grad)
     assert len(list(head.chunks(10))) == 4
 
@@ -308,14 +309,14 @@ def test_a_sampled_vocabulary_estimates_the_whole_kl():
     head = heads.Head(torch.randn(4000, 8) * 0.4, -torch.arange(1, 4001).log())
     teacher = torch.randn(64, 8)
     student = (teacher + 0.7 * torch.randn(64, 8)).requires_grad_()
-    chances = distill.inclusion_chances(head(teacher).softmax(1).mean(0), 500)
+    chances = losses.row_chances(head(teacher).softmax(1).mean(0), 500)
     assert float(chances.sum()) == pytest.approx(500, rel=0.01)
     generator = torch.Generator().manual_seed(0)
     parts = [
-        distill.sample_vocabulary(head, chances, torch.tensor([3999]), generator) for _ in range(10)
+        losses.sample_vocabulary(head, chances, torch.tensor([3999]), generator) for _ in range(10)
     ]
-    estimate = sum(distill.kl_backward(part, student, teacher) for part in parts) / 10
-    assert relative_error(estimate, distill.kl_backward(head, student, teacher)) < 0.04
+    estimate = sum(kl_backward(part, student, teacher) for part in parts) / 10
+    assert relative_error(estimate, kl_backward(head, student, teacher)) < 0.04
 
 
 def solver(rank, iterations=20):

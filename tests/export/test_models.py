@@ -6,11 +6,12 @@ import torch
 from huggingface_hub.errors import GatedRepoError, RepositoryNotFoundError
 from transformers import AutoConfig, AutoModelForCausalLM, dynamic_module_utils
 
-from shamanq_export.models import teacher as teachers
-from shamanq_export.models.placement import place
-from shamanq_export.models.replay import capture_blocks, embed, final_hidden, find_head
-from shamanq_export.models.structure import find_structure
-from shamanq_export.runs.folder import RunFolder
+from shamanq_export.model.loading import load_model
+from shamanq_export.model.origin import Origin, load_config
+from shamanq_export.model.placement import place
+from shamanq_export.model.structure import find_structure
+from shamanq_export.model.tracing import capture_blocks, embed, final_hidden, find_head
+from shamanq_export.run.folder import RunFolder
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
 from tests import tiny
@@ -114,7 +115,7 @@ def test_a_trusted_model_brings_its_own_code(export, tmp_path, monkeypatch):
 @pytest.mark.parametrize("offloaded", [False, True])
 def test_a_bf16_teacher_computes_as_stock_fp32_does(tmp_path, offloaded):
     tiny.model_of("gemma3_text").bfloat16().save_pretrained(tmp_path)
-    model = teachers.load_model(teachers.Origin(str(tmp_path)))
+    model = load_model(Origin(str(tmp_path)))
     place(model, find_structure(model).blocks, torch.device("cpu"), offloaded=offloaded)
     stock = AutoModelForCausalLM.from_pretrained(tmp_path, dtype=torch.float32)
     torch.testing.assert_close(model(IDS[None]).logits, stock(IDS[None]).logits)
@@ -139,5 +140,5 @@ def test_hub_failures_give_the_way_out(monkeypatch, cause, way_out):
 
     monkeypatch.setattr(AutoConfig, "from_pretrained", fail)
     with pytest.raises(ShamanQError, match=way_out) as refusal:
-        teachers.load_config(teachers.Origin("some/model"))
+        load_config(Origin("some/model"))
     assert "\n" not in str(refusal.value)

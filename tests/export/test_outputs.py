@@ -9,9 +9,9 @@ import pytest
 import torch
 
 from shamanq_export import pack, quantize, verify
-from shamanq_export.commands import unpack
-from shamanq_export.data.plain_questions import Question
-from shamanq_export.verification.chat import read_questions
+from shamanq_export.api import unpack
+from shamanq_export.data.question_files import read_questions
+from shamanq_export.data.questions import Question
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
 from shamanq_runtime import load

@@ -8,13 +8,12 @@ import pytest
 import torch
 
 from shamanq_export import quantize, verify
-from shamanq_export.data.loops import loops
-from shamanq_export.data.plain_questions import QUESTIONS, Question
-from shamanq_export.data.prompts import PromptGenerator, Sample
-from shamanq_export.data.sampling import Sampler
+from shamanq_export.data.prompts import PromptGenerator, SyntheticText, loops
+from shamanq_export.data.questions import QUESTIONS, Question
+from shamanq_export.data.synthetic import TextWriter
+from shamanq_export.evaluate import chat
 from shamanq_export.progress import Progress
-from shamanq_export.runs.folder import RunFolder
-from shamanq_export.verification import chat
+from shamanq_export.run.folder import RunFolder
 from shamanq_formats import ShamanQError
 from tests import tiny
 from tests.export.steering import serve_data_sets, stop_at_checkpoints
@@ -38,8 +37,8 @@ class Babbler:
 
 
 def sampled(real=NO_TEXT, tokenizer=TOKENIZER):
-    sampler = Sampler(Babbler(), tokenizer, 200, 200, PromptGenerator(Babbler(), tokenizer, real))
-    return tokenizer.batch_decode(sampler.windows(40, torch.Generator().manual_seed(0), Progress()))
+    writer = TextWriter(Babbler(), tokenizer, 200, 200, PromptGenerator(Babbler(), tokenizer, real))
+    return tokenizer.batch_decode(writer.write(40, torch.Generator().manual_seed(0), Progress()))
 
 
 def test_a_chat_model_writes_both_sides_in_its_template_with_and_without_thinking():
@@ -61,21 +60,21 @@ def test_samples_start_from_real_text():
 
 def test_samples_that_loop_or_hold_a_test_question_are_dropped():
     def written(text):
-        sample = Sample([tiny.END_ID])
+        sample = SyntheticText([tiny.END_ID])
         for token in TOKENIZER.encode(text):
             sample.offer(token)
         return sample
 
     sound = "Rivers run down to the sea, and clouds bring their water back."
     samples = [*map(written, ["and so on " * 9, f"So, {QUESTIONS[0].prompt.upper()}", sound])]
-    sampler = Sampler(Babbler(), TOKENIZER, 8, 8, PromptGenerator(Babbler(), TOKENIZER, NO_TEXT))
+    writer = TextWriter(Babbler(), TOKENIZER, 8, 8, PromptGenerator(Babbler(), TOKENIZER, NO_TEXT))
     found = [sample.ids for sample in samples], [sample.loops() for sample in samples]
-    assert sampler._kept(*found, 2) == [2, 2]
-    assert replace(sampler, drops_loops=False)._kept(*found, 2) == [0, 2]
+    assert writer._rows_to_keep(*found, 2) == [2, 2]
+    assert replace(writer, drops_loops=False)._rows_to_keep(*found, 2) == [0, 2]
     assert loops([*range(50), *[1, 2, 3] * 15]) and not loops([*range(50), *range(10)])
 
 
-DEFAULT = tiny.FAST | dict(preset="default", samples=4, varied_windows=16)
+DEFAULT = tiny.FAST | dict(default_text="mix", samples=4, varied_windows=16)
 
 
 def test_default_needs_no_data_set_and_goes_on_as_it_began(teacher, tmp_path, monkeypatch, caplog):
@@ -96,7 +95,7 @@ def test_default_needs_no_data_set_and_goes_on_as_it_began(teacher, tmp_path, mo
 def test_default_mixes_the_hubs_text_with_the_teachers(teacher, tmp_path, monkeypatch):
     asked = serve_data_sets(monkeypatch)
     assert quantize(teacher, tmp_path, **DEFAULT).calibration_tokens
-    assert len(set(asked)) == 2 and RunFolder(tmp_path).record().sources[2:] == ["self"]
+    assert len(set(asked)) == 2 and RunFolder(tmp_path).load_record().sources[2:] == ["self"]
 
 
 def test_an_answer_must_stand_as_whole_words():

@@ -8,9 +8,9 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from shamanq_export import pack, quantize, verify
-from shamanq_export.models.structure import find_structure
-from shamanq_export.runs.folder import HELD_OUT, RunFolder
-from shamanq_export.training.evaluation import StudentSaver
+from shamanq_export.distill.best_student import StudentSaver
+from shamanq_export.model.structure import find_structure
+from shamanq_export.run.folder import HELD_OUT, RunFolder
 from shamanq_formats.reader import read
 from shamanq_runtime import load, load_transformers
 from tests import tiny
@@ -34,38 +34,58 @@ def test_from_quantize_to_generate_with_filtered_signs(tmp_path, text_file, fami
     result = quantize(teacher, tmp_path / "run", **settings)
     assert not any(pack(tmp_path / "run", tmp_path / "m.sqpk").ranks.values())
     ids = RunFolder(tmp_path / "run").load(HELD_OUT)["ids"]
-    wanted = AutoModelForCausalLM.from_pretrained(teacher)(ids).logits.detach().log_softmax(2)
+    original = AutoModelForCausalLM.from_pretrained(teacher)
+    wanted = original(ids).logits.detach().log_softmax(2)
     found = load_transformers(tmp_path / "m.sqpk")(ids).logits.log_softmax(2)
     kl = float((wanted.exp() * (wanted - found)).sum(2).mean())
     assert kl < 0.02 and kl == pytest.approx(result.held_out_kl, rel=0.15, abs=2e-5)
     shutil.rmtree(teacher)
-    assert load(tmp_path / "m.sqpk").generate("Hi", max_tokens=3, temperature=0).token_ids
+    reply = load(tmp_path / "m.sqpk").generate("Hi", max_tokens=3, temperature=0)
+    # In a random model two tokens may all but tie, so each need only be near the likeliest.
+    ids = torch.tensor([tiny.tokenizer_of().encode("Hi") + reply.token_ids])
+    logits = original(ids).logits[0, 1:-1, : tiny.TURN_ID + 1].detach()
+    chosen = logits.gather(1, torch.tensor(reply.token_ids)[:, None])[:, 0]
+    assert len(chosen) == 3 and (logits.max(1).values - chosen).max() < 0.3 * logits.std()
 
 
 @pytest.mark.parametrize("family", [f for f in tiny.FAMILIES if not f.startswith("gemma")])
 def test_from_quantize_to_generate_with_factors(tmp_path, family):
     model = tiny.model_of(family)
-    # No two-bit factors can follow weights of pure noise, but they can follow a few directions.
-    for name, layer in find_structure(tiny.model_of(family)).layers.items():
-        weight = model.get_parameter(name if layer.experts else f"{name}.weight")
-        weight.copy_(
-            0.02 * torch.randn_like(weight[..., :4]) @ torch.randn_like(weight[..., :4, :])
-        )
+    # No factors can follow weights of pure noise, but they can follow a few directions.
+    layers = find_structure(tiny.model_of(family)).layers
+    weights = [
+        model.get_parameter(name if layer.experts else f"{name}.weight")
+        for name, layer in layers.items()
+    ]
+    for weight in weights:
+        left, right = torch.randn_like(weight[..., :4]), torch.randn_like(weight[..., :4, :])
+        weight.copy_(0.02 * left @ right)
     teacher = tiny.save_teacher(tmp_path / "teacher", model)
-    result = quantize(teacher, tmp_path / "run", **tiny.FAST | dict(admm_iterations=20))
-    summary = pack(tmp_path / "run", tmp_path / "m.sqpk", table_bits=8)
-    assert summary.ranks == result.ranks and 0.7 < summary.bpw / result.recipe["bits"] <= 1
-    ids = torch.tensor([tiny.some_ids(32)])
-    wanted = AutoModelForCausalLM.from_pretrained(teacher)(ids).logits.detach()
-    found = load_transformers(tmp_path / "m.sqpk")(ids).logits
-    assert tiny.relative_error(found, wanted) < 0.4  # an unrelated model would be at 1.4
+    settings = tiny.FAST | dict(bits=1.5, admm_iterations=20)
+    result = quantize(teacher, tmp_path / "run", **settings)
+    summary = pack(tmp_path / "run", tmp_path / "m.sqpk", table_bits=16)
+    assert summary.ranks == result.ranks and 0.7 < summary.bpw / 1.5 <= 1
+    ids = RunFolder(tmp_path / "run").load(HELD_OUT)["ids"]
+    wanted = model(ids).logits
+    kl = tiny.kl_between(wanted, load_transformers(tmp_path / "m.sqpk")(ids).logits)
+    assert kl == pytest.approx(result.held_out_kl, rel=0.02)
+    for weight in weights:
+        weight.zero_()
+    kl_without_layers = tiny.kl_between(wanted, model(ids).logits)
+    is_mixture = "moe" in family  # where one other choice of expert changes much
+    assert kl < (0.4 if is_mixture else 0.2) * kl_without_layers
 
 
 def test_factors_are_fitted_and_tuned_behind_blocks_that_share_their_cache(text_file, tmp_path):
     teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of("gemma4_text"))
     kls = [
         divergence(
-            teacher, text_file, tmp_path / str(epochs), block_epochs=epochs, distill_epochs=0
+            teacher,
+            text_file,
+            tmp_path / str(epochs),
+            bits=1.4,
+            block_epochs=epochs,
+            distill_epochs=0,
         )
         for epochs in (0, 6)
     ]
@@ -132,9 +152,9 @@ def test_the_packed_file_is_the_student_that_was_tuned(teacher, text_file, tmp_p
     monkeypatch.setattr(
         StudentSaver,
         "save",
-        lambda *given: (seen.append(given[1].model(ids).logits.detach()), save(*given)),
+        lambda *given: (seen.append(given[1](ids).logits.detach()), save(*given)),
     )
-    quantize(teacher, tmp_path, calibration=text_file, **tiny.FAST)
+    quantize(teacher, tmp_path, calibration=text_file, **tiny.FAST | dict(tokens=600))
     pack(tmp_path, tmp_path / "m.sqpk", table_bits=16)
     assert tiny.relative_error(tiny.stock_model(tmp_path / "m.sqpk")(ids).logits, seen[0]) < 3e-3
 

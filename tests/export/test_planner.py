@@ -7,17 +7,18 @@ from functools import partial
 import pytest
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from transformers import AutoConfig
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from shamanq_export import quantize
-from shamanq_export.method.admm import Factors
-from shamanq_export.method.factorized import FactorizedLinear
-from shamanq_export.models.replay import capture_blocks
-from shamanq_export.models.structure import find_structure
+from shamanq_export.config.settings import Recipe
+from shamanq_export.factors.admm import Factors
+from shamanq_export.factors.factorized import FactorizedLinear
+from shamanq_export.model.structure import find_structure
+from shamanq_export.model.tracing import capture_blocks
 from shamanq_export.plan import machine as machines
 from shamanq_export.plan.dimensions import dimensions_of
 from shamanq_export.plan.memory import MemoryModel
-from shamanq_export.recipe.settings import Recipe
+from shamanq_runtime.machine import linux
 from tests import tiny
 
 # width, feed-forward width, blocks, heads, tied tables
@@ -55,8 +56,21 @@ def test_large_models_train_their_signs_with_nothing_offloaded(
         True,
         "beside",
     )
-    assert 6 * float(size[:-1]) / gpus < plan["estimated_memory_bytes"] / 1e9 <= 0.9 * gpu
-    assert plan["estimated_host_memory_bytes"] <= 0.9e9 * host and "Warning" not in done.stderr
+    # Counted here, from the shapes: the teacher in BF16, and for each sign its latent, gradient
+    # and first moment in BF16. Activations and libraries come on top.
+    with torch.device("meta"):
+        teacher = AutoModelForCausalLM.from_config(AutoConfig.from_pretrained(tmp_path))
+    signs = sum(
+        rank * sum(teacher.get_submodule(name).weight.shape) for name, rank in plan["ranks"].items()
+    )
+    held = (2 * teacher.num_parameters() + 6 * signs) / gpus
+    assert held < 0.8e9 * gpu and "Warning" not in done.stderr
+    if gpus == 1:  # a card that has just so much must hold less
+        cramped = quantize(tmp_path, dry_run=True, plan_for=f"gpu={held:.0f}B,host=999GB")
+        assert (cramped.placement, cramped.teacher_placement) not in {
+            ("device", "beside"),
+            ("recompute", "beside"),
+        }
     assert (
         plan["native_engine"] and plan["estimated_run_memory_bytes"] > plan["estimated_file_bytes"]
     )
@@ -127,26 +141,38 @@ def test_the_plan_counts_what_autograd_keeps_of_a_block(kernel):
     gpu = machines.described_machine("gpu=80GB", "fp32", None)
     machine = gpu if kernel == SDPBackend.MATH else replace(gpu, device="cpu")
     dimensions = dimensions_of(
-        model.config, structure, [n.record(32) for n in structure.layers.values()]
+        model.config,
+        structure,
+        {name: layer.as_factors(32) for name, layer in structure.layers.items()},
     )
-    planned = MemoryModel(dimensions, Recipe(seq_len=tokens), machine, False).saved_by_a_block()
+    recipe = Recipe().with_values(seq_len=tokens)
+    memory = MemoryModel(model=dimensions, recipe=recipe, machine=machine, writes_text=False)
+    planned = memory.saved_by_a_block()
     assert 0.95 < planned / sum(kept.values()) < 1.25
 
 
-def test_the_plan_is_for_free_memory_with_a_margin_and_within_a_container(tmp_path, monkeypatch):
+def test_the_plan_is_for_free_memory_with_a_margin_and_within_a_container(monkeypatch):
     memory = machines.psutil.virtual_memory()._replace(available=20 * 10**9)
     monkeypatch.setattr(machines.psutil, "virtual_memory", lambda: memory)
     own = machines.psutil.Process().memory_info().rss
-    assert machines._free_host_memory(1, tmp_path) == pytest.approx(20e9 + own, rel=0.01)
-    for name, text in (
-        ("max", "9000000000\n"),
-        ("current", "5000000000\n"),
-        ("stat", "file 1000000000\n"),
-    ):
-        (tmp_path / f"memory.{name}").write_text(text)
-    assert machines._free_host_memory(1, tmp_path) == pytest.approx(5e9 + own, rel=0.01)
+    for in_container, free in (None, 20e9), (30 * 10**9, 20e9), (5 * 10**9, 5e9):
+        monkeypatch.setattr(machines, "memory_left_in_container", lambda left=in_container: left)
+        assert machines._free_host_memory(1) == pytest.approx(free + own, rel=0.01)
     monkeypatch.setattr(machines, "_free_host_memory", lambda _: 10**10)
-    assert machines.this_machine(torch.device("cpu"), "fp32", None, 2, 2).device_memory == 4.5e9
+    cpu = torch.device("cpu")
+    machine = machines.this_machine(cpu, "fp32", None, processes=2, local_processes=2)
+    assert machine.device_memory == 4.5e9
+
+
+@pytest.mark.parametrize("job", ["", "slurm/job_7"])
+def test_the_memory_limit_of_a_container_or_of_a_job_is_read(tmp_path, job):
+    (folder := tmp_path / "groups" / job).mkdir(parents=True)
+    (membership := tmp_path / "cgroup").write_text(f"0::/{job}\n")
+    assert linux.memory_left_in_container(tmp_path / "groups", membership) is None
+    (folder / "memory.max").write_text("9000000000\n")
+    (folder / "memory.current").write_text("5000000000\n")
+    (folder / "memory.stat").write_text("file 1000000000\n")
+    assert linux.memory_left_in_container(tmp_path / "groups", membership) == 5e9
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this torch can use the GPU")

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from transformers import Qwen3Config
 
-from shamanq_export.method import ranks
-from shamanq_export.method.ranks import PowerLaw, Shape
+from shamanq_export.allocate import ranks
+from shamanq_export.allocate.ranks import PowerLaw
+from shamanq_export.model.shape import Shape
 from shamanq_formats import ShamanQError
 
 # hidden size, MLP size, blocks, heads; then the paper's bits a weight at 1.0, 0.8 and 0.55

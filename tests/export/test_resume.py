@@ -1,14 +1,15 @@
 import shutil
+from contextlib import suppress
 
 import pytest
 
-from shamanq_export import quantize, tune
-from shamanq_export.descent import Descent
-from shamanq_export.fitting import fit, reconstruction, statistics
+from shamanq_export import pack, quantize, tune
+from shamanq_export.distill.optimizer import OptimizerLoop
+from shamanq_export.factors import method, reconstruction, statistics
 from shamanq_export.progress import Progress
-from shamanq_export.runs.folder import RunFolder
-from shamanq_export.runs.locking import locked
-from shamanq_export.runs.record import Record
+from shamanq_export.run.folder import RunFolder
+from shamanq_export.run.locking import claimed
+from shamanq_export.run.record import Record
 from shamanq_formats import ShamanQError
 from tests import tiny
 from tests.export.steering import force_plan, metrics_of, serve_data_sets, stop_at_checkpoints
@@ -50,6 +51,35 @@ def test_a_run_stopped_again_and_again_ends_with_the_same_bits(
     assert whole == cut
 
 
+@pytest.mark.parametrize(
+    "recipe",
+    [tiny.FILTERED, tiny.sized("200kB"), tiny.FAST | dict(size="135kB")],
+    ids=["filtered by bits", "filtered by size", "factors by size"],
+)
+def test_a_run_stopped_after_every_file_ends_with_the_same_bits(
+    teacher, tmp_path, monkeypatch, recipe
+):
+    recipe = recipe | dict(samples=2, seq_len=16)
+    quantize(teacher, tmp_path / "whole", **recipe)
+    save, kinds = RunFolder.save, set()
+
+    def save_then_stop(self, name, tensors):
+        save(self, name, tensors)
+        kind = name.rpartition("/")[0] if name.startswith("statistics") else name
+        if kind not in kinds:
+            kinds.add(kind)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(RunFolder, "save", save_then_stop)
+    while not RunFolder(tmp_path / "cut").result.exists():
+        with suppress(KeyboardInterrupt):
+            quantize(teacher, tmp_path / "cut", **recipe)
+    assert {"statistics/sensitivity", "fit/block-0", "fit/block-1"} <= kinds
+    for name in "whole", "cut":
+        pack(tmp_path / name, tmp_path / f"{name}.sqpk")
+    assert (tmp_path / "cut.sqpk").read_bytes() == (tmp_path / "whole.sqpk").read_bytes()
+
+
 def test_a_run_goes_on_with_less_memory_and_then_with_more(
     teacher, text_file, tmp_path, monkeypatch, caplog
 ):
@@ -88,13 +118,13 @@ def test_other_training_settings_start_from_the_fit_and_lose_nothing(
     recipe, run = tiny.FAST | dict(calibration=text_file), tmp_path / "run"
     shutil.copytree(run_folder, run)
     quantize(teacher, tmp_path / "afresh", tokens=500, **recipe)
-    monkeypatch.delattr(reconstruction, "factorize")
-    monkeypatch.delattr(statistics, "watching")
+    monkeypatch.delattr(method, "factorize")
+    monkeypatch.delattr(statistics, "watching_gradients")
     assert quantize(teacher, run, tokens=500, **recipe).trained_tokens == 512
     tiny.assert_same_tensors(tmp_path / "afresh", run)
     quantize(teacher, tmp_path / "reused", tokens=500, reuse_statistics=run_folder, **recipe)
     tiny.assert_same_tensors(tmp_path / "afresh", tmp_path / "reused")
-    monkeypatch.delattr(Descent, "step")
+    monkeypatch.delattr(OptimizerLoop, "step")
     assert quantize(teacher, run, **recipe).trained_tokens == 6 * 32
     tiny.assert_same_tensors(run_folder, run)
     tiny.assert_same_tensors(tmp_path / "afresh", *run.glob("earlier/*"))
@@ -104,22 +134,22 @@ def test_other_training_settings_start_from_the_fit_and_lose_nothing(
 def test_a_run_stopped_after_every_step_of_a_block_fits_no_layer_twice(
     teacher, tmp_path, monkeypatch, schedule
 ):
-    recipe = tiny.FAST | dict(samples=2, schedule=schedule, fp_epochs=1)
+    recipe = tiny.FAST | dict(form="factors", samples=2, schedule=schedule, fp_epochs=1)
     layers = len(quantize(teacher, tmp_path / "whole", **recipe).ranks)
-    save, factorize, fits, stops = RunFolder.save, reconstruction.factorize, [], 0
+    save, factorize, fits, stops = RunFolder.save, method.factorize, [], 0
 
     def save_then_stop(self, piece, tensors):
         save(self, piece, tensors)
         if piece == "work/unfinished-block":
             raise KeyboardInterrupt
 
-    def counted(*arguments):
+    def counted(**arguments):
         fits.append(arguments)
         assert len(fits) <= layers
-        return factorize(*arguments)
+        return factorize(**arguments)
 
     monkeypatch.setattr(reconstruction, "_CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(reconstruction, "factorize", counted)
+    monkeypatch.setattr(method, "factorize", counted)
     monkeypatch.setattr(RunFolder, "save", save_then_stop)
     while not RunFolder(tmp_path / "cut").result.exists():
         try:
@@ -133,16 +163,16 @@ def test_a_run_stopped_after_every_step_of_a_block_fits_no_layer_twice(
 
 def test_a_fit_that_is_not_finite_stops_the_run_and_is_not_kept(teacher, tmp_path, monkeypatch):
     quantize(teacher, tmp_path / "whole", **tiny.FAST)
-    factorize = reconstruction.factorize
+    factorize = method.factorize
 
-    def spoiled(*arguments):
-        factors = factorize(*arguments)
+    def spoiled(**arguments):
+        factors = factorize(**arguments)
         factors.s1[0] = float("nan")
         return factors
 
     with monkeypatch.context() as patch:
         patch.setattr(reconstruction, "_CHECKPOINT_SECONDS", 0)
-        patch.setattr(reconstruction, "factorize", spoiled)
+        patch.setattr(method, "factorize", spoiled)
         with pytest.raises(ShamanQError, match=r"The fit of \S+\.0\.\S+ is not finite"):
             quantize(teacher, tmp_path / "cut", **tiny.FAST)
     quantize(teacher, tmp_path / "cut", **tiny.FAST)
@@ -154,7 +184,7 @@ def test_a_run_stopped_after_its_blocks_does_not_replay_them(teacher, tmp_path, 
     stop_at_checkpoints(monkeypatch, 1)
     with pytest.raises(KeyboardInterrupt):
         quantize(teacher, tmp_path / "cut", **tiny.FAST)
-    monkeypatch.delattr(fit, "Activations")
+    monkeypatch.delattr(method, "Streams")
     quantize(teacher, tmp_path / "cut", **tiny.FAST)
     tiny.assert_same_tensors(tmp_path / "whole", tmp_path / "cut")
 
@@ -167,9 +197,9 @@ def test_finished_blocks_do_not_count_towards_the_time_left(teacher, tmp_path, m
         if piece == "fit/block-0":
             raise KeyboardInterrupt
 
-    def recorded(self, description, steps, done=0):
-        steps_of[description] = steps - done
-        return task(self, description, steps, done)
+    def recorded(self, description, total, done=0):
+        steps_of[description] = total - done
+        return task(self, description, total, done)
 
     monkeypatch.setattr(RunFolder, "save", save_then_stop)
     monkeypatch.setattr(Progress, "task", recorded)
@@ -184,7 +214,7 @@ def test_ctrl_c_says_how_to_go_on_and_pack_waits(export, teacher, tmp_path, monk
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Descent, "step", interrupt)
+    monkeypatch.setattr(OptimizerLoop, "step", interrupt)
     arguments = "--preset", "quick", "--samples", 2, "--seq-len", 16
     assert (
         "same command again"
@@ -216,11 +246,11 @@ def test_weights_are_part_of_a_run_and_tune_keeps_them(teacher, text_file, tmp_p
     with pytest.raises(ShamanQError, match=r"calibration_weights was \[2.0, 1.0\]"):
         quantize(teacher, tmp_path / "run", calibration=[text_file, "self"], **tiny.FAST)
     tune(tmp_path / "run", tmp_path / "tuned", tokens=100)
-    assert RunFolder(tmp_path / "tuned").record().fit["calibration_weights"] == [2, 1]
+    assert RunFolder(tmp_path / "tuned").load_record().fit["calibration_weights"] == [2, 1]
 
 
 def test_no_tokens_train_nothing(teacher, text_file, tmp_path, monkeypatch):
-    monkeypatch.delattr("shamanq_export.pipeline.training.train_student")
+    monkeypatch.delattr("shamanq_export.run.finishing.Trainer")
     settings = {name: value for name, value in tiny.FAST.items() if name != "distill_epochs"}
     result = quantize(teacher, tmp_path, calibration=text_file, tokens=0, **settings)
     assert result.trained_tokens == 0 and result.held_out_kl
@@ -229,7 +259,7 @@ def test_no_tokens_train_nothing(teacher, text_file, tmp_path, monkeypatch):
 def test_a_folder_in_use_or_of_other_files_is_refused(teacher, tmp_path):
     record = Record(fit={"model_sha256": ""}, training={}, recipe={})
     with (
-        locked(RunFolder(tmp_path / "busy"), record, str, Progress()),
+        claimed(RunFolder(tmp_path / "busy"), record, str, Progress()),
         pytest.raises(ShamanQError, match="Another process"),
     ):
         quantize(teacher, tmp_path / "busy", **tiny.FAST)
@@ -244,11 +274,11 @@ def test_another_budget_reuses_the_statistics(
     expected = []
     monkeypatch.setattr(Progress, "expect", lambda _, seconds: expected.append(seconds))
     quantize(teacher, tmp_path / "afresh", **settings)
-    monkeypatch.delattr(statistics, "watching")
+    monkeypatch.delattr(statistics, "watching_gradients")
     quantize(teacher, tmp_path / "reused", reuse_statistics=run_folder, **settings)
     assert expected[0]["curvature"] > expected[1]["curvature"] == 0 < expected[1]["blocks"]
     tiny.assert_same_tensors(tmp_path / "afresh", tmp_path / "reused")
-    with pytest.raises(ShamanQError, match="curvature_samples was 4 and is now 2"):
+    with pytest.raises(ShamanQError, match="curvature_samples was 16 and is now 2"):
         quantize(
             teacher, tmp_path / "no", reuse_statistics=run_folder, curvature_samples=2, **settings
         )

@@ -30,7 +30,7 @@ def test_no_operation_mixes_devices_or_makes_float64(found):
 
 
 def test_the_embedding_and_head_may_stay_on_the_host(found):
-    assert found["host_tables"][0] == pytest.approx(found["host_tables"][1], rel=0.1)
+    assert found["embeddings_on_host"][0] == pytest.approx(found["embeddings_on_host"][1], rel=0.1)
 
 
 @pytest.mark.parametrize("placement", ["device", "recompute", "offload"])

@@ -7,23 +7,22 @@ import numpy as np
 import pytest
 
 from shamanq_export import pack, quantize, tune, verify
-from shamanq_export.method.allocation import Demand, allocate, levels_of, spent_bits
-from shamanq_export.method.ranks import Shape
-from shamanq_export.runs.folder import HELD_OUT, RunFolder
-from shamanq_export.runs.students import StoredStudent
+from shamanq_export.allocate.greedy import Candidate, allocate, levels_of, spent_bits
+from shamanq_export.model.shape import Shape
+from shamanq_export.run.folder import HELD_OUT, RunFolder, StoredStudent
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
 from tests import tiny
 
 SIZE = 330_000
-SIZED = {k: v for k, v in tiny.FILTERED.items() if k != "bits"} | dict(size="330kB")
+SIZED = tiny.sized("330kB")
 
 
 @pytest.mark.parametrize("budget", [0.6, 1.2, 2, 3.3])
 def test_the_bits_are_spent_go_to_the_costly_layers_and_give_the_form(budget):
     shape, costs = Shape(1536, 576), {"cheap": 1.0, "dear": 9.0}
     demands = {
-        f"{kind}{n}": Demand(shape, levels_of(shape, [cost] * 12), "auto")
+        f"{kind}{n}": Candidate(shape, levels_of(shape, [cost] * 12), "auto")
         for kind, cost in costs.items()
         for n in range(4)
     }
@@ -35,7 +34,7 @@ def test_the_bits_are_spent_go_to_the_costly_layers_and_give_the_form(budget):
 
 def test_within_a_layer_the_costly_segments_get_more():
     shape = Shape(512, 256)
-    demand = Demand(shape, levels_of(shape, [1, 40, 1, 1]), "filtered")
+    demand = Candidate(shape, levels_of(shape, [1, 40, 1, 1]), "filtered")
     assert allocate({"layer": demand}, 3 * shape.weights)["layer"].rates == [10, 18, 10, 10]
 
 
@@ -128,14 +127,14 @@ def test_a_stopped_or_damaged_run_ends_as_an_unbroken_one(sized, text_file, tmp_
 
 def test_another_size_measures_nothing_again(sized, text_file, tmp_path, monkeypatch):
     folder, first = sized
-    monkeypatch.setattr("shamanq_export.fitting.sensitivity.BackwardStream", None)
+    monkeypatch.setattr("shamanq_export.trellis.method.ReversibleStream", None)
     given = SIZED | dict(size="270kB", reuse_statistics=folder / "run", calibration=text_file)
     assert quantize(folder / "teacher", tmp_path / "run", **given).held_out_kl > first.held_out_kl
     assert 230_000 < pack(tmp_path / "run", tmp_path / "m.sqpk").file_bytes <= 270_000
 
 
 def test_near_the_border_a_file_holds_both_forms(sized, text_file, tmp_path):
-    teacher, settings = sized[0] / "teacher", tiny.FAST | dict(form="auto", bits=1.7)
+    teacher, settings = sized[0] / "teacher", tiny.FAST | dict(bits=1.7)
     result = quantize(teacher, tmp_path / "run", calibration=text_file, **settings)
     summary = pack(tmp_path / "run", tmp_path / "m.sqpk", table_bits=16)
     assert {bool(layer["filter"]) for layer in summary.layers.values()} == {True, False}

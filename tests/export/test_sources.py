@@ -7,7 +7,6 @@ import json
 import lzma
 import pickle
 import tracemalloc
-from dataclasses import replace
 from types import SimpleNamespace
 
 import pyarrow
@@ -19,15 +18,16 @@ from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
 from tokenizers.processors import TemplateProcessing
 from transformers import PreTrainedTokenizerFast
 
-from shamanq_export.data import files, tokens
-from shamanq_export.data.calibration import read_calibration, reader_for
+from shamanq_export.config.request import Request
+from shamanq_export.config.settings import Recipe
+from shamanq_export.data import compression, tokens
+from shamanq_export.data.calibration import reader_for
+from shamanq_export.data.corpus import tokenize
+from shamanq_export.data.default_sources import read_default_text
 from shamanq_export.data.rows import Conversation
 from shamanq_export.data.sources import HubError, SourceReader
-from shamanq_export.data.stream import Supply, budget_stream, corpus_supplies
-from shamanq_export.data.windows import tokenize
-from shamanq_export.pipeline.default_text import read_default_text
+from shamanq_export.data.supplies import Supply, corpus_supplies, sequences_of_budget
 from shamanq_export.progress import Progress
-from shamanq_export.recipe.presets import PRESETS
 from shamanq_formats import ShamanQError
 from tests import tiny
 
@@ -147,7 +147,7 @@ def test_a_default_data_set_that_fails_leaves_the_others():
         return sources
 
     left = read_default_text(
-        read, PRESETS["default"], tiny.tokenizer_of(tiny.TEMPLATE), None, Progress()
+        read, recipe=Recipe(), tokenizer=tiny.tokenizer_of(tiny.TEMPLATE), progress=Progress()
     )
     assert [source.partition("/")[0] for source in left] == ["Salesforce", "HuggingFaceH4", "self"]
 
@@ -193,20 +193,20 @@ def test_conversations_go_through_the_chat_template(documents):
 def test_all_text_is_used_and_counted(documents):
     rows = "".join(json.dumps({"text": text}) + "\n" for text in ("", "a" * 36, "b" * 422 + "c"))
     corpus = tokenize("a", documents("a.jsonl", rows), tiny.tokenizer_of(), tiny.VOCABULARY)
-    windows = torch.stack([corpus.window(i, 128) for i in range(corpus.count_windows(128))])
+    windows = torch.stack([corpus.sequence(i, 128) for i in range(corpus.count_sequences(128))])
     assert corpus.tokens == 459 and len(windows) == 4 and windows[-1, -1] == corpus.ids[-1]
-    with pytest.raises(ShamanQError, match="459 tokens, and one window takes 512"):
-        corpus.count_windows(512)
+    with pytest.raises(ShamanQError, match="459 tokens, and one sequence takes 512"):
+        corpus.count_sequences(512)
 
 
 def test_sources_mix_evenly_and_a_small_one_leaves_its_share_to_the_others(tmp_path):
     for name, count in ("a", 16), ("b", 800):
         (tmp_path / name).write_text(name * count)
-    recipe, tokenizer = PRESETS["quick"].updated(dict(samples=10, seq_len=8)), tiny.tokenizer_of()
+    recipe, tokenizer = Request("quick", dict(samples=10, seq_len=8)).recipe, tiny.tokenizer_of()
     sources = [str(tmp_path / "a"), str(tmp_path / "b"), "self"]
-    calibration = read_calibration(sources, recipe, tokenizer, tiny.VOCABULARY, None, Progress())
-    sampler = calibration.sampler(tiny.model_of("gpt2"), tokenizer)
-    windows = calibration.samples(lambda *given: sampler.windows(*given, Progress()))
+    calibration = tiny.calibration_of(sources, recipe)
+    writer = calibration.writer(tiny.model_of("gpt2"), tokenizer)
+    windows = calibration.samples(lambda *given: writer.write(*given, Progress()))
     assert calibration.shares() == [2, 4, 4] and windows.shape == (10, 8)
     assert set(tokenizer.batch_decode(windows[:3, :1])) == {"a", "b"}
     assert windows.max() <= tiny.TURN_ID and windows.dtype == torch.long
@@ -215,10 +215,10 @@ def test_sources_mix_evenly_and_a_small_one_leaves_its_share_to_the_others(tmp_p
 def test_weights_set_the_shares_of_the_samples_and_of_the_training(tmp_path):
     for name in ("a", "b@2"):
         (tmp_path / name).write_text(name[0] * 8000)
-    recipe, tokenizer = PRESETS["quick"].updated(dict(samples=12, seq_len=8)), tiny.tokenizer_of()
+    recipe = Request("quick", dict(samples=12, seq_len=8)).recipe
 
     def read(*sources):
-        return read_calibration(sources, recipe, tokenizer, tiny.VOCABULARY, None, Progress())
+        return tiny.calibration_of(sources, recipe)
 
     assert read("self@.5", f"{tmp_path}/a@4", f"{tmp_path}/b@2@1.5").shares() == [8, 3, 1]
     assert not read(f"{tmp_path}/a", f"{tmp_path}/b@2").weights
@@ -227,8 +227,12 @@ def test_weights_set_the_shares_of_the_samples_and_of_the_training(tmp_path):
         with pytest.raises(ShamanQError, match="must be above 0"):
             read(f"{tmp_path}/a@{weight}")
     for size in (None, 10):  # endless text, and text that must be varied to fill the budget
-        supplies = [Supply(lambda _, n=n: itertools.repeat(n), size, n) for n in (1, 3)]
-        taken = [window.ids for window in budget_stream(supplies, 420, 1, 0)]
+        supplies = [
+            Supply(sequences_from=lambda _, n=n: itertools.repeat(n), size=size, weight=n)
+            for n in (1, 3)
+        ]
+        sequences = sequences_of_budget(supplies, length=420, epochs=1, start=0)
+        taken = [sequence.ids for sequence in sequences]
         assert taken.count(3) == (310 if size else 315)
 
 
@@ -299,8 +303,8 @@ def test_every_window_starts_as_a_prompt_does_and_no_text_is_lost():
     start = TemplateProcessing(f"{tiny.END} $A", special_tokens=[(tiny.END, tiny.END_ID)])
     tokenizer.backend_tokenizer.post_processor = start
     corpus = tokenize("a", [text], tokenizer, tiny.VOCABULARY)
-    windows = corpus.consecutive_windows(16)
-    last = corpus.window(corpus.count_windows(16) - 1, 16)
+    windows = corpus.consecutive_sequences(16)
+    last = corpus.sequence(corpus.count_sequences(16) - 1, 16)
     assert {*windows[:, 0].tolist(), int(last[0])} == {tiny.END_ID} and len(last) == 16
     assert text.startswith(whole := tokenizer.decode(windows[:, 1:].flatten()))
     assert tokenizer.decode(last).endswith(text[len(whole) :])
@@ -308,7 +312,7 @@ def test_every_window_starts_as_a_prompt_does_and_no_text_is_lost():
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(files, "_CHUNK", 37)
+    monkeypatch.setattr(compression, "_CHUNK", 37)
     for name, size in ("_AT_ONCE", 300), ("_MARGIN", 40), ("_MOST_IN_MEMORY", 100):
         monkeypatch.setattr(tokens, name, size)
 
@@ -334,7 +338,7 @@ def test_a_long_text_gets_the_ids_that_it_would_get_whole(small_pieces, tmp_path
 
 
 def test_memory_stays_flat_however_long_the_text(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "_CHUNK", 1 << 12)
+    monkeypatch.setattr(compression, "_CHUNK", 1 << 12)
     monkeypatch.setattr(tokens, "_AT_ONCE", 1 << 12)
     monkeypatch.setattr(tokens, "_MOST_IN_MEMORY", 1 << 10)
     tokenizer, peaks = tiny.tokenizer_of(), []
@@ -355,8 +359,8 @@ def test_an_archive_of_one_endless_line_is_refused_with_its_limit(documents, nam
 
 
 def _read_in_part(source):
-    recipe = replace(PRESETS["default"], samples=4, seq_len=32, source_tokens=100_000)
-    return read_calibration([str(source)], recipe, tiny.tokenizer_of(), 300, None, Progress())
+    recipe = Recipe().with_values(samples=4, seq_len=32, source_tokens=100_000)
+    return tiny.calibration_of([str(source)], recipe)
 
 
 @pytest.mark.parametrize("name", ["a.txt.gz", "a.jsonl.gz", "a.tsv.gz"])
@@ -376,7 +380,7 @@ def test_every_file_of_a_long_folder_has_its_part_and_training_reads_on(tmp_path
     assert all(text.count(letter) > 5000 for letter in "abc") and "14000" not in text
     reader = reader_for(calibration.recipe, None, Progress())
     (supply,) = corpus_supplies(calibration, reader, tokenizer, 300)
-    seen = {tuple(ids.tolist()) for ids in itertools.islice(supply.windows(0), 8700)}
+    seen = {tuple(ids.tolist()) for ids in itertools.islice(supply.sequences_from(0), 8700)}
     held_out = calibration.held_out(torch.zeros(1, 32), None, Progress())
     assert len(seen) == 8700 and not seen & set(map(tuple, held_out.tolist()))
 
@@ -389,11 +393,13 @@ def test_all_processes_leave_out_what_one_of_them_cannot_get(monkeypatch):
         return [{"text": tiny.prose()}]
 
     def read(sources):
-        return read_calibration(sources, recipe, tiny.tokenizer_of(), 300, None, Progress())
+        return tiny.calibration_of(sources, recipe)
 
     monkeypatch.setattr("datasets.load_dataset", load_dataset)
-    recipe = replace(PRESETS["default"], samples=4, seq_len=32)
+    recipe = Recipe().with_values(samples=4, seq_len=32)
     group = SimpleNamespace(gather=lambda own: [own, pickle.loads(pickle.dumps(next(failures)))])
-    found = read_default_text(read, recipe, tiny.tokenizer_of(), None, Progress(), group)
+    found = read_default_text(
+        read, recipe=recipe, tokenizer=tiny.tokenizer_of(), progress=Progress(), group=group
+    )
     assert [source.partition(":")[0] for source in found.sources] == ["Salesforce/wikitext", "self"]
     assert [len(revision) for revision in revisions.values()] == [40, 40]

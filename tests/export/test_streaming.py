@@ -5,10 +5,10 @@ import itertools
 import weakref
 
 from shamanq_export import quantize
-from shamanq_export.data import sampling
-from shamanq_export.models import deferred
-from shamanq_export.pipeline import affordable
-from shamanq_export.runs.folder import RunFolder
+from shamanq_export.config import affordable
+from shamanq_export.data import synthetic
+from shamanq_export.model import deferred
+from shamanq_export.run.folder import RunFolder
 from shamanq_formats import ShamanQError
 from tests import tiny
 from tests.export.steering import fail_at_a_write, serve_data_sets
@@ -43,9 +43,11 @@ def test_a_full_disk_at_any_write_loses_nothing_and_no_text_is_written_twice(tmp
 
     teacher = tiny.save_teacher(tmp_path / "teacher", tiny.model_of("gpt2", n_layer=1))
     settings, batches = dict(size="135kB", calibration="self", **UNTRAINED), []
-    write = sampling.Sampler._written
-    monkeypatch.setattr(sampling, "_MOST_ROWS", 1)
-    monkeypatch.setattr(sampling.Sampler, "_written", lambda *a: (batches.append(1), write(*a))[1])
+    write = synthetic.TextWriter._write_batch
+    monkeypatch.setattr(synthetic, "_MOST_ROWS", 1)
+    monkeypatch.setattr(
+        synthetic.TextWriter, "_write_batch", lambda *a: (batches.append(1), write(*a))[1]
+    )
     quantize(teacher, tmp_path / "whole", **settings)
     needed, batches[:] = len(batches), []
     for stops in itertools.count():
@@ -66,10 +68,10 @@ def test_a_run_keeps_what_it_did_without_on_a_machine_that_could_afford_it(
     serve_data_sets(monkeypatch)
     settings = UNTRAINED | dict(bits=1.5, admm_iterations=2, block_epochs=0, curvature_passes=1)
     with monkeypatch.context() as patch:
-        patch.setattr(affordable, "_LONGEST_TRAINING", 1e-6)
+        patch.setattr(affordable, "_LONGEST_TRAINING_SECONDS", 1e-6)
         patch.setattr(affordable, "_WRITING_SECONDS", -1e9)
         first = quantize(teacher, tmp_path, **settings)
     assert first.trained_tokens == 0 and "the run does without it" in caplog.text
-    assert "self" not in RunFolder(tmp_path).record().sources
+    assert "self" not in RunFolder(tmp_path).load_record().sources
     again = quantize(teacher, tmp_path, **settings)
     assert (again.recipe, again.held_out_kl) == (first.recipe, first.held_out_kl)

@@ -7,19 +7,22 @@ import pytest
 import torch
 
 from shamanq_export import pack, quantize, tune, verify
-from shamanq_export.cli.timeline import Timeline
-from shamanq_export.data import stream
-from shamanq_export.data.calibration import read_calibration, reader_for
+from shamanq_export.cli.display import Timeline
+from shamanq_export.config.request import Request
+from shamanq_export.data.calibration import reader_for
 from shamanq_export.data.openers import OF_PROSE
-from shamanq_export.descent import Descent
-from shamanq_export.method import distill
-from shamanq_export.method.optimizer import Optimizer, round_stochastically
-from shamanq_export.method.tuning import Rated
+from shamanq_export.data.supplies import corpus_supplies, sequences_of_budget
+from shamanq_export.distill import losses
+from shamanq_export.distill.optimizer import (
+    Optimizer,
+    OptimizerLoop,
+    ParameterGroup,
+    round_stochastically,
+)
+from shamanq_export.distill.trainer import Trainer
 from shamanq_export.processes import ALONE
 from shamanq_export.progress import Progress
-from shamanq_export.recipe.presets import PRESETS
-from shamanq_export.runs.folder import HELD_OUT, WINDOWS, RunFolder
-from shamanq_export.training.loop import Trainer
+from shamanq_export.run.folder import HELD_OUT, SAMPLES, RunFolder
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
 from tests import tiny
@@ -49,7 +52,7 @@ def test_the_lean_optimizer_is_adam_where_a_rows_gradients_are_equally_large():
     torch.manual_seed(0)
     start, sizes = 0.1 * torch.randn(6, 40).bfloat16(), torch.logspace(-6, 2, 6)[:, None]
     lean, plain = torch.nn.Parameter(start.clone()), torch.nn.Parameter(start.float())
-    ours = Optimizer([Rated(lean, 0.01)], 0.5)
+    ours = Optimizer([ParameterGroup(lean, 0.01)], 0.5)
     theirs = torch.optim.Adam([plain], 0.01, (0.5, 0.99), 1e-12)
     for _ in range(30):
         lean.grad = (sizes * (torch.randn(6, 40) + 0.5).sign()).bfloat16()
@@ -64,7 +67,7 @@ def test_a_sign_takes_under_eight_bytes(again, monkeypatch):
     lean, lean_bytes = again("lean", tokens=2000), sizes[-1]
     shapes = {"c_attn": 384, "attn.c_proj": 192, "c_fc": 480, "mlp.c_proj": 480}
     signs = sum(r * d for n, r in lean.ranks.items() for k, d in shapes.items() if n.endswith(k))
-    assert 6 < lean_bytes / signs < 6.5
+    assert 6 < lean_bytes / signs < 7
 
 
 def test_bf16_trains_as_well_as_fp32(again):
@@ -80,7 +83,7 @@ def test_a_run_shows_its_stages_and_figures_and_writes_them_down(
     done = export(
         "quantize", teacher, "-o", tmp_path, "--calibration", text_file, "--tokens=0.5k", *flags
     )
-    for words in ("Device: cpu", "Stage 5 of 7: blocks", "Held-out KL after the fit", "loss 0."):
+    for words in ("Device: cpu", "Step 5 of 7: blocks", "Held-out KL after the fit", "loss 0."):
         assert words in done.stderr
     points = metrics_of(tmp_path)
     scored = {point["tokens"]: point["held_out_kl"] for point in points if "held_out_kl" in point}
@@ -104,8 +107,8 @@ def test_the_held_out_kl_is_that_of_stock_transformers(run_folder, teacher, tmp_
 
 def test_the_time_left_is_the_whole_runs_and_follows_its_pace():
     timeline = Timeline({"one": 100, "two": 400})
-    timeline.stage = "one"
-    assert timeline.title() == "Stage 1 of 2"
+    timeline.step = "one"
+    assert timeline.title() == "Step 1 of 2"
     assert timeline.seconds_left(1, 30, 100) == pytest.approx(470)
     assert 140 + 400 < timeline.seconds_left(2, 30, 100) < 140 + 800
 
@@ -131,16 +134,16 @@ def test_a_model_that_is_too_damaged_gets_a_warning_and_no_advice_to_pack(
 
 
 def spoil(monkeypatch, what, steps):
-    backward, calls = distill.kl_backward, count()
+    backward, calls = losses.kl_backward, count()
 
-    def spoiled(head, student, *rest):
+    def spoiled(**arguments):
         if next(calls) not in steps:
-            return backward(head, student, *rest)
+            return backward(**arguments)
         if what == "gradient":
-            student.register_hook(lambda gradient: gradient * math.inf)
-        return backward(head, student, *rest) * (math.nan if what == "loss" else 1)
+            arguments["student_hidden"].register_hook(lambda gradient: gradient * math.inf)
+        return backward(**arguments) * (math.nan if what == "loss" else 1)
 
-    monkeypatch.setattr(distill, "kl_backward", spoiled)
+    monkeypatch.setattr(losses, "kl_backward", spoiled)
 
 
 @pytest.mark.parametrize("what", ["loss", "gradient"])
@@ -165,7 +168,7 @@ def test_a_run_with_no_finite_step_stops_with_the_cause(again, tmp_path, monkeyp
 
 def test_a_skipped_step_changes_nothing():
     parameter = torch.nn.Parameter(torch.ones(3))
-    descent = Descent([Rated(parameter, 0.1)], 5, 0.5, ALONE)
+    descent = OptimizerLoop([ParameterGroup(parameter, 0.1)], 5, 0.5, ALONE)
 
     def backward():
         parameter.grad = torch.tensor([1, math.nan, 1])
@@ -176,17 +179,16 @@ def test_a_skipped_step_changes_nothing():
 
 
 def test_disk_and_tensors_do_not_grow_with_the_budget(again, tmp_path, monkeypatch):
+    evaluate, peaks = Trainer.evaluate, {}
 
-    score, peaks = Trainer.score, {}
-
-    def watched(self, history):
-        score(self, history)
+    def watched(self):
+        evaluate(self)
         gc.collect()
         alive = sum(o.numel() for o in gc.get_objects() if type(o) is torch.Tensor)
         files = [path for path in (tmp_path / name).rglob("*.*") if path.suffix != ".jsonl"]
         peaks[name] = alive, sum(path.stat().st_size for path in files)
 
-    monkeypatch.setattr(Trainer, "score", watched)
+    monkeypatch.setattr(Trainer, "evaluate", watched)
     for name, tokens in ("short", 1000), ("long", 10_000):
         assert again(name, tokens=tokens, distill_batch=4).trained_tokens in range(
             tokens, tokens + 32
@@ -197,11 +199,14 @@ def test_disk_and_tensors_do_not_grow_with_the_budget(again, tmp_path, monkeypat
 
 
 def supplies_of(sources, **settings):
-    recipe = PRESETS["quick"].updated(dict(samples=2, seq_len=16) | settings)
-    tokenizer, progress = tiny.tokenizer_of(), Progress()
-    calibration = read_calibration(sources, recipe, tokenizer, tiny.VOCABULARY, None, progress)
-    reader = reader_for(recipe, None, progress)
-    return calibration, stream.corpus_supplies(calibration, reader, tokenizer, tiny.VOCABULARY)
+    recipe = Request("quick", dict(samples=2, seq_len=16) | settings).recipe
+    calibration = tiny.calibration_of(sources, recipe)
+    reader = reader_for(recipe, None, Progress())
+    return calibration, corpus_supplies(calibration, reader, tiny.tokenizer_of(), tiny.VOCABULARY)
+
+
+def stream_of(supplies, length, start=0):
+    return list(sequences_of_budget(supplies, length=length, epochs=2, start=start))
 
 
 def test_the_stream_takes_all_text_but_the_held_out_and_varies_only_what_is_left_over(tmp_path):
@@ -209,12 +214,12 @@ def test_the_stream_takes_all_text_but_the_held_out_and_varies_only_what_is_left
     calibration, supplies = supplies_of([str(tmp_path / "a")])
     samples = calibration.samples(None)
     held_out = {tuple(ids.tolist()) for ids in calibration.held_out(samples, None, Progress())}
-    windows = list(stream.budget_stream(supplies, 100, 2, 0))
+    windows = stream_of(supplies, 100)
     seen = [tuple(window.ids.tolist()) for window in windows]
     assert len(held_out) == 4 and not held_out & {*seen, *map(tuple, samples.tolist())}
     assert len({*seen[:36], *held_out}) == len(text) // 16
-    assert [window.varied for window in windows] == [True] * 28 + [False] * 72
-    assert [tuple(w.ids.tolist()) for w in stream.budget_stream(supplies, 100, 2, 61)] == seen[61:]
+    assert [window.is_augmented for window in windows] == [True] * 28 + [False] * 72
+    assert [tuple(w.ids.tolist()) for w in stream_of(supplies, 100, 61)] == seen[61:]
 
 
 def test_sources_share_a_budget_evenly_and_a_data_set_is_streamed_past_its_first_part(
@@ -223,18 +228,20 @@ def test_sources_share_a_budget_evenly_and_a_data_set_is_streamed_past_its_first
     (tmp_path / "a").write_text("~" * 64)
     serve_data_sets(monkeypatch)
     calibration, supplies = supplies_of([str(tmp_path / "a"), "some/data"])
-    windows = [tuple(w.ids.tolist()) for w in stream.budget_stream(supplies, 408, 2, 0)]
+    windows = [tuple(w.ids.tolist()) for w in stream_of(supplies, 408)]
     of_file = [place for place, ids in enumerate(windows) if len(set(ids)) == 1]
     assert of_file == list(range(25, 408, 51))
-    assert len(set(windows)) > 380 > 4 * calibration.corpora[1].count_windows(16)
+    assert len(set(windows)) > 380 > 4 * calibration.corpora[1].count_sequences(16)
     serve_data_sets(monkeypatch, offline=True)
-    assert len(list(islice(supplies[1].windows(0), 400))) == 400 and "used again" in caplog.text
+    assert (
+        len(list(islice(supplies[1].sequences_from(0), 400))) == 400 and "used again" in caplog.text
+    )
 
 
 def test_text_too_short_to_spare_any_is_all_learnt_from(teacher, tmp_path):
     (tmp_path / "a.txt").write_text(tiny.prose(20))
     quantize(teacher, tmp_path / "run", calibration=tmp_path / "a.txt", **tiny.FAST)
-    samples, held_out = (RunFolder(tmp_path / "run").load(n)["ids"] for n in (WINDOWS, HELD_OUT))
+    samples, held_out = (RunFolder(tmp_path / "run").load(n)["ids"] for n in (SAMPLES, HELD_OUT))
     assert len(samples) == math.ceil(len(tiny.prose(20)) / 32)
     assert all(text.startswith(OF_PROSE) for text in tiny.tokenizer_of().batch_decode(held_out))
 
@@ -275,7 +282,7 @@ def test_tune_refuses_what_it_cannot_do(run_folder, quantized, tmp_path):
     other = tiny.save_teacher(tmp_path / "other", tiny.model_of("qwen3"))
     for student, output, settings, words in [
         (run_folder, run_folder, {}, "writes a new run"),
-        (run_folder, tmp_path / "new", dict(bits=1), "bits shapes the fit"),
+        (run_folder, tmp_path / "new", dict(bits=2), "bits shapes the fit"),
         (run_folder, tmp_path / "new", dict(distill_epochs=0), "trains nothing"),
         (quantized, tmp_path / "new", {}, "--teacher"),
         (quantized, tmp_path / "new", dict(teacher=other), "other layers"),

@@ -2,16 +2,15 @@
 
 import json
 import shutil
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from shamanq_export import pack
-from shamanq_export.recipe.settings import REMOVED, Recipe
-from shamanq_export.runs import migration
-from shamanq_export.runs.record import RUN_VERSION
+from shamanq_export.config.settings import REMOVED, SETTING_NAMES
+from shamanq_export.run import legacy
+from shamanq_export.run.record import RUN_VERSION
 from shamanq_formats.manifest import FORMAT_VERSION
 from shamanq_formats.reader import read
 from shamanq_runtime import load
@@ -67,7 +66,17 @@ def test_a_run_of_stacked_fits_and_tiers_packs_as_it_did(tmp_path):
     assert error_of(tmp_path / "m.sqpk", "stopped-v2/logits", "packed") < 2e-3
 
 
+@pytest.mark.parametrize("form", ["factors", "filtered"])
+def test_each_form_of_version_3_opens_and_packs_as_it_did(tmp_path, form):
+    assert error_of(GOLDEN / f"stopped-v3/{form}.sqpk", "stopped-v3/logits", form) < 2e-3
+    pack(shutil.copytree(GOLDEN / "stopped-v3" / form, tmp_path / "run"), tmp_path / "m.sqpk")
+    packed, golden = read(tmp_path / "m.sqpk"), read(GOLDEN / f"stopped-v3/{form}.sqpk")
+    assert packed.manifest.layers == golden.manifest.layers
+    for name in golden.manifest.layers:
+        np.testing.assert_equal(packed.parts(name), golden.parts(name))
+
+
 def test_the_newest_run_folder_states_every_setting():
     # A new setting needs a new version, or an entry that says how earlier runs behaved.
     stored = json.loads((GOLDEN / f"run-v{RUN_VERSION}" / "run.json").read_text())
-    assert {*asdict(Recipe()), *REMOVED} == {*stored["recipe"], *migration._THEN, "stages"}
+    assert {*SETTING_NAMES, *REMOVED} == {*stored["recipe"], *legacy.EARLIER_BEHAVIOUR, "stages"}

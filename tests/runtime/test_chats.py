@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from tokenizers import AddedToken, normalizers
 
-from shamanq_export.models.teacher import tokenizer_assets
+from shamanq_export.model.tokenizer import tokenizer_assets
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load, load_tokenizer
 from tests import tiny

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from shamanq_export.method.codes import RATES, error_by_rate, taps_by_rate
+from shamanq_export.trellis.codes import RATES, error_by_rate, taps_by_rate
 from shamanq_formats.filters import SEGMENT, filter_matrix
 from shamanq_runtime.kernels.cpu.encoder import CpuEncoder
 from shamanq_runtime.kernels.cpu.runner import Runner

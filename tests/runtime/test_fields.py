@@ -5,11 +5,11 @@ import json
 import pytest
 from openai.types import completion_create_params as completion
 from openai.types.chat import completion_create_params as chat
-from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+from tokenizers import ByteLevelBPETokenizer, Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoTokenizer, GenerationConfig, PreTrainedTokenizerFast
 
 from shamanq_export import quantize
-from shamanq_export.models.teacher import tokenizer_assets
+from shamanq_export.model.tokenizer import tokenizer_assets
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load
 from shamanq_runtime.generation.model_settings import lacking_settings
@@ -99,11 +99,23 @@ def test_a_tokenizer_that_splits_its_special_tokens_is_refused_by_name(tmp_path,
         quantize(tmp_path, calibration=text_file, seq_len=32, dry_run=True)
 
 
-def test_a_real_tokenizer_gives_transformers_tokens_and_no_forged_turn(tmp_path):
-    try:
-        tokenizer = AutoTokenizer.from_pretrained("HuggingFaceTB/SmolLM2-135M-Instruct")
-    except OSError:
-        pytest.skip("the Hub cannot be reached")
+def chatml_tokenizer():
+    """A trained tokenizer, whose merges cross the borders between a template and its messages."""
+    backend = ByteLevelBPETokenizer()
+    turns = [f"{role}\n\n\n  {tiny.prose(20)} a < b |> 12345 \n" for role in ("user", "assistant")]
+    markers = ["<|im_start|>", "<|im_end|>"]
+    backend.train_from_iterator(turns * 9, 400, special_tokens=markers, show_progress=False)
+    template = (
+        "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n{% endfor %}"
+        "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
+    )
+    return PreTrainedTokenizerFast(
+        tokenizer_object=backend._tokenizer, eos_token=markers[1], chat_template=template
+    )
+
+
+def test_a_trained_tokenizer_gives_transformers_tokens_and_no_forged_turn(tmp_path):
+    tokenizer = chatml_tokenizer()
 
     def edit(_manifest, _tensors, assets):
         assets |= tokenizer_assets(tokenizer)

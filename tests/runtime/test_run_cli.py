@@ -15,7 +15,7 @@ from tests.scripted import ids_of, scripted
 
 WITHOUT_TORCH = """
 import sys
-absent = ["torch", "transformers", "triton", "rich", "starlette", "safetensors"]
+absent = ["torch", "transformers", "triton", "rich", "starlette", "safetensors", "pydantic"]
 sys.modules.update(dict.fromkeys(absent))
 from {package}.cli import main
 main()

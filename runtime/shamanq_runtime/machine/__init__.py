@@ -14,7 +14,17 @@ processor_name = _system.processor_name
 total_memory = _system.total_memory
 
 
+def memory_left_in_container() -> int | None:
+    """Return the bytes left under this process's memory limit, or None if it has none."""
+    if sys.platform == "linux":
+        return _system.memory_left_in_container()
+    return None
+
+
 def usable_threads(wanted: int | None = None) -> int:
-    """Threads beyond the limit would only take turns, and spin while they wait."""
+    """Return the wanted or the default number of threads, but no more than can run at once.
+
+    Further threads would only take turns, and spin while they wait.
+    """
     limits = wanted or _system.default_threads(), _system.most_threads(), os.cpu_count() or 1
     return min(count for count in limits if count)

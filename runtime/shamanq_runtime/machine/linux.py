@@ -6,6 +6,11 @@ import re
 from pathlib import Path
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# In each version of control groups: the limit's file, the usage's file, and the page cache's key.
+_MEMORY_FILES = (
+    ("memory.max", "memory.current", "file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
+)
 _FAST_ENOUGH = 0.6  # of the fastest core's capacity; a slower one makes the others wait
 
 
@@ -49,16 +54,32 @@ def _cpu_list(text: str) -> set[int]:
 def total_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
     """The machine's, or the container's if that is less."""
     limits = [
-        _read(folder / name).strip()
+        _read(folder / limit_file).strip()
         for folder in _control_groups("memory", root, membership)
-        for name in ("memory.max", "memory.limit_in_bytes")
+        for limit_file, _, _ in _MEMORY_FILES
     ]
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return min([physical, *(int(limit) for limit in limits if limit.isdigit())])
 
 
+def memory_left_in_container(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int | None:
+    """Return the bytes left under the tightest memory limit, or None if there is no limit.
+
+    The page cache counts as free, since the kernel drops it before it kills a process.
+    """
+    left = []
+    for folder in _control_groups("memory", root, membership):
+        statistics = dict(line.split() for line in _read(folder / "memory.stat").splitlines())
+        for limit_file, usage_file, cache_key in _MEMORY_FILES:
+            limit = _read(folder / limit_file).strip()
+            usage = _read(folder / usage_file).strip()
+            if limit.isdigit() and usage.isdigit():
+                left.append(int(limit) - int(usage) + int(statistics.get(cache_key, 0)))
+    return min(left, default=None)
+
+
 def _control_groups(controller: str, root: Path, membership: Path) -> set[Path]:
-    """This process's, and those above it."""
+    """Return the folders of this process's control group, and of those above it."""
     folders = {root, root / controller}
     for line in _read(membership).splitlines():
         _, controllers, path = line.split(":", 2)

@@ -1,0 +1,1 @@
+"""Divide a budget of bits between the layers, the embedding and the head, for both methods."""

@@ -1,0 +1,1 @@
+"""The settings of a run: their meaning and limits, the presets, and how a request is resolved."""

@@ -1,0 +1,1 @@
+"""Compare a student, or a packed file, with its teacher."""

@@ -1,0 +1,1 @@
+"""Sign factors, by the method of the ShamAN-Q paper. Start with method.py."""

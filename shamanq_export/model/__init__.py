@@ -1,0 +1,1 @@
+"""Load a Hugging Face model, find its blocks and layers, and run it one block at a time."""

@@ -1,0 +1,167 @@
+"""Checkpoints as people have them: multimodal, with an adapter, or in 8 or 4 bits."""
+
+import copy
+import json
+import re
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from huggingface_hub import snapshot_download
+from torch.nn.modules.module import register_module_parameter_registration_hook
+from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
+from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES
+from transformers.utils.peft_utils import find_adapter_config_file
+
+from shamanq_formats import ShamanQError
+
+DEQUANTIZED = ("fp8", "mxfp4")
+
+_OTHER_TOWERS = r"vision|visual|audio|multi_modal|(^|\.)mtp\."
+_HARMLESS = re.compile(
+    rf"{_OTHER_TOWERS}|inv_freq|position_ids|masked_bias|(attn|attention)\.bias$"
+    r"|\.(activation|input|k|v|kv)_scale$"  # of activations, which we do not round
+)
+
+
+def text_config(config: Any) -> Any:
+    """Return the config of what is quantized: the text part of the model, in full precision."""
+    text = copy.deepcopy(config.get_text_config())
+    if is_multimodal(config):
+        text.dtype = text.dtype or config.dtype
+        is_tied_outside = getattr(config, "tie_word_embeddings", False)
+        text.tie_word_embeddings = is_tied_outside or getattr(text, "tie_word_embeddings", False)
+    vars(text).pop("quantization_config", None)
+    return text
+
+
+def is_multimodal(config: Any) -> bool:
+    return config.get_text_config() is not config
+
+
+def has_multimodal_class(config: Any) -> bool:
+    """Say whether transformers can load the model with all of its towers."""
+    return config.model_type in MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES
+
+
+def quantization_of(config: Any) -> str | None:
+    """Return the method that a checkpoint is already quantized with, if any."""
+    settings = getattr(config, "quantization_config", None)
+    settings = settings or getattr(config.get_text_config(), "quantization_config", None)
+    return str(settings.get("quant_method", "bitsandbytes")) if settings else None
+
+
+def adapter_of(name: str, revision: str | None) -> Path | None:
+    """Return the folder of a model's adapter, if it has one. One on the Hub is downloaded."""
+    if Path(name).is_dir():
+        return Path(name) if Path(name, "adapter_config.json").is_file() else None
+    return _hub_adapter(name, revision)
+
+
+@cache
+def _hub_adapter(name: str, revision: str | None) -> Path | None:
+    if find_adapter_config_file(name, revision=revision) is None:
+        return None
+    return Path(snapshot_download(name, revision=revision))
+
+
+def base_of(adapter: Path) -> str:
+    """Return an adapter's base model: the weights beside it, or else the model that it names."""
+    if (adapter / "config.json").exists() and has_weights(adapter):
+        return str(adapter)
+    name = json.loads((adapter / "adapter_config.json").read_bytes()).get("base_model_name_or_path")
+    if not name:
+        raise ShamanQError(
+            f"The adapter in {adapter} names no base model. Set base_model_name_or_path in its "
+            "adapter_config.json, or put the base model's files beside it."
+        )
+    return str(name)
+
+
+def has_weights(folder: Path) -> bool:
+    patterns = "model*.safetensors", "pytorch_model*.bin"
+    return any(path for pattern in patterns for path in folder.glob(pattern))
+
+
+def load_whole(source: str, config: Any, options: Mapping[str, Any]) -> Any:
+    """Load a checkpoint with all its towers and no adapter. Refuse missing or unused tensors."""
+    config = copy.deepcopy(config)
+    if quantization_of(config):
+        config.quantization_config = {**config.quantization_config, "dequantize": True}
+    kind: Any = AutoModelForImageTextToText if is_multimodal(config) else AutoModelForCausalLM
+    with _without_adapter(source) as plain:
+        model, report = kind.from_pretrained(
+            plain, config=config, dtype="auto", output_loading_info=True, **options
+        )
+    missing = sorted(key for key in report["missing_keys"] if not re.search(_OTHER_TOWERS, key))
+    if missing:
+        raise ShamanQError(f"{source} lacks weights such as {missing[0]}. Download it again.")
+    _refuse_unused(source, [key for key in report["unexpected_keys"] if not _HARMLESS.search(key)])
+    vars(model.config).pop("quantization_config", None)
+    return model
+
+
+def merge_adapter(model: Any, adapter: Path) -> Any:
+    import peft
+
+    settings = peft.PeftConfig.from_pretrained(str(adapter))
+    if settings.is_prompt_learning:
+        raise ShamanQError(f"The adapter in {adapter} is a learned prompt, which cannot be merged.")
+    wrapped = peft.get_peft_model(model, settings)
+    weights = peft.load_peft_weights(str(adapter), device="cpu")
+    report = peft.set_peft_model_state_dict(wrapped, weights)
+    _refuse_unused(str(adapter), report.unexpected_keys)
+    return wrapped.merge_and_unload()
+
+
+def text_model_of(whole: Any, config: Any) -> Any:
+    """Return the decoder and the head, in the class that a text-only checkpoint would load as."""
+    model = meta_model(config)
+    decoder = whole.get_decoder()
+    decoder = getattr(decoder, "base_model", decoder)
+    model.base_model.load_state_dict(decoder.state_dict(), assign=True)
+    model.get_output_embeddings().load_state_dict(
+        whole.get_output_embeddings().state_dict(), assign=True
+    )
+    if whole.get_output_embeddings().weight is whole.get_input_embeddings().weight:
+        model.get_output_embeddings().weight = model.get_input_embeddings().weight
+    model.generation_config = whole.generation_config
+    return model
+
+
+def meta_model(config: Any, trusted: bool = False) -> Any:
+    """Build a model whose parameters are on the meta device. Buffers, such as RoPE's, are real."""
+
+    def to_meta(_module: torch.nn.Module, _name: str, parameter: torch.nn.Parameter) -> Any:
+        return parameter if parameter.is_meta else torch.nn.Parameter(parameter.to("meta"))
+
+    with register_module_parameter_registration_hook(to_meta):
+        return AutoModelForCausalLM.from_config(
+            copy.deepcopy(config), dtype=torch.float32, trust_remote_code=trusted
+        )
+
+
+def _refuse_unused(source: str, names: list[str]) -> None:
+    if names:
+        raise ShamanQError(
+            f"{source} holds {len(names)} tensors that its config has no place for, such as "
+            f"{min(names)}. Without them it would be another model. Correct the config, or "
+            "remove them."
+        )
+
+
+@contextmanager
+def _without_adapter(source: str) -> Iterator[str]:
+    """Hide an adapter that lies beside the weights: transformers would load it without merging."""
+    if not Path(source, "adapter_config.json").exists():
+        yield source
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        for path in Path(source).iterdir():
+            if not path.name.startswith("adapter_"):
+                Path(folder, path.name).symlink_to(path.resolve())
+        yield folder

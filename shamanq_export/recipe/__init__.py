@@ -1,1 +1,0 @@
-"""The settings of a run: their meaning and limits, the presets, and TOML files."""

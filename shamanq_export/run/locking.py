@@ -1,0 +1,149 @@
+"""Claim a run folder for one job: lock it, check that it holds the same run, and find damage."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from shamanq_formats import FormatError, ShamanQError
+from shamanq_formats.atomic import PARTIAL_SUFFIX
+from shamanq_formats.reader import read
+
+from ..progress import Progress
+from . import legacy
+from .folder import EARLIER, TRAINING, WORK, RunFolder
+from .record import Record, differences
+from .tensor_files import digest, load_json, load_tensors, save_json
+
+# Takes the stored record, and says in words why the folder's files do not serve the new job.
+Conflict = Callable[[Record], str]
+
+_LOCK = ".lock"
+_SET_ASIDE_RECORD = "training.json"
+
+
+@contextmanager
+def claimed(
+    folder: RunFolder, wanted: Record, conflict: Conflict, progress: Progress
+) -> Iterator[list[Path]]:
+    """Hold the folder, and yield the files that were lost since the last attempt.
+
+    A refusal changes nothing in the folder.
+    """
+    path = folder.path
+    if path.exists() and not folder.is_begun() and not _is_empty(path):
+        raise ShamanQError(f"{path} exists and is not a run folder. Choose another -o.")
+    lock = FileLock(path / _LOCK, timeout=0)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise ShamanQError(
+            f"Another process is working in {path}. Wait for it, or choose another -o."
+        ) from None
+    except OSError as error:
+        raise ShamanQError(f"Cannot use {path}: {error.strerror}.") from error
+    try:
+        if folder.is_begun():
+            yield _reopen(folder, wanted, conflict, progress)
+        else:
+            folder.save_record(wanted)
+            yield []
+    finally:
+        lock.release()
+
+
+def _is_empty(path: Path) -> bool:
+    """Say whether a directory holds nothing but what an attempt leaves before its first record."""
+    return path.is_dir() and all(
+        entry.name == _LOCK or entry.suffix == PARTIAL_SUFFIX for entry in path.iterdir()
+    )
+
+
+def _reopen(
+    folder: RunFolder, wanted: Record, conflict: Conflict, progress: Progress
+) -> list[Path]:
+    stored = folder.load_record()
+    is_finished = folder.result.exists()
+    changed = legacy.fixed_differences(stored, wanted, is_finished=is_finished) or conflict(stored)
+    if changed:
+        raise ShamanQError(
+            f"{folder.path} holds another run: {changed}. "
+            "Repeat the earlier command to go on with it, or choose another -o."
+        )
+    for leftover in folder.path.rglob(f".*{PARTIAL_SUFFIX}"):
+        leftover.unlink()
+    lost = _audit(folder, stored, progress)
+    is_forecast = not wanted.training
+    if is_forecast and not differences(stored.fit, wanted.fit):
+        return lost  # a forecast leaves the run's record as it is
+    if not legacy.upgrade(folder.path, stored, is_finished=is_finished and not lost):
+        return []
+    record = replace(wanted, licence=stored.licence or wanted.licence)
+    retraining = differences(stored.training, wanted.training) if stored.training else ""
+    if retraining:
+        aside = _swap_training(folder, stored, record)
+        progress.note(f"Training again from the fit: {retraining}. The earlier one is in {aside}.")
+    else:
+        folder.save_record(replace(record, files=stored.files, history=stored.history))
+    return lost
+
+
+def _audit(folder: RunFolder, record: Record, progress: Progress) -> list[Path]:
+    """Return the damaged and the missing files. Delete the former, so that they are made again."""
+    unsound_records = [path for path in folder.record_files if load_json(path) is None]
+    if len(unsound_records) == 1:  # if neither has a checksum, `legacy` has read the record
+        progress.warn(f"{unsound_records[0]} is missing or damaged, and is made again.")
+    files = [*folder.lasting_files(), *(folder.path / WORK).rglob("*.safetensors")]
+    damaged = [path for path in files if not _is_sound(path)]
+    for path in damaged:
+        progress.warn(f"{path} is damaged, and is made again.")
+    # A whole directory that is gone was deleted on purpose, to save room.
+    listed = [folder.path / name for name in record.files]
+    missing = [path for path in listed if path.parent.exists() and not path.exists()]
+    for path in missing:
+        progress.warn(f"{path} is missing, and is made again.")
+    for path in damaged:
+        path.unlink()
+    return damaged + missing
+
+
+def _is_sound(path: Path) -> bool:
+    if path.suffix != ".sqpk":
+        return load_tensors(path) is not None
+    try:
+        read(path)
+    except FormatError:
+        return False
+    return True
+
+
+def _swap_training(folder: RunFolder, stored: Record, wanted: Record) -> Path:
+    """Set the present training aside, and bring back one that had the wanted settings, if any did.
+
+    The record changes between the two moves. So a stop in the middle never leaves one training's
+    files under the settings of another. Return where the present one went.
+    """
+    aside = folder.path / EARLIER / digest(stored.training)[:8]
+    returning = folder.path / EARLIER / digest(wanted.training)[:8]
+    names = (folder.result.name, folder.metrics.name, TRAINING)
+    if stored.history or not (aside / _SET_ASIDE_RECORD).exists():
+        save_json(
+            aside / _SET_ASIDE_RECORD, {"settings": stored.training, "history": stored.history}
+        )
+    _move(names, folder.path, aside)
+    history = (load_json(returning / _SET_ASIDE_RECORD) or {}).get("history")
+    folder.save_record(replace(wanted, history=history))
+    _move(names, returning, folder.path)
+    if returning.exists():
+        (returning / _SET_ASIDE_RECORD).unlink(missing_ok=True)
+        returning.rmdir()
+    return aside
+
+
+def _move(names: tuple[str, ...], source: Path, target: Path) -> None:
+    for name in names:
+        if (source / name).exists():
+            (source / name).replace(target / name)

@@ -1,0 +1,152 @@
+"""Take a job through its steps. Each step is skipped, reused from an earlier run, or done.
+
+A step is done if a later one needs it and its files are missing or damaged. That one rule gives
+resuming, repair, and another size from the same measurements.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from shamanq_formats import ShamanQError
+from shamanq_formats.sizes import format_duration
+
+from ..plan.planner import Plan
+from ..processes import ProcessGroup
+from . import legacy
+from . import steps as known_steps
+from .context import Context
+from .folder import SAMPLES
+from .job import Job, record_of
+from .locking import claimed
+from .record import Record
+from .steps import Run, Step
+from .workspace import Workspace
+
+
+def run_steps(job: Job, steps: Sequence[Step], context: Context) -> Workspace:
+    """Do what the last of `steps` still needs, and make again whatever file has been lost."""
+    folder, group = context.folder, context.group
+    wanted = record_of(job, context)
+    workspace = Workspace(
+        teacher=job.teacher,
+        recipe=job.recipe,
+        plan=_tightest(job.plan, group),
+        folder=folder,
+        group=group,
+        progress=context.progress,
+    )
+    run = Run(job, workspace)
+    was_begun = group.on_rank_zero(folder.is_begun)
+    with _claimed_by_all(workspace, wanted) as lost:
+        due_names = group.on_rank_zero(lambda: _due(steps, run, lost))
+        due = [step for step in steps if step.name in due_names]
+        reused = group.on_rank_zero(lambda: _reuse_files(due, run, wanted))
+        _announce(workspace, due_names, reused, was_begun=was_begun)
+        for step in due:
+            with context.progress.step(step.name):
+                step.do(run)
+            if not lost:  # a lost file stays listed until the result is made again
+                group.on_rank_zero(folder.update_record)
+    return workspace
+
+
+def check_source_run(job: Job, steps: Sequence[Step], context: Context) -> None:
+    """Refuse the run of `--reuse-statistics` if its statistics do not fit this one."""
+    if not job.source_run:
+        return
+    path = job.source_run.path
+    ours = record_of(job, context)
+    theirs = legacy.as_source_run(job.source_run.load_record(), ours)
+    if changed := known_steps.SENSITIVITY.differences(theirs, ours):
+        raise ShamanQError(
+            f"The statistics in {path} do not fit this run: {changed}. "
+            "Repeat those settings, or leave out --reuse-statistics."
+        )
+    if not job.source_run.has(SAMPLES):
+        raise ShamanQError(f"{path} has no statistics left. Leave out --reuse-statistics.")
+    if known_steps.CURVATURE in steps and known_steps.CURVATURE.differences(theirs, ours):
+        context.progress.warn(
+            f"{path} kept only the curvature that its own recipe read, and this one reads "
+            "more, so it is gathered again."
+        )
+
+
+def _due(steps: Sequence[Step], run: Run, lost: Sequence[Path]) -> list[str]:
+    """Return the names of the steps to do, in order.
+
+    A step that nothing needs any more is left alone: the user may have deleted its files for room.
+    """
+    goal = steps[-1]
+    needed = {goal.name}
+    due = []
+    for step in reversed(steps):
+        has_lost_a_file = any(step is goal or step.owns(run, path) for path in lost)
+        if has_lost_a_file or (step.name in needed and not step.is_done(run)):
+            due.append(step.name)
+            needed.update(step.needs)
+    return due[::-1]
+
+
+def _reuse_files(steps: Sequence[Step], run: Run, wanted: Record) -> list[str]:
+    """Take over the source run's files of these steps. Return the steps that are done by that."""
+    source = run.job.source_run
+    if not source:
+        return []
+    theirs = legacy.as_source_run(source.load_record(), wanted)
+    agreeing = [step for step in steps if not step.differences(theirs, wanted)]
+    for step in agreeing:
+        for name in step.files(run):
+            run.workspace.folder.reuse(source, name)
+    return [step.name for step in agreeing if step.files(run) and step.is_done(run)]
+
+
+@contextmanager
+def _claimed_by_all(workspace: Workspace, wanted: Record) -> Iterator[list[Path]]:
+    """Have rank zero claim the folder for every process. Yield the files that were lost."""
+    folder, group = workspace.folder, workspace.group
+    identity = wanted.fit, wanted.training
+    if any(other != identity for other in group.gather(identity)):
+        raise ShamanQError("The processes differ in model, text or recipe. Give all the same ones.")
+
+    def conflict(stored: Record) -> str:
+        begun = [step for step in known_steps.ALL if step.has_begun(folder)]
+        return max((step.differences(stored, wanted) for step in begun), key=len, default="")
+
+    with ExitStack() as stack:
+        claim = claimed(folder, wanted, conflict, workspace.progress)
+        lost = group.on_rank_zero(lambda: stack.enter_context(claim))
+        if not all(group.gather(folder.is_begun())):
+            raise ShamanQError(f"Not every process sees {folder.path}. Put it on shared storage.")
+        yield lost
+
+
+def _announce(
+    workspace: Workspace, due: Sequence[str], reused: Collection[str], *, was_begun: bool
+) -> None:
+    plan, progress = workspace.plan, workspace.progress
+    machine = plan.machine
+    precision = "FP32" if machine.dtype == torch.float32 else "BF16"
+    processes = f", in {workspace.group.size} processes" if workspace.group.size > 1 else ""
+    progress.note(f"Device: {machine.device} ({machine.description}){processes}, in {precision}.")
+    seconds = {name: 0.0 if name in reused else plan.seconds.get(name, 0.0) for name in due}
+    progress.expect(seconds)
+    if not due:
+        progress.note(f"The work in {workspace.folder.path} is finished already.")
+        return
+    sentences = []
+    if was_begun:
+        sentences.append(f"Going on with the run in {workspace.folder.path}.")
+    if workspace.recipe.training_sequences:
+        sentences.append(f"Placement: {plan.placement}.")
+    sentences.append(f"The steps to come take about {format_duration(sum(seconds.values()))}.")
+    progress.note(" ".join(sentences))
+
+
+def _tightest(plan: Plan, group: ProcessGroup) -> Plan:
+    """Return the plan of the process with the least free memory, but on this process's device."""
+    tightest = min(group.gather(plan), key=lambda plan: plan.machine.device_memory)
+    return replace(tightest, machine=replace(plan.machine, dtype=tightest.machine.dtype))

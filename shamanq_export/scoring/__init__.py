@@ -1,1 +1,0 @@
-"""Score a file against its teacher, through an engine."""

@@ -1,1 +1,0 @@
-"""The second half of a run: distil a fitted student from its teacher."""

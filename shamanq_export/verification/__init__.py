@@ -1,1 +1,0 @@
-"""Compare a packed file with its teacher."""
