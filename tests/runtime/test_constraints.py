@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load
+from shamanq_runtime.engines.native.head import HeadOutput
 from shamanq_runtime.engines.protocol import Scores
 from shamanq_runtime.generation.sampling import Sampler
 from tests import tiny
@@ -61,13 +62,20 @@ def test_the_shortlist_keeps_to_the_mask(tmp_path, monkeypatch):
     def edit(_manifest, _tensors, assets):
         assets["tokenizer.json"] = byte_tokenizer(20_000).to_str()
 
-    model = load(tiny.packed_file(tmp_path / "m.sqpk", vocab_size=20_003, edit=edit))
+    model = load(tiny.packed_file(tmp_path / "m.sqpk", vocab_size=20_003, stages=0, edit=edit))
     options = dict(json_schema=PERSON, seed=0, max_tokens=120, top_k=4)
-    head = model._generator.scheduler._engine.count_work()["head"]
-    found, signs = model.generate("a", **options), head.signs
+    take, shortlisted = HeadOutput.take, []
+
+    def noted(*arguments):
+        scores = take(*arguments)
+        shortlisted.append(scores.rows is not None)
+        return scores
+
+    monkeypatch.setattr(HeadOutput, "take", noted)
+    found = model.generate("a", **options)
+    assert all(shortlisted) and len(shortlisted) >= len(found.token_ids)
     monkeypatch.setattr(Sampler, "shortlist", lambda *_: None)
     assert found.token_ids == model.generate("a", **options).token_ids
-    assert signs < 0.9 * (head.signs - signs)
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def cases(tmp_path_factory):
     long = dict(vocab_size=5000, max_position_embeddings=512, num_hidden_layers=1)
     shapes = [
         ("llama", odd, 84),
-        ("qwen3", long, 300),
+        ("qwen3", long | dict(stages=0), 300),
         ("gpt2", {}, 84),
         ("qwen3_5_moe_text", dict(stages=2, table_bits=3), 85),  # where no router is near a tie
         (

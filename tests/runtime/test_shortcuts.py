@@ -14,7 +14,6 @@ from shamanq_runtime.engines.protocol import Shortlist, Span
 from shamanq_runtime.engines.selection import open_engine
 from shamanq_runtime.kernels.cpu.runner import Runner
 from tests import tiny
-from tools import synthetic_model
 from tools.synthetic_model import byte_tokenizer
 
 WIDE = dict(hidden_size=600, intermediate_size=1100, head_dim=64, num_hidden_layers=1)
@@ -67,16 +66,9 @@ def large_head(path, bits=4, tokens=ROWS, edit=None, stages=0):
     return tiny.packed_file(path, vocab_size=ROWS, table_bits=bits, edit=with_tokens, stages=stages)
 
 
-@pytest.mark.parametrize(("bits", "stages"), [(3, 0), (8, 1), (4, 1), (3, 1), (2, 1)])
-def test_a_shortlist_has_the_best_logits_exactly(
-    tmp_path, monkeypatch, instruction_set, bits, stages
-):
-    """With `stages`, the head is a grid of bit planes, and otherwise filtered signs."""
-    monkeypatch.setattr(synthetic_model, "grid_table", tiny.flat_table)
-    engine = NativeEngine(read(large_head(tmp_path / "m.sqpk", bits, stages=stages)), None, 64)
-    head, among = engine.count_work()["head"], ROWS - 5000
-    wanted, all_signs = logits_of(engine)[-14:], head.signs * 14 / len(IDS)
-    head.signs = 0
+def test_a_shortlist_has_the_best_logits_exactly(tmp_path, instruction_set):
+    engine = NativeEngine(read(large_head(tmp_path / "m.sqpk", 3)), None, 64)
+    wanted, among = logits_of(engine)[-14:], ROWS - 5000
     spans = [
         Span(engine.new_cache(), IDS[: len(IDS) - 13 + i], 1, Shortlist(1 + i, among))
         for i in range(14)
@@ -85,8 +77,13 @@ def test_a_shortlist_has_the_best_logits_exactly(
         best = np.sort(logits[:among].argsort()[-span.shortlist.best :])
         np.testing.assert_array_equal(found.rows, best)
         np.testing.assert_array_equal(found.logits[0], logits[best])
-    if stages:
-        assert head.signs < {8: 0.5, 4: 0.7, 3: 0.8, 2: 1.0}[bits] * all_signs
+
+
+def test_the_head_of_an_earlier_version_gives_all_of_its_logits(tmp_path):
+    engine = NativeEngine(read(large_head(tmp_path / "m.sqpk", stages=1)), None, 64)
+    (scores,) = engine.run([Span(engine.new_cache(), IDS, 1, Shortlist(4, ROWS))])
+    assert scores.rows is None
+    np.testing.assert_array_equal(scores.logits, logits_of(engine)[-1:])
 
 
 @pytest.mark.parametrize(

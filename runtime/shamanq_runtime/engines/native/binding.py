@@ -1,5 +1,7 @@
 """Build the C description of a model."""
 
+from itertools import count
+
 import numpy as np
 
 from shamanq_formats.dtypes import Array
@@ -25,7 +27,8 @@ class BoundModel:
     """`struct` points into the file and into arrays that this object keeps alive."""
 
     def __init__(self, file: PackedFile, architecture: Architecture, context: int) -> None:
-        self._weights, self._plan = Weights(file, architecture), architecture
+        self._weights = Weights(file, architecture)
+        self._plan = architecture
         self._arrays: list[Array] = []
         self._ropes = list(
             dict.fromkeys(attention.rope for attention in architecture.attentions if attention.rope)
@@ -37,7 +40,7 @@ class BoundModel:
 
     def _model(self, context: int) -> abi.Model:
         plan = self._plan
-        blocks = (abi.Block * len(plan.blocks))(*(self._block(*b) for b in enumerate(plan.blocks)))
+        blocks = (abi.Block * len(plan.blocks))(*map(self._block, count(), plan.blocks))
         final = self._weights.norm(plan.final_norm, plan.hidden)
         return abi.Model(
             hidden=plan.hidden,
@@ -61,9 +64,11 @@ class BoundModel:
         prefix, mixer, hidden = block.prefix, block.mixer, self._plan.hidden
         bound = abi.Block(stream_scale=1, in_count=len(mixer.inputs))
         if isinstance(mixer, Attention):
-            bound.mixer, bound.attention = abi.ATTENDS, self._attention(index, prefix, mixer)
+            bound.mixer = abi.ATTENDS
+            bound.attention = self._attention(index, prefix, mixer)
         else:
-            bound.mixer, bound.delta_net = abi.DELTA_NET, self._delta_net(prefix, mixer)
+            bound.mixer = abi.DELTA_NET
+            bound.delta_net = self._delta_net(prefix, mixer)
         inputs = self._weights.linears(prefix, mixer.inputs, hidden, mixer.input_rows)
         bound.inputs = tuple(map(self._linear, inputs))
         bound.out = self._layer(prefix, mixer.out, mixer.output_columns, hidden)
@@ -83,61 +88,74 @@ class BoundModel:
             bound.stream_scale = self._weights.floats(f"{prefix}.{block.stream_scale}", 1)[0]
         return bound
 
-    def _attention(self, index: int, prefix: str, own: Attention) -> abi.Attention:
-        self._weights.check_attention(index, own)
+    def _attention(self, index: int, prefix: str, attention: Attention) -> abi.Attention:
+        self._weights.check_attention(index, attention)
         return abi.Attention(
-            heads=own.heads,
-            kv_heads=own.kv_heads,
-            head_size=own.head_size,
-            window=own.window,
-            rope=self._ropes.index(own.rope) if own.rope else -1,
-            source=index if own.source is None else own.source,
-            values_are_keys=own.values_are_keys,
-            gated=own.gated,
-            scale=own.scale,
-            growth=own.growth[0],
-            growth_length=own.growth[1],
-            q_norm=self._norm(prefix, own.q_norm, own.head_size),
-            k_norm=self._norm(prefix, own.k_norm, own.head_size),
-            v_norm=(self._keep(np.ones(own.head_size, np.float32)),) if own.norms_values else (),
+            heads=attention.heads,
+            kv_heads=attention.kv_heads,
+            head_size=attention.head_size,
+            window=attention.window,
+            rope=self._ropes.index(attention.rope) if attention.rope else -1,
+            source=index if attention.source is None else attention.source,
+            values_are_keys=attention.values_are_keys,
+            gated=attention.gated,
+            scale=attention.scale,
+            growth=attention.growth[0],
+            growth_length=attention.growth[1],
+            q_norm=self._norm(prefix, attention.q_norm, attention.head_size),
+            k_norm=self._norm(prefix, attention.k_norm, attention.head_size),
+            v_norm=(self._keep(np.ones(attention.head_size, np.float32)),)
+            if attention.norms_values
+            else (),
         )
 
-    def _delta_net(self, prefix: str, own: DeltaNet) -> abi.DeltaNet:
-        parts = self._weights.delta_net(prefix, own)
+    def _delta_net(self, prefix: str, mixer: DeltaNet) -> abi.DeltaNet:
+        parts = self._weights.delta_net(prefix, mixer)
         return abi.DeltaNet(
-            *(own.key_heads, own.value_heads, own.key_size, own.value_size, own.taps),
-            *map(self._keep, (parts.convolution, parts.rate, parts.step_bias)),
+            key_heads=mixer.key_heads,
+            value_heads=mixer.value_heads,
+            key_size=mixer.key_size,
+            value_size=mixer.value_size,
+            taps=mixer.taps,
+            convolution=self._keep(parts.convolution),
+            rate=self._keep(parts.rate),
+            step_bias=self._keep(parts.step_bias),
             norm=(self._keep(parts.norm),),
         )
 
-    def _mlp(self, prefix: str, own: Mlp) -> abi.Mlp:
-        (up, down), hidden = self._weights.mlp(prefix, own), self._plan.hidden
+    def _mlp(self, prefix: str, mlp: Mlp) -> abi.Mlp:
+        up, down = self._weights.mlp(prefix, mlp)
+        hidden = self._plan.hidden
         return abi.Mlp(
             up=tuple(map(self._linear, up)),
             down=self._linear(down),
             up_count=len(up),
-            out_gate=self._layer(prefix, own.out_gate, hidden, 1) if own.out_gate else (),
-            out_norm=self._norm(prefix, own.out_norm, hidden),
+            out_gate=self._layer(prefix, mlp.out_gate, hidden, 1) if mlp.out_gate else (),
+            out_norm=self._norm(prefix, mlp.out_norm, hidden),
         )
 
-    def _experts(self, prefix: str, own: Experts) -> abi.Experts:
-        layers, hidden = self._weights.experts(prefix, own), self._plan.hidden
-        count, floats = layers[0].layer.rows, self._weights.floats
-        bound = abi.Experts(count, own.chosen, own.normalizes, *map(self._linear, layers))
-        bound.in_norm = self._norm(prefix, own.in_norm, hidden)
-        bound.out_norm = self._norm(prefix, own.out_norm, hidden)
-        if own.scales:
-            bound.scales = self._keep(floats(f"{prefix}.{own.scales}", count))
-        if own.router_scale:
-            scale = floats(f"{prefix}.{own.router_scale}", hidden)
+    def _experts(self, prefix: str, experts: Experts) -> abi.Experts:
+        layers = self._weights.experts(prefix, experts)
+        hidden = self._plan.hidden
+        expert_count = layers[0].layer.rows
+        floats = self._weights.floats
+        bound = abi.Experts(
+            expert_count, experts.chosen, experts.normalizes, *map(self._linear, layers)
+        )
+        bound.in_norm = self._norm(prefix, experts.in_norm, hidden)
+        bound.out_norm = self._norm(prefix, experts.out_norm, hidden)
+        if experts.scales:
+            bound.scales = self._keep(floats(f"{prefix}.{experts.scales}", expert_count))
+        if experts.router_scale:
+            scale = floats(f"{prefix}.{experts.router_scale}", hidden)
             bound.router_norm = abi.Norm(self._keep(scale * hidden**-0.5))
         return bound
 
-    def _side_embedding(self, own: SideInputs) -> abi.SideEmbedding:
-        width = own.size * len(self._plan.blocks)
-        projection = self._layer("", own.projection, self._plan.hidden, width)
-        norm = self._norm("", own.norm, own.size)
-        return abi.SideEmbedding(own.size, self._table(own.table, width), projection, norm)
+    def _side_embedding(self, side: SideInputs) -> abi.SideEmbedding:
+        width = side.size * len(self._plan.blocks)
+        projection = self._layer("", side.projection, self._plan.hidden, width)
+        norm = self._norm("", side.norm, side.size)
+        return abi.SideEmbedding(side.size, self._table(side.table, width), projection, norm)
 
     def _rope(self, rope: Rope) -> abi.Rope:
         both = np.array([rope.frequencies, rope.long_frequencies or rope.frequencies], np.float32)
@@ -146,14 +164,15 @@ class BoundModel:
     def _layer(self, prefix: str, name: str, columns: int, rows: int) -> abi.Linear:
         return self._linear(*self._weights.linears(prefix, (name,), columns, rows))
 
-    def _linear(self, own: Linear) -> abi.Linear:
-        self._arrays += own.parts.values()
-        if own.layer.is_packed:
-            bound = bind_linear(own.layer, own.parts)
+    def _linear(self, linear: Linear) -> abi.Linear:
+        self._arrays += linear.parts.values()
+        if linear.layer.is_packed:
+            bound = bind_linear(linear.layer, linear.parts)
             self._arrays += bound.keep_alive.values()
             return bound
-        dense, bias = bind_dense(own.parts["weight"]), address(own.parts.get("bias"))
-        return abi.Linear(own.layer.rows, own.layer.columns, bias=bias, dense=dense)
+        dense = bind_dense(linear.parts["weight"])
+        bias = address(linear.parts.get("bias"))
+        return abi.Linear(linear.layer.rows, linear.layer.columns, bias=bias, dense=dense)
 
     def _table(self, name: str, columns: int) -> abi.Table:
         bound = bind_table(*self._weights.table(name, columns))
@@ -166,5 +185,7 @@ class BoundModel:
         return abi.Norm(*map(self._keep, self._weights.norm(f"{prefix}.{name}".lstrip("."), size)))
 
     def _keep(self, array: Array | None) -> int | None:
-        self._arrays += [] if array is None else [array]
+        """Return an array's address, and keep it alive as long as the model."""
+        if array is not None:
+            self._arrays.append(array)
         return address(array)

@@ -14,7 +14,7 @@ from ...kernels.cpu.abi import FULL_PAGE, OPEN_PAGE, PAGE, SLIDING_PAGE, STATE
 _Page = NDArray[np.uint8]
 MOST_SNAPSHOTS = 3  # of a sequence's recurrent state
 
-_LINE = 64
+_LINE = 64  # bytes in a cache line, to which pages are aligned
 _SPARE = 512  # positions kept behind a sliding window, so that a text can be cut back
 _PROMPT_ENDS = 2  # whose windows are kept too, since a next turn may drop or redo a long reply
 
@@ -26,7 +26,7 @@ class PageLayout:
     context: int
     bits: int
     exact: bool
-    shares_pages: bool  # some block reads another's, and must find the open page as that left it
+    shares_pages: bool  # a block reads another's KV, so one call must not cross a page's end
 
     def new_page(self, kind: int) -> _Page:
         size = self.sizes[kind]
@@ -35,7 +35,7 @@ class PageLayout:
 
 
 def bytes_of_context(plan: Architecture, context: int, bits: int) -> int:
-    """About what one sequence takes; at 8 bits, the scales add half a bit."""
+    """Estimate the memory of one full sequence. At 8 bits, the scales add half a bit."""
     size = 0
     for mixer in (block.mixer for block in plan.blocks):
         if isinstance(mixer, DeltaNet):
@@ -43,8 +43,9 @@ def bytes_of_context(plan: Architecture, context: int, bits: int) -> int:
             size += 4 * state * (1 + MOST_SNAPSHOTS)
         elif mixer.source is None:
             kept = min(context, ((mixer.window or context) + _SPARE) * (1 + _PROMPT_ENDS))
-            each = 2 * PAGE + int(kept * (2 if bits == 16 else 1.0625))
-            size += 2 * mixer.kv_heads * mixer.head_size * each
+            closed_bytes = int(kept * (2 if bits == 16 else 1.0625))
+            open_bytes = 2 * PAGE
+            size += 2 * mixer.kv_heads * mixer.head_size * (open_bytes + closed_bytes)
     return size
 
 
@@ -52,24 +53,30 @@ class PagedCache:
     def __init__(self, layout: PageLayout) -> None:
         self.length = 0
         self.is_long = False  # which of RoPE's frequencies it is built with
-        self._layout, self.is_exact = layout, layout.exact
+        self._layout = layout
+        self.is_exact = layout.exact
         self._open = layout.new_page(OPEN_PAGE)
         self._closed: tuple[dict[int, _Page], ...] = {}, {}  # by kind, and then by number
         self._prompt_ends: list[int] = []
         self._addresses = np.zeros((2, layout.context // PAGE + 1), np.uintp)
         self._state = layout.new_page(STATE)
-        closed = tuple(row.ctypes.data for row in self._addresses)
-        self._pointers = self._open.ctypes.data, self._state.ctypes.data, None, closed
+        self._open_address = self._open.ctypes.data
+        self._state_address = self._state.ctypes.data
+        self._closed_addresses = tuple(row.ctypes.data for row in self._addresses)
 
     def pages(self) -> list[_Page]:
         return [self._open, *self._closed[FULL_PAGE].values(), *self._closed[SLIDING_PAGE].values()]
 
     def reusable(self, length: int) -> int:
-        """Only the open page can be cut anywhere."""
+        """Return the longest cut, up to `length`, at which the sliding layers have their window."""
         length = min(length, self.length)
-        cuts = (length, *(end for end in self._prompt_ends if end < length))
-        cuts = tuple(cut - cut % PAGE * (cut // PAGE < self.length // PAGE) for cut in cuts)
-        return max(filter(self._has_window_of, cuts), default=0)
+        cuts = [length, *(end for end in self._prompt_ends if end < length)]
+        return max(filter(self._has_window_of, map(self._possible_cut, cuts)), default=0)
+
+    def _possible_cut(self, length: int) -> int:
+        """The open page can be cut anywhere, and a closed one only at its start."""
+        is_on_open_page = length // PAGE == self.length // PAGE
+        return length if is_on_open_page else length - length % PAGE
 
     def _has_window_of(self, length: int) -> bool:
         first_seen = max(0, length + 1 - self._layout.window)
@@ -77,7 +84,7 @@ class PagedCache:
         return all(number in self._closed[SLIDING_PAGE] for number in pages)
 
     def room(self, left: int, upcoming: int) -> int:
-        """How many of a span's `left` tokens may go into one call."""
+        """Return how many of a span's `left` tokens may go into one call. Note a prompt's end."""
         end = self.length + left + upcoming
         if left + upcoming > 1 and end not in self._prompt_ends:
             self._prompt_ends = [*self._prompt_ends, end][-_PROMPT_ENDS:]
@@ -92,33 +99,44 @@ class PagedCache:
                         copy._add(kind, number, page)
             if length % PAGE:
                 copy._open[:] = self._open
-            copy.length, copy.is_long = length, self.is_long
+            copy.length = length
+            copy.is_long = self.is_long
             copy._prompt_ends = [end for end in self._prompt_ends if end <= length + 1]
         return copy
 
     def begin_span(self, tokens: int, drafts: int = 0) -> abi.Span:
-        """Make room for so many more, drafts included. `end_span` must follow, once they ran."""
+        """Make room for `tokens`, which include the drafts. Call `end_span` once they have run."""
         start = self.length
         for number in range(start // PAGE, (start + tokens) // PAGE):
             for kind in (FULL_PAGE, SLIDING_PAGE):
                 self._add(kind, number, self._layout.new_page(kind))
             self.length = start - start % PAGE  # the open page is about to be written over
-        layout = self._layout
-        settings = layout.exact, layout.bits, self.is_long
-        return abi.Span(tokens, start, 0, drafts, *settings, *self._pointers)
+        return abi.Span(
+            tokens=tokens,
+            start=start,
+            drafts=drafts,
+            exact=self._layout.exact,
+            cache_bits=self._layout.bits,
+            is_long=self.is_long,
+            open_page=self._open_address,
+            state=self._state_address,
+            closed_pages=self._closed_addresses,
+        )
 
     def keep_drafts(self, count: int, _replay: Callable[[abi.Span], None]) -> None:
-        """Their keys and values already lie in the open page, where later tokens replace the rest.
+        """Count the first drafts as part of the text. Their keys and values are on the open page.
 
-        A recurrent cache uses `_replay` to move its state on.
+        A recurrent cache uses `_replay` to advance its state.
         """
         self.end_span(abi.Span(count, self.length))
 
     def end_span(self, span: abi.Span) -> None:
+        """Take in the span's tokens, and free the sliding pages that no window needs any more."""
         self.length = span.start + span.tokens - span.drafts
         if not self._layout.window or self.length // PAGE == span.start // PAGE:
             return
-        pages, reach = self._closed[SLIDING_PAGE], self._layout.window + _SPARE
+        pages = self._closed[SLIDING_PAGE]
+        reach = self._layout.window + _SPARE
         ends = self.length, *self._prompt_ends
         for number in list(pages):
             if not any((end - reach) // PAGE <= number < end // PAGE for end in ends):

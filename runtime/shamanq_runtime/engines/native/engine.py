@@ -11,7 +11,7 @@ from shamanq_formats.reader import PackedFile
 from ...families import describe
 from ...families.architecture import Architecture
 from ...kernels.cpu import abi
-from ...kernels.cpu.runner import Runner, check_ids, guard_map, own
+from ...kernels.cpu.runner import Runner, check_ids, free_with, guard_map
 from ..protocol import Scores, Shortlist, Span, check_fit
 from .binding import BoundModel
 from .cache import PagedCache, PageLayout
@@ -29,7 +29,7 @@ class NativeEngine:
 
     backend = "cpu"
     chunk = 128  # their activations stay near the cache, and Ctrl-C is heard between chunks
-    shared_chunk = 32  # beside sequences that decode. Only here do the cuts change no logit
+    shared_chunk = 32  # while others decode. On this engine, a prompt's chunks change no logit
 
     def __init__(
         self,
@@ -41,34 +41,42 @@ class NativeEngine:
         exact: bool = False,
     ) -> None:
         guard_map(file)
-        plan, self._check_file = architecture_of(file), file.check_unchanged
+        plan = architecture_of(file)
+        self._check_file = file.check_unchanged
         with blaming_the_file():
             self._model = BoundModel(file, plan, context)
-        self.context, self._vocabulary = context, self._model.struct.head.rows
+        self.context = context
+        self._vocabulary = self._model.struct.head.rows
         self.use(Runner(threads))
         window = max((attention.window for attention in plan.attentions), default=0)
         shares = any(attention.source is not None for attention in plan.attentions)
-        self._cap, page_bytes = plan.logit_cap or 0.0, abi.library().sq_page_bytes
+        self._cap = plan.logit_cap or 0.0
+        page_bytes = abi.library().sq_page_bytes
         is_recurrent = len(plan.attentions) < len(plan.blocks)
         self._cache_class = RecurrentCache if is_recurrent else PagedCache
         if is_recurrent:
-            self.kept_texts = 2  # each holds states, however short it is
+            self.kept_texts = 2  # in the prefix cache, since even a short text holds whole states
 
         def layout(bits: int, *, exact: bool) -> PageLayout:
             sizes = tuple(page_bytes(self._session, kind, bits) for kind in abi.MEMORY_KINDS)
             return PageLayout(sizes, window, context, bits, exact, shares)
 
-        self._usual, self._exact = layout(kv_bits, exact=exact), layout(16, exact=True)
+        self._usual = layout(kv_bits, exact=exact)
+        self._exact = layout(16, exact=True)
 
     def use(self, runner: Runner) -> None:
-        library, model = abi.library(), ctypes.byref(self._model.struct)
+        """Make the C session that runs the model on this runner's threads."""
+        library = abi.library()
+        model = ctypes.byref(self._model.struct)
         session = library.sq_session_new(runner.handle, model, self.chunk + _MOST_DRAFTS)
-        self._session = own(self, session, library.sq_session_free)
-        self._runner, self._process = runner, os.getpid()
-        self.target, self.threads = runner.instruction_set, runner.threads
+        self._session = free_with(self, session, library.sq_session_free)
+        self._runner = runner
+        self._process = os.getpid()
+        self.target = runner.instruction_set
+        self.threads = runner.threads
 
     def count_work(self) -> dict[str, abi.Tally]:
-        """Later runs add to these, by phase."""
+        """Return a tally for each phase of the forward pass, to which later runs add."""
         self._tallies = (abi.Tally * len(abi.PHASES))()
         abi.library().sq_session_count(self._session, self._tallies)
         return dict(zip(abi.PHASES, self._tallies, strict=True))
@@ -93,7 +101,7 @@ class NativeEngine:
         return [head.take(span.scored, len(span.drafts), self._cap) for span in spans]
 
     def room_for_drafts(self, cache: PagedCache) -> int:
-        """Drafts stay on the open page, since only that can be cut back."""
+        """Drafts must stay on the open page, since only that can be cut back."""
         end = min(self.context, (cache.length // abi.PAGE + 1) * abi.PAGE)
         return min(_MOST_DRAFTS, end - cache.length - 1)
 
@@ -115,7 +123,8 @@ class NativeEngine:
         call: list[tuple[PagedCache, abi.Span]] = []
         ids: list[int] = []
         for span in spans:
-            left, drafts = len(span.ids), [draft.token for draft in span.drafts]
+            left = len(span.ids)
+            drafts = [draft.token for draft in span.drafts]
             while left:
                 tokens = min(span.cache.room(left, span.upcoming), self.chunk - len(ids))
                 ids += [*span.ids[len(span.ids) - left :][:tokens], *drafts]
@@ -125,16 +134,18 @@ class NativeEngine:
                 call.append((span.cache, struct))
                 if len(ids) >= self.chunk or left or span is spans[-1]:
                     self._forward(call, ids, head)
-                    call, ids = [], []
+                    call = []
+                    ids = []
 
     def _forward(
         self, call: list[tuple[PagedCache, abi.Span]], ids: list[int], head: HeadOutput
     ) -> None:
         structs = (abi.Span * len(call))(*[struct for _, struct in call])
         outputs = head.next_rows(sum(struct.scored for _, struct in call))
-        arguments = structs, len(call), (ctypes.c_int32 * len(ids))(*ids), *outputs
+        token_ids = (ctypes.c_int32 * len(ids))(*ids)
+        forward = abi.library().sq_forward
         self._check_file()
-        self._runner.call(abi.library().sq_forward, self._session, *arguments)
+        self._runner.call(forward, self._session, structs, len(call), token_ids, *outputs)
         self._check_file()  # or the logits could come from two files
         for cache, struct in call:
             cache.end_span(struct)
@@ -154,6 +165,7 @@ def architecture_of(file: PackedFile) -> Architecture:
 
 @contextmanager
 def blaming_the_file() -> Iterator[None]:
+    """Turn any error from describing an untrusted file into a ManifestError."""
     try:
         yield
     except (

@@ -11,7 +11,9 @@ from ...kernels.cpu import abi
 from .cache import MOST_SNAPSHOTS, PagedCache, PageLayout
 
 _APART = 64  # tokens between two snapshots, at the least
-PROMPT_END = 8  # tokens that the next turn may render otherwise, such as an opened <think>
+PROMPT_END = (
+    8  # a prompt's last tokens, such as <think>, which the next turn may render differently
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,12 +24,12 @@ class _Snapshot:
 
 
 class RecurrentCache(PagedCache):
-    """One snapshot stands just before the last prompt's end, and the others thin out behind."""
+    """One snapshot is taken just before the latest prompt's end. Older ones are thinned out."""
 
     def __init__(self, layout: PageLayout) -> None:
         super().__init__(layout)
         self._snapshots: list[_Snapshot] = []  # they never change, so caches share them
-        self._turn = 0  # the length of the one that a next turn will need
+        self._turn = 0  # the length of the snapshot from which a next turn will go on
 
     def reusable(self, length: int) -> int:
         if length >= self.length:
@@ -53,7 +55,8 @@ class RecurrentCache(PagedCache):
         if copy.length == self.length:
             copy._state[:] = self._state
         elif copy.length:
-            copy._state[:], copy._open[:] = copy._snapshots[-1].state, copy._snapshots[-1].open_page
+            copy._state[:] = copy._snapshots[-1].state
+            copy._open[:] = copy._snapshots[-1].open_page
         return copy
 
     def begin_span(self, tokens: int, drafts: int = 0) -> abi.Span:
@@ -67,17 +70,19 @@ class RecurrentCache(PagedCache):
         span = super().begin_span(tokens, drafts)
         self._draft_inputs = np.empty((drafts, self._layout.sizes[abi.DRAFT_INPUT]), np.uint8)
         span.draft_inputs = self._draft_inputs.ctypes.data
-        self.length = 0  # if the call is cut off, nobody knows how far the state has moved
+        self.length = 0  # if the call is interrupted, the state is unknown
         return span
 
     def keep_drafts(self, count: int, replay: Callable[[abi.Span], None]) -> None:
-        state, inputs = self._state.ctypes.data, self._draft_inputs.ctypes.data
+        state = self._state.ctypes.data
+        inputs = self._draft_inputs.ctypes.data
         span = abi.Span(count, self.length, state=state, draft_inputs=inputs)
         self.length = 0
         replay(span)
         self.end_span(span)
 
     def _thin_out(self) -> None:
+        """Drop the snapshot that saves the least work, but never that of the next turn."""
         if len(self._snapshots) <= MOST_SNAPSHOTS:
             return
         lengths = [0, *(saved.length for saved in self._snapshots)]

@@ -52,9 +52,9 @@ class Table(Structure):
         + _fields(Dense, "dense")
         + _fields(Linear, "filtered")
         + _fields(c_void_p, "mean column_scale")
-        + _fields(c_int32, "grid_count is_tiered")
+        + _fields(c_int32, "grid_count")
         + _fields(Grid * MOST_TIERS, "grids")
-        + _fields(c_void_p, "places ids frequent_ids")
+        + _fields(c_void_p, "places ids")
     )
 
 

@@ -19,9 +19,15 @@ class CpuEncoder:
         self._codes, self._runner = codes, runner
         self._bound = (abi.Trellis * (MOST_RATE + 1))()
         for rate, code in codes.items():
-            costs = (tuple(map(address, tables)) for tables in (code.across, code.within))
-            sizes = rate, code.taps.shape[1], code.warm_up
-            self._bound[rate] = abi.Trellis(*sizes, address(code.taps), address(code.start), *costs)
+            self._bound[rate] = abi.Trellis(
+                rate=rate,
+                length=code.taps.shape[1],
+                warm_up=code.warm_up,
+                taps=address(code.taps),
+                start=address(code.start),
+                across=tuple(map(address, code.across)),
+                within=tuple(map(address, code.within)),
+            )
 
     def __call__(self, tiles: Tiles) -> None:
         check_tiles(tiles, self._codes)

@@ -82,8 +82,7 @@ static float exact_logit(const kernels *k, const sq_linear *matrix, const input_
                                      .a = first_tile + a,
                                      .b = first_tile + b,
                                      .pairs = 1,
-                                     .next_a = first_tile + a + 1,
-                                     .last_plane = 1},
+                                     .next_a = first_tile + a + 1},
                        pair);
         memcpy(sums + a * TILE, pair, TILE * sizeof *sums);
         memcpy(sums + b * TILE, pair + TILE, TILE * sizeof *sums);

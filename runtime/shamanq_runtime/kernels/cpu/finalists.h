@@ -1,4 +1,4 @@
-/* The best rows of a head, as both kinds of shortlist collect them. */
+/* The best rows of a head, as the shortlist collects them. */
 #ifndef SQ_FINALISTS_H
 #define SQ_FINALISTS_H
 

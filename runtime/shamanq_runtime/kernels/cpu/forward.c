@@ -3,7 +3,6 @@
 #include "delta_net.h"
 #include "experts.h"
 #include "filtered_shortlist.h"
-#include "grid_shortlist.h"
 #include "mlp.h"
 #include "side_input.h"
 #include "table.h"
@@ -97,10 +96,8 @@ static int run_head(sq_session *s, const sq_shortlist *shortlists, float *logits
             if (is_worth_a_shortlist(head, lists[count].best) != is_listed) break;
         const float *x = s->update + first * hidden;
         float *y = logits + (size_t)first * head->rows;
-        int failed = !is_listed ? sq_table_apply(s->runner, head, x, count, y)
-                     : head->grid_count
-                         ? grid_shortlist(s->runner, head, s->own_rows, x, lists, count, y)
-                         : filtered_shortlist(s->runner, head, x, lists, count, y);
+        int failed = is_listed ? filtered_shortlist(s->runner, head, x, lists, count, y)
+                               : sq_table_apply(s->runner, head, x, count, y);
         if (failed) return -1;
     }
     return 0;

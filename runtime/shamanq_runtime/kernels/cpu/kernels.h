@@ -63,10 +63,6 @@ typedef struct {
     int key_size, value_size;
 } delta_step;
 
-typedef struct {
-    float estimate, hope;
-} tile_rating;
-
 /* after[m][n] = within[n][m] + the least over k of before[k][m] + across[k][n] */
 typedef struct {
     const int32_t *before, *across, *within;
@@ -83,8 +79,7 @@ typedef struct {
     void (*multiply)(const pair_product *product);
     /* y = x * scale + bias; bias may be NULL */
     void (*scale)(float *y, const float *x, const sq_half *scale, const float *bias, int size);
-    /* The highest of x * scale, and of (x + margin) * scale, over the rows whose bit is set. */
-    tile_rating (*rate_tile)(const float *x, const sq_half *scale, float margin, uint32_t rows);
+
     void (*dense_rows)(const sq_dense *matrix, int first, int last, const float *x, int tokens,
                        float *y);
     void (*to_halves)(sq_half *y, const float *x, int size);
@@ -113,11 +108,10 @@ typedef struct {
 } kernels;
 
 #define KERNELS(name)                                                                              \
-    {name,          sizeof(sum_table), tabulate,   multiply, scale,                                \
-     rate_tile,     dense_rows,        to_halves,  to_bytes, half_multiply,                        \
-     byte_multiply, exponentiate,      blend,      rotate,   normalize,                            \
-     activate,      add_products,      delta_rule, hadamard, filter,                               \
-     advance}
+    {name,         sizeof(sum_table), tabulate, multiply,      scale,                              \
+     dense_rows,   to_halves,         to_bytes, half_multiply, byte_multiply,                      \
+     exponentiate, blend,             rotate,   normalize,     activate,                           \
+     add_products, delta_rule,        hadamard, filter,        advance}
 
 extern const kernels sq_portable, sq_avx2, sq_avx512, sq_avx512_vnni, sq_neon, sq_neon_dotprod;
 

@@ -131,7 +131,6 @@ static void block_tiles(const kernels *k, const sign_product *p, tile_pairs pair
 static void multiply_rows(const kernels *k, const sign_product *p, tile_pairs pairs, int token,
                           int first, int last, float *sums) {
     pairs.matrix = &p->matrix;
-    pairs.last_plane = p->matrix.planes;
     (pairs.tokens > STREAMED_TOKENS ? block_tiles : stream_tiles)(k, p, pairs, token, first, last,
                                                                   sums);
 }
@@ -233,7 +232,8 @@ sign_product filtered_product(const sq_linear *layer, int expert) {
                           .bias = layer->bias ? layer->bias + (size_t)expert * layer->rows : NULL};
 }
 
-int tasks_for(int64_t bytes, int threads) {
+/* How many tasks should share the reading of so many bytes of signs. */
+static int tasks_for(int64_t bytes, int threads) {
     if (bytes < (int64_t)threads * SMALLEST_TASK) return max_int(1, (int)(bytes / SMALLEST_TASK));
     int64_t each = bytes / threads / USUAL_TASK;
     if (threads == 1 || each < 1) return threads;

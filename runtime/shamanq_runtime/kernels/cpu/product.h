@@ -29,7 +29,5 @@ sign_product filtered_product(const sq_linear *layer, int expert);
  * scaled inputs are the same share their tables. */
 int run_products(sq_runner *runner, const sign_product *products, int count, int tokens);
 
-/* How many tasks should share the reading of so many bytes of signs. */
-int tasks_for(int64_t bytes, int threads);
 
 #endif

@@ -28,7 +28,7 @@ _GUARDED: "weakref.WeakSet[object]" = weakref.WeakSet()
 
 
 def instruction_sets() -> list[str]:
-    """Those that this processor runs, best first."""
+    """Return the instruction sets that this processor runs, best first."""
     names = map(abi.library().sq_instruction_set, itertools.count())
     return [name.decode() for name in itertools.takewhile(bool, names)]
 
@@ -39,13 +39,13 @@ def address(array: Array | None) -> int | None:
 
 @lru_cache(8)
 def _padded_taps(taps: bytes, length: int) -> Floats:
-    """All layers with the same taps share one array, which so stays in the processor's cache."""
+    """All layers with the same taps share one array, so that it stays in the processor's cache."""
     rows = np.frombuffer(taps, np.float32).reshape(-1, length)
     return np.pad(rows, ((0, 0), (0, MOST_TAPS - length)))
 
 
 def bind_linear(layer: Layer, parts: Mapping[str, Array], *, is_table: bool = False) -> abi.Linear:
-    """`parts` must have the shapes of layer.tensors(), as the reader ensures."""
+    """Point a C struct at a layer's tensors. The reader has checked their shapes."""
     kept = dict(parts)
     pointers = {name: address(parts.get(name)) for name in ("u", "vt", "s1", "s2", "bias")}
     bound = abi.Linear(layer.rows, layer.columns, layer.stage_rank, layer.stages, **pointers)
@@ -54,21 +54,27 @@ def bind_linear(layer: Layer, parts: Mapping[str, Array], *, is_table: bool = Fa
         kept["segments"] = np.array(segments, np.int32)
         kept["taps"] = _padded_taps(parts["taps"].tobytes(), stored.length)
         bound.filter = abi.Filter(
-            *(len(segments), sign_rows(segments), stored.length),
-            *(stored.rotation, 0 if is_table else stored.rotation),
-            *(address(kept[name]) for name in ("segments", "signs", "taps")),
+            segment_count=len(segments),
+            sign_rows=sign_rows(segments),
+            length=stored.length,
+            in_rotation=stored.rotation,
+            out_rotation=0 if is_table else stored.rotation,
+            segments=address(kept["segments"]),
+            signs=address(kept["signs"]),
+            taps=address(kept["taps"]),
         )
     bound.keep_alive = kept
     return bound
 
 
 def bind_dense(weight: Array) -> abi.Dense:
-    """Of 16-bit floats, which the caller keeps alive."""
+    """Point a C struct at a matrix of 16-bit floats, which the caller keeps alive."""
     return abi.Dense(*weight.shape, dtype_name(weight) == "BF16", address(weight))
 
 
 def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
-    grids, filtered = table.grids(), abi.Linear()
+    grids = table.grids()
+    filtered = abi.Linear()
     if table.filter:
         matrix = Layer(table.rows, table.columns, 0, stages=0, filter=table.filter)
         filtered = bind_linear(matrix, parts, is_table=True)
@@ -77,20 +83,21 @@ def bind_table(table: Table, parts: Mapping[str, Array]) -> abi.Table:
         parts = {**parts, "places": table_places(table, parts)}
     if table.filter:
         parts = {**parts, "ids": np.argsort(parts["places"]).astype(np.int32)}
-    at = {name: address(array) for name, array in parts.items()}.get
+    addresses = {name: address(array) for name, array in parts.items()}
     bound = abi.Table(
         rows=table.rows,
         columns=table.columns,
         dense=bind_dense(parts["weight"]) if table.bits == 16 else abi.Dense(),
         filtered=filtered,
-        mean=at("mean"),
-        column_scale=at("column_scale"),
+        mean=addresses.get("mean"),
+        column_scale=addresses.get("column_scale"),
         grid_count=len(grids),
-        is_tiered=bool(table.tiers),
-        grids=tuple(abi.Grid(rows, bits, at(p), at(scale)) for p, scale, rows, bits in grids),
-        places=at("places"),
-        ids=at("ids"),
-        frequent_ids=at("frequent_ids"),
+        grids=tuple(
+            abi.Grid(rows, bits, addresses[planes], addresses[scale])
+            for planes, scale, rows, bits in grids
+        ),
+        places=addresses.get("places"),
+        ids=addresses.get("ids"),
     )
     bound.keep_alive = parts
     return bound
@@ -102,9 +109,9 @@ def check_ids(lowest: int, highest: int, rows: int) -> None:
 
 
 def checked_ids(ids: Any, rows: int) -> NDArray[np.int32]:
-    given = np.asarray(ids, np.int64)
-    check_ids(given.min(initial=0), given.max(initial=0), rows)
-    return np.ascontiguousarray(given, np.int32)
+    wide = np.asarray(ids, np.int64)
+    check_ids(wide.min(initial=0), wide.max(initial=0), rows)
+    return np.ascontiguousarray(wide, np.int32)
 
 
 def lookup(table: abi.Table, ids: Array) -> Floats:
@@ -114,8 +121,8 @@ def lookup(table: abi.Table, ids: Array) -> Floats:
     return rows
 
 
-def own(owner: object, handle: int | None, free: Callable[[int], None]) -> int:
-    """Free a C object with its Python owner."""
+def free_with(owner: object, handle: int | None, free: Callable[[int], None]) -> int:
+    """Have a C object freed when its Python owner is, and return its handle."""
     if not handle:
         raise MemoryError
     process = os.getpid()
@@ -126,7 +133,7 @@ def own(owner: object, handle: int | None, free: Callable[[int], None]) -> int:
 
 
 def guard_map(file: PackedFile) -> None:
-    """From now on, a mapped file that shrinks fails its next check, in place of SIGBUS."""
+    """Make a mapped file that shrinks fail its next check, where it would raise SIGBUS."""
     if file.seal and file.data not in _GUARDED:
         _GUARDED.add(file.data)
         guard = abi.library().sq_guard_map(address(np.frombuffer(file.data, np.uint8)), file.size)
@@ -147,7 +154,7 @@ class Runner:
         self.threads = threads if threads and oversubscribe else usable_threads(threads)
         library = abi.library()
         handle = library.sq_runner_new(available.index(self.instruction_set), self.threads)
-        self.handle = own(self, handle, library.sq_runner_free)
+        self.handle = free_with(self, handle, library.sq_runner_free)
         self._lock = threading.Lock()
 
     def call(self, function: Callable[..., int], *arguments: object) -> None:

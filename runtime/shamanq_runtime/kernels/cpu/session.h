@@ -47,7 +47,6 @@ struct sq_session {
     page_visit *visits;     /* [tokens] */
     expert_choice *choices; /* [tokens][chosen] */
     int *expert_slots;      /* [experts + 1]: where each one's begin */
-    uint32_t *own_rows; /* [the head's tiles]: those rows that are not stored again as frequent */
 
     /* The running call. */
     const sq_span *spans;

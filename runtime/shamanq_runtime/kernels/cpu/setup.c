@@ -3,7 +3,6 @@
 
 #include "cache.h"
 #include "delta_net.h"
-#include "grid_shortlist.h"
 #include "platform.h"
 
 static float *floats(size_t tokens, size_t each) {
@@ -59,8 +58,7 @@ static int allocate(sq_session *s, size_t tokens) {
            (s->visits = calloc(tokens, sizeof *s->visits)) &&
            (s->choices = calloc(tokens * chosen + 1, sizeof *s->choices)) &&
            (s->expert_slots = calloc(experts + 1, sizeof *s->expert_slots)) &&
-           (s->places = calloc(m->block_count, sizeof *s->places)) &&
-           (s->own_rows = find_own_rows(&m->head));
+           (s->places = calloc(m->block_count, sizeof *s->places));
 }
 
 sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t most_tokens) {
@@ -78,8 +76,8 @@ sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t mos
 void sq_session_free(sq_session *s) {
     float *rows[] = {s->stream, s->normed, s->update, s->projected, s->mixed,
                      s->up,     s->side,   s->routed, s->cos_sin};
-    void *others[] = {s->positions,    s->is_long, s->exact,    s->visits, s->choices,
-                      s->expert_slots, s->places,  s->own_rows, s};
+    void *others[] = {s->positions, s->is_long,      s->exact,  s->visits,
+                      s->choices,   s->expert_slots, s->places, s};
     for (size_t i = 0; i < sizeof rows / sizeof *rows; i++) free_aligned(rows[i]);
     for (size_t i = 0; i < sizeof others / sizeof *others; i++) free(others[i]);
 }

@@ -60,11 +60,10 @@ typedef struct {
     sq_dense dense;
     sq_linear filtered;
     const float *mean, *column_scale;
-    int32_t grid_count, is_tiered;
+    int32_t grid_count;
     sq_grid grids[SQ_MOST_TIERS]; /* without tiers: all rows, and then the frequent ones again */
     const int32_t *places;        /* [rows]: each one's place among the rows of all grids */
     const int32_t *ids;           /* [rows], of a filtered table: the row at each place */
-    const int32_t *frequent_ids;  /* ascending */
 } sq_table;
 
 /* A NULL weight means that the model has no norm at this place. */

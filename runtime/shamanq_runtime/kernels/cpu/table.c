@@ -83,6 +83,10 @@ static void gather_token(void *argument, int token, int thread) {
     (void)thread;
 }
 
+static sign_matrix matrix_of(const sq_table *table, const sq_grid *grid) {
+    return (sign_matrix){grid->planes, grid->rows, table->columns, grid->bits};
+}
+
 static int apply_low_bit(sq_runner *runner, const sq_table *table, const float *x, int tokens,
                          float *y) {
     size_t columns = table->columns, places = table->filtered.rows;
@@ -119,6 +123,6 @@ int32_t sq_table_apply(sq_runner *runner, const sq_table *table, const float *x,
 }
 
 int is_worth_a_shortlist(const sq_table *table, int best) {
-    return !table->dense.weights && !table->is_tiered && best && best <= MOST_BEST &&
+    return table->filtered.rows && best && best <= MOST_BEST &&
            max_int(best, FEWEST_BEST) * TILES_PER_BEST <= table->rows / TILE;
 }

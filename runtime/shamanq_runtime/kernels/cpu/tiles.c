@@ -51,7 +51,7 @@ static int list_lookups(lookup *lookups, const tile_pairs *p, int group, float *
     for (int token = p->first_token; token < p->first_token + p->tokens;
          token++, sums += p->pairs * PAIR) {
         lookups[count++] = (lookup){table_at(p->inputs, group, token, 0), sums};
-        if (!p->skips_remainders && p->inputs->has_remainder[group * p->inputs->tokens + token])
+        if (p->inputs->has_remainder[group * p->inputs->tokens + token])
             lookups[count++] = (lookup){table_at(p->inputs, group, token, 1), sums};
     }
     return count;
@@ -62,7 +62,7 @@ void multiply_tiles(const tile_pairs *p, float *sums) {
     const size_t plane_bytes = plane_bytes_of(m), tile_bytes = tile_bytes_of(m);
     /* An unbroken stream is fetched a little ahead. Otherwise the same place of the next tiles is.
      */
-    int is_unbroken = p->last_plane - p->first_plane == m->planes && p->next_a == p->a + 1;
+    int is_unbroken = p->next_a == p->a + 1;
     const uintptr_t ahead_a =
         is_unbroken ? PREFETCH_BYTES : (uintptr_t)(p->next_a - p->a) * tile_bytes;
     const uintptr_t ahead_b =
@@ -70,7 +70,7 @@ void multiply_tiles(const tile_pairs *p, float *sums) {
     lookup lookups[2 * TOKEN_BLOCK];
     pair_product product = {.lookups = lookups};
     memset(sums, 0, (size_t)p->tokens * p->pairs * PAIR * sizeof *sums);
-    for (int plane = p->first_plane; plane < p->last_plane; plane++)
+    for (int plane = 0; plane < m->planes; plane++)
         for (int group = 0; group < p->inputs->groups; group++) {
             size_t at = plane * plane_bytes + (size_t)group * GROUP_BYTES * TILE;
             product.count = list_lookups(lookups, p, group, sums);

@@ -41,8 +41,6 @@ typedef struct {
     int first_token, tokens; /* at most TOKEN_BLOCK */
     int a, b, pairs;         /* the last b may pass the matrix, and then gives no result */
     int next_a, next_b;      /* the tiles to fetch for the next call */
-    int first_plane, last_plane;
-    int skips_remainders;
 } tile_pairs;
 
 void multiply_tiles(const tile_pairs *pairs, float *sums);

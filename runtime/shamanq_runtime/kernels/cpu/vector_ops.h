@@ -51,18 +51,6 @@ static void scale(float *y, const float *x, const sq_half *by, const float *bias
     for (; i < size; i++) y[i] = x[i] * from_half(by[i]) + (bias ? bias[i] : 0);
 }
 
-static tile_rating rate_tile(const float *x, const sq_half *by, float margin, uint32_t rows) {
-    vec estimate = splat(-INFINITY), hope = estimate;
-    uvec bits;
-    UNROLLED_FOR (int lane = 0; lane < LANES; lane++) bits[lane] = 1u << lane;
-    UNROLLED_FOR (int i = 0; i < TILE; i += LANES) {
-        vec barred = (vec)((ivec)((bits & rows >> i) == 0) & (ivec)splat(-INFINITY));
-        vec size = load_halves(by + i), scaled = load(x + i) * size + barred;
-        estimate = larger(estimate, scaled);
-        hope = larger(hope, scaled + margin * magnitude(size));
-    }
-    return (tile_rating){max_of(estimate), max_of(hope)};
-}
 
 static void to_halves(sq_half *y, const float *x, int size) {
     int i = 0;
