@@ -55,7 +55,8 @@ def run():
 
 @pytest.fixture(scope="session")
 def chat_file(tmp_path_factory):
-    return tiny.packed_file(tmp_path_factory.mktemp("chat") / "chat.sqpk", template=tiny.TEMPLATE)
+    path = tmp_path_factory.mktemp("chat") / "chat.sqpk"
+    return tiny.packed_file(path, template=tiny.TEMPLATE, stages=0)
 
 
 @pytest.fixture(scope="session")

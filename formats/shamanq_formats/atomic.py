@@ -36,7 +36,7 @@ def written_aside(path: Path) -> Iterator[Path]:
 
 
 def check_writable(path: Path) -> None:
-    """Refuse before long work what `written_aside` would refuse after it."""
+    """Raise now the error that `written_aside` would raise after the long work."""
     try:
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         _mode_of_a_new_file(folder / _aside(path).name)
@@ -46,7 +46,7 @@ def check_writable(path: Path) -> None:
 
 def _remove_leftovers(path: Path) -> None:
     """Remove what a killed process was writing under this name."""
-    if os.name == "nt":  # where `os.kill` would not ask after a process, but interrupt it
+    if os.name == "nt":  # there, signal 0 would interrupt the process, and not just probe it
         return
     for leftover in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL_SUFFIX}"):
         process = leftover.name.removeprefix(f".{path.name}.").removesuffix(PARTIAL_SUFFIX)
@@ -68,7 +68,7 @@ def _aside(path: Path) -> Path:
 
 
 def _mode_of_a_new_file(path: Path) -> int:
-    """By making one: the umask cannot be read without changing it for every thread."""
+    """Create a file and read its mode. Reading the umask would change it for every thread."""
     path.touch()
     try:
         return stat.S_IMODE(path.stat().st_mode)

@@ -17,12 +17,13 @@ from .schema import MAX_HEADER_BYTES, is_count, mapping, require
 
 
 def map_file(path: Path, copy_below: int) -> mmap.mmap:
-    """A file of fewer bytes than `copy_below` is read into memory instead."""
+    """Map a file into memory. One that is smaller than `copy_below` bytes is copied instead."""
     try:
         with path.open("rb") as file:
             if not file.read(1):
                 raise NotSqpkError("the file is empty")
-            if 0 < (size := os.fstat(file.fileno()).st_size) < copy_below:
+            size = os.fstat(file.fileno()).st_size
+            if 0 < size < copy_below:
                 return _copied(file, size)
             # torch wants writable arrays, and copy on write costs nothing until a write.
             return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
@@ -64,7 +65,10 @@ def read_header(data: mmap.mmap) -> tuple[dict[str, Any], int]:
 
 
 def view_tensors(data: mmap.mmap, entries: dict[str, Any], start: int) -> dict[str, Array]:
-    """The tensors must cover the rest of the file exactly, so no byte escapes a checksum."""
+    """Return a view of each tensor.
+
+    They must cover the rest of the file exactly, so that no byte escapes a checksum.
+    """
     spans = sorted(_span(name, entry) for name, entry in entries.items())
     position = 0
     for begin, end, name in spans:
@@ -75,13 +79,15 @@ def view_tensors(data: mmap.mmap, entries: dict[str, Any], start: int) -> dict[s
     require(start + position == len(data), "bytes follow the last tensor")
     tensors = {}
     for begin, _, name in spans:
-        dtype, shape = DTYPES[entries[name]["dtype"]], entries[name]["shape"]
+        dtype = DTYPES[entries[name]["dtype"]]
+        shape = entries[name]["shape"]
         require((start + begin) % dtype.itemsize == 0, f"{name} is not aligned")
         tensors[name] = np.frombuffer(data, dtype, math.prod(shape), start + begin).reshape(shape)
     return tensors
 
 
 def _span(name: str, raw: object) -> tuple[int, int, str]:
+    """Check a tensor's entry in the header, and return its first byte, its end and its name."""
     entry = mapping(raw, name)
     match entry.get("dtype"), entry.get("shape"), entry.get("data_offsets"):
         case str(dtype), list(shape), [begin, end] if (

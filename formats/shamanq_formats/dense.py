@@ -1,7 +1,6 @@
 """What the packed tensors mean, as dense FP32 matrices."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +12,14 @@ from .signs import TILE, padded, unpack_bits, unpack_planes
 
 
 def stages_of(layer: Layer, parts: Mapping[str, Array]) -> list[dict[str, Array]]:
-    """Each stage's u, vt, s1 and s2, with their dimension of experts if they have one."""
-    lead: tuple[Any, ...] = (slice(None),) * bool(layer.experts)
-    places = [(*lead, stage) for stage in range(layer.stages)] if layer.stages > 1 else [lead]
-    return [{name: parts[name][place] for name in ("u", "vt", "s1", "s2")} for place in places]
+    """Return each stage's u, vt, s1 and s2. In a stack of experts, each has a leading axis."""
+    factors = {name: parts[name] for name in ("u", "vt", "s1", "s2")}
+    if layer.stages <= 1:
+        return [factors]
+    return [
+        {name: part[:, stage] if layer.experts else part[stage] for name, part in factors.items()}
+        for stage in range(layer.stages)
+    ]
 
 
 def expert_parts(parts: Mapping[str, Array], expert: int) -> dict[str, Array]:
@@ -27,38 +30,43 @@ def expert_parts(parts: Mapping[str, Array], expert: int) -> dict[str, Array]:
 def dense_filtered(
     stored: Filter, parts: Mapping[str, Array], *, rotates_rows: bool
 ) -> NDArray[np.float32]:
-    """[rows, columns]"""
-    s1, s2 = to_float32(parts["s1"]), to_float32(parts["s2"])
+    """Return the matrix [rows, columns] that filtered signs stand for."""
+    s1 = to_float32(parts["s1"])
+    s2 = to_float32(parts["s2"])
     dense = np.empty((padded(len(s1)), len(s2)), np.float32)
     for segment in stored.segments(len(s1)):
-        tiles = parts["signs"][segment.first_sign // TILE :][: padded(segment.signs) // TILE]
-        signs = unpack_bits(tiles, segment.signs, padded(len(s2))).astype(np.float32) * 2 - 1
+        first_tile = segment.first_sign // TILE
+        tiles = parts["signs"][first_tile : first_tile + padded(segment.signs) // TILE]
+        signs = _unpack_signs(tiles, segment.signs, padded(len(s2)))
         left = filter_matrix(segment.rows, segment.rate, parts["taps"][segment.rate - 1])
-        values = (rotated(left.T, stored.rotation).T if rotates_rows else left) @ signs
+        if rotates_rows:
+            left = rotated(left.T, stored.rotation).T
+        values = left @ signs
         rows = slice(segment.first_row, segment.first_row + segment.rows)
         dense[rows] = rotated(values, stored.rotation)[:, : len(s2)] * s2
     return np.multiply(dense[: len(s1)], s1[:, None], out=dense[: len(s1)])
 
 
 def dense_layer(layer: Layer, parts: Mapping[str, Array]) -> NDArray[np.float32]:
-    """[rows, columns], or [experts, rows, columns]"""
+    """Return a layer's weight: [rows, columns], or [experts, rows, columns]."""
+    if layer.filter and layer.experts:
+        experts = [expert_parts(parts, expert) for expert in range(layer.experts)]
+        return np.stack([dense_filtered(layer.filter, one, rotates_rows=True) for one in experts])
     if layer.filter:
-        each = [expert_parts(parts, expert) for expert in range(layer.experts)] or [{**parts}]
-        matrices = [dense_filtered(layer.filter, one, rotates_rows=True) for one in each]
-        return np.stack(matrices) if layer.experts else matrices[0]
-    dense = np.zeros(
-        (*[layer.experts] * bool(layer.experts), layer.rows, layer.columns), np.float32
-    )
+        return dense_filtered(layer.filter, parts, rotates_rows=True)
+    expert_axis = [layer.experts] if layer.experts else []
+    dense = np.zeros((*expert_axis, layer.rows, layer.columns), np.float32)
     for stage in stages_of(layer, parts):
-        u = unpack_bits(stage["u"], layer.rows, layer.stage_rank).astype(np.float32) * 2 - 1
-        vt = unpack_bits(stage["vt"], layer.stage_rank, layer.columns).astype(np.float32) * 2 - 1
-        s1, s2 = to_float32(stage["s1"]), to_float32(stage["s2"])
+        u = _unpack_signs(stage["u"], layer.rows, layer.stage_rank)
+        vt = _unpack_signs(stage["vt"], layer.stage_rank, layer.columns)
+        s1 = to_float32(stage["s1"])
+        s2 = to_float32(stage["s2"])
         dense += s1[..., None] * (u @ vt) * s2[..., None, :]
     return dense
 
 
 def table_places(table: Table, parts: Mapping[str, Array]) -> NDArray[np.int32]:
-    """For each token, its row among those that are stored: the filter's, or all grids' in order."""
+    """Return the stored row of each token. The rows of several grids are numbered in a row."""
     places = np.arange(table.rows, dtype=np.int32)
     if table.filter:
         places[np.argsort(~parts["row_rates"], kind="stable")] = places.copy()
@@ -70,7 +78,7 @@ def table_places(table: Table, parts: Mapping[str, Array]) -> NDArray[np.int32]:
 
 
 def dense_table(table: Table, parts: Mapping[str, Array]) -> NDArray[np.float32]:
-    """[rows, columns]"""
+    """Return an embedding or a head as [rows, columns]."""
     if table.bits == 16:
         return to_float32(parts["weight"])
     if table.filter:
@@ -79,12 +87,19 @@ def dense_table(table: Table, parts: Mapping[str, Array]) -> NDArray[np.float32]
         return by_place[table_places(table, parts)]
     values = np.empty((table.rows, table.columns), np.float32)
     for planes, scale, _, bits in table.grids():
-        ids: Array | slice = parts["frequent_ids"] if planes == "frequent_planes" else slice(None)
-        rows = parts["row_bits"] == bits if table.tiers else ids
+        rows: Array | slice = slice(None)
+        if table.tiers:
+            rows = parts["row_bits"] == bits
+        elif planes == "frequent_planes":
+            rows = parts["frequent_ids"]
         values[rows] = _grid(parts[planes], parts[scale], table.columns)
     values *= parts["column_scale"]
     values += parts["mean"]
     return values
+
+
+def _unpack_signs(packed: Array, rows: int, columns: int) -> NDArray[np.float32]:
+    return unpack_bits(packed, rows, columns).astype(np.float32) * 2 - 1
 
 
 def _grid(planes: Array, scale: Array, columns: int) -> NDArray[np.float32]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .signs import TILE, padded
 
 SEGMENT = 128  # outputs that one circular stream of signs gives
-PHASES = 4  # a rate counts the signs that so many outputs take
+PHASES = 4  # a rate is the number of signs for this many outputs
 MOST_RATE = 32
 MOST_TAPS = 32
 ROTATIONS = (32, 64, 128)
@@ -35,20 +35,26 @@ def segment_sizes(rows: int) -> list[int]:
 
 def segments_of(sizes: Sequence[int], rates: Sequence[int]) -> list[Segment]:
     """Lay segments of these sizes one after the other. Each one's signs begin a new tile."""
-    segments, row, sign = [], 0, 0
+    segments = []
+    row = 0
+    sign = 0
     for size, rate in zip(sizes, rates, strict=True):
-        segments.append(Segment(row, size, rate, sign))
-        row, sign = row + size, sign + padded(segments[-1].signs)
+        segment = Segment(first_row=row, rows=size, rate=rate, first_sign=sign)
+        segments.append(segment)
+        row += size
+        sign += padded(segment.signs)
     return segments
 
 
 def sign_rows(segments: Sequence[Segment]) -> int:
+    """Return the rows of the sign matrix that holds these segments."""
     return segments[-1].first_sign + padded(segments[-1].signs)
 
 
 def filter_matrix(rows: int, rate: int, taps: Floats) -> Floats:
     """Return F [rows, signs] of one segment, from its rate's taps [PHASES, length]."""
-    signs, row = rows * rate // PHASES, np.arange(rows)[:, None]
+    signs = rows * rate // PHASES
+    row = np.arange(rows)[:, None]
     matrix = np.zeros((rows, signs), np.float32)
     window = (row * rate // PHASES + np.arange(taps.shape[1])) % signs
     np.add.at(matrix, (row, window), taps[row[:, 0] % PHASES])
@@ -57,11 +63,14 @@ def filter_matrix(rows: int, rate: int, taps: Floats) -> Floats:
 
 def rotation_blocks(size: int, rotation: int) -> list[tuple[int, int, int]]:
     """Split a multiple of 32 into runs of equal blocks, largest first: (start, end, block)."""
-    runs, start = [], 0
+    runs = []
+    start = 0
     while rotation >= TILE:
         end = start + (size - start) // rotation * rotation
-        runs += [(start, end, rotation)] * (end > start)
-        start, rotation = end, rotation // 2
+        if end > start:
+            runs.append((start, end, rotation))
+        start = end
+        rotation //= 2
     return runs
 
 

@@ -28,7 +28,7 @@ class Filter:
 
     rates: tuple[int, ...]  # of each segment, in signs for four weights
     rotation: int  # the largest Hadamard block
-    length: int  # the taps of one output
+    length: int  # the number of taps for one output
     taps: str  # the name of the tensor that holds them, which many matrices share
 
     def segments(self, rows: int) -> list[Segment]:
@@ -45,16 +45,20 @@ class Filter:
 
 @dataclass(frozen=True, slots=True)
 class Layer:
-    """A [rows, columns] map: filtered signs, or a sum of stages diag(s1) · U · Vᵀ · diag(s2)."""
+    """A linear layer [rows, columns]: filtered signs, or sign factors.
+
+    Factors are diag(s1) · U · Vᵀ · diag(s2). Files of version 2 may hold a sum of several such
+    products, each of which is called a stage.
+    """
 
     rows: int
     columns: int
-    rank: int  # of all stages together; 0 with a filter, and then there are no stages either
+    rank: int  # summed over the stages; 0 for filtered signs
     bias: bool = False
     transposed: bool = False  # the source model keeps this weight as [columns, rows]
-    error: float | None = None  # of the fit before tuning, relative, in the layer's metric
-    stages: int = 1
-    experts: int = 0  # so many such maps, or 0 for a plain layer
+    error: float | None = None  # relative, under the layer's Hessians, before any tuning
+    stages: int = 1  # 0 for filtered signs
+    experts: int = 0  # the layers in a stack of experts, or 0 for a plain layer
     filter: Filter | None = None
 
     @property
@@ -63,7 +67,7 @@ class Layer:
 
     @property
     def is_packed(self) -> bool:
-        """Engines also describe a dense matrix as a layer, which has neither form."""
+        """False for a dense matrix, which the engines also describe as a Layer."""
         return bool(self.stages or self.filter)
 
     @property
@@ -72,24 +76,25 @@ class Layer:
 
     @property
     def bits(self) -> int:
-        copies, edges = max(self.experts, 1), self.rows + self.columns
+        copies = max(self.experts, 1)
+        rows_and_columns = self.rows + self.columns
         if not self.filter:
-            return copies * edges * (self.rank + SCALE_BITS * self.stages)
+            return copies * rows_and_columns * (self.rank + SCALE_BITS * self.stages)
         signs = sum(segment.signs for segment in self.filter.segments(self.rows))
-        return copies * (signs * self.columns + SCALE_BITS * edges)
+        return copies * (signs * self.columns + SCALE_BITS * rows_and_columns)
 
     def tensors(self) -> dict[str, TensorSpec]:
         experts = (self.experts,) if self.experts else ()
-        each = (*experts, self.stages) if self.stages > 1 else experts
+        leading = (*experts, self.stages) if self.stages > 1 else experts
         specs: dict[str, TensorSpec]
         if self.filter:
             specs = self.filter.tensors(self.rows, self.columns, *experts)
         else:
             specs = {
-                "u": (("U8",), (*each, *packed_shape(self.rows, self.stage_rank))),
-                "vt": (("U8",), (*each, *packed_shape(self.stage_rank, self.columns))),
-                "s1": (("F16",), (*each, self.rows)),
-                "s2": (("F16",), (*each, self.columns)),
+                "u": (("U8",), (*leading, *packed_shape(self.rows, self.stage_rank))),
+                "vt": (("U8",), (*leading, *packed_shape(self.stage_rank, self.columns))),
+                "s1": (("F16",), (*leading, self.rows)),
+                "s2": (("F16",), (*leading, self.columns)),
             }
         if self.bias:
             specs["bias"] = (("F32",), (*experts, self.rows))
@@ -108,14 +113,19 @@ class Table:
     filter: Filter | None = None
 
     def grids(self) -> list[tuple[str, str, int, int]]:
-        """The names of each grid's planes and scales, its rows and its bits."""
+        """Return the names of each grid's planes and scales, its rows and its bits.
+
+        A grid is a uniformly rounded matrix, as format versions 1 and 2 stored their tables.
+        """
         if self.filter or self.bits == 16:
             return []
         if self.tiers:
             counts = enumerate(self.tiers, 1)
             return [(f"planes_{b}", f"scale_{b}", rows, b) for b, rows in counts if rows]
-        frequent = "frequent_planes", "frequent_scale", self.frequent_rows, FREQUENT_BITS
-        return [("planes", "row_scale", self.rows, self.bits), frequent][: 1 + bool(frequent[2])]
+        grids = [("planes", "row_scale", self.rows, self.bits)]
+        if self.frequent_rows:
+            grids.append(("frequent_planes", "frequent_scale", self.frequent_rows, FREQUENT_BITS))
+        return grids
 
     def tensors(self) -> dict[str, TensorSpec]:
         if self.bits == 16:
@@ -145,7 +155,7 @@ class Source:
 
 @dataclass(frozen=True, slots=True)
 class Training:
-    """A curve is a list of [tokens trained, nats a token]."""
+    """How the student was trained. A curve is a list of [tokens trained, nats a token]."""
 
     held_out_kl: float | None  # of this file, with its own tables
     trained_tokens: int  # in this run and in those that it was tuned from
@@ -186,7 +196,7 @@ class Manifest:
         return 2 if stacked or tiered or len(self.tables) + len(self.tied) > 2 else 1
 
     def packed_tensors(self) -> dict[str, TensorSpec]:
-        """The tensors of every layer and table. All others are the model's own parameters."""
+        """Return the tensors of every layer and table. Others are the model's own parameters."""
         return {
             tensor_name(name, module, part): spec
             for name, module in self.modules.items()
@@ -204,6 +214,6 @@ def named_tensors(name: str, module: Layer | Table, parts: Mapping[str, _Part]) 
 
 
 def bits_per_weight(layers: Iterable[Layer]) -> float:
-    """The paper's figure: signs and scales over the weights that they replace."""
+    """Return the paper's figure: the bits of signs and scales for each weight that they replace."""
     counts = [(layer.bits, layer.weights) for layer in layers]
     return sum(bits for bits, _ in counts) / sum(weights for _, weights in counts)

@@ -52,29 +52,30 @@ class PackedFile:
         return len(self.data)
 
     def check_unchanged(self) -> None:
-        """A map shows whatever is written over its file. This is quick enough for every step."""
+        """Raise if the mapped file was written over. This is quick enough to call at every step."""
         if self.seal is None:
             return
-        at, checksum = self.seal
-        if self.data.size() != self.size or self.data[at : at + len(checksum)] != checksum:
+        offset, checksum = self.seal
+        if self.data.size() != self.size or self.data[offset : offset + len(checksum)] != checksum:
             raise ShamanQError(
                 "The model's file was written over while it was in use. Open it again. "
                 "To replace a file that is in use, rename the new one over it."
             )
 
     def parts(self, module: str) -> dict[str, Array]:
-        """The tensors of one layer or table, by their short names."""
+        """Return the tensors of one layer or table, by their short names."""
         module = self.manifest.tied.get(module, module)
         record = self.manifest.layers.get(module) or self.manifest.tables[module]
         return {part: self.tensors[tensor_name(module, record, part)] for part in record.tensors()}
 
     def plain_tensors(self) -> dict[str, Array]:
-        """The model's other parameters, under the names that transformers gives them."""
+        """Return the model's other parameters, under the names that transformers gives them."""
         packed = self.manifest.packed_tensors()
         return {name: array for name, array in self.tensors.items() if name not in packed}
 
 
 def read(path: str | os.PathLike[str], copy_below: int = 0) -> PackedFile:
+    """Open and check a file. It is mapped, unless it has fewer bytes than `copy_below`."""
     with _named(path):
         data = map_file(Path(path), copy_below)
         return _read(data, is_mapped=len(data) >= copy_below)
@@ -89,6 +90,7 @@ def read_bytes(data: memoryview, name: str) -> PackedFile:
 
 @contextmanager
 def _named(path: object) -> Iterator[None]:
+    """Add the file's name and the way out to any FormatError."""
     try:
         yield
     except FormatError as error:
@@ -111,8 +113,8 @@ def _read(data: mmap.mmap, *, is_mapped: bool) -> PackedFile:
     assets = _take_assets(tensors)
     require("tokenizer.json" in assets, "it holds no tokenizer")
     checksum = metadata["manifest_sha256"].encode()  # it covers those of the tensors
-    at = max(0, data.find(checksum, 0, start))
-    seal = (at, data[at : at + len(checksum)]) if is_mapped else None
+    offset = max(0, data.find(checksum, 0, start))
+    seal = (offset, data[offset : offset + len(checksum)]) if is_mapped else None
     return PackedFile(manifest, tensors, assets, version, data, seal)
 
 
@@ -135,14 +137,14 @@ def _verified_manifest(metadata: dict[str, Any]) -> dict[str, Any]:
 
 def _verify_tensors(tensors: dict[str, Array], checks: dict[str, Any]) -> None:
     require(tensors.keys() == checks.keys(), "the header and the manifest list different tensors")
-    found = _checksums(tensors)
+    checksums = _checksums(tensors)
     for name, array in tensors.items():
         check = mapping(checks[name], name)
         require(
             (check.get("dtype"), check.get("shape")) == (dtype_name(array), list(array.shape)),
             f"the header and the manifest disagree on {name}",
         )
-        if found[name] != check.get("crc32"):
+        if checksums[name] != check.get("crc32"):
             raise ChecksumError(f"tensor {name} fails its checksum")
 
 
@@ -182,10 +184,14 @@ def _check_against_manifest(manifest: Manifest, tensors: dict[str, Array]) -> No
 
 
 def _take_assets(tensors: dict[str, Array]) -> dict[str, str]:
-    """Their names become those of files, and all of them together have one limit."""
+    """Remove the assets from `tensors`, and inflate them.
+
+    `unpack` writes them as files, so their names are checked.
+    """
     names = [name.removeprefix(ASSET_PREFIX) for name in tensors if name.startswith(ASSET_PREFIX)]
     require(len(names) <= MAX_ASSETS, f"it holds more than {MAX_ASSETS} assets")
-    assets, room = {}, 3 * MAX_ASSET_BYTES
+    assets = {}
+    room = 3 * MAX_ASSET_BYTES
     for name in names:
         require(bool(_ASSET_NAME.fullmatch(name)), f"an asset cannot be called {name!r:.80}")
         assets[name] = _inflate(name, tensors.pop(ASSET_PREFIX + name))

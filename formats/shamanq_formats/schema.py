@@ -17,6 +17,7 @@ from .manifest import (
     Table,
     Training,
 )
+from .sizes import ceil_div
 
 MAX_HEADER_BYTES = 16 << 20
 MAX_ASSET_BYTES = 128 << 20
@@ -68,6 +69,7 @@ def parse_manifest(raw: dict[str, Any]) -> Manifest:
 
 
 def _record(kind: type[_Record], raw: object, name: str) -> _Record:
+    """Build a dataclass from a JSON object, and check the type of every field."""
     values = _OPTIONAL | mapping(raw, name)
     values |= {key: tuple(values[key]) for key in _LISTS if isinstance(values.get(key), list)}
     if kind in (Layer, Table) and values["filter"] is not None:
@@ -135,7 +137,9 @@ def _check_limits(manifest: Manifest) -> None:
 
 
 def _check_layer(name: str, layer: Layer) -> None:
-    sizes = (layer.rows, layer.columns) + (() if layer.filter else (layer.rank,))
+    sizes = [layer.rows, layer.columns]
+    if not layer.filter:
+        sizes.append(layer.rank)
     require(
         all(is_count(size, 1, MAX_WIDTH) for size in sizes),
         f"a size of {name} is outside 1 to {MAX_WIDTH:,}",
@@ -174,7 +178,7 @@ def _check_table(name: str, table: Table) -> None:
 
 
 def _check_filter(name: str, stored: Filter, rows: int) -> None:
-    segments = -(-rows // SEGMENT)
+    segments = ceil_div(rows, SEGMENT)
     require(
         len(stored.rates) == segments,
         f"{name} has {len(stored.rates):,} rates for its {segments:,} segments",

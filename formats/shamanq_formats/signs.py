@@ -3,11 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from .sizes import ceil_div
+
 TILE = 32
 
 
 def padded(size: int) -> int:
-    return -(-size // TILE) * TILE
+    """Round up to whole tiles."""
+    return ceil_div(size, TILE) * TILE
 
 
 def packed_shape(rows: int, columns: int) -> tuple[int, int, int]:

@@ -10,11 +10,13 @@ _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
 def parse_size(size: str | int) -> int:
-    """Bytes from 6GB (powers of 1,000) or 6GiB (powers of 1,024)."""
-    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(i?)b?", str(size).strip().lower())
-    if not found:
+    """Return the bytes of a size such as 6GB (powers of 1,000) or 6GiB (powers of 1,024)."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(i?)b?", str(size).strip().lower())
+    if not match:
         raise ShamanQError(f"{size!r} is not a size. Write it like 6GB or 512MiB.")
-    return int(float(found[1]) * (1024 if found[3] else 1000) ** _UNITS[found[2]])
+    number, unit, is_binary = match.groups()
+    base = 1024 if is_binary else 1000
+    return int(float(number) * base ** _UNITS[unit])
 
 
 def format_size(size: int) -> str:
@@ -23,16 +25,18 @@ def format_size(size: int) -> str:
 
 
 def parse_count(count: str | float) -> int:
-    """From 20M, 500k, 1.5B or 2e6."""
+    """Return the value of a count such as 20M, 500k, 1.5B or 2e6."""
     text = str(count).strip().lower()
-    found = re.fullmatch(r"(\d+(?:_\d+)*(?:\.\d+)?(?:e\+?\d\d?)?) ?([kmbg]?)", text)
-    if not found:
+    match = re.fullmatch(r"(\d+(?:_\d+)*(?:\.\d+)?(?:e\+?\d\d?)?) ?([kmbg]?)", text)
+    if not match:
         raise ShamanQError(f"{count!r} is not a count. Write it like 20M or 500k.")
-    return math.ceil(Decimal(found[1]).scaleb(3 * _UNITS[found[2].replace("b", "g")]))
+    number, unit = match.groups()
+    zeros = 3 * _UNITS[unit.replace("b", "g")]
+    return math.ceil(Decimal(number).scaleb(zeros))
 
 
 def format_duration(seconds: float) -> str:
-    """An estimate, so no finer than it can be known."""
+    """Format an estimated duration, with only as many digits as an estimate deserves."""
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -25,7 +25,7 @@ _ALIGNMENT = 64
 def write(
     path: Path, manifest: Manifest, tensors: Mapping[str, Array], assets: Mapping[str, str]
 ) -> None:
-    """Write aside, read the result back, and only then give it its name."""
+    """Write under a temporary name, check the result by reading it, and then rename it."""
     stored = {name: np.asarray(array, order="C") for name, array in tensors.items()}
     for name, text in assets.items():
         stored[ASSET_PREFIX + name] = np.frombuffer(zlib.compress(text.encode(), 9), np.uint8)

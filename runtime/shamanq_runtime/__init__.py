@@ -25,7 +25,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """Importing `load_transformers` registers our quantizer. Nothing else pays for torch."""
+    """Import `load_transformers` on first use, and register our quantizer with transformers.
+
+    Nothing else in this package then has to import torch.
+    """
     if name != "load_transformers":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if find_spec("torch") and find_spec("transformers"):

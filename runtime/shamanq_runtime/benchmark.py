@@ -19,7 +19,7 @@ from .model import Model
 class Speeds:
     decode_tokens_per_s: float  # of all sequences together
     prefill_tokens_per_s: float
-    decode_gb_per_s: float  # as if each step read every weight; the cache is not counted
+    decode_gb_per_s: float  # of weights, as if each step read all that it uses; not of the KV cache
     backend: str
     threads: int
 
@@ -30,7 +30,7 @@ class LookupSpeeds:
 
     decode_tokens_per_s: float
     plain_decode_tokens_per_s: float
-    lookup_speedup: float  # the median over pairs of neighbouring runs
+    lookup_speedup: float  # the median ratio, over pairs of runs that were made back to back
     reply_tokens: int
     backend: str
     threads: int
@@ -106,25 +106,29 @@ def time_prefill(engine: Engine, ids: list[int]) -> float:
 
 
 def time_decode(engine: Engine, prefixes: Sequence[Cache], steps: int, rows: int) -> float:
-    """Tokens a second, sampling included, of one sequence after each of `prefixes`."""
+    """Return the tokens a second, with sampling, of one sequence after each of `prefixes`."""
     caches = [prefix.prefix(prefix.length) for prefix in prefixes]
     samplers = [Sampler(Sampling(), seed, (), Rows(rows)) for seed in range(len(caches))]
     tokens = [seed % rows for seed in range(len(caches))]
     started = time.perf_counter()
     for _ in range(steps):
-        states = zip(caches, tokens, samplers, strict=True)
-        found = engine.run(
-            [Span(c, [token], 1, s.shortlist(), sampler=s) for c, token, s in states]
-        )
-        tokens = [sampler(scores) for sampler, scores in zip(samplers, found, strict=True)]
+        spans = [
+            Span(cache, [token], 1, sampler.shortlist(), sampler=sampler)
+            for cache, token, sampler in zip(caches, tokens, samplers, strict=True)
+        ]
+        results = engine.run(spans)
+        tokens = [sampler(scores) for sampler, scores in zip(samplers, results, strict=True)]
     return steps * len(caches) / (time.perf_counter() - started)
 
 
 def bytes_per_token(file: PackedFile) -> int:
-    """Every layer and the head, but only the chosen experts."""
+    """Return the bytes that one token reads: the head and every layer, but only chosen experts."""
     manifest = file.manifest
     chosen = manifest.config.get("num_experts_per_tok") or manifest.config.get("top_k_experts") or 1
     shares = {name: chosen / (layer.experts or chosen) for name, layer in manifest.layers.items()}
-    shares[[*manifest.tables, *manifest.tied][-1]] = 1
-    sizes = (share * a.nbytes for name, share in shares.items() for a in file.parts(name).values())
-    return round(sum(sizes))
+    head = [*manifest.tables, *manifest.tied][-1]
+    shares[head] = 1
+    total = 0.0
+    for name, share in shares.items():
+        total += share * sum(part.nbytes for part in file.parts(name).values())
+    return round(total)

@@ -25,9 +25,10 @@ def require_export(purpose: str) -> None:
 def install_command(extra: str) -> str:
     """Return the command that adds an extra with the same tool, and from the same source."""
     tool = next((tool for mark, tool in _INSTALLERS.items() if Path(sys.prefix, mark).exists()), "")
-    records = (found.read_text("direct_url.json") for found in distributions(name="shamanq"))
+    records = (package.read_text("direct_url.json") for package in distributions(name="shamanq"))
     origin = json.loads(next(filter(None, records), "{}"))
-    requirement, flags = f"shamanq[{extra}]", " --force" if tool else ""
+    requirement = f"shamanq[{extra}]"
+    flags = " --force" if tool else ""
     if vcs := origin.get("vcs_info"):
         requirement += f" @ {vcs['vcs']}+{origin['url']}@{vcs['commit_id']}"
     elif origin.get("url", "").startswith("file:"):

@@ -1,4 +1,4 @@
-"""From a prompt to a stream of pieces. Python's `Model` and the server both stand on this."""
+"""Turn a prompt into a stream of pieces. Python's `Model` and the server are both built on this."""
 
 import threading
 import time
@@ -25,27 +25,32 @@ from .vocabulary import Vocabulary
 
 Prompt = str | Sequence[int]
 
+# The reader of a reply needs these, so they are decoded even if they are special tokens.
 _MEANINGFUL = (*MARKERS, *REASONING, *REASONING.values())
 
 
 class TextGenerator:
     def __init__(self, file: PackedFile, engine: Engine) -> None:
-        self.backend, self.context = engine.backend, engine.context
+        self.backend = engine.backend
+        self.context = engine.context
         self.vocabulary = Vocabulary(file)
         self.prompter = Prompter(file.assets, self.vocabulary)
         self.sampling = Sampling.of_model(file.manifest.generation_config)
         self.scheduler = Scheduler(engine)
 
-    def prompt(self, given: Prompt | Messages, options: Options) -> ChatPrompt:
+    def prompt(self, request: Prompt | Messages, options: Options) -> ChatPrompt:
+        """Tokenize a text, check a list of token ids, or render and tokenize messages."""
         check(options)
-        if not (isinstance(given, str) or (len(given) and isinstance(given[0], Integral))):
-            return self.prompter.prompt(cast(Messages, given), options)
+        is_raw = isinstance(request, str) or (len(request) and isinstance(request[0], Integral))
+        if not is_raw:
+            return self.prompter.prompt(cast(Messages, request), options)
         if options.get("tools"):
             raise RequestError("tools need messages, not a raw prompt.")
-        return ChatPrompt(self.vocabulary.ids_of(cast(Prompt, given)) or [self.vocabulary.start_id])
+        ids = self.vocabulary.ids_of(cast(Prompt, request))
+        return ChatPrompt(ids or [self.vocabulary.start_id])
 
     def room_after(self, prompt: ChatPrompt) -> int:
-        """Return how many tokens a reply can have. Its last is never fed back."""
+        """Return how many tokens a reply can have. Its last token needs no place in the context."""
         if len(prompt.ids) > self.context:
             raise ContextError(
                 f"The prompt has {len(prompt.ids):,} tokens, and the context holds "
@@ -58,7 +63,7 @@ class TextGenerator:
     ) -> Generator[Piece, None, None]:
         """Setting `cancelled`, from any thread, ends the work within one step."""
         running = self._sequence(prompt, options, cancelled)
-        # A grammar says itself where the text ends, and a stop inside it would break the JSON.
+        # A grammar decides where the text ends, and a stop string inside it would break the JSON.
         stop = () if running.constraint else options.get("stop") or ()
         stops = [text for text in ([stop] if isinstance(stop, str) else stop) if text]
         decode = self.vocabulary.decoder(
@@ -76,15 +81,16 @@ class TextGenerator:
     def _sequence(
         self, prompt: ChatPrompt, options: Options, cancelled: threading.Event
     ) -> sequence.Sequence:
-        vocabulary, room = self.vocabulary, self.room_after(prompt)
+        vocabulary = self.vocabulary
+        room = self.room_after(prompt)
         ids = list(prompt.ids) or [vocabulary.start_id]
         sampler = Sampler(
-            self.sampling.updated(options),
-            options.get("seed"),
-            ids,
-            vocabulary.token_rows,
-            options.get("logit_bias"),
-            options.get("repetition_window"),
+            settings=self.sampling.updated(options),
+            seed=options.get("seed"),
+            history=ids,
+            rows=vocabulary.token_rows,
+            bias=options.get("logit_bias"),
+            window=options.get("repetition_window"),
         )
         running = sequence.Sequence(
             ids=ids,
@@ -96,8 +102,10 @@ class TextGenerator:
             logprobs=options.get("logprobs"),
         )
         if options.get("prompt_logprobs"):
-            running.unscored, running.is_exact = len(ids) - 1, True
-        closer, schema = prompt.reasoning_closer, options.get("json_schema")
+            running.unscored = len(ids) - 1
+            running.is_exact = True
+        closer = prompt.reasoning_closer
+        schema = options.get("json_schema")
         grammar = grammar_of(schema, prompt.use, vocabulary.id_of, after_reasoning=bool(closer))
         if grammar:
             from .generation.constraint import Constraint
@@ -116,20 +124,24 @@ def _pieces(
     *,
     one_call: bool,
 ) -> Generator[Piece, None, None]:
-    prompt_tokens, most, started, calls = len(running.ids), running.tokens_left, 0.0, 0
+    """Yield a piece for each token, split into reasoning, text and tool calls."""
+    prompt_tokens = len(running.ids)
+    max_tokens = running.tokens_left
+    started = 0.0
+    calls = 0
     with closing(tokens):
         for count, token in enumerate(tokens, 1):
             now = time.perf_counter()
             started = started or now
             ended = token.id in running.end_ids
-            last = ended or count == most
+            last = ended or count == max_tokens
             parts = reader.push(text.push(None if ended else token.id, last=last), last=last)
             answer = stops.push(parts.text, last=last or bool(parts.deltas))
             if one_call and parts.calls:
                 del parts.calls[1:]
                 parts.deltas = [delta for delta in parts.deltas if delta.id == parts.calls[0].id]
             calls += len(parts.calls)
-            reason: FinishReason | None = "length" if count == most else None
+            reason: FinishReason | None = "length" if count == max_tokens else None
             if ended or stops.found or (calls and one_call):
                 running.cancelled.set()
                 reason = "tool_calls" if calls else "stop"

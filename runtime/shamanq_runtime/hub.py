@@ -39,7 +39,8 @@ def _files_in(repository: str) -> list[str]:
 
 
 def _cached_files(repository: str) -> list[str]:
-    snapshots = Path(
-        constants.HF_HUB_CACHE, "--".join(["models", *repository.split("/")]), "snapshots"
-    )
-    return list({str(p.relative_to(s)) for s in snapshots.glob("*") for p in s.rglob("*.sqpk")})
+    folder = "--".join(["models", *repository.split("/")])
+    names = set()
+    for snapshot in Path(constants.HF_HUB_CACHE, folder, "snapshots").glob("*"):
+        names |= {str(path.relative_to(snapshot)) for path in snapshot.rglob("*.sqpk")}
+    return list(names)

@@ -1,4 +1,4 @@
-"""What a bug report needs to say of this installation."""
+"""The facts about this installation that a bug report needs."""
 
 import platform
 from importlib.metadata import distributions
@@ -24,7 +24,7 @@ def installation() -> dict[str, Any]:
         except Exception as error:  # a broken installation can fail in any way
             backends[name] = {"available": False, "detail": first_line(error)}
     versions = {
-        name: next((found.version for found in distributions(name=name)), None)
+        name: next((package.version for package in distributions(name=name)), None)
         for name in _PACKAGES
     }
     return {
@@ -50,8 +50,9 @@ def _triton() -> str:
     from .engines.gpu.device import Device
     from .engines.gpu.self_test import check_products
 
-    check_products(on := Device.here())
-    return f"{on.target} passes the self-test"
+    device = Device.here()
+    check_products(device)
+    return f"{device.target} passes the self-test"
 
 
 def _reference() -> str:

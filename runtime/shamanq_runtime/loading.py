@@ -30,7 +30,7 @@ def load(
     context: int | None = None,
     kv_bits: int | None = None,
 ) -> Model:
-    """`path` is a .sqpk file, or `org/repo` or `org/repo/file.sqpk` on the Hub."""
+    """Load a model. `path` is a .sqpk file, or `org/repo` or `org/repo/file.sqpk` on the Hub."""
     file = open_file(path, backend)
     return Model(file, open_engine(file, backend, threads, context, kv_bits))
 
@@ -38,7 +38,7 @@ def load(
 def load_transformers(
     path: str | os.PathLike[str], *, backend: Backend = "auto", threads: int | None = None
 ) -> "PreTrainedModel":
-    """The model's own transformers class, with packed layers. It is for inference only."""
+    """Load the model as its own transformers class, with packed layers, for inference only."""
     require_extra("export", "load_transformers", "torch", "transformers")
     from .engines.torch.building import build_model, kernels_for
     from .transformers_quantizer import make_savable
@@ -50,7 +50,7 @@ def load_transformers(
 
 
 def load_tokenizer(path: str | os.PathLike[str]) -> "PreTrainedTokenizerBase":
-    """The file's own tokenizer and chat template, as transformers has them."""
+    """Load the file's tokenizer and chat template as a transformers tokenizer."""
     require_extra("export", "load_tokenizer", "transformers")
     from transformers import AutoTokenizer
 

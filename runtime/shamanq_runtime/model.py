@@ -1,4 +1,4 @@
-"""A loaded model: one stream of records, behind `generate` and `chat` alike."""
+"""A loaded model, as Python programs use it."""
 
 import threading
 from collections.abc import AsyncGenerator, Generator
@@ -13,7 +13,7 @@ from .results import Completion, Piece, gather
 
 
 class Model:
-    """Made by `load`. Calls may come from several threads, and are decoded together."""
+    """A model from `load`. Calls may come from several threads, and are decoded as one batch."""
 
     def __init__(self, file: PackedFile, engine: Engine) -> None:
         self._generator = TextGenerator(file, engine)
@@ -43,17 +43,18 @@ class Model:
     def stream(
         self, prompt: Prompt | Messages, **options: Unpack[Options]
     ) -> Generator[Piece, None, None]:
-        """As `generate` for a prompt and `chat` for messages. A bad request fails at once."""
+        """Yield the reply to a prompt or to messages, token by token. Bad input fails at once."""
         return self._stream(prompt, options, threading.Event())
 
     async def astream(
         self, prompt: Prompt | Messages, **options: Unpack[Options]
     ) -> AsyncGenerator[Piece, None]:
-        """As `stream`, with all work off the event loop. Cancelling ends it within one step."""
+        """Like `stream`, but off the event loop. Cancelling it ends the work within one step."""
         import asyncio
         from concurrent.futures import ThreadPoolExecutor
 
-        loop, cancelled = asyncio.get_running_loop(), threading.Event()
+        loop = asyncio.get_running_loop()
+        cancelled = threading.Event()
         # Long prompts would fill the loop's own pool, which also serves its name lookups.
         thread = ThreadPoolExecutor(1, "shamanq-stream")
         try:

@@ -49,7 +49,7 @@ class Options(TypedDict, total=False):
 
 
 def check(options: Options) -> None:
-    """What no later step looks at."""
+    """Check the options that the sampler and the prompter do not check themselves."""
     if unknown := options.keys() - Options.__optional_keys__:
         raise TypeError(f"unknown option {min(unknown)!r}")
     if (wanted := options.get("max_tokens")) is not None and wanted < 1:

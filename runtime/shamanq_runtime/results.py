@@ -1,4 +1,4 @@
-"""What generating gives."""
+"""The results of generation."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ class ToolCallDelta:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Logprob:
-    """By the model's own logits, before any sampling option."""
+    """A token's log-probability under the model's raw logits, before any sampling option."""
 
     token_id: int
     logprob: float
@@ -34,7 +34,7 @@ class Logprob:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Piece:
-    """One new token, and the text that it made certain, which may be none."""
+    """One new token, and the text that became final with it, which may be empty."""
 
     text: str
     token_id: int
@@ -44,7 +44,7 @@ class Piece:
     reasoning_content: str = ""
     tool_calls: tuple[ToolCall, ...] = ()  # those that this token completed
     tool_call_deltas: tuple[ToolCallDelta, ...] = ()
-    cached_tokens: int = 0  # of the prompt, that did not have to run
+    cached_tokens: int = 0  # tokens of the prompt that came from the prefix cache
     stop_text: str | None = None  # the one of `stop` that ended the reply
     logprob: Logprob | None = None
     prompt_logprobs: tuple[Logprob, ...] = ()  # on the first piece; from the second token on
@@ -65,6 +65,7 @@ class Completion:
 
 
 def gather(stream: Iterable[Piece]) -> Completion:
+    """Join the pieces of a stream into one completion."""
     pieces = list(stream)
     return Completion(
         text="".join(piece.text for piece in pieces),

@@ -21,7 +21,8 @@ from .engines.torch.building import build_model, kernels_for
 
 __all__: list[str] = []
 
-_METHOD, _FILE = "shamanq", "sqpk"
+_METHOD = "shamanq"
+_FILE = "sqpk"
 
 
 @register_quantization_config(_METHOD)
@@ -51,9 +52,10 @@ class _Quantizer(HfQuantizer):
         return {_FILE: data, embedding: torch.zeros(0)}, {}
 
     def _process_model_before_weight_loading(self, model: Any, **_: Any) -> None:
-        """Until the file is there, the model is only a place for it."""
+        """Strip the model down to one parameter, into which transformers loads the file's bytes."""
         model._modules.clear()
-        model.all_tied_weights_keys, model._keys_to_ignore_on_load_unexpected = {}, {r"\.weight$"}
+        model.all_tied_weights_keys = {}
+        model._keys_to_ignore_on_load_unexpected = {r"\.weight$"}
         size = model.config.quantization_config.file_bytes
         empty = torch.empty(size, dtype=torch.uint8)
         model.register_parameter(_FILE, torch.nn.Parameter(empty, requires_grad=False))

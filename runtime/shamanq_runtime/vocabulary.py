@@ -43,22 +43,24 @@ class Vocabulary:
         self._tokenizer.no_padding()
         self.rows = file.manifest.vocabulary
         has_token = map(self._tokenizer.id_to_token, range(self.rows))
-        gaps, count = [row for row, token in enumerate(has_token) if token is None], self.rows
-        while gaps and gaps[-1] == count - 1:
+        gaps = [row for row, token in enumerate(has_token) if token is None]
+        count = self.rows
+        while gaps and gaps[-1] == count - 1:  # the head's padding, after the last token
             count = gaps.pop()
         self.added_tokens = self._tokenizer.get_added_tokens_decoder()
         added = self.added_tokens.items()
         self._special_texts = {row: token.content for row, token in added if token.special}
         ends = self._ids_of(file, "eos_token")
         self.end_ids = frozenset(ends)
-        barred = suppressed_tokens(file.manifest.generation_config, self.end_ids)
-        self.token_rows = Rows(count, sorted({*gaps, *(r for r in barred if 0 <= r < count)}))
+        suppressed = suppressed_tokens(file.manifest.generation_config, self.end_ids)
+        never_drawn = {*gaps, *(row for row in suppressed if 0 <= row < count)}
+        self.token_rows = Rows(count, sorted(never_drawn))
         self.start_id = next(iter(self._ids_of(file, "bos_token") + ends), 0)
 
     def encode(
         self, text: str, *, add_special: bool = True, tokenizer: Tokenizer | None = None
     ) -> list[int]:
-        """The ids of another `tokenizer` are not checked against the model's table."""
+        """Tokenize a text. With another `tokenizer`, the caller must check the ids."""
         try:
             text.encode()
         except UnicodeEncodeError:
@@ -66,15 +68,18 @@ class Vocabulary:
         chosen = tokenizer or self._tokenizer
         if len(text) < _LONG_TEXT:
             ids: list[int] = chosen.encode(text, add_special_tokens=add_special).ids
-        else:  # only a batch lets other threads run meanwhile
+        else:  # only the batch call releases the GIL
             ids = chosen.encode_batch_fast([text], add_special_tokens=add_special)[0].ids
         return ids if tokenizer else self.checked(ids)
 
     def added_around(self) -> tuple[list[int], list[int]]:
         """Return the tokens that the tokenizer puts before a text, and after it."""
         encoding = self._tokenizer.encode("a")
-        own = [at for at, is_added in enumerate(encoding.special_tokens_mask) if not is_added]
-        return (encoding.ids[: own[0]], encoding.ids[own[-1] + 1 :]) if own else (encoding.ids, [])
+        mask = encoding.special_tokens_mask
+        of_text = [index for index, is_added in enumerate(mask) if not is_added]
+        if not of_text:
+            return encoding.ids, []
+        return encoding.ids[: of_text[0]], encoding.ids[of_text[-1] + 1 :]
 
     def tokenizer_json(self) -> str:
         return str(self._tokenizer.to_str())
@@ -95,11 +100,11 @@ class Vocabulary:
         return [int(token) for token in prompt]
 
     def id_of(self, token: str) -> int | None:
-        found: int | None = self._tokenizer.token_to_id(token)
-        return found
+        row: int | None = self._tokenizer.token_to_id(token)
+        return row
 
     def decoder(self, wanted: Sequence[str], *, verbatim: bool) -> Callable[[Sequence[int]], str]:
-        """It leaves out special tokens, but for those that occur in the `wanted` texts."""
+        """Return a decoder that drops special tokens, unless they occur in a `wanted` text."""
         together = "\0".join(wanted)
         hidden = {row for row, text in self._special_texts.items() if text not in together}
 
@@ -111,7 +116,7 @@ class Vocabulary:
         return decode
 
     def text_of(self, ids: list[int]) -> str:
-        """With special tokens and all."""
+        """Decode ids, with their special tokens."""
         return str(self._tokenizer.decode_batch([ids], skip_special_tokens=False)[0])
 
     def bytes_of(self, token: int) -> bytes:
@@ -130,12 +135,12 @@ class Vocabulary:
             ) from error
 
     def _ids_of(self, file: PackedFile, name: str) -> list[int]:
-        """A model may name such a token in any of three places."""
-        found = [self._tokenizer.token_to_id(self.special.get(name) or "")]
+        """Return the ids that the tokenizer, the generation config and the config give a role."""
+        ids = [self._tokenizer.token_to_id(self.special.get(name) or "")]
         for config in (file.manifest.generation_config, file.manifest.config):
             value = config.get(f"{name}_id")
-            found += value if isinstance(value, list) else [value]
-        return [token for token in found if isinstance(token, int) and 0 <= token < self.rows]
+            ids += value if isinstance(value, list) else [value]
+        return [token for token in ids if isinstance(token, int) and 0 <= token < self.rows]
 
 
 def _text_of(token: object) -> str | None:

@@ -29,6 +29,12 @@ from tools.fuzz_reader import fuzz, resigned, split_file
 SEEDED = settings(derandomize=True, database=None, deadline=None)
 
 
+@pytest.fixture(scope="module")
+def factors_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("factors") / "m.sqpk"
+    return tiny.packed_file(path, template=tiny.TEMPLATE)
+
+
 @pytest.fixture
 def read_bytes(tmp_path):
     def call(data):
@@ -51,8 +57,8 @@ def test_packing_follows_the_specification_and_round_trips(rows, columns, bits):
     assert np.array_equal(unpack_planes(planes, rows, columns), codes)
 
 
-def test_stock_safetensors_reads_the_same_tensors_and_signs_are_aligned(chat_file):
-    ours, theirs = read(chat_file), load_file(chat_file)
+def test_stock_safetensors_reads_the_same_tensors_and_signs_are_aligned(factors_file):
+    ours, theirs = read(factors_file), load_file(factors_file)
     assert {name for name in theirs if not name.startswith("asset:")} == ours.tensors.keys()
     assert zlib.decompress(theirs["asset:chat_template.jinja"]).decode() == tiny.TEMPLATE
     for name, array in ours.tensors.items():
@@ -60,8 +66,8 @@ def test_stock_safetensors_reads_the_same_tensors_and_signs_are_aligned(chat_fil
         assert array.dtype != np.uint8 or array.ctypes.data % 64 == 0
 
 
-def test_any_flipped_bit_or_cut_is_refused(chat_file, read_bytes):
-    data, random = chat_file.read_bytes(), np.random.default_rng(0)
+def test_any_flipped_bit_or_cut_is_refused(factors_file, read_bytes):
+    data, random = factors_file.read_bytes(), np.random.default_rng(0)
     header_end = 8 + int.from_bytes(data[:8], "little")
     places = [
         *range(12),
@@ -77,8 +83,8 @@ def test_any_flipped_bit_or_cut_is_refused(chat_file, read_bytes):
                 read_bytes(variant)
 
 
-def test_each_kind_of_damage_is_named(chat_file, read_bytes, tmp_path):
-    data = chat_file.read_bytes()
+def test_each_kind_of_damage_is_named(factors_file, read_bytes, tmp_path):
+    data = factors_file.read_bytes()
     save_file({"weight": np.zeros(4, np.float32)}, tmp_path / "plain")
     first = 8 + int.from_bytes(data[:8], "little")
     for damaged, kind, words in [
@@ -113,9 +119,9 @@ def test_each_kind_of_damage_is_named(chat_file, read_bytes, tmp_path):
     ],
 )
 def test_a_false_manifest_is_refused_even_with_good_checksums(
-    chat_file, read_bytes, path, value, words
+    factors_file, read_bytes, path, value, words
 ):
-    header, manifest, body = split_file(chat_file.read_bytes())
+    header, manifest, body = split_file(factors_file.read_bytes())
     place = manifest
     for key in path[:-1]:
         place = place[key]
@@ -133,23 +139,23 @@ def test_frequent_rows_must_lie_in_the_table(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_an_asset_cannot_inflate_past_its_limit(chat_file, monkeypatch):
+def test_an_asset_cannot_inflate_past_its_limit(factors_file, monkeypatch):
     monkeypatch.setattr(reader, "MAX_ASSET_BYTES", 1000)
     with pytest.raises(ManifestError, match="above 1,000 bytes"):
-        read(chat_file)
+        read(factors_file)
 
 
-def test_a_short_fuzz_finds_only_named_errors(chat_file, tmp_path):
+def test_a_short_fuzz_finds_only_named_errors(factors_file, tmp_path):
     filtered = tiny.packed_file(tmp_path / "m.sqpk", stages=0)
-    outcomes = fuzz([chat_file.read_bytes(), filtered.read_bytes()], range(300))
+    outcomes = fuzz([factors_file.read_bytes(), filtered.read_bytes()], range(300))
     assert outcomes["ran"] > 10 and outcomes["ManifestError"] > 10
 
 
-def test_a_full_disk_leaves_the_earlier_file(chat_file, tmp_path, monkeypatch):
+def test_a_full_disk_leaves_the_earlier_file(factors_file, tmp_path, monkeypatch):
     def full(_descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    file, path = read(chat_file), tmp_path / "m.sqpk"
+    file, path = read(factors_file), tmp_path / "m.sqpk"
     path.write_bytes(b"earlier")
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(ShamanQError, match="No space left"):
@@ -157,12 +163,12 @@ def test_a_full_disk_leaves_the_earlier_file(chat_file, tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"earlier"
 
 
-def test_a_kill_leaves_the_earlier_file(chat_file, tmp_path):
+def test_a_kill_leaves_the_earlier_file(factors_file, tmp_path):
     (tmp_path / "m.sqpk").write_bytes(b"earlier")
     script = f"""
 import os, pathlib
 from shamanq_formats import reader, writer
-file = reader.read({str(chat_file)!r})
+file = reader.read({str(factors_file)!r})
 os.fsync = lambda _: os.kill(os.getpid(), 9)
 writer.write(pathlib.Path("m.sqpk"), file.manifest, file.tensors, file.assets)
 """

@@ -1,7 +1,8 @@
 """Keep what users write from becoming control tokens, which only the template may write.
 
-Before rendering, a secret number breaks up each marker in the messages. What is whole afterwards
-is the template's. A second tokenizer knows those by other names, so the mended markers stay text.
+Before the template is rendered, a secret number is inserted into each marker in the messages. So
+any marker that is whole afterwards came from the template. Those are renamed, the number is taken
+out again, and a second tokenizer that knows only the new names encodes the users' markers as text.
 """
 
 import json
@@ -20,9 +21,11 @@ _NOTHING = "(?!)"
 
 class ControlTokens:
     def __init__(self, vocabulary: Vocabulary, template: str, markers: Collection[str]) -> None:
-        """They are the added tokens that are special or look it, and the tags that are in use."""
-        self._vocabulary, named = vocabulary, "\0".join([template, *markers])
-        self._break, self._alias = (str(10**24 + secrets.randbelow(10**24)) for _ in range(2))
+        """Control tokens are the added tokens that are special, or that look like a tag in use."""
+        self._vocabulary = vocabulary
+        named = "\0".join([template, *markers])
+        self._break = _secret_number()
+        self._alias = _secret_number()
 
         def is_tag(text: str) -> bool:
             return text.startswith("<|") or (text[0] in "<[" and text in named)
@@ -35,12 +38,13 @@ class ControlTokens:
         self._texts = {row: text for text, row in self._rows.items()}
 
     def broken(self, value: Any, but: Collection[str] = ()) -> Any:
-        """Return messages or tools with every marker in their texts broken up, `but` these."""
+        """Return messages or tools in which every marker is broken up, except those in `but`."""
         texts: list[str] = []
         _mapped(value, texts.append)
-        if (found := self._markers_in("\0".join(texts), but)) == _NOTHING:
+        pattern = self._markers_in("\0".join(texts), but)
+        if pattern == _NOTHING:
             return value
-        starts = re.compile(f"(?={found}).", re.DOTALL)
+        starts = re.compile(f"(?={pattern}).", re.DOTALL)
         return _mapped(value, lambda text: starts.sub(lambda first: first[0] + self._break, text))
 
     def mended(self, text: str) -> str:
@@ -48,7 +52,8 @@ class ControlTokens:
 
     def encode(self, text: str, *, add_special: bool) -> list[int]:
         """Tokenize a prompt that was rendered from `broken` messages."""
-        markers, vocabulary = re.compile(self._markers_in(text)), self._vocabulary
+        markers = re.compile(self._markers_in(text))
+        vocabulary = self._vocabulary
         before, after = vocabulary.added_around() if add_special else ([], [])
         if self._break not in text:
             ids = vocabulary.encode(text, add_special=False)
@@ -66,12 +71,14 @@ class ControlTokens:
             return [piece.id for run in pieces for piece in run]
 
         ids = vocabulary.encode(text, add_special=False, tokenizer=tokenizer)
-        return before + vocabulary.checked([own for row in ids for own in rows_of(row)]) + after
+        true_ids = [true_row for row in ids for true_row in rows_of(row)]
+        return before + vocabulary.checked(true_ids) + after
 
     def _markers_in(self, text: str, but: Collection[str] = ()) -> str:
-        """Return a pattern for those that occur. Some tokenizers have thousands."""
-        found = sorted((m for m in self._rows if m in text and m not in but), key=len, reverse=True)
-        return "|".join(map(re.escape, found)) or _NOTHING
+        """Return a pattern for only the markers in `text`, since some tokenizers have thousands."""
+        markers = [marker for marker in self._rows if marker in text and marker not in but]
+        markers.sort(key=len, reverse=True)
+        return "|".join(map(re.escape, markers)) or _NOTHING
 
     def _alias_of(self, marker: str) -> str:
         return f"<{self._alias}-{self._rows[marker]}>" if marker in self._rows else marker
@@ -88,7 +95,12 @@ class ControlTokens:
         return tokenizer, {row: rows[token.content] for row, token in added}
 
 
+def _secret_number() -> str:
+    return str(10**24 + secrets.randbelow(10**24))
+
+
 def _mapped(value: Any, change: Callable[[str], Any]) -> Any:
+    """Apply `change` to every string in nested lists and mappings."""
     if isinstance(value, Mapping):
         return {_mapped(key, change): _mapped(inner, change) for key, inner in value.items()}
     if isinstance(value, list | tuple):

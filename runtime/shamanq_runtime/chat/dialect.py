@@ -1,4 +1,4 @@
-"""What a chat template can take, found by trying it, and chats put into that shape."""
+"""Probe what a chat template accepts, and reshape chats to suit it."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,14 +12,17 @@ EFFORTS = "minimal", "low", "medium", "high", "xhigh", "max"
 
 
 class Dialect:
-    """Templates refuse or silently drop a second system message, or two user messages in a row."""
+    """Many templates refuse or drop a second system message, or two user messages in a row."""
 
     def __init__(self, template: "ChatTemplate") -> None:
         self._template = template
         self._shown: dict[str, bool] = {}
 
     def turns(self, messages: Messages) -> Messages:
-        """A late system message stays in its place, so that the prompt before it stays cached."""
+        """Merge or relabel the messages that the template would not show.
+
+        A late system message keeps its position, so that the prompt before it stays cached.
+        """
         if len(messages) == 1 or not self._shows("user"):  # the other probes would tell nothing
             return messages
         turns: list[Json] = []
@@ -39,13 +42,15 @@ class Dialect:
             return wanted
         if wanted == "none":
             return None
-        at, levels = EFFORTS.index(wanted), [level for level in self._efforts if level != "none"]
-        return min(levels, key=lambda level: abs(EFFORTS.index(level) - at), default=None)
+        position = EFFORTS.index(wanted)
+        levels = [level for level in self._efforts if level != "none"]
+        return min(levels, key=lambda level: abs(EFFORTS.index(level) - position), default=None)
 
     @cached_property
     def _efforts(self) -> list[str]:
-        """The highest first, so that it wins a tie."""
-        chat, levels = [{"role": "user", "content": "probe"}], [*reversed(EFFORTS), "none"]
+        """The levels that the template accepts. The highest is first, so that it wins a tie."""
+        chat = [{"role": "user", "content": "probe"}]
+        levels = [*reversed(EFFORTS), "none"]
         return [level for level in levels if self._rendered(chat, level) is not None]
 
     def _takes_system(self, after: Messages) -> bool:

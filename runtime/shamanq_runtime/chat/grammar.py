@@ -9,8 +9,8 @@ from .schemas import enforceable, unwrapped
 from .tool_forms import MARKERS
 from .tools import ToolUse
 
-# Fixed spacing, or a weak model fills its reply with blanks. It also outranks a schema's own
-# options, one of which would let unknown keywords pass.
+# The spacing is fixed, or a weak model fills its reply with blanks. These options also override
+# a schema's own, one of which would let unknown keywords pass.
 _OPTIONS = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": "}
 _MARKER = re.compile(f"({'|'.join(map(re.escape, MARKERS))})")
 
@@ -22,19 +22,24 @@ def grammar_of(
     *,
     after_reasoning: bool,
 ) -> str | None:
-    """With a schema and tools to choose from, the reply may be either."""
+    """Return the grammar, or None for free text. With a schema and tools, it allows either."""
     is_forced = bool(use and use.is_forced)
     if schema is None and not is_forced:
         return None
 
     def literal(text: str) -> str:
-        parts = [(part, id_of(part) if part in MARKERS else None) for part in _MARKER.split(text)]
-        return " ".join(json.dumps(p) if i is None else f"<[{i}]>" for p, i in parts if p)
+        """Write a text in Lark. A marker that is one token must be named by its id."""
+        parts = []
+        for part in filter(None, _MARKER.split(text)):
+            token = id_of(part) if part in MARKERS else None
+            parts.append(json.dumps(part) if token is None else f"<[{token}]>")
+        return " ".join(parts)
 
     choices = [] if is_forced else [("", _json_rule(unwrapped(schema)), "")]
     for name, arguments in use.schemas.items() if use else ():
         assert use
-        before, after = use.form.before_arguments.replace("NAME", name), use.form.after_arguments
+        before = use.form.before_arguments.replace("NAME", name)
+        after = use.form.after_arguments
         choices.append(
             (literal(before), _json_rule({"type": "object", **arguments}), literal(after))
         )

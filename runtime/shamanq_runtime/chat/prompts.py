@@ -26,12 +26,13 @@ class ChatPrompt:
     ids: list[int]
     use: ToolUse | None = None
     reasoning_closer: str | None = None  # if the reply begins inside its reasoning
-    opens_reply: bool = False  # the new text is a message of its own, and no continuation
+    opens_reply: bool = False  # the new text starts a message, and does not continue one
 
 
 class Prompter:
     def __init__(self, assets: Mapping[str, str], vocabulary: Vocabulary) -> None:
-        self._source, self._vocabulary = assets.get("chat_template.jinja"), vocabulary
+        self._source = assets.get("chat_template.jinja")
+        self._vocabulary = vocabulary
         self._for_tools = assets.get(_TEMPLATE_FOR_TOOLS) or self._source or ""
         self._form = form_of(self._for_tools)
         self.can_think = "enable_thinking" in (self._source or "")
@@ -56,7 +57,8 @@ class Prompter:
         return self._controls.encode(self._controls.broken(text), add_special=add_special)
 
     def _prompt_text(self, messages: Messages, options: Options) -> tuple[str, ToolUse | None]:
-        messages, use = _checked(messages), tool_use(options, self._form)
+        messages = _checked(messages)
+        use = tool_use(options, self._form)
         if not self._form:
             messages = as_plain_turns(messages, use)
         is_constrained = options.get("json_schema") is not None or bool(use and use.is_forced)
@@ -75,11 +77,12 @@ class Prompter:
         text = self._render(self._as_text(messages), switches, tools, goes_on=goes_on)
         if is_constrained and thinking and self.can_think and not open_reasoning(text):
             # The constraint begins where the reasoning ends, so there must be some.
-            text += next((f"{o}\n" for o in REASONING if o in (self._source or "")), "")
+            openers = [opener for opener in REASONING if opener in (self._source or "")]
+            text += f"{openers[0]}\n" if openers else ""
         return text, use
 
     def newest_turns(self, messages: Messages, options: Options, room: int) -> Messages:
-        """Drop the oldest turns, but never the system's or the last, until the prompt has room."""
+        """Drop the oldest turns until the prompt fits. The system message and last turn stay."""
         system = list(messages[:1]) if messages[0]["role"] == "system" else []
         starts = [len(system), *[i for i, m in enumerate(messages) if m["role"] == "user"][1:]]
 
@@ -90,12 +93,16 @@ class Prompter:
         return [*system, *messages[starts[first] :]]
 
     def _as_text(self, messages: Messages) -> Messages:
-        """Templates look for the reasoning in the model's own earlier replies."""
+        """Break up the markers in messages, so that they stay text.
+
+        The model's own replies keep their reasoning markers, since templates look for those.
+        """
         replies = [m["content"] if m["role"] == "assistant" else None for m in messages]
-        both = self._controls.broken(messages), self._controls.broken(replies, _REASONING_MARKERS)
+        broken_messages = self._controls.broken(messages)
+        broken_replies = self._controls.broken(replies, but=_REASONING_MARKERS)
         return [
-            m if rendered is None else {**m, "content": rendered}
-            for m, rendered in zip(*both, strict=True)
+            message if reply is None else {**message, "content": reply}
+            for message, reply in zip(broken_messages, broken_replies, strict=True)
         ]
 
     def _template(self, source: str) -> tuple["ChatTemplate", Dialect]:
@@ -138,6 +145,6 @@ def _checked(messages: Messages) -> Messages:
 
 
 def _as_plain_text(messages: Messages) -> str:
-    """For a base model: each turn starts a line, and the replies run on from it."""
+    """Render a chat for a base model: a user's turn starts a line, and the reply continues it."""
     parts = [("" if m["role"] == "assistant" else "\n") + m["content"] for m in messages]
     return "".join(parts).removeprefix("\n")

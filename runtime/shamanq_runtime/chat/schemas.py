@@ -35,26 +35,33 @@ def enforceable(schema: Any, place: str = "") -> Any:
     """Return a schema that allows the same values. `place` is its path, for messages."""
     if not isinstance(schema, Mapping):
         return schema
-    own = dict(schema)
+    result = dict(schema)
     for key, value in schema.items():
         if key in _ONE:
-            own[key] = enforceable(value, f"{place}/{key}")
+            result[key] = enforceable(value, f"{place}/{key}")
         elif key in _LISTS and isinstance(value, list):
-            own[key] = [enforceable(part, f"{place}/{key}/{i}") for i, part in enumerate(value)]
+            result[key] = [enforceable(part, f"{place}/{key}/{i}") for i, part in enumerate(value)]
         elif key in _MAPS and isinstance(value, Mapping):
-            own[key] = {name: enforceable(v, f"{place}/{key}/{name}") for name, v in value.items()}
-    if _NOT_REGULAR.search(str(own.get("pattern"))):
+            result[key] = {
+                name: enforceable(v, f"{place}/{key}/{name}") for name, v in value.items()
+            }
+    if _NOT_REGULAR.search(str(result.get("pattern"))):
         raise RequestError(
             f"The schema cannot be enforced: the pattern at {place or '/'} looks ahead or back, "
             "which a grammar cannot. Write it without that."
         )
-    if version := re.fullmatch("uuid([1-8])", str(own.get("format"))):
-        own |= {"format": "uuid", "pattern": own.get("pattern") or _UUID.replace("V", version[1])}
-    elif own.get("format") in ("date-time", "time"):
-        own.setdefault("pattern", _NO_LEAP_SECOND)
-    elif own.get("format") in _ANY_TEXT:
-        del own["format"]
-    return _without_property_names(own) if isinstance(own.get("propertyNames"), Mapping) else own
+    if version := re.fullmatch("uuid([1-8])", str(result.get("format"))):
+        result["format"] = "uuid"
+        result["pattern"] = result.get("pattern") or _UUID.replace("V", version[1])
+    elif result.get("format") in ("date-time", "time"):
+        result.setdefault("pattern", _NO_LEAP_SECOND)
+    elif result.get("format") in _ANY_TEXT:
+        del result["format"]
+    return (
+        _without_property_names(result)
+        if isinstance(result.get("propertyNames"), Mapping)
+        else result
+    )
 
 
 def _without_property_names(schema: dict[str, Any]) -> dict[str, Any]:
@@ -64,7 +71,8 @@ def _without_property_names(schema: dict[str, Any]) -> dict[str, Any]:
     if not rules:
         return rest
     if not rest.keys() & {"properties", "patternProperties"}:
-        values, closed = rest.get("additionalProperties", True), {"additionalProperties": False}
+        values = rest.get("additionalProperties", True)
+        closed = {"additionalProperties": False}
         if rules.keys() == {"enum"} and isinstance(rules["enum"], list):
             return rest | closed | {"properties": dict.fromkeys(rules["enum"], values)}
         if rules.keys() == {"pattern"}:

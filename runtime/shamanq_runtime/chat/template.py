@@ -18,7 +18,7 @@ from ..options import Json, Messages, RequestError
 
 _MOST_SECONDS = 5.0
 _MOST_CHARACTERS = 1 << 26
-_GIVEN = "messages", "add_generation_prompt", "tools", "documents"
+_RESERVED = "messages", "add_generation_prompt", "tools", "documents"
 
 
 class _GenerationTag(Extension):
@@ -67,12 +67,13 @@ class ChatTemplate:
         opens_reply: bool = True,
     ) -> str:
         options = {name: value for name, value in switches.items() if value is not None}
-        given = dict(zip(_GIVEN, (list(messages), opens_reply, tools, None), strict=True))
-        if taken := options.keys() & given:
+        variables = dict(zip(_RESERVED, (list(messages), opens_reply, tools, None), strict=True))
+        if taken := options.keys() & variables:
             raise RequestError(f"chat_template_kwargs cannot set {min(taken)!r}. Leave it out.")
-        parts, size = [], 0
+        parts = []
+        size = 0
         with _guarded():
-            for part in self._template.generate(options | given):
+            for part in self._template.generate(options | variables):
                 parts.append(part)
                 size += len(part)
                 if size > _MOST_CHARACTERS:
@@ -83,7 +84,8 @@ class ChatTemplate:
 @contextmanager
 def _guarded() -> Iterator[None]:
     """Jinja has no limit on time, so a trace function watches the clock."""
-    deadline, earlier = time.monotonic() + _MOST_SECONDS, sys.gettrace()
+    deadline = time.monotonic() + _MOST_SECONDS
+    earlier = sys.gettrace()
 
     def watch(frame: Any, _event: str, _argument: object) -> Any:
         if time.monotonic() > deadline:

@@ -25,18 +25,23 @@ _BEGUN_JSON = (
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ToolForm:
-    """A forced call has JSON arguments in every form, since only JSON can be held to a schema."""
+    """One family's syntax for a tool call.
+
+    A forced call has JSON arguments in every form, since only JSON can be held to a schema.
+    """
 
     openers: tuple[str, ...]
     closer: str | None  # with none, a call goes on to the next opener or to the end
     read: Callable[[str, Schemas], Calls]  # a whole call's text; raises ValueError
-    begun: Callable[[str, Schemas], Begun]  # the start of one
+    begun: Callable[[str, Schemas], Begun]  # reads a call that is still being written
     before_arguments: str  # with NAME for the tool's
     after_arguments: str
     is_whole_reply: bool = False
 
 
 def loads(text: str) -> Any:
+    """Parse JSON, and refuse NaN and infinities."""
+
     def refuse(word: str) -> NoReturn:
         raise ValueError(word)
 
@@ -47,16 +52,16 @@ def loads(text: str) -> Any:
 
 
 def _from_json(text: str) -> Calls:
-    found = loads(text)
-    calls = found if isinstance(found, list) else [found]
+    parsed = loads(text)
+    calls = parsed if isinstance(parsed, list) else [parsed]
     if not all(isinstance(call, dict) and isinstance(call.get("name"), str) for call in calls):
         raise ValueError(text)
     return [(call["name"], call.get("arguments", call.get("parameters", {}))) for call in calls]
 
 
 def _groups(pattern: str, text: str) -> tuple[str, ...]:
-    if found := re.fullmatch(pattern, text.strip(), re.DOTALL):
-        return found.groups()
+    if match := re.fullmatch(pattern, text.strip(), re.DOTALL):
+        return match.groups()
     raise ValueError(text)
 
 
@@ -89,13 +94,13 @@ def _read_xml(text: str, schemas: Schemas) -> Calls:
 
 
 def _typed(text: str, key: str, schema: Mapping[str, Any]) -> Any:
-    """Strings are written bare, so only the schema tells "3" from 3."""
+    """Parse an argument of the XML form. Strings are bare, so only the schema tells "3" from 3."""
     try:
         value = loads(_PYTHON_WORDS.get(text, text))
     except ValueError:
         return text
     parts = _schemas_of(key, schema)
-    listed = [v for p in parts if isinstance(p.get("enum"), list) for v in p["enum"]]
+    listed = [v for part in parts if isinstance(part.get("enum"), list) for v in part["enum"]]
     listed += [part["const"] for part in parts if "const" in part]
     if text in listed or value in listed:
         return text if text in listed else value
@@ -106,8 +111,10 @@ def _typed(text: str, key: str, schema: Mapping[str, Any]) -> Any:
 
 
 def _schemas_of(key: str, schema: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    owners = (part.get("properties") for part in _parts_of(schema, schema))
-    return [p for o in owners if isinstance(o, dict) for p in _parts_of(o.get(key), schema)]
+    """Return every schema that applies to one property of an object."""
+    owners = [part.get("properties") for part in _parts_of(schema, schema)]
+    properties = [owner.get(key) for owner in owners if isinstance(owner, dict)]
+    return [part for one in properties for part in _parts_of(one, schema)]
 
 
 def _takes_any_text(parts: list[Mapping[str, Any]]) -> bool:
@@ -140,7 +147,7 @@ def _read_gemma(text: str, _schemas: Schemas) -> Calls:
 
 
 def _gemma_as_json(body: str) -> str:
-    """A string that the text leaves open stays open."""
+    """Translate Gemma's arguments into JSON. A string that the text leaves open stays open."""
     if body.startswith('{"'):
         return body
 
@@ -154,8 +161,8 @@ def _gemma_as_json(body: str) -> str:
 
 
 def _name_and_rest(pattern: str, text: str) -> Begun:
-    found = re.match(pattern, text, re.DOTALL)
-    return (found[1], found[2]) if found else None
+    match = re.match(pattern, text, re.DOTALL)
+    return (match[1], match[2]) if match else None
 
 
 def _begun_json(text: str, _schemas: Schemas) -> Begun:
@@ -169,16 +176,18 @@ def _begun_mistral(text: str, schemas: Schemas) -> Begun:
 
 def _begun_gemma(text: str, _schemas: Schemas) -> Begun:
     certain = text[: certain_length(text, [_GEMMA_QUOTE])]
-    found = _name_and_rest(r"<\|tool_call>call:([^{]+)(\{.*)", certain)
-    return found and (found[0], _gemma_as_json(found[1]))
+    begun = _name_and_rest(r"<\|tool_call>call:([^{]+)(\{.*)", certain)
+    return begun and (begun[0], _gemma_as_json(begun[1]))
 
 
 def _begun_xml(text: str, schemas: Schemas) -> Begun:
-    found = _name_and_rest(r"<tool_call>\s*<function=([^>]+)>\s*([{<].*)", text)
-    if found is None or found[1].startswith("{"):
-        return found
-    (name, body), schema = found, schemas.get(found[0], {})
-    members, end = [], 0
+    begun = _name_and_rest(r"<tool_call>\s*<function=([^>]+)>\s*([{<].*)", text)
+    if begun is None or begun[1].startswith("{"):
+        return begun
+    name, body = begun
+    schema = schemas.get(name, {})
+    members = []
+    end = 0
     for whole in _PARAMETER.finditer(body):
         members.append(json.dumps({whole[1]: _typed(whole[2], whole[1], schema)})[1:-1])
         end = whole.end()
@@ -240,7 +249,7 @@ _LLAMA3 = ToolForm(
     after_arguments="}",
     is_whole_reply=True,
 )
-# Under a template that knows no tools.
+# For a template that knows no tools.
 PLAIN = ToolForm(
     openers=('{"name"',),
     closer=None,

@@ -28,7 +28,7 @@ class ToolUse:
 
 
 def tool_use(options: Options, form: ToolForm | None) -> ToolUse | None:
-    """None if the reply is to be text. `form` is the template's, if it has one."""
+    """Return None if no tool may be called. `form` is the template's, if it has one."""
     offered = [*map(_checked, options.get("tools") or ())]
     schemas = {tool["function"]["name"]: tool["function"]["parameters"] for tool in offered}
     match choice := options.get("tool_choice") or "auto":
@@ -58,7 +58,7 @@ def _name_of(tool: object) -> str:
 
 
 def _checked(tool: object) -> Json:
-    """With the fields that templates take for granted."""
+    """Check a tool, and fill in the fields that templates take for granted."""
     match tool:
         case {"type": "function", "function": {"name": str(name)} as function} if _NAME.fullmatch(
             name
@@ -74,7 +74,10 @@ def _checked(tool: object) -> Json:
 
 
 def with_parsed_calls(message: Json) -> dict[str, Any]:
-    """Templates take arguments as an object, and many take any `tool_calls` key for a call."""
+    """Parse the arguments of a message's calls, since templates want them as objects.
+
+    An empty `tool_calls` is removed: many templates take the key alone for a call.
+    """
     plain = {key: value for key, value in message.items() if key != "tool_calls"}
     try:
         calls = [
@@ -101,9 +104,9 @@ def _parsed(arguments: Any) -> dict[str, Any]:
 
 
 def as_plain_turns(messages: Messages, use: ToolUse | None) -> list[Json]:
-    """For a template that would drop tools, calls and results, or refuse them.
+    """Rewrite tools, calls and results as plain text, for a template that knows no tools.
 
-    A turn reads the same when later ones follow it, so that a chat's prompt stays cached.
+    A turn's text does not depend on later turns, so that a chat's prompt stays cached.
     """
     turns: list[dict[str, Any]] = []
     for is_result, group in groupby(messages, lambda message: message["role"] == "tool"):
@@ -120,19 +123,20 @@ def as_plain_turns(messages: Messages, use: ToolUse | None) -> list[Json]:
 
 
 def _described(function: Json) -> str:
-    """A small model copies a tool that is given as one JSON object, and that reads as a call."""
+    """Describe a tool in prose. A small model would copy a JSON object, which reads as a call."""
     about = str(function["description"]).removesuffix(".")
     schema = json.dumps(function["parameters"], ensure_ascii=False)
     return f"{function['name']}: {about}. Arguments: {schema}"
 
 
 def _without_calls(message: Json) -> dict[str, Any]:
-    """As JSON, a call would be copied into the reply that should follow its result."""
+    """Put a message's calls into words. A small model would copy JSON into its next reply."""
     calls = [_in_words(**call["function"]) for call in message.get("tool_calls", ())]
     turn = {key: value for key, value in message.items() if key != "tool_calls"}
     return turn | {"content": "\n".join(filter(None, [turn["content"], *calls]))}
 
 
 def _in_words(name: str, arguments: Json) -> str:
-    given = ", ".join(f"{key} {json.dumps(v, ensure_ascii=False)}" for key, v in arguments.items())
-    return f"Let me ask the tool {name}{f', with {given}' if given else ''}."
+    values = [f"{key} {json.dumps(value, ensure_ascii=False)}" for key, value in arguments.items()]
+    details = f", with {', '.join(values)}" if values else ""
+    return f"Let me ask the tool {name}{details}."

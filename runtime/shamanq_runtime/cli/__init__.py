@@ -152,20 +152,19 @@ def bench(
 @json_option
 def info(as_json: bool) -> None:
     """Print what a bug report needs: versions, the machine, and each back end's state."""
-    found = installation()
+    facts = installation()
     if as_json:
-        print_json(found)
+        print_json(facts)
         return
-    lines = {name: version or "not installed" for name, version in found["versions"].items()}
-    lines["files"] = f"format versions 1 to {found['format_version']}"
-    lines["system"] = found["system"]
-    memory = format_size(found["memory_bytes"])
-    lines["machine"] = f"{found['processor']}, {found['threads']} threads, {memory}"
-    for name, state in found["backends"].items():
+    lines = {name: version or "not installed" for name, version in facts["versions"].items()}
+    lines["files"] = f"format versions 1 to {facts['format_version']}"
+    lines["system"] = facts["system"]
+    memory = format_size(facts["memory_bytes"])
+    lines["machine"] = f"{facts['processor']}, {facts['threads']} threads, {memory}"
+    for name, state in facts["backends"].items():
         verdict = "available" if state["available"] else "not available"
-        verdict = (
-            "the default" if name == found["default_backend"] and state["available"] else verdict
-        )
+        if state["available"] and name == facts["default_backend"]:
+            verdict = "the default"
         lines[f"--backend {name}"] = f"{verdict}: {state['detail']}"
     for name, text in lines.items():
         click.echo(printable(f"{name:20} {text}"))

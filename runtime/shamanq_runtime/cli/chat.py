@@ -47,7 +47,9 @@ Ctrl-C ends a reply. Begin with // to send a line that begins with /."""
 
 class Chat:
     def __init__(self, model: Model, system: str | None, options: dict[str, Any]) -> None:
-        self._model, self._system, self._options = model, system, options
+        self._model = model
+        self._system = system
+        self._options = options
         self._turns: list[dict[str, Any]] = []
 
     def run(self) -> None:
@@ -64,7 +66,8 @@ class Chat:
                 return
             try:
                 if text.startswith("/") and not text.startswith("//"):
-                    self._command(*text.strip().partition(" ")[::2])
+                    name, _, argument = text.strip().partition(" ")
+                    self._command(name, argument)
                 else:
                     self._reply(text.removeprefix("/"))
             except ShamanQError as error:
@@ -89,10 +92,10 @@ class Chat:
         screen.end_part()
         if pieces:
             reply = gather(pieces)
-            thought = (
-                {"reasoning_content": reply.reasoning_content} if reply.reasoning_content else {}
-            )
-            self._turns += [question, {"role": "assistant", "content": reply.text, **thought}]
+            answer = {"role": "assistant", "content": reply.text}
+            if reply.reasoning_content:
+                answer["reasoning_content"] = reply.reasoning_content
+            self._turns += [question, answer]
             ending = {"length": ", cut at the limit", None: ", interrupted"}
             speed = f"{pieces[-1].tokens_per_s:.1f} tokens/s"
             say(f"[{len(pieces)} tokens, {speed}{ending.get(pieces[-1].finish_reason, '')}]")
@@ -129,14 +132,12 @@ class Chat:
             case "/set", "":
                 for key in _SETTINGS:
                     value = self._options.get(key)
-                    value = (
-                        getattr(self._model._generator.sampling, key, None)
-                        if value is None
-                        else value
-                    )
+                    if value is None:
+                        value = getattr(self._model._generator.sampling, key, None)
                     say(f"{key} {'none' if value is None else value}")
             case "/set", setting:
-                self._set(*setting.replace("=", " ").partition(" ")[::2])
+                key, _, text = setting.replace("=", " ").partition(" ")
+                self._set(key, text)
             case _:
                 say(f"Cannot do {name} {argument}".rstrip() + ". /help lists the commands.")
 
@@ -148,7 +149,8 @@ class Chat:
         try:
             changed: dict[str, Any] = self._options | {name: int(text) if is_whole else float(text)}
         except ValueError:
-            raise ShamanQError(f"{name} needs a {'whole ' * is_whole}number.") from None
+            kind = "whole number" if is_whole else "number"
+            raise ShamanQError(f"{name} needs a {kind}.") from None
         self._model.stream("", **changed)  # it checks the options at once, and runs nothing yet
         self._options = changed
         say(f"{name} is {changed[name]}.")
@@ -183,10 +185,11 @@ class Chat:
 
 
 class _Screen:
-    """Reasoning is dimmed on a terminal. In a pipe it goes to standard error, and nothing wraps."""
+    """Prints a reply. Reasoning is dimmed on a terminal, and goes to standard error in a pipe."""
 
     def __init__(self) -> None:
-        self._is_terminal, self._is_reasoning = sys.stdout.isatty(), False
+        self._is_terminal = sys.stdout.isatty()
+        self._is_reasoning = False
         self._wrapper = WordWrapper(shutil.get_terminal_size().columns - 1)
 
     def show(self, piece: Piece) -> None:
@@ -210,6 +213,7 @@ class _Screen:
 
 
 def _entries(next_line: Callable[[str], str]) -> Iterator[str]:
+    """Yield what the user enters: a line, or the lines between two fences."""
     while True:
         lines: list[str] = []
         try:

@@ -33,8 +33,8 @@ def complete_path(_context: object, _parameter: object, begun: str) -> list[Comp
 
 
 def printable(text: str) -> str:
-    """Control characters are spelled out, so that no text can drive the terminal."""
-    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+    """Spell out control characters, so that no text can drive the terminal."""
+    return _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
 
 
 def piped_input() -> io.TextIOWrapper:

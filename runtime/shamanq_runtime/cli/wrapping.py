@@ -8,7 +8,9 @@ class WordWrapper:
     """A word is held until it ends, or until it is as wide as a line."""
 
     def __init__(self, width: int) -> None:
-        self._width, self._column, self._held = width, 0, ""
+        self._width = width
+        self._column = 0
+        self._held = ""
 
     def push(self, text: str) -> str:
         words = re.findall(r"\n|[^\S\n]*\S+|[^\S\n]+", self._held + text)
@@ -23,11 +25,14 @@ class WordWrapper:
             self._column = 0
             return word
         if self._column and self._column + _width_of(word) > self._width:
-            self._column, word = _width_of(word.lstrip()), f"\n{word.lstrip()}"
+            word = word.lstrip()
+            self._column = _width_of(word)
+            word = f"\n{word}"
         else:
             self._column += _width_of(word)
         return word
 
 
 def _width_of(text: str) -> int:
-    return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in text)
+    """Count a terminal's columns, of which a wide or full-width character takes two."""
+    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in text)

@@ -1,4 +1,4 @@
-"""One text on an engine, for scoring."""
+"""Run one text on an engine, to score it."""
 
 from collections.abc import Sequence
 

@@ -12,14 +12,14 @@ Logits = NDArray[np.float32]
 
 
 class Cache(Protocol):
-    length: int  # tokens. It stays true if a run is interrupted, and may then be lower than before
+    length: int  # in tokens. It stays valid after an interrupted run, which may lower it
 
     def reusable(self, length: int) -> int:
-        """How many of the first `length` tokens are left when it is cut back that far."""
+        """Return how many of the first `length` tokens can be kept when it is cut back."""
         ...
 
     def prefix(self, length: int) -> "Cache":
-        """A cache of the first reusable(length) tokens. This one stays as it is."""
+        """Return a cache of the first `reusable(length)` tokens. This one is not changed."""
         ...
 
 
@@ -34,7 +34,7 @@ class Shortlist:
 
 @dataclass(frozen=True, slots=True)
 class Draft:
-    """A guess at a token, and what is needed of the logits that would follow it."""
+    """A guessed token, and the shortlist for the logits that would follow it."""
 
     token: int
     shortlist: Shortlist | None = None
@@ -43,25 +43,25 @@ class Draft:
 class DeviceSampling(Protocol):
     """A sequence's sampler, for an engine that can draw the next token where the logits are."""
 
-    steps: int  # tokens that it has been given
+    steps: int  # the tokens that it has drawn
 
     @property
     def most_candidates(self) -> int:
-        """0 if there is no bound."""
+        """How many of the highest logits can be drawn, or 0 for any."""
         ...
 
     def numbers(self) -> tuple[float, ...]:
-        """Temperature (0 is greedy), top-k, top-p, min-p, the three penalties, a uniform number."""
+        """Return temperature, top-k, top-p, min-p, the three penalties and a random number."""
         ...
 
     def history(self, rows: int) -> tuple[Logits, Logits, NDArray[np.bool_]]:
-        """For each row: its bias, how often it was drawn, and whether the text holds it."""
+        """Return each token's bias, how often it was drawn, and whether the text holds it."""
         ...
 
 
 @dataclass(frozen=True, slots=True)
 class Span:
-    """Tokens that follow those in the cache, which no other span of the batch may have."""
+    """Tokens that follow those in a cache. No two spans of a batch may share a cache."""
 
     cache: Any  # from the same engine
     ids: Sequence[int]
@@ -75,8 +75,8 @@ class Span:
 @dataclass(frozen=True, slots=True)
 class Scores:
     logits: Logits  # [scored, vocabulary], or one for each of `rows`
-    rows: NDArray[np.int32] | None = None  # ascending, if the engine took up the shortlist
-    token: int | None = None  # if it took up the sampler, in place of logits; -1 if none was finite
+    rows: NDArray[np.int32] | None = None  # ascending, if the engine used the shortlist
+    token: int | None = None  # if the engine sampled, in place of logits; -1 if none was finite
     after_drafts: Sequence["Scores"] = ()
 
 
@@ -88,7 +88,7 @@ class Engine(Protocol):
     chunk: int  # prompt tokens that are worth running between two decode steps
 
     def new_cache(self, *, exact: bool = False) -> Cache:
-        """An `exact` sequence gets none of the engine's shortcuts."""
+        """Start a sequence. An `exact` one gets none of the engine's shortcuts."""
         ...
 
     def run(self, spans: Sequence[Span]) -> list[Scores]:
@@ -101,7 +101,7 @@ class DraftingEngine(Protocol):
     """Scores drafts bit for bit as it would one at a time. They join a cache only when kept."""
 
     def room_for_drafts(self, cache: Any) -> int:
-        """How many may follow the cache's next token."""
+        """Return how many drafts may follow the cache's next token."""
         ...
 
     def keep_drafts(self, cache: Any, count: int) -> None:

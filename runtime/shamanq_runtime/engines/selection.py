@@ -3,6 +3,7 @@
 import ctypes
 import logging
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TypeVar, get_args
@@ -38,7 +39,7 @@ def open_engine(
     *,
     exact: bool = False,
 ) -> Engine:
-    """`exact` turns off every shortcut of the native engine, the 8-bit cache included."""
+    """Open the best engine. `exact` turns off the native one's shortcuts and its 8-bit cache."""
     engine = _open(file, backend, threads, context, kv_bits, exact=exact)
     config = file.manifest.config
     switch = switch_of(config)
@@ -52,14 +53,19 @@ def expected_cache(
     file: PackedFile, backend: Backend, context: int | None, kv_bits: int | None
 ) -> tuple[int, int]:
     """Return the context that an engine would get, and about how many bytes its KV cache takes."""
-    limit, is_native = _checked_limit(file, context), resolve_backend(backend) == "cpu"
+    limit = _checked_limit(file, context)
+    is_native = resolve_backend(backend) == "cpu"
     usual = context or min(limit, USUAL_CONTEXT)
     try:
         plan = architecture_of(file)
     except UnsupportedError:
         return usual, 0
-    bits = kv_bits or DEFAULT_KV_BITS if is_native else 16
-    length = context or _default_context(plan, limit, bits) if is_native else usual
+    if is_native:
+        bits = kv_bits or DEFAULT_KV_BITS
+        length = context or _default_context(plan, limit, bits)
+    else:
+        bits = 16
+        length = usual
     with blaming_the_file():
         return length, bytes_of_context(plan, length, bits)
 
@@ -89,13 +95,13 @@ def _open(
         raise ShamanQError(f"kv_bits must be 8 or 16, not {kv_bits!r}.")
     limit = _checked_limit(file, context)
     engine: Engine | None = None
+    torch_context = context or min(limit, USUAL_CONTEXT)
     if wanted != "cpu":
-        given = file, wanted, threads, context or min(limit, USUAL_CONTEXT)
-        engine = (
-            checked_on_gpu(lambda: _on_torch(*given, checks=True))
-            if backend == "auto"
-            else _on_torch(*given)
-        )
+        open_wanted = partial(_on_torch, file, wanted, threads, torch_context)
+        if backend == "auto":
+            engine = checked_on_gpu(partial(open_wanted, checks=True))
+        else:
+            engine = open_wanted()
     if engine is None:
         try:
             bits = kv_bits or (16 if exact else DEFAULT_KV_BITS)
@@ -105,7 +111,7 @@ def _open(
             _hand_over(f"The native engine lacks {reason}")
     if kv_bits == 8:
         _log.warning("Only the native engine has an 8-bit cache; this one keeps its full width.")
-    return engine or _on_torch(file, "cpu", threads, context or min(limit, USUAL_CONTEXT))
+    return engine or _on_torch(file, "cpu", threads, torch_context)
 
 
 def _on_torch(
@@ -118,8 +124,9 @@ def _on_torch(
         from .gpu.engine import GpuEngine
 
         try:
-            engine = GpuEngine(file, on := Device.here(), context)
-            if on.device.type == "cuda":  # the interpreter compiles nothing
+            device = Device.here()
+            engine = GpuEngine(file, device, context)
+            if device.device.type == "cuda":  # the interpreter compiles nothing
                 engine.warm_up()
         except UnsupportedError as reason:
             _hand_over(f"The GPU engine lacks {reason}")
@@ -141,7 +148,7 @@ def _hand_over(reason: str) -> None:
 
 
 def checked_on_gpu(make: Callable[[], _Made]) -> _Made | None:
-    """For `auto`: None, with a warning, if the GPU cannot be trusted with the work."""
+    """Return `make()` if the GPU passes its self-test. Otherwise warn, and return None."""
     try:
         from .gpu.device import Device
         from .gpu.self_test import check_products
@@ -168,11 +175,11 @@ def resolve_backend(backend: Backend) -> Backend:
 
 
 def trusted_backend(backend: Backend) -> Backend:
-    """As `resolve_backend`, but a GPU that `auto` finds must pass its checks."""
-    found = resolve_backend(backend)
-    if backend == "auto" and found == "triton":
-        return found if checked_on_gpu(lambda: True) else "cpu"
-    return found
+    """Like `resolve_backend`, but a GPU that `auto` finds must pass its self-test."""
+    resolved = resolve_backend(backend)
+    if backend == "auto" and resolved == "triton":
+        return resolved if checked_on_gpu(lambda: True) else "cpu"
+    return resolved
 
 
 def trained_context(file: PackedFile) -> int:
@@ -184,7 +191,8 @@ def trained_context(file: PackedFile) -> int:
 
 
 def _default_context(plan: Architecture, limit: int, kv_bits: int) -> int:
-    context, allowed = _LONGEST_DEFAULT, _SHARE_OF_MEMORY * total_memory()
+    context = _LONGEST_DEFAULT
+    allowed = _SHARE_OF_MEMORY * total_memory()
     with blaming_the_file():
         while context > USUAL_CONTEXT and bytes_of_context(plan, context, kv_bits) > allowed:
             context //= 2

@@ -1,4 +1,4 @@
-"""RoPE that takes other frequencies for a long text. The earlier keys must not linger."""
+"""Keep the KV cache valid under a RoPE whose frequencies change when a text grows long."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ class SwitchingCache:
     inner: Any
     ids: list[int] = field(default_factory=list)
     is_long: bool = False
-    is_borrowed: bool = False  # from another request, and not yet gone on with
+    is_borrowed: bool = False  # it was copied from another request, and has not run since
 
     @property
     def length(self) -> int:
@@ -27,16 +27,22 @@ class SwitchingCache:
 
 
 class SwitchingEngine:
-    """Gives what transformers' `generate` gives on a fresh model, whatever ran before.
+    """Wraps an engine, so that it gives what transformers' `generate` gives on a fresh model.
 
-    With `reruns`, that runs a reply again from the start when it turns long. Without, it keeps the
-    old keys, so those of a long text depend on where its prompt ended, and serve no other.
+    With `reruns`, as in Phi, a text runs again from its start when it passes the switch. Without,
+    the old keys are kept. A long text's keys then depend on where its prompt ended, so no other
+    request can reuse them.
     """
 
     def __init__(self, inner: Engine, switch: int, *, reruns: bool) -> None:
-        self.inner, self._switch, self._reruns = inner, switch, reruns
-        self.backend, self.target, self.threads = inner.backend, inner.target, inner.threads
-        self.context, self.chunk = inner.context, inner.chunk
+        self.inner = inner
+        self._switch = switch
+        self._reruns = reruns
+        self.backend = inner.backend
+        self.target = inner.target
+        self.threads = inner.threads
+        self.context = inner.context
+        self.chunk = inner.chunk
         self.shared_chunk = getattr(inner, "shared_chunk", inner.chunk)
 
     def new_cache(self, *, exact: bool = False) -> Any:

@@ -27,7 +27,7 @@ MOST_HEADS = 1 << 12  # and values in one
 
 @dataclass(frozen=True, slots=True)
 class Linear:
-    """Unless the layer is packed, its parts are a 16-bit `weight` and perhaps a `bias`."""
+    """A layer with its tensors. A dense one has a 16-bit `weight`, and perhaps a `bias`."""
 
     layer: Layer
     parts: dict[str, Array]
@@ -52,60 +52,64 @@ class Weights:
         if self._unused:
             raise UnsupportedError(f"a place for {min(self._unused)}")
 
-    def check_attention(self, index: int, own: Attention) -> None:
+    def check_attention(self, index: int, attention: Attention) -> None:
         require(
-            all(is_count(size, 1, MOST_HEADS) for size in (own.heads, own.kv_heads, own.head_size))
-            and own.heads % own.kv_heads == 0,
+            all(
+                is_count(size, 1, MOST_HEADS)
+                for size in (attention.heads, attention.kv_heads, attention.head_size)
+            )
+            and attention.heads % attention.kv_heads == 0,
             "its attention heads are out of range",
         )
-        require(is_count(own.window, 0, 2**31 - 1), "its sliding window is out of range")
-        require(own.growth[1] >= 1, "the growth of its attention is out of range")
-        if rope := own.rope:
-            require(2 * len(rope.frequencies) <= own.head_size, "its head size is odd")
-        if own.source is not None:
-            other = self._plan.blocks[own.source].mixer
+        require(is_count(attention.window, 0, 2**31 - 1), "its sliding window is out of range")
+        require(attention.growth[1] >= 1, "the growth of its attention is out of range")
+        if rope := attention.rope:
+            require(2 * len(rope.frequencies) <= attention.head_size, "its head size is odd")
+        if attention.source is not None:
+            other = self._plan.blocks[attention.source].mixer
             require(
-                0 <= own.source < index
+                0 <= attention.source < index
                 and isinstance(other, Attention)
                 and (other.source, other.kv_heads, other.head_size, other.window)
-                == (None, own.kv_heads, own.head_size, own.window),
+                == (None, attention.kv_heads, attention.head_size, attention.window),
                 "its blocks cannot share their keys and values",
             )
 
     def linears(
         self, prefix: str, names: tuple[str, ...], columns: int, rows: int, experts: int = 0
     ) -> list[Linear]:
-        """Together they have so many rows."""
-        found = [self._linear(f"{prefix}.{name}".lstrip(".")) for name in names]
+        """Return layers that share an input of `columns`, and have `rows` outputs in all."""
+        linears = [self._linear(f"{prefix}.{name}".lstrip(".")) for name in names]
         require(
             all(
                 (linear.layer.columns, linear.layer.experts) == (columns, experts)
-                for linear in found
+                for linear in linears
             )
-            and sum(linear.layer.rows for linear in found) == rows,
+            and sum(linear.layer.rows for linear in linears) == rows,
             f"the shape of {prefix}.{names[0]} contradicts the config",
         )
-        return found
+        return linears
 
-    def delta_net(self, prefix: str, own: DeltaNet) -> DeltaNetParts:
-        sizes = own.key_heads, own.value_heads, own.key_size, own.value_size, own.taps
+    def delta_net(self, prefix: str, mixer: DeltaNet) -> DeltaNetParts:
+        sizes = mixer.key_heads, mixer.value_heads, mixer.key_size, mixer.value_size, mixer.taps
         require(
-            all(is_count(n, 1, MOST_HEADS) for n in sizes) and own.value_heads % own.key_heads == 0,
+            all(is_count(n, 1, MOST_HEADS) for n in sizes)
+            and mixer.value_heads % mixer.key_heads == 0,
             "its recurrent heads are out of range",
         )
-        taps = self.floats(f"{prefix}.{own.convolution}.weight", own.channels, 1, own.taps)
+        taps = self.floats(f"{prefix}.{mixer.convolution}.weight", mixer.channels, 1, mixer.taps)
         return DeltaNetParts(
             np.ascontiguousarray(taps[:, 0].T),
-            np.exp(self.floats(f"{prefix}.{own.log_rate}", own.value_heads)),
-            self.floats(f"{prefix}.{own.step_bias}", own.value_heads),
-            self.floats(f"{prefix}.{own.norm}.weight", own.value_size),
+            np.exp(self.floats(f"{prefix}.{mixer.log_rate}", mixer.value_heads)),
+            self.floats(f"{prefix}.{mixer.step_bias}", mixer.value_heads),
+            self.floats(f"{prefix}.{mixer.norm}.weight", mixer.value_size),
         )
 
     def mlp(self, prefix: str, mlp: Mlp) -> tuple[list[Linear], Linear]:
         return self._up_and_down(prefix, mlp.up, mlp.down, 0)
 
     def experts(self, prefix: str, experts: Experts) -> tuple[Linear, Linear, Linear]:
-        """The router, and the two stacks."""
+        """Return the router, the stack of up layers and the stack of down layers."""
         count = self._file.manifest.layers[f"{prefix}.{experts.up}"].experts
         require(is_count(experts.chosen, 1, count), "it chooses more experts than it has")
         (up,), down = self._up_and_down(prefix, (experts.up,), experts.down, count)
@@ -120,7 +124,7 @@ class Weights:
         return table, self._file.parts(name)
 
     def norm(self, name: str, size: int) -> tuple[Floats, Floats | None]:
-        """The weight, and the bias."""
+        """Return a norm's weight and bias."""
         bias = self.floats(f"{name}.bias", size) if self._plan.centered_norm else None
         return self.floats(f"{name}.weight", size) + np.float32(self._plan.norm_offset), bias
 
@@ -137,8 +141,10 @@ class Weights:
     def _up_and_down(
         self, prefix: str, up: tuple[str, ...], down: str, experts: int
     ) -> tuple[list[Linear], Linear]:
-        plan, inner = self._plan, self._linear(f"{prefix}.{down}").layer.columns
-        ups = self.linears(prefix, up, plan.hidden, inner * (1 + plan.gated), experts)
+        plan = self._plan
+        inner = self._linear(f"{prefix}.{down}").layer.columns
+        up_rows = 2 * inner if plan.gated else inner
+        ups = self.linears(prefix, up, plan.hidden, up_rows, experts)
         return ups, self.linears(prefix, (down,), inner, plan.hidden, experts)[0]
 
     def _linear(self, name: str) -> Linear:

@@ -27,16 +27,19 @@ class Attention:
     rope: Rope | None = None
     q_norm: str | None = None
     k_norm: str | None = None
-    norms_values: bool = False  # with no weight
-    values_are_keys: bool = False  # as they were before their norm
+    norms_values: bool = False  # the values get an RMS norm that has no weight
+    values_are_keys: bool = False  # the values are the keys, before the keys' norm
     gated: bool = False  # each head's queries are followed by gates on its output
     source: int | None = None  # the earlier block whose keys and values it reads
     growth: tuple[float, float] = (0, 1)  # scale *= 1 + a · log(1 + ⌊position / b⌋)
 
     @property
     def input_rows(self) -> int:
-        own = 0 if self.source is not None else self.kv_heads * (2 - self.values_are_keys)
-        return self.head_size * (self.heads * (1 + self.gated) + own)
+        query_heads = 2 * self.heads if self.gated else self.heads
+        if self.source is not None:
+            return self.head_size * query_heads
+        key_and_value_heads = self.kv_heads if self.values_are_keys else 2 * self.kv_heads
+        return self.head_size * (query_heads + key_and_value_heads)
 
     @property
     def output_columns(self) -> int:
@@ -45,6 +48,8 @@ class Attention:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class DeltaNet:
+    """A Gated DeltaNet, which is a linear attention with a recurrent state."""
+
     inputs: tuple[str, ...]  # queries, keys and values; output gates; strengths; steps
     out: str
     convolution: str
@@ -86,14 +91,14 @@ class Experts:
     chosen: int
     normalizes: bool = True  # the chosen experts' weights add up to one
     scales: str | None = None  # one for each expert's output
-    router_scale: str | None = None  # of a norm through which the router reads the stream
-    in_norm: str | None = None  # likewise for the experts; else they read what the MLP does
+    router_scale: str | None = None  # the weight of a norm that only the router reads through
+    in_norm: str | None = None  # the experts' own input norm; without one they read the MLP's input
     out_norm: str | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SideInputs:
-    """A second embedding, of which each block reads `size` values. The last three are a block's."""
+    """Gemma 4's per-layer embeddings, of which each block reads `size` values."""
 
     size: int
     table: str
@@ -116,7 +121,7 @@ class BlockPlan:
     feed_norm: str
     mixer_out_norm: str | None = None
     feed_out_norm: str | None = None
-    stream_scale: str | None = None  # a number that scales the block's output
+    stream_scale: str | None = None  # a number that scales the residual stream after the block
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -132,7 +137,7 @@ class Architecture:
     positions: str | None = None  # a learned table
     side_inputs: SideInputs | None = None
     blocks: tuple[BlockPlan, ...]
-    update_scale: float = 1.0  # of all that a block adds to the stream
+    update_scale: float = 1.0  # of all that a block adds to the residual stream
     final_norm: str
     head: str = "lm_head"
     logit_scale: float = 1.0

@@ -18,7 +18,7 @@ def describe_gemma4(config: Config) -> Architecture:
     if config.get("use_bidirectional_attention") == "all":
         raise UnsupportedError("use_bidirectional_attention")
 
-    def own(index: int, block: BlockPlan) -> BlockPlan:
+    def adapted(index: int, block: BlockPlan) -> BlockPlan:
         block = replace(block, mixer=_attention(config, index), stream_scale="layer_scalar")
         if not config.get("enable_moe_block"):
             return block
@@ -41,7 +41,7 @@ def describe_gemma4(config: Config) -> Architecture:
         block_projection="per_layer_projection",
         block_norm="post_per_layer_input_norm",
     )
-    return replace(_common(config).with_blocks(own), side_inputs=side if side.size else None)
+    return replace(_common(config).with_blocks(adapted), side_inputs=side if side.size else None)
 
 
 def _common(config: Config, **changes: Any) -> Architecture:
@@ -67,7 +67,6 @@ def _attention(config: Config, index: int) -> Attention:
     if index >= len(owners):
         source = max(place for place, kind in enumerate(owners) if kind == kinds[index])
         return replace(full, inputs=full.inputs[:1], k_norm=None, source=source)
-    shares = config["attention_k_eq_v"] and not full.window
-    return replace(
-        full, inputs=full.inputs[: 3 - shares], norms_values=True, values_are_keys=shares
-    )
+    values_are_keys = config["attention_k_eq_v"] and not full.window
+    inputs = full.inputs[:2] if values_are_keys else full.inputs
+    return replace(full, inputs=inputs, norms_values=True, values_are_keys=values_are_keys)

@@ -17,9 +17,9 @@ def describe(config: Config, **changes: Any) -> Architecture:
 
 
 def describe_granite4(config: Config) -> Architecture:
-    """Its dense models only."""
+    """Describe a dense Granite 4. Its hybrids and mixtures go to the torch engine."""
     if config["num_local_experts"] or {*llama.kinds_of(config)} - {"attention", "full_attention"}:
         raise UnsupportedError("Granite's Mamba layers and experts")
-    still = {} if config["position_embedding_type"] == "rope" else {"rope": None}
+    rope_changes = {} if config["position_embedding_type"] == "rope" else {"rope": None}
     mlp = Mlp(up=("shared_mlp.input_linear",), down="shared_mlp.output_linear")
-    return describe(config, **still).with_blocks(lambda _, block: replace(block, mlp=mlp))
+    return describe(config, **rope_changes).with_blocks(lambda _, block: replace(block, mlp=mlp))

@@ -10,7 +10,7 @@ QK_NORMS: dict[str, Any] = {"q_norm": "self_attn.q_norm", "k_norm": "self_attn.k
 
 
 def describe(config: Config, activation_key: str = "hidden_act", **changes: Any) -> Architecture:
-    """`changes` are to fields of every block's attention."""
+    """Describe Llama. `changes` replace fields of every block's Attention."""
     blocks = (
         BlockPlan(
             prefix=f"model.layers.{index}",
@@ -55,7 +55,7 @@ def attention(config: Config, kind: str, **changes: Any) -> Attention:
 
 def _rope(config: Config, head_size: int, kind: str) -> Rope:
     rope = rope_of(config, head_size, kind)
-    # Only Phi runs a text again when it turns long; the others keep its old keys.
+    # Only Phi recomputes its keys when a text grows past the short frequencies' length.
     if rope is None or (rope.long_frequencies and config["model_type"] != "phi3"):
         raise UnsupportedError("this kind of RoPE")
     return rope
@@ -92,9 +92,12 @@ def describe_phi3(config: Config) -> Architecture:
 
 
 def describe_smollm3(config: Config) -> Architecture:
-    turning, still = describe(config), describe(config, rope=None)
-    turns = config["no_rope_layers"]  # despite its name, 1 marks a block with RoPE
-    return turning.with_blocks(lambda index, block: block if turns[index] else still.blocks[index])
+    with_rope = describe(config)
+    without_rope = describe(config, rope=None)
+    has_rope = config["no_rope_layers"]  # despite its name, 1 marks a block with RoPE
+    return with_rope.with_blocks(
+        lambda index, block: block if has_rope[index] else without_rope.blocks[index]
+    )
 
 
 def describe_mixtral(config: Config) -> Architecture:
@@ -107,10 +110,8 @@ def describe_qwen3_moe(config: Config) -> Architecture:
     experts = replace(experts, normalizes=config["norm_topk_prob"])
 
     def sparse(index: int, block: BlockPlan) -> BlockPlan:
-        if (
-            index in (config["mlp_only_layers"] or ())
-            or (index + 1) % config["decoder_sparse_step"]
-        ):
+        is_listed_as_dense = index in (config["mlp_only_layers"] or ())
+        if is_listed_as_dense or (index + 1) % config["decoder_sparse_step"]:
             return block
         return replace(block, mlp=None, experts=experts)
 

@@ -1,4 +1,4 @@
-"""Rotary frequencies, and how long a text they serve."""
+"""RoPE's frequencies under each kind of scaling, and the context that they allow."""
 
 import math
 from collections.abc import Callable
@@ -14,20 +14,21 @@ _Settings = dict[str, Any]
 
 @dataclass(frozen=True, slots=True)
 class Rope:
-    frequencies: tuple[float, ...]  # if fewer than half a head, the rest of it does not turn
+    frequencies: tuple[float, ...]  # with fewer than half a head's size, the rest is not rotated
     gain: float
-    long_frequencies: tuple[float, ...] = ()  # for all of a text that is longer than the switch
+    long_frequencies: tuple[float, ...] = ()  # LongRoPE's, for texts longer than `switch_of`
 
 
-_TURNS_PARTLY = ("phi3", "qwen3_5_text", "qwen3_5_moe_text")
+_WITH_PARTIAL_ROPE = ("phi3", "qwen3_5_text", "qwen3_5_moe_text")
 
 
 def rope_of(config: dict[str, Any], head_size: int, layer_type: str) -> Rope | None:
-    """None where the config asks for a kind that we lack."""
+    """Return a block's RoPE, or None if the config asks for a kind that our engines lack."""
     settings = _settings(config, layer_type)
-    kind, share = settings["rope_type"], settings["partial_rotary_factor"]
+    kind = settings["rope_type"]
+    share = settings["partial_rotary_factor"]
     size = head_size if kind == "proportional" else int(head_size * share)
-    if size != head_size and config["model_type"] not in _TURNS_PARTLY:
+    if size != head_size and config["model_type"] not in _WITH_PARTIAL_ROPE:
         return None
     plain = float(settings["rope_theta"]) ** -(np.arange(0, size, 2) / size)
     if kind == "proportional":
@@ -46,7 +47,7 @@ def rope_of(config: dict[str, Any], head_size: int, layer_type: str) -> Rope | N
 
 
 def switch_of(config: dict[str, Any]) -> int | None:
-    """The length beyond which a text gets other frequencies, if there is one."""
+    """Return the length beyond which a text gets other frequencies, if there is one."""
     for settings in _all_settings(config):
         if settings["rope_type"] == "longrope":
             return int(settings["original_max_position_embeddings"])
@@ -56,7 +57,7 @@ def switch_of(config: dict[str, Any]) -> int | None:
 
 
 def stretched_context(config: dict[str, Any]) -> int:
-    """Users add YaRN or dynamic scaling to a config, and leave its length as it was."""
+    """Return the context with YaRN or dynamic scaling. Users add those and leave the length."""
     lengths = [
         settings.get("factor", 1) * settings["original_max_position_embeddings"]
         for settings in _all_settings(config)
@@ -71,38 +72,44 @@ def _all_settings(config: dict[str, Any]) -> list[_Settings]:
 
 
 def _settings(config: dict[str, Any], layer_type: str) -> _Settings:
-    given = config.get("rope_parameters") or config.get("rope_scaling") or {}
-    given = {k: v for k, v in (given.get(layer_type, given) or {}).items() if v is not None}
+    stated = config.get("rope_parameters") or config.get("rope_scaling") or {}
+    stated = stated.get(layer_type, stated) or {}
+    stated = {key: value for key, value in stated.items() if value is not None}
     trained = config.get("original_max_position_embeddings")
     return {
         "rope_theta": config.get("rope_theta", 10000.0),
-        "rope_type": given.get("type", "default"),
+        "rope_type": stated.get("type", "default"),
         "partial_rotary_factor": config.get("partial_rotary_factor") or 1,
         "original_max_position_embeddings": trained or config.get("max_position_embeddings"),
-    } | given
+    } | stated
 
 
 def _llama3(plain: _Frequencies, settings: _Settings) -> tuple[_Frequencies, float]:
     turns = settings["original_max_position_embeddings"] * plain / (2 * math.pi)
-    low, high = settings["low_freq_factor"], settings["high_freq_factor"]
+    low = settings["low_freq_factor"]
+    high = settings["high_freq_factor"]
     kept = np.clip((turns - low) / (high - low), 0, 1)
     return plain * (kept + (1 - kept) / settings["factor"]), 1.0
 
 
 def _yarn(plain: _Frequencies, settings: _Settings) -> tuple[_Frequencies, float]:
-    factor, trained = settings["factor"], settings["original_max_position_embeddings"]
+    factor = settings["factor"]
+    trained = settings["original_max_position_embeddings"]
 
     def pair_with(turns: float) -> float:
-        """The index of the pair that turns this often over the trained context."""
+        """Return the index of the pair that rotates so many times over the trained context."""
         return len(plain) * math.log(trained / (2 * math.pi * turns), settings["rope_theta"])
 
     def gain_with(weight: float) -> float:
         return 1 + 0.1 * weight * math.log(max(factor, 1))
 
-    low, high = pair_with(settings.get("beta_fast", 32)), pair_with(settings.get("beta_slow", 1))
+    low = pair_with(settings.get("beta_fast", 32))
+    high = pair_with(settings.get("beta_slow", 1))
     if settings.get("truncate", True):
-        low, high = math.floor(low), math.ceil(high)
-    low, high = max(low, 0), min(high, 2 * len(plain) - 1)
+        low = math.floor(low)
+        high = math.ceil(high)
+    low = max(low, 0)
+    high = min(high, 2 * len(plain) - 1)
     slowed = np.clip((np.arange(len(plain)) - low) / (high - low or 0.001), 0, 1)
     gain = gain_with(1)
     if settings.get("mscale") and settings.get("mscale_all_dim"):

@@ -6,9 +6,9 @@ from ..engines.protocol import Cache, DraftingEngine, Engine, Scores, Span
 from .prefixes import Prefixes
 from .sequence import Sequence
 
-_LOOKAHEAD = 4  # tokens made for a reader that is not asking
+_LOOKAHEAD = 4  # a sequence pauses when its reader is this many tokens behind
 _MOST_DRAFTING = 2  # sequences. In a larger batch, a draft costs as much as a token
-_MOST_OVERTAKES = 3  # steps in a row in which shorter prompts go before the oldest
+_MOST_OVERTAKES = 3  # steps in a row in which shorter prompts may go before the oldest
 
 
 class Batcher:
@@ -20,9 +20,10 @@ class Batcher:
 
     def __init__(self, engine: Engine) -> None:
         self.running: list[Sequence] = []  # in the order that they came
-        self._engine, self._prefixes = engine, Prefixes(engine)
+        self._engine = engine
+        self._prefixes = Prefixes(engine)
         self._drafting = engine if isinstance(engine, DraftingEngine) else None
-        self._owed = 0.0  # seconds of decoding, before a long prompt goes on
+        self._owed = 0.0  # the seconds of decoding that are due before a long prefill goes on
         self._overtakes = 0
         self._has_prompts = False
 
@@ -31,7 +32,7 @@ class Batcher:
             self.running.remove(sequence)
             if sequence.cache and not sequence.is_exact:
                 self._prefixes.keep(sequence.ids, sequence.cache)
-            sequence.cache = None  # its reader may hold on to it for long
+            sequence.cache = None  # frees it, though the reader may keep the sequence for long
         ready = [sequence for sequence in self.running if len(sequence.unread) < _LOOKAHEAD]
         for sequence in ready:
             sequence.drop_untaken()
@@ -51,20 +52,28 @@ class Batcher:
         return decoding | prompts
 
     def run(self, spans: list[Span]) -> list[Scores]:
-        """Run the batch that was last given out."""
+        """Run the spans of the latest `next_batch`."""
         started = time.perf_counter()
         results = self._engine.run(spans)
         seconds = time.perf_counter() - started
-        self._owed = self._owed + seconds if self._has_prompts else max(self._owed - seconds, 0)
+        if self._has_prompts:
+            self._owed += seconds
+        else:
+            self._owed = max(self._owed - seconds, 0)
         return results
 
     def hand_out(self, batch: dict[Sequence, Span], results: list[Scores]) -> None:
+        """Let each sequence sample from its scores."""
         for (sequence, span), scores in zip(batch.items(), results, strict=True):
             if (kept := sequence.take(span, scores)) and self._drafting:
                 self._drafting.keep_drafts(span.cache, kept)
 
     def _prompts(self, waiting: list[Sequence], chunk: int) -> dict[Sequence, Span]:
-        left = {s: s.tokens_to_run - (0 if s.cache else self._offer(s)[0]) for s in waiting}
+        """Choose the prompts to prefill in this step, up to `chunk` tokens in all."""
+        left = {}
+        for sequence in waiting:
+            cached = 0 if sequence.cache else self._cached_prefix(sequence)[0]
+            left[sequence] = sequence.tokens_to_run - cached
         is_overdue = self._overtakes >= _MOST_OVERTAKES
         order = waiting if is_overdue else sorted(waiting, key=left.__getitem__)
         batch: dict[Sequence, Span] = {}
@@ -75,19 +84,21 @@ class Batcher:
                 break
             if sequence.cache is None:
                 self._begin(sequence)
-            batch[sequence], room = sequence.span(tokens), room - tokens
+            batch[sequence] = sequence.span(tokens)
+            room = room - tokens
         if batch or not waiting:
             self._overtakes = self._overtakes + 1 if waiting and waiting[0] not in batch else 0
         return batch
 
-    def _offer(self, sequence: Sequence) -> tuple[int, Cache | None]:
+    def _cached_prefix(self, sequence: Sequence) -> tuple[int, Cache | None]:
+        """Return the length of the longest prefix that is cached, and the cache that has it."""
         if sequence.is_exact:
             return 0, None
         others = [(s.ids, s.cache) for s in self.running if s.cache and not s.is_exact]
         return self._prefixes.longest(sequence.ids[:-1], others)
 
     def _begin(self, sequence: Sequence) -> None:
-        length, source = self._offer(sequence)
+        length, source = self._cached_prefix(sequence)
         if source and length:
             sequence.cache = source.prefix(length)
         else:

@@ -6,34 +6,42 @@ import numpy as np
 from llguidance import LLMatcher, LLTokenizer
 from numpy.typing import NDArray
 
+from shamanq_formats.sizes import ceil_div
+
 from ..options import RequestError
 from .endings import LONGEST_ENDING, EndingSearch, Place
 
-_SKIPPED = 8
+_SKIPPED = 8  # the first tokens of an earlier ending that may have been written since
 _RETRY_AFTER = 64  # tokens. A search that finds no ending takes as long as many steps
 
 
 class Constraint:
-    """When few tokens are left, it takes only those after which it knows an ending that fits."""
+    """Masks the tokens that a grammar forbids.
+
+    Near `max_tokens`, it accepts a token only if it knows a valid ending after it that still fits.
+    """
 
     def __init__(self, tokenizer: LLTokenizer, grammar: str, after: str | None) -> None:
-        """The grammar holds from the marker `after` on."""
+        """With `after`, the grammar applies only once that marker has been written."""
         self._tokenizer = tokenizer
         self._matcher = LLMatcher(tokenizer, grammar, log_level=0)
-        self._awaited, self._tail = (after or "").encode(), b""
+        self._awaited = (after or "").encode()
+        self._tail = b""
         self._allowed: NDArray[np.uint32] | None = None
-        self._search, self._place = EndingSearch(tokenizer), Place()
-        self._ending: list[int] = []  # from where the text stands, if one is known
+        self._search = EndingSearch(tokenizer)
+        self._place = Place()
+        self._ending: list[int] = []  # tokens that would end the text validly, if any are known
         self.was_cut_short = False
-        self._search_from = 2 * LONGEST_ENDING  # tokens left
+        self._search_from = 2 * LONGEST_ENDING  # endings are sought when so few tokens are left
         self._mask_of(self._matcher)
         if problems := self._matcher.get_error() or "; ".join(self._matcher.get_grammar_warnings()):
             raise RequestError(f"The schema cannot be enforced: {_cause(problems)}. Simplify it.")
 
     def allowed(self) -> NDArray[np.uint32]:
-        """A bit for each token."""
+        """Return a bit mask of the tokens that may come next."""
         if self._allowed is None and self._awaited:
-            self._allowed = np.full(-(-self._tokenizer.vocab_size // 32), 2**32 - 1, np.uint32)
+            words = ceil_div(self._tokenizer.vocab_size, 32)
+            self._allowed = np.full(words, 2**32 - 1, np.uint32)
             for token in self._tokenizer.eos_tokens:
                 self._allowed[token // 32] &= 2**32 - 1 - (1 << token % 32)
         elif self._allowed is None:
@@ -46,7 +54,8 @@ class Constraint:
         if token // 32 >= len(allowed) or not allowed[token // 32] >> token % 32 & 1:
             return None
         ahead = copy.copy(self)
-        ahead._matcher, ahead._ending = self._matcher.deep_copy(), list(self._ending)
+        ahead._matcher = self._matcher.deep_copy()
+        ahead._ending = list(self._ending)
         return ahead if ahead.accept(token, tokens_left) == token else None
 
     def check(self) -> None:
@@ -55,7 +64,7 @@ class Constraint:
             raise RequestError(f"The schema could not be followed: {cause}. Simplify it.")
 
     def accept(self, token: int, tokens_left: int) -> int:
-        """Returns the token to take, which is another if the text must end now."""
+        """Consume a token and return it, or return another if the text must start to end."""
         self._allowed = None
         if self._awaited:
             self._tail = self._tail[-len(self._awaited) :] + self._tokenizer.decode_bytes([token])
@@ -75,18 +84,19 @@ class Constraint:
         return token
 
     def _ending_after(self, tokens: list[int], most: int) -> list[int]:
-        """Return `tokens` and then others up to an end token, at most `most` in all, or none."""
+        """Return `tokens` and an ending after them, at most `most` in all, or [] if none fits."""
         if tokens and tokens[0] in self._tokenizer.eos_tokens:
             return tokens
-        # Mostly the last ending still serves, whole or without its first steps.
+        # The previous ending usually still works, whole or without its first tokens.
         for skipped in range(min(len(self._ending), _SKIPPED)):
             *rest, end = tokens + self._ending[skipped:]
             if len(rest) < most and self._matcher.validate_tokens([*rest, end]) == len(rest) + 1:
                 return [*rest, end]
         matcher = self._matcher.deep_copy()
         matcher.consume_tokens(tokens)
-        found = self._search.find(matcher, self._place.after(self._tokenizer.decode_bytes(tokens)))
-        return tokens + found if 0 < len(found) <= most - len(tokens) else []
+        place = self._place.after(self._tokenizer.decode_bytes(tokens))
+        ending = self._search.find(matcher, place)
+        return tokens + ending if 0 < len(ending) <= most - len(tokens) else []
 
     @staticmethod
     def _mask_of(matcher: LLMatcher) -> NDArray[np.uint32]:
@@ -94,5 +104,5 @@ class Constraint:
 
 
 def _cause(error: str) -> str:
-    """The lines after the first repeat the grammar."""
+    """Return the first line of llguidance's error. The others repeat the grammar."""
     return error.strip().partition("\n")[0][:300].rstrip(".")

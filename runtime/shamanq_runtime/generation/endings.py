@@ -9,14 +9,14 @@ from llguidance import LLMatcher, LLTokenizer
 
 LONGEST_ENDING = 512  # tokens
 
-# Separators first, as a pattern's end often waits for one; brackets last, as they open more.
+# The order of trial. A pattern often waits for a separator, and a bracket opens more to close.
 _IN_A_STRING = "@.:/-" + string.digits + string.ascii_letters + " _!#$%&'()*+,;<=>?^`|~[]{}\\"
 _OUTSIDE = string.digits[1:] + '0"ntf.-[{'
 
 
 @dataclass(frozen=True, slots=True)
 class Place:
-    """Where a JSON text stands."""
+    """Whether a JSON text ends inside a string, and just after a backslash."""
 
     in_string: bool = False
     escaped: bool = False
@@ -30,7 +30,7 @@ class Place:
 
 
 class EndingSearch:
-    """It closes whatever may be closed, and else takes a step that changes what may come next."""
+    """A greedy search. It closes what it can, and else picks a token that leads to a new state."""
 
     def __init__(self, tokenizer: LLTokenizer) -> None:
         self._tokenizer = tokenizer
@@ -41,23 +41,27 @@ class EndingSearch:
         }
 
     def find(self, matcher: LLMatcher, place: Place) -> list[int]:
-        """Return tokens up to an end token, or none. `matcher` is used up."""
+        """Return the tokens up to an end token, or [] if none is found. It advances `matcher`."""
         ending: list[int] = []
         tried: Counter[object] = Counter()  # within one value: each mask, and each step from it
         while not matcher.is_accepting():
             if len(ending) > LONGEST_ENDING or matcher.is_error():
                 return []
-            if not (step := matcher.compute_ff_tokens()) and (
-                step := self._closing(matcher, place)
-            ):
-                tried.clear()
+            step = matcher.compute_ff_tokens()  # those that the grammar forces
+            if not step:
+                step = self._closing(matcher, place)
+                if step:
+                    tried.clear()
             step = step or [self._new_step(matcher, place, tried)]
             matcher.consume_tokens(step)
-            ending, place = ending + step, place.after(self._tokenizer.decode_bytes(step))
+            ending += step
+            place = place.after(self._tokenizer.decode_bytes(step))
         return [*ending, self._tokenizer.eos_token]
 
     def _closing(self, matcher: LLMatcher, place: Place) -> list[int]:
-        marks = "" if place.escaped else '"' if place.in_string else "}],"
+        if place.escaped:
+            return []
+        marks = '"' if place.in_string else "}],"
         return self._allowed(matcher, marks)[:1]
 
     def _new_step(self, matcher: LLMatcher, place: Place, tried: Counter[object]) -> int:
@@ -67,7 +71,8 @@ class EndingSearch:
         if not options:
             bits = np.unpackbits(np.frombuffer(mask, np.uint8), bitorder="little")
             options = np.flatnonzero(bits)[:64].tolist() or [self._tokenizer.eos_token]
-        # A counted run looks the same for long, so the search ahead thins out as it goes on.
+        # Under a pattern such as a{50} the mask stays the same for long, so looking ahead is only
+        # done at its 1st, 2nd, 4th, 8th... repeat.
         is_due = not place.in_string or tried[mask].bit_count() == 1
         for token in options if is_due else ():
             ahead = matcher.deep_copy()

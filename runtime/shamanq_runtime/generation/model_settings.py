@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-# Those that the sampler lacks, with the values at which they do nothing. Empty is such a value too.
+# The fields that our sampler lacks, each with its neutral value. An empty value is neutral too.
 _LACKING: dict[str, Any] = dict.fromkeys(
     ("num_beams", "num_beam_groups", "typical_p", "encoder_repetition_penalty", "guidance_scale"), 1
 )
@@ -32,7 +32,7 @@ _FORCED = "forced_bos_token_id", "forced_eos_token_id"  # here 0 is a token
 
 
 def suppressed_tokens(config: Mapping[str, Any], ends: frozenset[int]) -> set[Any]:
-    """Return the tokens that are never drawn. transformers does not let an end be a bad word."""
+    """Return the tokens that are never drawn. As in transformers, an end token is no bad word."""
     words = [word for word in _listed(config.get("bad_words_ids")) if len(_listed(word)) == 1]
     single = {word[0] for word in words if isinstance(word[0], int)} - ends
     return single | {row for row in _listed(config.get("suppress_tokens")) if isinstance(row, int)}
@@ -43,7 +43,9 @@ def lacking_settings(config: Mapping[str, Any]) -> list[str]:
     lacking = [name for name, idle in _LACKING.items() if config.get(name) and config[name] != idle]
     lacking += [name for name in _FORCED if config.get(name) is not None]
     has_phrases = any(len(_listed(word)) > 1 for word in _listed(config.get("bad_words_ids")))
-    return lacking + ["bad_words_ids"] * has_phrases
+    if has_phrases:
+        lacking.append("bad_words_ids")
+    return lacking
 
 
 def _listed(value: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Prompt lookup: guess that a text goes on as it did when its last tokens came before."""
+"""Prompt lookup: if a text's last tokens occurred before, draft the tokens that followed then."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,14 +15,14 @@ class PromptLookup:
         self._indexed = _SHORTEST_MATCH
 
     def draft(self, ids: Sequence[int], most: int) -> list[int]:
-        """Return up to `most` tokens that may follow `ids`, which only ever grow."""
+        """Return up to `most` tokens that may follow `ids`. Between calls, `ids` may only grow."""
         for end in range(self._indexed, len(ids)):
             self._ends[tuple(ids[end - _SHORTEST_MATCH : end])].append(end)
         self._indexed = max(self._indexed, len(ids))
         ends = self._ends.get(tuple(ids[-_SHORTEST_MATCH:]), [])[-_CANDIDATES:]
         length, end = max(((_match_length(ids, end), end) for end in ends), default=(0, 0))
         count = min(most, length // _MATCHED_PER_DRAFT)
-        # Past the text's end, the copy is of itself.
+        # A draft that runs past the end of the text repeats its own beginning.
         return [ids[end + step % (len(ids) - end)] for step in range(count)]
 
 

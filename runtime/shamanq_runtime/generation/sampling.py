@@ -22,7 +22,7 @@ _CLASSES = 1024  # of rows, whose peaks bound the k-th highest logit from below
 
 @dataclass(frozen=True, slots=True)
 class Sampling:
-    """These defaults serve a model whose generation config is silent: greedy text soon loops."""
+    """The defaults are for a model whose generation config has none, since greedy text loops."""
 
     temperature: float = 0.8
     top_k: int = 40  # 0 keeps every token
@@ -48,12 +48,14 @@ class Sampling:
                 raise RequestError(f"{name} must be from {lowest} to {highest}, not {value!r}.")
 
     def updated(self, options: Mapping[str, Any]) -> "Sampling":
-        given = {part.name: options.get(part.name) for part in fields(self)}
-        return replace(self, **{name: value for name, value in given.items() if value is not None})
+        changes = {part.name: options.get(part.name) for part in fields(self)}
+        return replace(
+            self, **{name: value for name, value in changes.items() if value is not None}
+        )
 
     @classmethod
     def of_model(cls, generation_config: Mapping[str, Any]) -> "Sampling":
-        """A config that speaks of sampling gets the defaults of transformers for the rest."""
+        """Read a generation config. With `do_sample`, the rest defaults as in transformers."""
         match generation_config.get("do_sample"):
             case True:
                 return cls(temperature=1.0, top_k=50).updated(generation_config)
@@ -64,13 +66,15 @@ class Sampling:
 
 @dataclass(frozen=True, slots=True)
 class Rows:
-    """The rows of the head that have a token: those below `count`, but for the gaps."""
+    """The rows of the head that may be drawn: those below `count`, except for the `gaps`."""
 
     count: int
     gaps: Sequence[int] = ()
 
 
 class Sampler:
+    """Draws one sequence's tokens, and keeps the history that its penalties need."""
+
     def __init__(
         self,
         settings: Sampling,
@@ -81,9 +85,11 @@ class Sampler:
         window: int | None = None,
     ) -> None:
         """The repetition penalty looks back over `window` tokens, or over all."""
-        self._settings, self._rows = settings, rows
+        self._settings = settings
+        self._rows = rows
         self._random = np.random.default_rng(None if seed is None else seed % 2**64)
-        self.steps, self._uniform = 0, self._random.random()
+        self.steps = 0
+        self._uniform = self._random.random()
         self.forgets = window is not None and settings.repetition_penalty != 1
         self._recent = deque(history, window if self.forgets else 0)
         self._seen = set(self._recent if self.forgets else history)
@@ -104,7 +110,10 @@ class Sampler:
         self._only_lowers = min(lowest) >= 0 and all(value <= 0 for value in self._bias.values())
 
     def shortlist(self, after: Collection[int] = ()) -> Shortlist | None:
-        """Return which logits can matter to the token that follows `after`, if they are few."""
+        """Return how many of the highest logits the draw needs, or None if it needs them all.
+
+        `after` holds drafted tokens that would be drawn first.
+        """
         best = self.most_candidates
         if not best or not self._only_lowers:
             return None
@@ -127,17 +136,25 @@ class Sampler:
         return self._settings.top_k if self._settings.temperature > _GREEDY else 1
 
     def numbers(self) -> tuple[float, ...]:
+        """Return the settings and the next random number, for the GPU's sampling kernel."""
         temperature, *others = (getattr(self._settings, part.name) for part in fields(Sampling))
-        return temperature * (temperature > _GREEDY), *map(float, others), self._uniform
+        if temperature <= _GREEDY:
+            temperature = 0.0
+        return temperature, *map(float, others), self._uniform
 
     def history(self, rows: int) -> tuple[Logits, Logits, NDArray[np.bool_]]:
-        (bias, drawn), seen = np.zeros((2, rows), np.float32), np.zeros(rows, np.bool_)
-        bias[self._rows.count :], bias[[*self._bias]] = -np.inf, [*self._bias.values()]
-        drawn[[*self._drawn]], seen[[*self._seen]] = [*self._drawn.values()], True
+        """Return each token's bias, how often it was drawn, and whether it was seen at all."""
+        bias = np.zeros(rows, np.float32)
+        bias[self._rows.count :] = -np.inf
+        bias[list(self._bias)] = list(self._bias.values())
+        drawn = np.zeros(rows, np.float32)
+        drawn[list(self._drawn)] = list(self._drawn.values())
+        seen = np.zeros(rows, np.bool_)
+        seen[list(self._seen)] = True
         return bias, drawn, seen
 
     def __call__(self, scores: Scores, allowed: NDArray[np.uint32] | None = None) -> int:
-        """Changes the first row of logits in place. `allowed` has a bit for each token."""
+        """Draw a token. This overwrites the logits. `allowed` has a bit for each token."""
         token = self._draw(scores, allowed) if scores.token is None else scores.token
         if token < 0:
             raise ShamanQError(NOT_FINITE)
@@ -147,11 +164,14 @@ class Sampler:
             self._seen = set(self._recent)
         if self._settings.presence_penalty or self._settings.frequency_penalty:
             self._drawn[token] += 1
-        self.steps, self._uniform = self.steps + 1, self._random.random()
+        self.steps = self.steps + 1
+        self._uniform = self._random.random()
         return token
 
     def _draw(self, scores: Scores, allowed: NDArray[np.uint32] | None) -> int:
-        logits, rows, settings = scores.logits[0], scores.rows, self._settings
+        logits = scores.logits[0]
+        rows = scores.rows
+        settings = self._settings
         self._adjust(logits, rows)
         if allowed is not None and rows is None:
             bits = np.unpackbits(allowed.view(np.uint8), count=len(logits), bitorder="little")
@@ -166,29 +186,31 @@ class Sampler:
         return int(place if rows is None else rows[place])
 
     def _adjust(self, logits: Logits, rows: NDArray[np.int32] | None) -> None:
+        """Apply the penalties and the bias. `rows` names the token of each logit of a shortlist."""
+
         def places(tokens: Collection[int]) -> tuple[list[int], list[int]]:
-            """Those of the tokens that have a logit here, and where."""
+            """Return those of the tokens that have a logit here, and their indices."""
             if rows is None:
                 return list(tokens), list(tokens)
-            found = [(row, at) for at, row in enumerate(rows.tolist()) if row in tokens]
-            return [row for row, _ in found], [at for _, at in found]
+            indices = [index for index, row in enumerate(rows.tolist()) if row in tokens]
+            return rows[indices].tolist(), indices
 
         settings = self._settings
         logits[self._rows.count :] = -np.inf
         if (penalty := settings.repetition_penalty) != 1:
-            _, at = places(self._seen)
-            logits[at] *= np.where(logits[at] > 0, 1 / penalty, penalty)
+            _, indices = places(self._seen)
+            logits[indices] *= np.where(logits[indices] > 0, 1 / penalty, penalty)
         if self._drawn:
-            tokens, at = places(self._drawn)
+            tokens, indices = places(self._drawn)
             counts = np.array([self._drawn[token] for token in tokens])
-            logits[at] -= settings.presence_penalty + settings.frequency_penalty * counts
+            logits[indices] -= settings.presence_penalty + settings.frequency_penalty * counts
         if self._bias:
-            tokens, at = places(self._bias)
-            logits[at] += [self._bias[token] for token in tokens]
+            tokens, indices = places(self._bias)
+            logits[indices] += [self._bias[token] for token in tokens]
 
 
 def candidates(logits: Logits, peak: float, settings: Sampling) -> tuple[NDArray[np.intp], Logits]:
-    """The ids that pass top-k, top-p and min-p in that order, and their relative chances."""
+    """Return the ids that pass top-k, top-p and min-p in that order, and their relative chances."""
     if 0 < settings.top_k < len(logits):
         ids = highest(logits, settings.top_k)
         logits = logits[ids]
@@ -210,7 +232,10 @@ def candidates(logits: Logits, peak: float, settings: Sampling) -> tuple[NDArray
 
 
 def highest(logits: Logits, count: int) -> NDArray[np.intp]:
-    """With all that tie for the last place. Partitioning all rows is several times slower."""
+    """Return the ids of the `count` highest logits, with all that tie for the last place.
+
+    A cheap lower bound filters the logits first. Partitioning them all is several times slower.
+    """
     bound = np.finfo(np.float32).min
     if 2 * count <= _CLASSES <= len(logits):
         peaks = logits[: len(logits) // _CLASSES * _CLASSES].reshape(-1, _CLASSES).max(0)

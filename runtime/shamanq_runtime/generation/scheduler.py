@@ -23,7 +23,7 @@ class Scheduler:
         self._start_afresh()
 
     def tokens(self, sequence: Sequence) -> Generator[Token, None, None]:
-        """It joins at the first token that is asked for, and leaves when the iterator is closed."""
+        """Yield a sequence's tokens. It joins the batch at the first, and leaves when closed."""
         try:
             while (token := self._next_token(sequence)) is not None:
                 yield token
@@ -49,7 +49,7 @@ class Scheduler:
         self._batcher = Batcher(self._engine) if self._engine else None
 
     def _next_token(self, sequence: Sequence) -> Token | None:
-        if self._process != os.getpid():  # the thread that held the engine is not in a fork
+        if self._process != os.getpid():  # after a fork, the lock's holder no longer exists
             self._start_afresh()
         while not sequence.cancelled.is_set():
             with self._stepped:
@@ -76,7 +76,7 @@ class Scheduler:
         return None
 
     def _step(self, batcher: Batcher) -> None:
-        """The lock is held, but for the time that the engine runs."""
+        """Run one step. The caller holds the lock, which is released while the engine runs."""
         batch = batcher.next_batch()
         self._stepped.release()
         try:

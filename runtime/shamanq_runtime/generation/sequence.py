@@ -48,23 +48,21 @@ class Sequence:
         return len(self.ids) - (self.cache.length if self.cache else 0)
 
     def drop_untaken(self) -> None:
-        """After an interrupt, the cache may hold tokens whose logits were never taken."""
+        """Cut the cache back, if an interrupt came between running tokens and sampling."""
         needed = len(self.ids) - 1 - self.unscored
         if self.cache and self.cache.length > needed:
             self.cache = self.cache.prefix(needed)
 
     def span(self, tokens: int, most_drafts: int = 0) -> Span:
-        """For up to so many of the ids that follow those in the cache."""
+        """Return the next span to run: up to `tokens` of the ids that are not cached yet."""
         assert self.cache
         part = self.ids[self.cache.length : self.cache.length + tokens]
         upcoming = self.tokens_to_run - len(part)
         if self.unscored or upcoming:
             return Span(self.cache, part, len(part) if self.unscored else 0, upcoming=upcoming)
         is_plain = self.logprobs is None and not (self.constraint or self.sampler.forgets)
-        shortlist, sampler = (
-            self._shortlist((), self.constraint),
-            self.sampler if is_plain else None,
-        )
+        shortlist = self._shortlist((), self.constraint)
+        sampler = self.sampler if is_plain else None  # the engine may then draw the token itself
         drafts = self._drafts(most_drafts) if most_drafts else ()
         return Span(self.cache, part, 1, shortlist, sampler=sampler, drafts=drafts)
 
@@ -75,9 +73,8 @@ class Sequence:
         try:
             if scores.token is not None:
                 self._sample(scores)
-            for position, logits in enumerate(
-                scores.logits, self.cache.length - len(scores.logits) + 1
-            ):
+            first_position = self.cache.length - len(scores.logits) + 1
+            for position, logits in enumerate(scores.logits, first_position):
                 if position == len(self.ids):
                     self._sample(Scores(logits[None], scores.rows))
                 elif position == len(self.prompt_logprobs) + 1:
@@ -103,7 +100,7 @@ class Sequence:
         return shortlist
 
     def _drafts(self, most: int) -> list[Draft]:
-        """Each gets the very shortlist that plain decoding would ask for after it."""
+        """Draft tokens, each with the shortlist that plain decoding would use after it."""
         tokens = self.lookup.draft(self.ids, min(most, self.tokens_left - 1)) if self.lookup else []
         drafts: list[Draft] = []
         constraint = self.constraint

@@ -26,12 +26,12 @@ def expand_signs(packed: Tensor, rows: int, columns: int) -> Tensor:
 def factorized_product(
     x: Tensor, u: Tensor, vt: Tensor, s1: Tensor, s2: Tensor, bias: Tensor | None, rank: int
 ) -> Tensor:
-    """`rank` is of one stage. The signs and scales of several lie along their first dimension."""
+    """`rank` is that of one stage. With several, each tensor has a leading axis of stages."""
     y = x.new_zeros((), dtype=torch.float32) if bias is None else bias
     stages = [(u, vt, s1, s2)] if s1.ndim == 1 else zip(u, vt, s1, s2, strict=True)
-    for own_u, own_vt, own_s1, own_s2 in stages:
-        middle = (x.float() * own_s2) @ expand_signs(own_vt, rank, len(own_s2)).T
-        y = y + middle @ expand_signs(own_u, len(own_s1), rank).T * own_s1
+    for stage_u, stage_vt, stage_s1, stage_s2 in stages:
+        middle = (x.float() * stage_s2) @ expand_signs(stage_vt, rank, len(stage_s2)).T
+        y = y + middle @ expand_signs(stage_u, len(stage_s1), rank).T * stage_s1
     return y.to(x.dtype)
 
 
@@ -47,7 +47,7 @@ def rotate(x: Tensor, rotation: int) -> Tensor:
 
 
 def filter_windows(stored: Filter, rows: int, taps: Array) -> tuple[Tensor, Tensor]:
-    """For each output [padded rows, length]: the rows of signs that it reads, and their taps."""
+    """Return the rows of signs that each output reads, and their taps: [padded rows, length]."""
     windows, weights = [], []
     for segment in stored.segments(rows):
         row = np.arange(segment.rows)

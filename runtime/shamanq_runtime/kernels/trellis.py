@@ -1,4 +1,4 @@
-"""A code of filtered signs, as the costs that the Viterbi kernels add up."""
+"""The trellis of a code of filtered signs, as the costs that the Viterbi kernels add up."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shamanq_formats.filters import PHASES, SEGMENT
+from shamanq_formats.sizes import ceil_div
 
 Integers = NDArray[np.int32]
 
@@ -51,8 +52,10 @@ class Tiles:
 
 def trellis_of(rate: int, taps: NDArray[np.floating[Any]]) -> Trellis:
     """Tabulate the code whose taps are [PHASES, length]."""
-    whole, length = np.rint(taps * TAP_UNIT).astype(np.int64), taps.shape[1]
-    if not (PHASES <= rate <= 6 * PHASES and 2 * -(-rate // PHASES) + 2 <= length <= 16):
+    whole = np.rint(taps * TAP_UNIT).astype(np.int64)
+    length = taps.shape[1]
+    most_entering = ceil_div(rate, PHASES)
+    if not (PHASES <= rate <= 6 * PHASES and 2 * most_entering + 2 <= length <= 16):
         raise ValueError(f"the encoder has no kernel for {length} taps at a rate of {rate}")
     across, within = [], []
     for phase in range(PHASES):
@@ -65,22 +68,24 @@ def trellis_of(rate: int, taps: NDArray[np.floating[Any]]) -> Trellis:
         pairs = np.triu(outputs[:, :length].T @ outputs[:, :length] >> 7, 1)
         if not phase:
             start = _among(pairs[:-entering, :-entering])
-        own, middle = _signs_of(entering), _signs_of(length - leaving - entering)
-        with_own = pairs[:, -entering:] @ own.T
-        across.append((_signs_of(leaving) @ with_own[:leaving]).astype(np.int32))
-        costs = middle @ with_own[leaving:-entering] + _among(pairs[-entering:, -entering:])
+        entering_signs = _signs_of(entering)
+        middle = _signs_of(length - leaving - entering)
+        with_entering = pairs[:, -entering:] @ entering_signs.T
+        across.append((_signs_of(leaving) @ with_entering[:leaving]).astype(np.int32))
+        costs = middle @ with_entering[leaving:-entering] + _among(pairs[-entering:, -entering:])
         within.append(np.ascontiguousarray(costs.T, np.int32))
-    warm_up = -(-_WARM_UP_SIGNS // rate) * PHASES
+    warm_up = ceil_div(_WARM_UP_SIGNS, rate) * PHASES
     return Trellis(rate, whole.astype(np.int32), start.astype(np.int32), across, within, warm_up)
 
 
 def check_tiles(tiles: Tiles, codes: Mapping[int, Trellis]) -> None:
-    """The kernels trust every size."""
-    count, width = len(tiles.shapes), tiles.targets.shape[1]
+    """Check every size, since the kernels trust them."""
+    count = len(tiles.shapes)
+    width = tiles.targets.shape[1]
     parts = tiles.targets, tiles.feedback, tiles.errors, tiles.signs
-    found = [(*part.shape, part.itemsize) for part in parts]
+    shapes = [(*part.shape, part.itemsize) for part in parts]
     wanted = (SEGMENT, 4), (width, 4), (SEGMENT, 4), (MOST_SIGNS, 1)
-    if found != [(count, width, *rest) for rest in wanted] or not all(
+    if shapes != [(count, width, *rest) for rest in wanted] or not all(
         columns <= width and rows in range(PHASES, SEGMENT + 1, PHASES) and rate in codes
         for columns, rows, rate in tiles.shapes
     ):

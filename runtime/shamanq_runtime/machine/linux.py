@@ -5,7 +5,8 @@ import os
 import re
 from pathlib import Path
 
-_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 # In each version of control groups: the limit's file, the usage's file, and the page cache's key.
 _MEMORY_FILES = (
     ("memory.max", "memory.current", "file"),
@@ -23,18 +24,18 @@ def most_threads() -> int | None:
 
 
 def _allowed_cpus() -> set[int]:
-    """The BSDs come here too, and have no affinity to ask for."""
+    """Return the CPUs that this process may use. The BSDs use this module, and lack affinity."""
     has_affinity = hasattr(os, "sched_getaffinity")
     return os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
 
 
 def processor_name() -> str:
-    found = re.search(r"^model name\s*: (.*)", _read(Path("/proc/cpuinfo")), re.MULTILINE)
-    return found[1] if found else ""
+    match = re.search(r"^model name\s*: (.*)", _read(Path("/proc/cpuinfo")), re.MULTILINE)
+    return match[1] if match else ""
 
 
 def fast_cores(cpus: set[int], devices: Path = Path("/sys/devices")) -> int:
-    """The physical cores among `cpus`, without the efficiency cores if there are others."""
+    """Count the physical cores among `cpus`, without the efficiency cores if there are others."""
 
     def fact(cpu: int, name: str) -> str:
         return _read(devices / f"system/cpu/cpu{cpu}" / name).strip()
@@ -46,13 +47,13 @@ def fast_cores(cpus: set[int], devices: Path = Path("/sys/devices")) -> int:
 
 
 def _cpu_list(text: str) -> set[int]:
-    """Such as 0-3,8"""
+    """Parse a list such as 0-3,8."""
     ranges = [part.split("-") for part in text.replace(",", " ").split()]
     return {cpu for ends in ranges for cpu in range(int(ends[0]), int(ends[-1]) + 1)}
 
 
 def total_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
-    """The machine's, or the container's if that is less."""
+    """Return the machine's memory, or the container's limit if that is less."""
     limits = [
         _read(folder / limit_file).strip()
         for folder in _control_groups("memory", root, membership)
@@ -84,13 +85,14 @@ def _control_groups(controller: str, root: Path, membership: Path) -> set[Path]:
     for line in _read(membership).splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            base, group = root / controller if controllers else root, Path(path.lstrip("/"))
+            base = root / controller if controllers else root
+            group = Path(path.lstrip("/"))
             folders |= {base / part for part in (group, *group.parents)}
     return folders
 
 
 def container_quota(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int | None:
-    """The tightest CPU quota, in whole CPUs."""
+    """Return the tightest CPU quota, in whole CPUs."""
     quotas = []
     for folder in _control_groups("cpu", root, membership):
         version_1 = f"{_read(folder / 'cpu.cfs_quota_us')} {_read(folder / 'cpu.cfs_period_us')}"

@@ -19,17 +19,19 @@ def default_threads() -> int | None:
     records = ctypes.create_string_buffer(size.value)
     if not _KERNEL.GetLogicalProcessorInformationEx(_CORES, records, ctypes.byref(size)):
         return None
-    at, classes = 0, []
-    while at < size.value:
-        _, length, _, efficiency_class = struct.unpack_from("IIBB", records, at)
-        at += length
+    offset = 0
+    classes = []
+    while offset < size.value:
+        _, length, _, efficiency_class = struct.unpack_from("IIBB", records, offset)
+        offset += length
         classes.append(efficiency_class)
     return classes.count(max(classes))
 
 
 def most_threads() -> int | None:
     """Count the processors that this process may use. With over 64, the masks say nothing."""
-    allowed, present = ctypes.c_size_t(), ctypes.c_size_t()
+    allowed = ctypes.c_size_t()
+    present = ctypes.c_size_t()
     this_process = ctypes.c_void_p(-1)
     _KERNEL.GetProcessAffinityMask(this_process, ctypes.byref(allowed), ctypes.byref(present))
     return allowed.value.bit_count() if allowed.value != present.value else None

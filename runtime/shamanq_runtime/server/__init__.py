@@ -1,1 +1,1 @@
-"""An HTTP server with the OpenAI routes."""
+"""An HTTP server with OpenAI's, Anthropic's and Ollama's APIs."""

@@ -21,11 +21,9 @@ def check_key(request: Request, key: str | None) -> None:
 
 
 def check_host(request: Request, allowed: Sequence[str]) -> None:
-    """A page can point its own name at loopback, and would then count as of the same origin."""
-    name, reached = (
-        _host_of(f"//{request.headers.get('host', 'localhost')}"),
-        request.scope.get("server"),
-    )
+    """Guard against DNS rebinding: a page that points its own name at loopback is same-origin."""
+    name = _host_of(f"//{request.headers.get('host', 'localhost')}")
+    reached = request.scope.get("server")
     address = _address(reached[0]) if reached else None
     if not (address and address.is_loopback) or _address(name) or f".{name}".endswith(".localhost"):
         return
@@ -49,7 +47,7 @@ def _address(name: str) -> IPv4Address | IPv6Address | None:
 
 
 def check_origin(request: Request, allowed: Sequence[str]) -> None:
-    """CORS only hides the answer from a page; a plain POST from it would still run."""
+    """Refuse other sites' pages. CORS only hides the answer, and their POST would still run."""
     origin = request.headers.get("origin")
     if origin is None or origin in allowed or "*" in allowed:
         return

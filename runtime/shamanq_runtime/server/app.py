@@ -73,7 +73,7 @@ def make_app(library: Library, settings: Settings, log: Callable[[str], None]) -
 
 @dataclass(frozen=True, slots=True)
 class _Gate:
-    """Checks access, writes any failure as its API does, and records the request."""
+    """Middleware that checks access, writes errors in each API's shape, and logs the request."""
 
     app: ASGIApp
     settings: Settings
@@ -82,7 +82,8 @@ class _Gate:
     guarded: list[Route]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request, usage = Request(scope), scope.setdefault("usage", Usage())
+        request = Request(scope)
+        usage = scope.setdefault("usage", Usage())
         routes = (r for r in (*self.public, *self.guarded) if r.matches(scope)[0] != Match.NONE)
         route = next(routes, None)
 
@@ -97,7 +98,8 @@ class _Gate:
                 check_key(request, self.settings.api_key)
             await self.app(scope, receive, noting)
         except Exception as error:
-            failure, has_begun = as_api_error(error), bool(usage.status)
+            failure = as_api_error(error)
+            has_begun = bool(usage.status)
             usage.status = failure.status
             if not has_begun:
                 await _refusal(scope["path"], failure)(scope, receive, send)

@@ -1,4 +1,4 @@
-"""A reply as a row of blocks, each opened, extended and closed, as the newer APIs stream it."""
+"""A reply as content blocks, each opened, extended and closed, as the newer APIs stream it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -35,8 +35,12 @@ class Blocks:
         self._unplaced: list[Logprob] = []  # of tokens whose text is still held back
 
     def push(self, piece: Piece) -> Iterator[Change]:
-        """What extended a block is the last of its parts. An empty reply has one empty text."""
-        self._unplaced += [piece.logprob] if piece.logprob else []
+        """Yield what a piece changes. The new text of an extended block is its last part.
+
+        An empty reply gets one empty text block.
+        """
+        if piece.logprob:
+            self._unplaced.append(piece.logprob)
         if piece.reasoning_content:
             yield from self._extend(Block("reasoning", 0), piece.reasoning_content)
         if piece.text:
@@ -55,7 +59,8 @@ class Blocks:
             if last:
                 yield "closed", last
             wanted.index = len(self.all)
-            self.all.append(last := wanted)
+            last = wanted
+            self.all.append(last)
             yield "opened", last
         last.parts.append(text)
         last.logprobs += self._unplaced
@@ -64,7 +69,7 @@ class Blocks:
 
 
 def whole_blocks(pieces: Sequence[Piece]) -> list[Block]:
-    """A call that broke off is left out, since the text has it."""
+    """Return a finished reply's blocks. A call that broke off is left out: it is in the text."""
     closed = (block for change, block in _changes(pieces) if change == "closed")
     return [block for block in closed if not block.broke_off]
 

@@ -1,4 +1,4 @@
-"""Reading a request's JSON. What would change the answer, and we lack, is refused by name."""
+"""Read a request's JSON. A parameter that we lack is refused by name, if it changes the answer."""
 
 import asyncio
 import json
@@ -15,7 +15,7 @@ from .errors import ApiError
 MAX_BODY_BYTES = 4 << 20
 
 Json = dict[str, Any]
-Lacking = Mapping[str, tuple[object, ...]]  # parameters, and the values at which they do nothing
+Lacking = Mapping[str, tuple[object, ...]]  # unsupported parameters, with their neutral values
 
 
 class Part(BaseModel):
@@ -28,11 +28,11 @@ class Part(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _without_idle_keys(cls, given: Any) -> Any:
-        """Nulls go here, and not in the whole body: a null inside a schema has a meaning."""
-        if not isinstance(given, dict):
-            return given
-        kept = {k: v for k, v in given.items() if v is not None and k not in cls.harmless}
+    def _without_idle_keys(cls, sent: Any) -> Any:
+        """Drop nulls and harmless keys from this object alone: a null in a schema has a meaning."""
+        if not isinstance(sent, dict):
+            return sent
+        kept = {k: v for k, v in sent.items() if v is not None and k not in cls.harmless}
         for name in kept.keys() & cls.lacking.keys() - cls.model_fields.keys():
             if kept.pop(name) not in cls.lacking[name]:
                 raise _LackingError(name)
@@ -67,7 +67,8 @@ class Parameters(Part):
 
 
 async def _bytes_of(request: Request) -> bytes:
-    body, parts = bytearray(), request.stream()
+    body = bytearray()
+    parts = request.stream()
     try:
         while part := await asyncio.wait_for(anext(parts, b""), connections.STALL_SECONDS):
             body += part
@@ -85,18 +86,19 @@ def _refusal(error: ValidationError) -> ApiError:
     cause = problem.get("ctx", {}).get("error")
     if isinstance(cause, _LackingError):
         path.append(str(cause))
-    place, param = ".".join(path) or "body", next(iter(path), None)
+    place = ".".join(path) or "body"
+    param = next(iter(path), None)
     if isinstance(cause, _LackingError) or problem["type"] == "extra_forbidden":
         message = f"The parameter {place!r} is not supported."
         return ApiError(400, message, "unsupported_parameter", param)
-    given = f", not {problem['input']!r:.60}" if problem["type"] == "literal_error" else ""
-    return ApiError(400, f"Invalid {place}: {problem['msg']}{given}.", "invalid_value", param)
+    instead = f", not {problem['input']!r:.60}" if problem["type"] == "literal_error" else ""
+    return ApiError(400, f"Invalid {place}: {problem['msg']}{instead}.", "invalid_value", param)
 
 
-def listed(given: Any) -> Any:
+def listed(value: Any) -> Any:
     """One text, or one list of token ids, stands for a list of one."""
-    is_ids = isinstance(given, list) and given and isinstance(given[0], int)
-    return [given] if isinstance(given, str) or is_ids else given
+    is_ids = isinstance(value, list) and value and isinstance(value[0], int)
+    return [value] if isinstance(value, str) or is_ids else value
 
 
 def as_parts(content: Any) -> Any:
@@ -113,6 +115,7 @@ def joined(parts: list[TextPart], between: str = "") -> str:
 
 
 def unless(*idle: int) -> BeforeValidator:
+    """Return a validator that turns these numbers into None."""
     return BeforeValidator(lambda n: None if type(n) is int and n in idle else n)
 
 
@@ -123,11 +126,12 @@ Stops = Annotated[
 TokenLimit = Annotated[int | None, Field(ge=1), unless(-1, -2)]  # below 0 is llama.cpp's "none"
 TopLogprobs = Annotated[int, Field(ge=0, le=MOST_LOGPROBS)]
 Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
-MOST_MESSAGES, MOST_TOOLS = 4096, 256
+MOST_MESSAGES = 4096
+MOST_TOOLS = 256
 
 
 class SamplingParameters(Parameters):
-    """Those that the APIs have in common, and llama.cpp's and Ollama's names beside OpenAI's."""
+    """The sampling parameters of all APIs, with llama.cpp's and Ollama's names beside OpenAI's."""
 
     lacking = {
         **dict.fromkeys(("typical_p", "tfs_z"), (1,)),

@@ -27,15 +27,15 @@ class Card:
 
     @property
     def digest(self) -> str:
-        """Changes with the file, and does not need a pass over it."""
+        """A hash that changes with the file, and is made without reading it."""
         return hashlib.sha256(f"{self.name} {self.file_bytes} {self.modified}".encode()).hexdigest()
 
 
 def card_of(
-    given: str, backend: Backend, threads: int | None, context: int | None, kv_bits: int | None
+    source: str, backend: Backend, threads: int | None, context: int | None, kv_bits: int | None
 ) -> Card:
     """Check a file, so that a bad one shows at the start and not in some later request."""
-    path = local_path(given)
+    path = local_path(source)
     file = read(path)
     length, cache_bytes = expected_cache(file, backend, context, kv_bits)
 
@@ -44,7 +44,7 @@ def card_of(
         return TextGenerator(opened, open_engine(opened, backend, threads, context, kv_bits))
 
     return Card(
-        name=Path(given).name.removesuffix(".sqpk"),
+        name=Path(source).name.removesuffix(".sqpk"),
         manifest=file.manifest,
         template=file.assets.get("chat_template.jinja", ""),
         file_bytes=file.size,

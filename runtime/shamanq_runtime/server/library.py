@@ -32,14 +32,15 @@ class Entry:
 
 
 class Library:
-    """The first model is loaded at once. One that is above the budget is loaded alone."""
+    """Loads the first model at once. A model that is above the budget is loaded alone."""
 
     def __init__(self, cards: Sequence[Card], budget: int) -> None:
         self.entries = {card.name: Entry(card) for card in cards}
         if len(self.entries) < len(cards):
             raise ShamanQError("Two of the files have the same name. Rename one.")
         self._budget = budget
-        self._loading, self._released = asyncio.Lock(), asyncio.Event()
+        self._loading = asyncio.Lock()
+        self._released = asyncio.Event()
         self.entries[cards[0].name].load()
 
     @property
@@ -54,7 +55,7 @@ class Library:
         raise ApiError(404, message, "model_not_found", "model")
 
     def choose(self, name: str | None) -> Entry:
-        """The only model answers to any name, so that a client needs no more than our URL."""
+        """A lone model answers to any name, so that a client needs only our URL."""
         if name and len(self.entries) > 1:
             return self.named(name)
         return next(iter(self.entries.values()))
@@ -71,7 +72,8 @@ class Library:
         try:
             yield entry.generator
         finally:
-            entry.users, entry.last_used = entry.users - 1, time.monotonic()
+            entry.users = entry.users - 1
+            entry.last_used = time.monotonic()
             self._released.set()
 
     async def unload(self, entry: Entry) -> None:

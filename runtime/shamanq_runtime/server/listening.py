@@ -31,7 +31,7 @@ class Server(uvicorn.Server):
         super().__init__(config)
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
-        """Clients are told, and the signal is not raised again afterwards."""
+        """Tell the clients, and stop. Unlike uvicorn, do not raise the signal again afterwards."""
         self.force_exit, self.should_exit = self.should_exit, True
         self._worker.stop()
 

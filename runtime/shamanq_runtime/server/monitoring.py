@@ -21,8 +21,8 @@ _POLLED = "/health", "/metrics"
 
 class Monitor:
     def __init__(self, worker: Worker, log: Callable[[str], None]) -> None:
-        self._log, registry = log, prometheus.CollectorRegistry()
-        self._registry = registry
+        self._log = log
+        registry = self._registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=registry)
 
         def counter(name: str, about: str, *labels: str) -> prometheus.Counter:
@@ -42,7 +42,8 @@ class Monitor:
         self._generated = counter("generated_tokens", "Tokens of replies.", "model")
         self._first_token = histogram("first_token_seconds", "From a request to its first token.")
         self._duration = histogram("request_seconds", "From a request to its last token.")
-        running, library = worker.slots.held, worker.library
+        running = worker.slots.held
+        library = worker.library
         gauge("requests_running", "Requests that hold a slot.", lambda: len(running))
         gauge("requests_waiting", "Other requests.", lambda: len(worker.jobs - running.keys()))
         gauge("models_loaded", "Models in memory.", lambda: len(library.loaded))

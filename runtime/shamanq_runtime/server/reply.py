@@ -25,13 +25,14 @@ _Answer = TypeVar("_Answer")
 
 
 class Reply:
-    """One API's view of a request's events. Its streaming methods give framed text."""
+    """Writes a request's events in one API's shape. Its streaming methods yield framed text."""
 
     media_type = "text/event-stream; charset=utf-8"
     keep_alive = ": ping\n\n"
 
     def __init__(self, prepared: Prepared, usage: Usage) -> None:
-        self._prepared, self._usage = prepared, usage
+        self._prepared = prepared
+        self._usage = usage
 
     def whole(self, choices: Sequence[Sequence[Piece]]) -> Json:
         raise NotImplementedError
@@ -84,7 +85,8 @@ class Generation:
     stream: bool
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        http, usage = Request(scope), scope["usage"]
+        http = Request(scope)
+        usage = scope["usage"]
         with worker_of(http).generating(_chosen(http, self.request.model), self.request) as job:
             answer = asyncio.create_task(self._answer(job, usage, scope, receive, send))
             departure = asyncio.create_task(_departure(receive))
@@ -100,8 +102,10 @@ class Generation:
     async def _answer(
         self, job: Job, usage: Usage, scope: Scope, receive: Receive, send: Send
     ) -> None:
-        usage.begin(prepared := await job.next())
-        reply, steps = self.reply_to(prepared, usage), self._steps(job, usage)
+        prepared = await job.next()
+        usage.begin(prepared)
+        reply = self.reply_to(prepared, usage)
+        steps = self._steps(job, usage)
         if self.stream:
             await _stream(reply, steps, usage, send)
             return
@@ -114,7 +118,7 @@ class Generation:
         await response(scope, receive, send)
 
     async def _steps(self, job: Job, usage: Usage) -> AsyncIterator[Step | None]:
-        """None stands for a quiet spell."""
+        """Yield each token's step, or None when it is time for a keep-alive."""
         unfinished = self.request.choices
         while unfinished:
             try:
@@ -124,7 +128,8 @@ class Generation:
                 yield None
                 continue
             usage.count(step, self.request.n)
-            unfinished -= step.piece.finish_reason is not None
+            if step.piece.finish_reason:
+                unfinished -= 1
             yield step
 
 
@@ -137,7 +142,7 @@ async def _stream(
 
     async def forward(step: Step | None) -> None:
         await write(reply.step(step.choice, step.piece) if step else reply.keep_alive)
-        await asyncio.sleep(0)  # neither a full queue nor a willing socket lets others run
+        await asyncio.sleep(0)  # with a full queue and a fast client, nothing else here yields
 
     first = await anext(steps)  # an early failure still gets its own status
     headers = [(b"content-type", reply.media_type.encode()), (b"cache-control", b"no-cache")]
@@ -150,7 +155,8 @@ async def _stream(
         ending = reply.closing()
     except Exception as error:
         failure = as_api_error(error)
-        usage.status, ending = failure.status, reply.failure(failure)
+        usage.status = failure.status
+        ending = reply.failure(failure)
     await write(ending, more=False)
 
 

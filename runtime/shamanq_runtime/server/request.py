@@ -1,4 +1,4 @@
-"""What every API's request becomes, and its check against a model."""
+"""The one request that every API's body becomes, and its check against a model."""
 
 import re
 import threading
@@ -40,7 +40,8 @@ class GenerationRequest:
 
 def message(role: str, content: str, **more: object) -> Json:
     if role in ("system", "developer"):
-        role, content = "system", _BILLING_LINE.sub("", content)
+        role = "system"
+        content = _BILLING_LINE.sub("", content)
     return {"role": role, "content": content} | {key: value for key, value in more.items() if value}
 
 
@@ -54,7 +55,7 @@ def function_tool(name: str, description: str = "", parameters: Json | None = No
 
 
 def name_results(messages: list[Json]) -> list[Json]:
-    """Some templates show a result under its tool's name, where the APIs give the call's id."""
+    """Add the tool's name to each result. Some templates show it, and the APIs give only an id."""
     names = {c["id"]: c["function"]["name"] for m in messages for c in m.get("tool_calls", ())}
     return [
         m | {"name": names[m["tool_call_id"]]} if m.get("tool_call_id") in names else m
@@ -72,21 +73,22 @@ def with_defaults(request: GenerationRequest, defaults: Options) -> Options:
 
 
 class Prepared:
-    """A request that its model can serve. Every fault shows here, before any choice runs."""
+    """A request that its model can serve. Making one raises every error before any choice runs."""
 
     def __init__(
         self, request: GenerationRequest, defaults: Options, generator: TextGenerator
     ) -> None:
-        self._n, self._generator = request.n, generator
+        self._n = request.n
+        self._generator = generator
         self._options = with_defaults(request, defaults)
         self.vocabulary = generator.vocabulary
-        prompts = (generator.prompt(given, self._options) for given in request.prompts)
+        prompts = (generator.prompt(asked, self._options) for asked in request.prompts)
         context = self.vocabulary.ids_of(request.context)
         self.prompts = [replace(prompt, ids=context + prompt.ids) for prompt in prompts]
         rooms = [generator.room_after(prompt) for prompt in self.prompts]
         if self._options.get("logprobs") is not None:
             self._bound_scores(self.prompts, max(rooms))
-            self.vocabulary.bytes_of(0)  # its table is slow to make
+            self.vocabulary.bytes_of(0)  # builds its table now, off the event loop
         self.stream(0, threading.Event()).close()
 
     def stream(self, index: int, cancelled: threading.Event) -> Generator[Piece, None, None]:

@@ -5,10 +5,10 @@ from collections import Counter
 
 
 class Slots:
-    """So many requests run together. One with several choices also gets the slots that are left.
+    """Lets `count` requests run together. One with several choices also gets any spare slots.
 
-    A request never waits for another's spare choices, so twice as many sequences can run for a
-    while. Each request waits for one slot at a time, and so they take turns.
+    A new request never waits for such extra choices, so for a while twice as many sequences can
+    run. Each request asks for one slot at a time, so requests take turns.
     """
 
     def __init__(self, count: int) -> None:

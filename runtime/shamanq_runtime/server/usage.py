@@ -11,7 +11,7 @@ from .worker import Step
 @dataclass(slots=True)
 class Usage:
     model: str = ""
-    status: int = 0  # of a stream that fails, the failure's
+    status: int = 0  # if a stream fails after it began, that of the failure
     prompt_tokens: int = 0
     cached_tokens: int = 0
     started: float = field(default_factory=time.perf_counter)

@@ -51,7 +51,9 @@ class Job:
 
 class Worker:
     def __init__(self, library: Library, parallel: int, max_queue: int, defaults: Options) -> None:
-        self.library, self.slots, self.defaults = library, Slots(parallel), defaults
+        self.library = library
+        self.slots = Slots(parallel)
+        self.defaults = defaults
         self.jobs: set[Job] = set()  # with work left; a client that is only slow to read has none
         self._most_jobs = parallel + max_queue
         self._generating = ThreadPoolExecutor(2 * parallel, "shamanq-generate")
@@ -97,7 +99,8 @@ class Worker:
             if not task.cancelled() and (error := task.exception()):
                 job.put(error)
 
-        self.jobs.add(job := Job(choices))
+        job = Job(choices)
+        self.jobs.add(job)
         task = asyncio.create_task(work(job))
         task.add_done_callback(finish)
         try:
@@ -111,7 +114,8 @@ class Worker:
     async def _generate(self, job: Job, entry: Entry, request: GenerationRequest) -> None:
         async with self.library.using(entry) as generator:
             preparing = self._preparing.submit(Prepared, request, self.defaults, generator)
-            job.put(prepared := await asyncio.wrap_future(preparing))
+            prepared = await asyncio.wrap_future(preparing)
+            job.put(prepared)
             choices = []
             for index in range(request.choices):
                 await self.slots.acquire(job)

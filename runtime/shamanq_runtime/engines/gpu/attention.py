@@ -14,18 +14,20 @@ from .device import compiler_target, launch_options
 from .inputs import FEW_TOKENS, InputForms, Prepared, blocks_of
 from .loading import Loader
 
-_SPLITS = 32  # of the positions that a token sees
+_SPLITS = 32  # a token's positions are attended to in so many parallel parts
 
 
 @dataclass(frozen=True, slots=True)
 class Tokens:
-    table: Tensor  # int64 [5, tokens], as the kernels read it
+    """The tokens of one forward pass."""
+
+    table: Tensor  # int64 [5, tokens], whose rows kernels/triton/attention.py names
     cache_width: int
-    is_one_sequence: bool = False  # as more than FEW_TOKENS always are
+    is_one_sequence: bool = False  # always true for more than FEW_TOKENS
 
 
 def rope_cos_sin(rope: Rope | None, context: int) -> Tensor:
-    """[short or long, positions, cosines or sines, pairs]"""
+    """Return RoPE's table: [short or long, positions, cosines or sines, pairs]."""
     if rope is None:
         return torch.zeros(1, 1, 2, 0)
     both = torch.tensor([form for form in (rope.frequencies, rope.long_frequencies) if form])
@@ -37,44 +39,77 @@ class AttentionLayer:
     def __init__(
         self, loader: Loader, prefix: str, plan: Attention, cos_sin: Tensor, cache_at: int
     ) -> None:
-        self._plan, self._cache_at, self._dtype = plan, cache_at, loader.on.dtype
+        self._plan = plan
+        self._cache_at = cache_at
+        self._dtype = loader.on.dtype
         norms = np.ones((3, plan.head_size), np.float32)
-        self._normed = 4 * plan.norms_values
+        self._normed = 0b100 if plan.norms_values else 0  # a bit each for queries, keys and values
         for kind, name in enumerate((plan.q_norm, plan.k_norm)):
             if name:
                 norms[kind] = loader.weights.norm(f"{prefix}.{name}", plan.head_size)[0]
-                self._normed += 1 << kind
-        self._norms, self._epsilon = loader.on.take(norms), float(loader.plan.norm_epsilon)
-        self._cos_sin = cos_sin if cos_sin.numel() else self._norms  # then never read
-        self._rope_length, self._pairs = cos_sin.shape[1] * (len(cos_sin) - 1), cos_sin.shape[3]
+                self._normed |= 1 << kind
+        self._norms = loader.on.take(norms)
+        self._epsilon = float(loader.plan.norm_epsilon)
+        # Without RoPE, the kernel never reads this pointer, so any tensor will do.
+        self._cos_sin = cos_sin if cos_sin.numel() else self._norms
+        self._rope_length = cos_sin.shape[1] * (len(cos_sin) - 1)  # 0 without long frequencies
+        self._pairs = cos_sin.shape[3]
         self._sizes = {
             "size": plan.head_size,
             "block": max(16, triton.next_power_of_2(plan.head_size)),
         }
 
     def __call__(self, projected: Tensor, tokens: Tokens, reader: InputForms) -> Prepared:
-        """From the queries, keys and values [tokens, width] to the output layer's input."""
-        plan, count = self._plan, len(projected)
+        """Attend with the projected queries, keys and values. Prepare the result for `reader`."""
+        plan = self._plan
+        count = len(projected)
         queries = projected.new_empty((count, plan.heads, plan.head_size), dtype=self._dtype)
-        keys_at = plan.heads * (1 + plan.gated)
-        values_at = keys_at + plan.kv_heads * (not plan.values_are_keys)
-        kernels.place_kernel[count, plan.heads + 2 * plan.kv_heads * (plan.source is None)](
-            *(projected, queries, tokens.table, self._norms, self._cos_sin, projected.shape[1]),
-            *(plan.heads, plan.kv_heads, keys_at, values_at, self._cache_at, tokens.cache_width),
-            *(self._normed, self._pairs, self._rope_length, self._epsilon, float(plan.scale)),
-            *(float(plan.growth[0]), int(plan.growth[1])),
+        keys_at = 2 * plan.heads if plan.gated else plan.heads
+        values_at = keys_at if plan.values_are_keys else keys_at + plan.kv_heads
+        placed_heads = plan.heads + 2 * plan.kv_heads if plan.source is None else plan.heads
+        kernels.place_kernel[count, placed_heads](
+            projected=projected,
+            queries=queries,
+            table=tokens.table,
+            norms=self._norms,
+            cos_sin=self._cos_sin,
+            width=projected.shape[1],
+            heads=plan.heads,
+            kv_heads=plan.kv_heads,
+            keys_at=keys_at,
+            values_at=values_at,
+            cache_at=self._cache_at,
+            cache_width=tokens.cache_width,
+            normed=self._normed,
+            pairs=self._pairs,
+            rope_length=self._rope_length,
+            epsilon=self._epsilon,
+            scale=float(plan.scale),
+            growth=float(plan.growth[0]),
+            growth_length=int(plan.growth[1]),
             **self._sizes,
             **launch_options(),
         )
-        gates, group = projected if plan.gated else None, plan.heads // plan.kv_heads
-        cache = group, plan.kv_heads, self._cache_at, tokens.cache_width, plan.window or 2**31 - 1
+        gates = projected if plan.gated else None
+        group = plan.heads // plan.kv_heads
         is_lean = plan.head_size * queries.itemsize <= 256
         options = launch_options(num_warps=4 if is_lean else 8, num_stages=2 if is_lean else 1)
         options |= {"key_block": 32 if is_lean else 16, **self._sizes}
         if count > FEW_TOKENS:
-            y, query_block = projected.new_empty(count, plan.output_columns), 64 if is_lean else 16
+            y = projected.new_empty(count, plan.output_columns)
+            query_block = 64 if is_lean else 16
             kernels.prompt_kernel[plan.heads, triton.cdiv(count, query_block)](
-                *(queries, gates, y, tokens.table, count, projected.shape[1], *cache),
+                queries=queries,
+                projected=gates,
+                y=y,
+                table=tokens.table,
+                tokens=count,
+                width=projected.shape[1],
+                group=group,
+                kv_heads=plan.kv_heads,
+                cache_at=self._cache_at,
+                cache_width=tokens.cache_width,
+                window=plan.window or 2**31 - 1,
                 query_block=query_block,
                 **options,
             )
@@ -82,14 +117,26 @@ class AttentionLayer:
         splits = 2 if compiler_target()[0] == "interpreter" else _SPLITS
         partials = projected.new_empty(count, plan.heads, splits, plan.head_size + 2)
         kernels.attend_kernel[count, plan.kv_heads, splits](
-            *(queries, partials, tokens.table, *cache),
+            queries=queries,
+            partials=partials,
+            table=tokens.table,
+            group=group,
+            kv_heads=plan.kv_heads,
+            cache_at=self._cache_at,
+            cache_width=tokens.cache_width,
+            window=plan.window or 2**31 - 1,
             query_block=max(16, triton.next_power_of_2(group)),
             **options,
         )
         prepared = reader.empty(count, None, is_dense=False)
         kernels.fold_kernel[count, blocks_of(plan.output_columns)](
-            *(partials, gates, reader.target(prepared), projected.shape[1]),
-            *(plan.heads, plan.head_size, splits),
+            partials=partials,
+            projected=gates,
+            target=reader.target(prepared),
+            width=projected.shape[1],
+            heads=plan.heads,
+            size=plan.head_size,
+            splits=splits,
             **launch_options(),
         )
         return prepared

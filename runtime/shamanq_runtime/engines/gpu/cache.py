@@ -5,21 +5,22 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-_GROWTH = 256  # positions, at the least
+_GROWTH = 256  # the cache grows by at least so many positions
 _SNAPSHOTS = 2
 
 
 class GpuCache:
-    """Positions are its rows, so the kernels need only its address, and it can be cut anywhere.
+    """One tensor with a row for each position. Kernels need only its address, and it cuts anywhere.
 
     A recurrent state cannot be cut back, except to one of its snapshots.
     """
 
     def __init__(self, rows: Tensor, state: Tensor) -> None:
-        self.rows, self.state, self.length, self.is_long = rows, state, len(rows), False
-        self._snapshots: dict[
-            int, Tensor
-        ] = {}  # by length. They never change, so caches share them
+        self.rows = rows
+        self.state = state
+        self.length = len(rows)
+        self.is_long = False
+        self._snapshots: dict[int, Tensor] = {}  # by length; never changed, so caches share them
 
     def reusable(self, length: int) -> int:
         if length >= self.length or not self.state.numel():
@@ -48,7 +49,7 @@ class GpuCache:
             grown = self.rows.new_empty(needed + max(_GROWTH, needed // 4), self.rows.shape[1])
             grown[:start] = self.rows[:start]
             self.rows = grown
-        if self.state.numel():  # if the run is cut off, nobody knows how far the state has moved
+        if self.state.numel():  # if the run is interrupted, the state is unknown
             self._snapshots = {kept: s for kept, s in self._snapshots.items() if kept <= start}
             self.length = 0
         addresses = self.rows.data_ptr(), self.state.data_ptr()

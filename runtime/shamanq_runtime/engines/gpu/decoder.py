@@ -21,16 +21,19 @@ from .tables import table_on
 
 
 class _Block:
-    """The stream is changed in place.
+    """One block, which changes the residual stream in place.
 
-    Unless a norm stands between, the product that adds to it also prepares it for its next reader.
+    Where it can, the product that adds to the residual stream also prepares it for the next one.
     """
 
     def __init__(
         self, loader: Loader, plan: BlockPlan, mixer: AttentionLayer | DeltaNetLayer
     ) -> None:
-        prefix, sizes, hidden = plan.prefix, plan.mixer, loader.plan.hidden
-        self._mixer, self._added = mixer, loader.plan.update_scale
+        prefix = plan.prefix
+        sizes = plan.mixer
+        hidden = loader.plan.hidden
+        self._mixer = mixer
+        self._added = loader.plan.update_scale
         norm = loader.norm(prefix, plan.mixer_norm)
         self._inputs = loader.layers(prefix, sizes.inputs, hidden, sizes.input_rows, norm)
         self.input = self._inputs.input
@@ -40,7 +43,8 @@ class _Block:
         norm = loader.norm(prefix, plan.feed_norm)
         self._mlp = plan.mlp and MlpLayer(loader, prefix, plan.mlp, norm)
         self._experts = plan.experts and ExpertsLayer(loader, prefix, plan.experts, norm)
-        self._scale, self._activation = 1.0, loader.activation
+        self._scale = 1.0
+        self._activation = loader.activation
         if plan.stream_scale:
             self._scale = float(loader.weights.floats(f"{prefix}.{plan.stream_scale}", 1)[0])
         if side := loader.plan.side_inputs:
@@ -56,7 +60,10 @@ class _Block:
         side: Tensor | None,
         reader: InputForms | None,
     ) -> Prepared | None:
-        """`x` is the stream as prepared for this block, if it is; so is the result for `reader`."""
+        """Run the block, and return the residual stream prepared for `reader` if that came free.
+
+        `x` is the residual stream as the block before prepared it, or None.
+        """
         mixed = self._mixer(self._inputs(x or stream), tokens, self._out.input)
         feed_input = self._mlp.up.input if self._mlp else None
         x = self._add(stream, self._out, mixed, self._mixer_out_norm, 1, feed_input)
@@ -69,7 +76,10 @@ class _Block:
     def _feed(
         self, stream: Tensor, x: Prepared | None, scale: float, reader: InputForms | None
     ) -> Prepared | None:
-        mlp, experts, norm, shares = self._mlp, self._experts, self._feed_out_norm, None
+        mlp = self._mlp
+        experts = self._experts
+        norm = self._feed_out_norm
+        shares = None
         if mlp:
             x = x or mlp.up.input.prepare(stream)
             if mlp.is_plain and not experts:
@@ -103,14 +113,17 @@ class _Block:
 
 class _SideEmbedding:
     def __init__(self, loader: Loader, plan: SideInputs) -> None:
-        hidden, width, on = loader.plan.hidden, plan.size * len(loader.plan.blocks), loader.on
+        hidden = loader.plan.hidden
+        width = plan.size * len(loader.plan.blocks)
+        on = loader.on
         (projection,) = loader.weights.linears("", (plan.projection,), hidden, width)
         self._projection = loader.dense(projection)
         self._table = table_on(*loader.weights.table(plan.table, width), on)
-        self._norm, self._size = loader.norm("", plan.norm, plan.size), plan.size
+        self._norm = loader.norm("", plan.norm, plan.size)
+        self._size = plan.size
 
     def __call__(self, ids: Tensor, stream: Tensor) -> Tensor:
-        """[blocks, tokens, size]"""
+        """Return the per-layer embeddings: [blocks, tokens, size]."""
         projected = self._projection(stream * stream.shape[1] ** -0.5).view(-1, self._size)
         rows = self._table.rows(ids).view(-1, self._size)
         add_and_norm(projected, rows, self._norm, None, (self._size / 2) ** 0.5, 0.5**0.5)
@@ -119,21 +132,27 @@ class _SideEmbedding:
 
 class Decoder:
     def __init__(self, file: PackedFile, plan: Architecture, on: Device, context: int) -> None:
-        loader, self._plan = Loader(file, plan, on), plan
+        loader = Loader(file, plan, on)
+        self._plan = plan
         cos_sin = cache(lambda rope: rope_cos_sin(rope, context).to(on.device))
-        self._blocks, cache_at = list[_Block](), dict[int, int]()
+        self._blocks: list[_Block] = []
+        cache_at: dict[int, int] = {}  # where each block's keys begin, in a row of the cache
         self.cache_width = self.state_size = 0
         for index, block in enumerate(plan.blocks):
             mixer: AttentionLayer | DeltaNetLayer
-            if isinstance(own := block.mixer, DeltaNet):
-                mixer = DeltaNetLayer(loader, block.prefix, own, self.state_size)
+            sizes = block.mixer
+            if isinstance(sizes, DeltaNet):
+                mixer = DeltaNetLayer(loader, block.prefix, sizes, self.state_size)
                 self.state_size = mixer.state_end
             else:
-                loader.weights.check_attention(index, own)
-                cache_at[index] = self.cache_width if own.source is None else cache_at[own.source]
-                self.cache_width += 2 * own.kv_heads * own.head_size * (own.source is None)
+                loader.weights.check_attention(index, sizes)
+                if sizes.source is None:
+                    cache_at[index] = self.cache_width
+                    self.cache_width += 2 * sizes.kv_heads * sizes.head_size
+                else:
+                    cache_at[index] = cache_at[sizes.source]
                 mixer = AttentionLayer(
-                    loader, block.prefix, own, cos_sin(own.rope), cache_at[index]
+                    loader, block.prefix, sizes, cos_sin(sizes.rope), cache_at[index]
                 )
             self._blocks.append(_Block(loader, block, mixer))
         table = cache(lambda name: table_on(*loader.weights.table(name, plan.hidden), on))
@@ -145,15 +164,17 @@ class Decoder:
         loader.weights.check_all_used()
 
     def __call__(self, tokens: Tokens, scored: int) -> Tensor:
-        """The logits of the last `scored` tokens. In decode, the host reads nothing."""
-        plan, ids = self._plan, tokens.table[ID.value]
+        """Return the logits of the last `scored` tokens. In decode, the host waits for nothing."""
+        plan = self._plan
+        ids = tokens.table[ID.value]
         stream = self._embedding.rows(ids)
         if plan.embedding_scale != 1:
             stream *= plan.embedding_scale
         if self._positions is not None:
             stream += self._positions[tokens.table[POSITION.value]]
         sides = self._side(ids, stream) if self._side else [None] * len(self._blocks)
-        readers, x = [*(block.input for block in self._blocks[1:]), None], None
+        readers = [*(block.input for block in self._blocks[1:]), None]
+        x = None
         for block, side, reader in zip(self._blocks, sides, readers, strict=True):
             x = block(stream, x, tokens, side, reader)
         if not scored:
@@ -164,6 +185,6 @@ class Decoder:
             last, torch.empty_like(last), self._final_norm, None, 0, plan.logit_scale
         )
         logits = self._head.logits(normed)
-        return (
-            logits.div_(plan.logit_cap).tanh_().mul_(plan.logit_cap) if plan.logit_cap else logits
-        )
+        if plan.logit_cap:
+            logits.div_(plan.logit_cap).tanh_().mul_(plan.logit_cap)
+        return logits

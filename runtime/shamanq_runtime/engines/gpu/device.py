@@ -35,7 +35,7 @@ class Device:
         return cls(torch.device("cuda"), dtype, torch.cuda.get_device_name())
 
     def joined(self, arrays: Sequence[Array]) -> Tensor:
-        """The arrays end to end, each copied from the mapped file straight to the device."""
+        """Concatenate arrays on the device. Each is copied there straight from the mapped file."""
         sources = [tensor_of(array).flatten() for array in arrays]
         sizes = [len(source) for source in sources]
         joined = torch.empty(sum(sizes), dtype=sources[0].dtype, device=self.device)
@@ -48,20 +48,20 @@ class Device:
 
 
 def compiler_target() -> tuple[str, int | str, int]:
-    """The back end, the architecture and the width of a warp."""
+    """Return the compiler's back end, the architecture and the width of a warp."""
     if triton.knobs.runtime.interpret:
         return "interpreter", 0, 32
     target = triton.runtime.driver.active.get_current_target()
     return target.backend, target.arch, target.warp_size
 
 
-def launch_options(**given: int) -> dict[str, Any]:
-    """Return the options of every launch. From sm_90 on, it may start before the last one ends."""
+def launch_options(**overrides: int) -> dict[str, Any]:
+    """Return a launch's options. From sm_90 on, it may start before the previous kernel ends."""
     backend, architecture, _ = compiler_target()
-    registers = given.pop("registers", 255)
+    registers = overrides.pop("registers", 255)
     options: dict[str, Any] = {"enable_fp_fusion": True, "is_dependent": False}
     if backend == "cuda":
         # Left to itself, ptxas spills a few registers to fit one more program on a multiprocessor.
-        options["maxnreg"] = min(registers, 2048 // given.get("num_warps", 4))
+        options["maxnreg"] = min(registers, 2048 // overrides.get("num_warps", 4))
         options["is_dependent"] = options["launch_pdl"] = int(architecture) >= 90
-    return options | given
+    return options | overrides

@@ -32,22 +32,26 @@ _NO_MEMORY = "The GPU has no memory left for the text. Lower --context, or run f
 
 
 class GpuEngine:
-    backend, threads = "triton", 1
+    backend = "triton"
+    threads = 1
     chunk = 2048  # so that expanding the weights is a small part of their product
 
     def __init__(self, file: PackedFile, on: Device, context: int) -> None:
-        self.target, self.context, self._on = on.target, context, on
+        self.target = on.target
+        self.context = context
+        self._on = on
         with blaming_the_file():
             self._decoder = Decoder(file, architecture_of(file), on, context)
         if self._decoder.state_size:
-            self.kept_texts = 2  # each holds states, however short it is
+            self.kept_texts = 2  # in the prefix cache, since even a short text holds whole states
         self._vocabulary = file.manifest.vocabulary
         self._sampler = DeviceSampler(FEW_TOKENS, self._vocabulary, on.device)
-        self._idle = self.new_cache()  # for the rows that fill a batch up
+        self._idle = self.new_cache()  # for the rows that pad a batch to a power of two
         self._steps: dict[int, tuple[Tensor, Callable[[], tuple[Tensor, Tensor]]]] = {}
 
     def new_cache(self, *, exact: bool = False) -> GpuCache:
-        shape, device = (0, self._decoder.cache_width), self._on.device
+        shape = (0, self._decoder.cache_width)
+        device = self._on.device
         return GpuCache(
             torch.empty(shape, dtype=self._on.dtype, device=device),
             torch.empty(self._decoder.state_size, device=device),
@@ -71,13 +75,13 @@ class GpuEngine:
             checked_ids(span.ids, self._vocabulary)
         singles = [index for index, span in enumerate(spans) if len(span.ids) == 1]
         try:
-            found = {i: self._prefill(span) for i, span in enumerate(spans) if len(span.ids) > 1}
+            scores = {i: self._prefill(span) for i, span in enumerate(spans) if len(span.ids) > 1}
             for start in range(0, len(singles), FEW_TOKENS):
                 batch = singles[start : start + FEW_TOKENS]
-                found |= dict(zip(batch, self._decode([spans[i] for i in batch]), strict=True))
+                scores |= dict(zip(batch, self._decode([spans[i] for i in batch]), strict=True))
         except torch.OutOfMemoryError as error:
             raise ShamanQError(_NO_MEMORY) from error
-        return [found[index] for index in range(len(spans))]
+        return [scores[index] for index in range(len(spans))]
 
     def step(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """Return the logits, and the tokens that are drawn from them."""
@@ -85,11 +89,10 @@ class GpuEngine:
         return logits, self._sampler(logits)
 
     def _prefill(self, span: Span) -> Scores:
-        cache, size, parts = (
-            span.cache,
-            len(span.ids),
-            [np.empty((0, self._vocabulary), np.float32)],
-        )
+        cache = span.cache
+        size = len(span.ids)
+        parts = [np.empty((0, self._vocabulary), np.float32)]
+        # A recurrent model takes a snapshot where the next turn will go on.
         turn = size + span.upcoming - PROMPT_END if self._decoder.state_size else -1
         chunk = min(self.chunk, _MOST_SCORED) if span.scored > _MOST_SCORED else self.chunk
         cuts = sorted({*range(0, size, chunk), min(max(turn, 0), size), size})
@@ -101,12 +104,14 @@ class GpuEngine:
             tokens = Tokens(table, self._decoder.cache_width, is_one_sequence=True)
             scored = min(end - start, max(0, span.scored - (size - end)))
             logits = self._decoder(tokens, scored)
-            parts += [logits.cpu().numpy()] if scored else []
+            if scored:
+                parts.append(logits.cpu().numpy())
             cache.length = length
         return Scores(np.concatenate(parts))
 
     def _decode(self, spans: list[Span]) -> list[Scores]:
-        rows, idle = triton.next_power_of_2(len(spans)), self._idle.begin([0])
+        rows = triton.next_power_of_2(len(spans))
+        idle = self._idle.begin([0])
         if rows not in self._steps:
             table = _table(idle * rows).to(self._on.device)
             self._sampler.prepare([None] * rows)

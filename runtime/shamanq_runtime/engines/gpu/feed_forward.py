@@ -17,8 +17,10 @@ from .routes import Routes
 class MlpLayer:
     def __init__(self, loader: Loader, prefix: str, plan: Mlp, norm: Norm) -> None:
         up, down = loader.weights.mlp(prefix, plan)
-        self.up, self.down = loader.activated_group(up, norm), loader.group([down])
-        self._out_norm, self._out_gate = loader.norm(prefix, plan.out_norm), None
+        self.up = loader.activated_group(up, norm)
+        self.down = loader.group([down])
+        self._out_norm = loader.norm(prefix, plan.out_norm)
+        self._out_gate = None
         if plan.out_gate:
             (gate,) = loader.weights.linears(prefix, (plan.out_gate,), loader.plan.hidden, 1)
             self._out_gate = loader.dense(gate, norm)
@@ -28,7 +30,7 @@ class MlpLayer:
         return self.up.feed(x, self.down.input)
 
     def __call__(self, x: Prepared, stream: Tensor) -> Tensor:
-        """`x` is the stream, prepared."""
+        """`x` is the residual stream, prepared for the up layers."""
         update = self.down(self.activations(x))
         if self._out_gate:
             update *= self._out_gate(stream).sigmoid_()
@@ -38,11 +40,14 @@ class MlpLayer:
 class ExpertsLayer:
     def __init__(self, loader: Loader, prefix: str, plan: Experts, norm: Norm) -> None:
         router, up, down = loader.weights.experts(prefix, plan)
-        self._plan, self._count, hidden = plan, router.layer.rows, loader.plan.hidden
+        self._plan = plan
+        self._count = router.layer.rows
+        hidden = loader.plan.hidden
         in_norm = loader.norm(prefix, plan.in_norm) if plan.in_norm else norm
         self._up = loader.activated_group([up], in_norm, plan.chosen)
         self._down = loader.group([down], chosen=plan.chosen)
-        self.out_norm, self._scales = loader.norm(prefix, plan.out_norm), None
+        self.out_norm = loader.norm(prefix, plan.out_norm)
+        self._scales = None
         if plan.router_scale:
             scale = loader.weights.floats(f"{prefix}.{plan.router_scale}", hidden) * hidden**-0.5
             norm = replace(norm, weight=loader.on.take(scale))
@@ -61,7 +66,12 @@ class ExpertsLayer:
         shares = stream.new_empty(len(stream), self._plan.chosen)
         experts = torch.empty_like(shares, dtype=torch.int32)
         rows.choose_kernel[len(stream),](
-            *(self._router(stream), experts, shares, self._scales, self._count, self._plan.chosen),
+            logits=self._router(stream),
+            routes=experts,
+            shares=shares,
+            scales=self._scales,
+            experts=self._count,
+            chosen=self._plan.chosen,
             normalizes=self._plan.normalizes,
             block=triton.next_power_of_2(self._count),
             **options_for(self._count),

@@ -1,4 +1,4 @@
-"""Replay a step as one CUDA graph, and keep a prompt clear of cuDNN's."""
+"""Replay a step as one CUDA graph, and keep attention off cuDNN."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -15,7 +15,10 @@ _WARM_UP_STEPS = 2  # they compile, and let libraries make their handles
 def captured(
     step: Callable[[], _Result], device: torch.device, undo: Callable[[], None] = lambda: None
 ) -> Callable[[], _Result]:
-    """Warm-up runs the real step, and then `undo`. A replay writes over the last result."""
+    """Capture `step`, and return what replays it. Each replay overwrites the last result.
+
+    The step really runs to warm up, and `undo` is called after each such run.
+    """
     if device.type != "cuda":
         return step
     stream = torch.cuda.Stream()
@@ -37,6 +40,6 @@ def captured(
 
 
 def without_cudnn() -> AbstractContextManager[Any]:
-    """Its attention builds a plan for each new length, which takes far longer than the work."""
+    """cuDNN's attention builds a plan for each new length, which takes far longer than the work."""
     kinds = SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH
     return sdpa_kernel(list(kinds))

@@ -17,8 +17,8 @@ from .device import Device, launch_options
 from .norms import NO_NORM, Norm
 from .routes import Routes
 
-FEW_TOKENS = 8  # that the decode kernel takes together; more are prefilled
-DENSE_TOKENS = 8  # for each program of prefill's own kernels
+FEW_TOKENS = 8  # the most that the decode kernel takes together; more are prefilled
+DENSE_TOKENS = 8  # for each program of the prefill kernels
 
 
 def blocks_of(columns: int) -> int:
@@ -27,8 +27,10 @@ def blocks_of(columns: int) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Prepared:
+    """An input that is scaled, rotated and rounded, ready for a product."""
+
     values: Tensor  # [rows, blocks · BLOCK]: int16 for decode, and floats for prefill
-    steps: Tensor | None  # [rows, blocks, 2], for decode
+    steps: Tensor | None  # [rows, blocks, 2], for decode: each block's quantization step and offset
     squares: Tensor | None  # [rows, blocks of one form], under an RMS norm
     source: Tensor | None  # the FP32 input itself, where it was stored
 
@@ -42,7 +44,9 @@ class Prepared:
 
 
 class InputForms:
-    """Each form is the input under one scale and one rotation. An RMS norm's weight is folded in.
+    """Prepares the input of layers that share it.
+
+    A form is the input under one scale and one rotation. An RMS norm's weight is folded into it.
 
     `spare_blocks` follow the forms, for the values between two factors.
     """
@@ -55,12 +59,14 @@ class InputForms:
         spare_blocks: int = 0,
     ) -> None:
         """A form's scale is [experts, columns]."""
-        self._on, self._norm, self._count = on, norm, len(forms)
+        self._on = on
+        self._norm = norm
+        self._count = len(forms)
         scales = on.take(np.stack([scale for scale, _ in forms], 1)).float()
         self.columns = scales.shape[-1]
         self._blocks = blocks_of(self.columns)
         self._all_blocks = self._count * self._blocks + spare_blocks
-        # A norm that centres needs the whole row first, so no earlier kernel can work ahead.
+        # LayerNorm needs the whole row's mean first, so it cannot be fused into an earlier kernel.
         self.can_be_fused = norm.bias is None
         self._has_gain = norm.weight is not None and self.can_be_fused
         if norm.weight is not None and self._has_gain:
@@ -99,15 +105,23 @@ class InputForms:
         gates: Tensor | None = None,
     ) -> Prepared:
         """Prepare FP32 `x` in a launch of its own. With `routes`, there is a row for each."""
-        rows, tokens = (routes.experts.numel(), len(routes.experts)) if routes else (len(x),) * 2
+        rows = routes.experts.numel() if routes else len(x)
+        tokens = len(routes.experts) if routes else len(x)
         prepared = self.empty(rows, x, is_dense=tokens > FEW_TOKENS)
         x = x if self.can_be_fused else self._norm(x)
-        each = DENSE_TOKENS if prepared.is_dense else 1
-        prepare.prepare_kernel[triton.cdiv(rows, each), self._blocks](
-            *(x, gates, routes and routes.experts, self.target(prepared), rows, rows // len(x)),
-            *(self.columns, x.stride(0), 0 if gates is None else gates.stride(0)),
+        rows_per_program = DENSE_TOKENS if prepared.is_dense else 1
+        prepare.prepare_kernel[triton.cdiv(rows, rows_per_program), self._blocks](
+            x=x,
+            gates=gates,
+            routes=routes and routes.experts,
+            target=self.target(prepared),
+            count=rows,
+            fan=rows // len(x),
+            columns=self.columns,
+            x_width=x.stride(0),
+            gates_width=0 if gates is None else gates.stride(0),
             activation=activation,
-            tokens=each,
+            tokens=rows_per_program,
             **launch_options(),
         )
         return prepared

@@ -1,4 +1,4 @@
-"""One sign product with all that follows it. Its shape follows from sizes: nothing is autotuned."""
+"""One sign product and its epilogue. Its shape follows from the sizes, and is not autotuned."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class Joiner:
         self.arrays = list(arrays)
 
     def add(self, array: Array) -> int:
-        """Return where it will begin."""
+        """Add an array, and return the offset at which it will begin."""
         self.arrays.append(array)
         return sum(earlier.size for earlier in self.arrays[:-1])
 
@@ -58,12 +58,14 @@ class Launch:
         is_gated: bool = False,
         rows_of_a_token: int = 1,
     ) -> None:
-        matrices = [matrix for each in sums for matrix in each.matrices]
+        matrices = [matrix for one_sum in sums for matrix in one_sum.matrices]
         widest = max(matrix.columns for matrix in matrices)
         # A warp needs eight blocks of columns or more, to outweigh the rest of its program.
         self._tiles = 1 if widest >= 4096 else 2 if widest >= 2560 else 4
         layout = Layout(sums, self._tiles, is_gated=is_gated)
-        self.stored, self._spans, self._sign_rows = stored, layout.spans, layout.sign_rows
+        self.stored = stored
+        self._spans = layout.spans
+        self._sign_rows = layout.sign_rows
         self.units, self.terms, self.programs, self._dense_terms = (
             torch.tensor(table, dtype=torch.int64, device=on.device)
             for table in (layout.units, layout.terms, layout.programs, layout.dense_terms)
@@ -86,14 +88,27 @@ class Launch:
         output: tuple[Tensor, float] | None,
         target: tuple[Any, ...] | None,
     ) -> None:
-        """Store the outputs, or add so many times them, and prepare them for `target`."""
-        count, experts = len(x.values), routes and routes.experts
+        """Multiply, and prepare the outputs for `target`.
+
+        `output` is a tensor and a factor. The outputs times the factor are added to the tensor, or
+        stored in it if the factor is 0.
+        """
+        count = len(x.values)
+        experts = routes and routes.experts
         y = output and (output[0], output[0].stride(0), float(output[1]))
-        rest = count, len(self.units), self._layer, norm or ABSENT, y or ABSENT, target or ABSENT
         if x.is_dense:
             sums = self._dense_sums(x.values, routes)
             finish.finish_kernel[triton.cdiv(count, DENSE_TOKENS) * len(self.units),](
-                *(self.units, experts, sums, sums.shape[1], *rest),
+                units=self.units,
+                routes=experts,
+                sums=sums,
+                sums_width=sums.shape[1],
+                count=count,
+                unit_count=len(self.units),
+                layer=self._layer,
+                norm=norm or ABSENT,
+                output=y or ABSENT,
+                target=target or ABSENT,
                 **self._ending,
                 tokens=DENSE_TOKENS,
                 **launch_options(),
@@ -103,11 +118,24 @@ class Launch:
         method = sign_dot.PORTABLE
         if backend == "cuda":
             method = sign_dot.MMA if int(architecture) >= 80 else sign_dot.SMALL_MMA
-        tokens, slots = (1, count) if routes else (triton.next_power_of_2(count), 1)
+        tokens = 1 if routes else triton.next_power_of_2(count)
+        slots = count if routes else 1
         sums = self.stored.taps.new_empty(count, self._sign_rows)
         decode.decode_kernel[len(self.programs), slots](
-            *(self.programs, self.stored.signs, (x.values, x.steps, x.blocks), self._arrivals),
-            *(self.units, experts, sums, self._sign_rows, *rest),
+            programs=self.programs,
+            signs=self.stored.signs,
+            source=(x.values, x.steps, x.blocks),
+            arrivals=self._arrivals,
+            units=self.units,
+            routes=experts,
+            sums=sums,
+            sums_width=self._sign_rows,
+            count=count,
+            unit_count=len(self.units),
+            layer=self._layer,
+            norm=norm or ABSENT,
+            output=y or ABSENT,
+            target=target or ABSENT,
             **self._ending,
             tiles=self._tiles,
             tokens=tokens,
@@ -125,11 +153,13 @@ class Launch:
         room = SCRATCH_BYTES // x.itemsize
         for span in self._spans:
             columns = span.blocks * SEGMENT
-            inputs, step = x.narrow(1, span.block * SEGMENT, columns), room // (SEGMENT * columns)
+            inputs = x.narrow(1, span.block * SEGMENT, columns)
+            step = room // (SEGMENT * columns)
             for start in range(0, span.terms, max(step, 1)):
                 terms = min(max(step, 1), span.terms - start)
                 part = span._replace(first_term=span.first_term + start, terms=terms)
-                into = sums.narrow(1, part.first_term * SEGMENT, rows := terms * SEGMENT)
+                rows = terms * SEGMENT
+                into = sums.narrow(1, part.first_term * SEGMENT, rows)
                 if routes is None:
                     torch.mm(inputs, self._expanded(part, 0, 1, x)[0].T, out=into[:-1])
                     continue
@@ -141,8 +171,13 @@ class Launch:
     def _expanded(self, span: Span, first_expert: int, experts: int, like: Tensor) -> Tensor:
         weights = like.new_empty(experts, span.terms * SEGMENT, span.blocks * SEGMENT)
         expand.expand_kernel[weights.shape[1] // expand.ROWS.value, span.blocks, experts](
-            *(weights, self.stored.signs, self._dense_terms, self.stored.taps),
-            *(span.first_term, first_expert, span.blocks),
+            y=weights,
+            signs=self.stored.signs,
+            terms=self._dense_terms,
+            taps=self.stored.taps,
+            first_term=span.first_term,
+            first_expert=first_expert,
+            blocks=span.blocks,
             **launch_options(),
         )
         return weights

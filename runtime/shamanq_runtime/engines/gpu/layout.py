@@ -19,8 +19,8 @@ class Matrix:
 
     signs_at: int
     columns: int
-    block: int  # the first of its input
-    planes: int = 1  # whose tiles alternate with its own
+    block: int  # the first block of its input
+    planes: int = 1  # of its grid; the planes' tiles alternate
     expert_bytes: int = 0
     filter: Filter | None = None
     taps_at: int = 0  # without a filter, of one tap for each phase
@@ -37,7 +37,7 @@ class Sum:
     matrices: Sequence[Matrix]
     rows: int
     y_at: int = 0
-    block: int = 0  # the first that it gives of the next product's input
+    block: int = 0  # the first block that it fills of the next product's input
 
 
 class Span(NamedTuple):
@@ -66,7 +66,7 @@ class _Term:
 
 
 class Layout:
-    """If it `is_gated`, each unit of the first half is joined with its partner in the second."""
+    """The tables of one launch. If `is_gated`, a unit holds gate rows and their up rows."""
 
     def __init__(self, sums: Sequence[Sum], tiles: int, *, is_gated: bool) -> None:
         """A program of the decode kernel takes up to `tiles`."""
@@ -76,16 +76,15 @@ class Layout:
         self.terms: list[tuple[int, ...]] = []  # in the order of the units
         self.units: list[layout.Unit] = []
         self.programs: list[tuple[int, ...]] = []
-        parts = [
-            (each, index, terms)
-            for each in sums
-            for index, terms in enumerate(
-                zip(*([*self._terms_of(m, each.rows)] for m in each.matrices), strict=True)
-            )
-        ]
-        count = len(parts) // (1 + is_gated)
-        for place, (each, index, terms) in enumerate(parts[:count]):
-            up_at, first_row = 0, index * SEGMENT
+        parts = []  # for each 128 outputs: their sum, their index in it, and their terms
+        for whole in sums:
+            by_matrix = [list(self._terms_of(matrix, whole.rows)) for matrix in whole.matrices]
+            for index, terms in enumerate(zip(*by_matrix, strict=True)):
+                parts.append((whole, index, terms))
+        count = len(parts) // 2 if is_gated else len(parts)
+        for place, (whole, index, terms) in enumerate(parts[:count]):
+            up_at = 0
+            first_row = index * SEGMENT
             if is_gated:
                 up, up_index, up_terms = parts[count + place]
                 terms += tuple(replace(t, output=t.output._replace(is_up=1)) for t in up_terms)
@@ -95,10 +94,10 @@ class Layout:
                 layout.Unit(
                     first_term=len(self.terms),
                     terms=len(terms),
-                    outputs=min(SEGMENT, each.rows - first_row),
-                    y_at=each.y_at + first_row,
+                    outputs=min(SEGMENT, whole.rows - first_row),
+                    y_at=whole.y_at + first_row,
                     up_at=up_at,
-                    block=each.block + index,
+                    block=whole.block + index,
                     programs=len(programs),
                 )
             )
@@ -106,14 +105,17 @@ class Layout:
             self.programs += programs
 
     def _terms_of(self, matrix: Matrix, rows: int) -> Iterator[_Term]:
-        sizes, quads = segment_sizes(rows), padded(matrix.columns) // 32
+        sizes = segment_sizes(rows)
+        quads = padded(matrix.columns) // 32
         tile_bytes = matrix.planes * quads * 4 * TILE
         rates = matrix.filter.rates if matrix.filter else [PHASES] * len(sizes)
         length = matrix.filter.length if matrix.filter else 1
         self._extend_spans(len(sizes), matrix.block, blocks_of(matrix.columns))
         for segment in segments_of(sizes, rates):
             signs_at = matrix.signs_at + segment.first_sign // TILE * tile_bytes
-            taps_at = matrix.taps_at + (segment.rate - 1) * PHASES * length * bool(matrix.filter)
+            taps_at = matrix.taps_at
+            if matrix.filter:
+                taps_at += (segment.rate - 1) * PHASES * length
             term = _Term(
                 layout.Signs(signs_at, tile_bytes, matrix.expert_bytes, quads),
                 layout.Filter(segment.rows, segment.rate, length, taps_at),

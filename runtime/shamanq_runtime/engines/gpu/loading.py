@@ -15,7 +15,9 @@ from .products import LinearGroup, Parts
 
 class Loader:
     def __init__(self, file: PackedFile, plan: Architecture, on: Device) -> None:
-        self.weights, self.plan, self.on = Weights(file, plan), plan, on
+        self.weights = Weights(file, plan)
+        self.plan = plan
+        self.on = on
         self.activation = 1 + ACTIVATIONS[plan.activation]
 
     def norm(self, prefix: str, name: str | None, size: int | None = None) -> Norm:
@@ -38,7 +40,8 @@ class Loader:
     def activated_group(
         self, linears: Sequence[Linear], norm: Norm, chosen: int = 1
     ) -> LinearGroup:
-        members, is_gated = _members(linears, norm), self.plan.gated
+        members = _members(linears, norm)
+        is_gated = self.plan.gated
         return LinearGroup(
             members, self.on, norm, self.activation, is_gated=is_gated, chosen=chosen
         )

@@ -1,4 +1,4 @@
-"""Norms, and updates of the stream that no product can take along."""
+"""Norms, and the updates of the residual stream that cannot be fused into a product."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,7 @@ from .device import launch_options
 @dataclass(frozen=True, slots=True)
 class Norm:
     weight: Tensor | None = None  # None leaves the values as they are
-    bias: Tensor | None = None  # only a norm that centres has one
+    bias: Tensor | None = None  # only LayerNorm has one
     epsilon: float = 0.0
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -33,9 +33,22 @@ def add_and_norm(
     added: float = 1,
 ) -> Tensor:
     """y = kept · y + added · norm(x). With `shares`, x has several rows a token, to be summed."""
-    (tokens, size), block = y.shape, triton.next_power_of_2(y.shape[1])
-    settings = norm.weight, norm.bias, norm.epsilon, float(kept), float(added), len(x) // tokens
-    rows.add_and_norm_kernel[tokens,](x, y, shares, *settings, size, block, **options_for(block))
+    tokens, size = y.shape
+    block = triton.next_power_of_2(size)
+    rows.add_and_norm_kernel[tokens,](
+        x=x,
+        y=y,
+        shares=shares,
+        norm_weight=norm.weight,
+        norm_bias=norm.bias,
+        epsilon=norm.epsilon,
+        kept=float(kept),
+        added=float(added),
+        parts=len(x) // tokens,
+        size=size,
+        block=block,
+        **options_for(block),
+    )
     return y
 
 

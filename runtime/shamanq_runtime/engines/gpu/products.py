@@ -28,8 +28,10 @@ class _Matrices:
     """Gathers the packed layers of a group: first every Vᵀ, then every U and filtered matrix."""
 
     def __init__(self, group: Sequence[tuple[Layer, Parts, int]]) -> None:
-        """Each layer comes with its first output's place."""
-        self.signs, self.taps, self.scales = Joiner(), Joiner(PLAIN_TAPS), Joiner()
+        """Each layer comes with the index of its first output."""
+        self.signs = Joiner()
+        self.taps = Joiner(PLAIN_TAPS)
+        self.scales = Joiner()
         self.first: list[Sum] = []
         self.second: list[Sum] = []
         self.forms: list[tuple[Array, int]] = []
@@ -41,17 +43,24 @@ class _Matrices:
 
     def _inputs_of(self, layer: Layer, parts: Parts) -> list[int]:
         """Return the first block of each stage's input. Equal forms are made only once."""
-        rotation, places = layer.filter.rotation if layer.filter else 0, []
+        rotation = layer.filter.rotation if layer.filter else 0
+        places = []
         for scale in parts["s2"].reshape(max(layer.experts, 1), -1, layer.columns).swapaxes(0, 1):
-            is_equal = [turn == rotation and np.array_equal(s, scale) for s, turn in self.forms]
-            if not any(is_equal):
+            is_equal = [
+                form_rotation == rotation and np.array_equal(form_scale, scale)
+                for form_scale, form_rotation in self.forms
+            ]
+            if any(is_equal):
+                form = is_equal.index(True)
+            else:
+                form = len(self.forms)
                 self.forms.append((scale, rotation))
-            places.append([*is_equal, True].index(True) * blocks_of(layer.columns))
+            places.append(form * blocks_of(layer.columns))
         return places
 
     def _matrix(self, layer: Layer, signs: Array, **more: Any) -> Matrix:
-        each = signs.size // max(layer.experts, 1)
-        return Matrix(signs_at=self.signs.add(signs), expert_bytes=each, **more)
+        expert_bytes = signs.size // max(layer.experts, 1)
+        return Matrix(signs_at=self.signs.add(signs), expert_bytes=expert_bytes, **more)
 
     def _filtered(self, layer: Layer, parts: Parts, blocks: list[int]) -> list[Matrix]:
         assert layer.filter
@@ -70,7 +79,9 @@ class _Matrices:
         return [matrix]
 
     def _factors(self, layer: Layer, parts: Parts, blocks: list[int]) -> list[Matrix]:
-        rank, scale_at, stages = layer.stage_rank, self.scales.add(parts["s1"]), []
+        rank = layer.stage_rank
+        scale_at = self.scales.add(parts["s1"])
+        stages = []
         vt = self._matrix(layer, parts["vt"], columns=layer.columns, block=0, is_normed=True)
         u = self._matrix(
             layer, parts["u"], columns=rank, block=0, expert_scales=layer.stages * layer.rows
@@ -89,8 +100,8 @@ class _Matrices:
 class LinearGroup:
     """The layers read their input through `norm`, and their outputs lie side by side.
 
-    With an `activation`, they can only `feed` another group; if `is_gated`, the second half of
-    their outputs multiplies the activated first. A token may choose `chosen` of their experts.
+    With an `activation`, they can only `feed` another group. If `is_gated`, the second half of the
+    outputs multiplies the activated first half. `chosen` is the number of experts for each token.
     """
 
     def __init__(
@@ -122,7 +133,8 @@ class LinearGroup:
             scales=on.joined(matrices.scales.arrays),
             bias=on.joined(biases) if any(layer.bias for layer, _ in group) else None,
         )
-        self._activation, self._is_gated = activation, is_gated
+        self._activation = activation
+        self._is_gated = is_gated
         halves = len(group) == 2 and group[0][0].rows == group[1][0].rows
         is_aligned = len(group) == 1 and not (is_gated and self.rows % (2 * SEGMENT))
         self._can_feed = not self._dense and (is_aligned or (is_gated and halves))
@@ -132,7 +144,10 @@ class LinearGroup:
             self.launches.append(Launch(matrices.first, unscaled, on, rows_of_a_token=chosen))
         self.launches.append(
             Launch(
-                *(matrices.second, stored, on, activation * self._can_feed),
+                sums=matrices.second,
+                stored=stored,
+                on=on,
+                activation=activation if self._can_feed else 0,
                 is_gated=is_gated and self._can_feed,
                 rows_of_a_token=chosen,
             )
@@ -158,7 +173,7 @@ class LinearGroup:
         routes: Routes | None = None,
         into: Into | None = None,
     ) -> Prepared:
-        """Return the outputs, or what `into` holds with them, as the next product reads them."""
+        """Return the outputs, prepared for `reader`. With `into`, they are first added to it."""
         if self._can_feed and reader.can_be_fused:
             prepared = reader.empty(len(x.values), into[0] if into else None, is_dense=x.is_dense)
             self._run(x, routes, into, reader.target(prepared))

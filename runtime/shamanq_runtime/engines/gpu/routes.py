@@ -15,7 +15,7 @@ class Routes:
 
     @cached_property
     def _grouped(self) -> tuple[Tensor, list[int]]:
-        """Each expert's rows, filled up with one past the last; and how many it has."""
+        """Each expert's rows, padded with the index after the last row, and their numbers."""
         ranked, rows = self.experts.flatten().long().sort(stable=True)
         starts = torch.searchsorted(ranked, torch.arange(self.count + 1, device=rows.device))
         sizes: list[int] = starts.diff().tolist()
@@ -24,18 +24,21 @@ class Routes:
         return grouped, sizes
 
     def batches(self, room: int, of_expert: int, of_row: int) -> Iterator[tuple[int, Tensor]]:
-        """Yield a first expert, and the rows [experts, most rows] of as many as fit the room.
+        """Yield batches of experts that fit in `room`: the first one, and their rows.
 
-        Each takes `of_expert`, and `of_row` for each of its rows, padding included.
+        An expert takes `of_expert` of the room, and `of_row` for each row, padding included.
         """
-        (grouped, sizes), first = self._grouped, 0
+        grouped, sizes = self._grouped
+        first = 0
         while first < self.count:
-            end, most = first + 1, sizes[first]
+            end = first + 1
+            most = sizes[first]
             while most and end < self.count:
                 more = max(most, sizes[end])
                 if (end + 1 - first) * (of_expert + more * of_row) > room:
                     break
-                end, most = end + 1, more
+                end = end + 1
+                most = more
             if most:
                 yield first, grouped[first:end, :most]
             first = end

@@ -1,4 +1,4 @@
-"""The host's sampler again, in two kernels that a CUDA graph can hold.
+"""The sampler of generation/sampling.py, as two kernels that a CUDA graph can hold.
 
 The host still gives each draw its uniform number, so a seed means the same on every engine.
 """
@@ -14,7 +14,7 @@ from ...kernels.triton import sampling as kernels
 from ..protocol import DeviceSampling
 from .device import launch_options
 
-_IDLE = (0.0, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0)  # the numbers of a row whose token nobody reads
+_IDLE = (0.0, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0)  # the settings of a row that only pads the batch
 
 
 class DeviceSampler:
@@ -48,19 +48,35 @@ class DeviceSampler:
         """[rows, vocabulary] → each row's token, or -1 if its logits are not finite."""
         rows, vocabulary = logits.shape
         chunks = triton.cdiv(vocabulary, kernels.CHUNK.value)
-        adjusted, peaks = torch.empty_like(logits), logits.new_empty(rows, chunks)
-        history = self._drawn, self._seen
+        adjusted = torch.empty_like(logits)
+        peaks = logits.new_empty(rows, chunks)
         kernels.adjust_kernel[rows, triton.cdiv(chunks, kernels.CHUNKS_AT_ONCE.value)](
-            *(logits, adjusted, self._bias, *history, peaks, self._settings, vocabulary, chunks),
+            logits=logits,
+            adjusted=adjusted,
+            bias=self._bias,
+            drawn=self._drawn,
+            seen=self._seen,
+            peaks=peaks,
+            settings=self._settings,
+            vocabulary=vocabulary,
+            chunks=chunks,
             **launch_options(),
         )
-        tokens, chunk_ids, ids = (
-            logits.new_empty(shape, dtype=torch.int32)
-            for shape in (rows, peaks.shape, logits.shape)
-        )
+        tokens = logits.new_empty(rows, dtype=torch.int32)
+        chunk_ids = torch.empty_like(peaks, dtype=torch.int32)
+        ids = logits.new_empty(logits.shape, dtype=torch.int32)
         kernels.draw_kernel[rows,](
-            *(adjusted, peaks, self._settings, *history, tokens),
-            *(chunk_ids, ids, torch.empty_like(logits), vocabulary, chunks),
+            adjusted=adjusted,
+            peaks=peaks,
+            settings=self._settings,
+            drawn=self._drawn,
+            seen=self._seen,
+            tokens=tokens,
+            chunk_ids=chunk_ids,
+            ids=ids,
+            weights=torch.empty_like(logits),
+            vocabulary=vocabulary,
+            chunks=chunks,
             **launch_options(num_warps=8),
         )
         return tokens

@@ -15,7 +15,7 @@ from .inputs import FEW_TOKENS
 from .products import LinearGroup
 
 _PRODUCT_ERROR = 0.03  # BF16 gives a third of this; a wrong kernel gives about 1
-_STEP_ERROR = 0.25  # rounding adds up over the blocks, and may tip a router
+_STEP_ERROR = 0.25  # rounding adds up over the blocks, and may change a router's choice
 
 
 def check_products(on: Device) -> None:
@@ -33,22 +33,22 @@ def _check_layer(layer: Layer, on: Device) -> None:
     group = LinearGroup([(layer, parts)], on)
     for tokens in (1, 2, FEW_TOKENS + 1):
         x = random.standard_normal((tokens, layer.columns), np.float32)
-        found = group(torch.from_numpy(x).to(on.device)).cpu().numpy()
+        result = group(torch.from_numpy(x).to(on.device)).cpu().numpy()
         wanted = x @ dense_layer(layer, parts).T + parts["bias"]
-        _check(found, wanted, _PRODUCT_ERROR, f"a product on {tokens} tokens")
+        _check(result, wanted, _PRODUCT_ERROR, f"a product on {tokens} tokens")
 
 
 def check_step(engine: Engine, vocabulary: int) -> None:
-    """A replayed step against a prompt, whose products and attention are other code."""
+    """Compare replayed decode steps with a prefill, which runs on other kernels."""
     ids = [(37 * n + 11) % vocabulary for n in range(min(FEW_TOKENS + 4, engine.context))]
     cursor = Cursor(engine)
     wanted = cursor.forward(ids, 0, min(2, len(ids)))
     places = range(len(ids) - len(wanted), len(ids))
-    found = np.concatenate([cursor.forward(ids[at : at + 1], at) for at in places])
-    _check(found - found.mean(), wanted - wanted.mean(), _STEP_ERROR, "a decode step")
+    result = np.concatenate([cursor.forward(ids[at : at + 1], at) for at in places])
+    _check(result - result.mean(), wanted - wanted.mean(), _STEP_ERROR, "a decode step")
 
 
-def _check(found: Array, wanted: Array, limit: float, what: str) -> None:
-    error = np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+def _check(result: Array, wanted: Array, limit: float, what: str) -> None:
+    error = np.linalg.norm(result - wanted) / np.linalg.norm(wanted)
     if not error < limit:
         raise ShamanQError(f"{what} is off by {error:.0%}")

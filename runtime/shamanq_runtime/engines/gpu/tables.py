@@ -30,16 +30,21 @@ class LowBitTable:
     """Filtered signs, or grids of bit planes. Each grid's rows begin a new unit."""
 
     def __init__(self, table: Table, parts: Parts, on: Device) -> None:
-        signs, taps, scales, sums = Joiner(), Joiner(PLAIN_TAPS), Joiner(), []
+        signs = Joiner()
+        taps = Joiner(PLAIN_TAPS)
+        scales = Joiner()
+        sums = []
         if table.filter:
-            signs.add(parts["signs"]), scales.add(parts["s1"])
+            signs.add(parts["signs"])
+            scales.add(parts["s1"])
             at = taps.add(parts["taps"])
             matrix = Matrix(
                 signs_at=0, columns=table.columns, block=0, filter=table.filter, taps_at=at
             )
             sums.append(Sum([matrix], table.rows))
         for planes, scale, rows, bits in table.grids():
-            signs_at, scale_at = signs.add(parts[planes]), scales.add(parts[scale])
+            signs_at = signs.add(parts[planes])
+            scale_at = scales.add(parts[scale])
             matrices = [
                 Matrix(
                     signs_at=signs_at + plane * padded(table.columns) // 8 * TILE,
@@ -51,10 +56,11 @@ class LowBitTable:
                 )
                 for plane in range(bits)
             ]
-            sums.append(Sum(matrices, rows, SEGMENT * sum(blocks_of(each.rows) for each in sums)))
+            first_output = SEGMENT * sum(blocks_of(earlier.rows) for earlier in sums)
+            sums.append(Sum(matrices, rows, first_output))
         stored = Stored(*(on.joined(part.arrays) for part in (signs, taps, scales)))
         self._launch = Launch(sums, stored, on)
-        places = np.concatenate([each.y_at + np.arange(each.rows) for each in sums])
+        places = np.concatenate([grid.y_at + np.arange(grid.rows) for grid in sums])
         self._places = on.take(places[table_places(table, parts)].astype(np.int32))
         column_scale = parts["s2" if table.filter else "column_scale"]
         self._column_scale = on.take(column_scale).float()
@@ -64,11 +70,22 @@ class LowBitTable:
 
     def rows(self, ids: Tensor) -> Tensor:
         launch, columns = self._launch, self._input.columns
-        y, stored = self._column_scale.new_empty(*ids.shape, columns), launch.stored
+        y = self._column_scale.new_empty(*ids.shape, columns)
+        stored = launch.stored
         expand.lookup_kernel[ids.numel(), blocks_of(columns)](
-            *(ids.contiguous(), y, self._places, stored.signs, launch.units, launch.terms),
-            *(stored.taps, stored.scales, self._column_scale, self._mean.weight),
-            *(len(self._places), columns, self._rotation),
+            ids=ids.contiguous(),
+            y=y,
+            places=self._places,
+            signs=stored.signs,
+            units=launch.units,
+            terms=launch.terms,
+            taps=stored.taps,
+            row_scale=stored.scales,
+            column_scale=self._column_scale,
+            mean=self._mean.weight,
+            rows=len(self._places),
+            columns=columns,
+            rotation=self._rotation,
             **launch_options(),
         )
         return y

@@ -69,7 +69,8 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
         name: kernels.table(table, file.parts(name)) for name, table in manifest.tables.items()
     }
     for name in (*manifest.tables, *manifest.tied):
-        original, (lookup, head) = model.get_submodule(name), tables[manifest.tied.get(name, name)]
+        original = model.get_submodule(name)
+        lookup, head = tables[manifest.tied.get(name, name)]
         if isinstance(original, nn.Embedding):
             model.set_submodule(name, _Adjusted(lookup, _embedding_scale(original), None))
         else:
@@ -110,10 +111,9 @@ class _PackedExperts(nn.Module):
     def __init__(self, layer: Layer, parts: Parts, kernels: Kernels) -> None:
         super().__init__()
         one = replace(layer, experts=0)
-        each = (expert_parts(parts, expert) for expert in range(layer.experts))
-        self.experts = nn.ModuleList(
-            kernels.linears([(one, expert_tensors)])[0] for expert_tensors in each
-        )
+        self.experts = nn.ModuleList()
+        for expert in range(layer.experts):
+            self.experts.extend(kernels.linears([(one, expert_parts(parts, expert))]))
 
     def forward(self, x: Tensor, counts: list[int]) -> Tensor:
         pairs = zip(self.experts, x.split(counts), strict=True)
@@ -135,7 +135,7 @@ def _without_code(settings: Any) -> Any:
 
 
 def _hollow_model(file: PackedFile, dtype: torch.dtype) -> Any:
-    """Parameters go to the meta device; buffers, such as RoPE's, are really computed."""
+    """Build the model with its parameters on the meta device. Buffers, such as RoPE's, are real."""
 
     def hollow(_module: nn.Module, _name: str, parameter: nn.Parameter) -> Any:
         return parameter if parameter.is_meta else nn.Parameter(parameter.to("meta"))
@@ -149,30 +149,30 @@ def _hollow_model(file: PackedFile, dtype: torch.dtype) -> Any:
 
 def _check_shapes(model: Any, file: PackedFile) -> None:
     manifest = file.manifest
-    found = {name: array.shape for name, array in file.plain_tensors().items()}
+    stored = {name: array.shape for name, array in file.plain_tensors().items()}
     for name in (*manifest.tables, *manifest.tied):
-        found[f"{name}.weight"] = manifest.table(name).rows, manifest.table(name).columns
+        stored[f"{name}.weight"] = manifest.table(name).rows, manifest.table(name).columns
     for name, layer in manifest.layers.items():
-        experts, shape = [layer.experts] * bool(layer.experts), [layer.rows, layer.columns]
-        found[f"{name}.weight"] = (*experts, *shape[:: -1 if layer.transposed else 1])
+        experts = [layer.experts] if layer.experts else []
+        shape = (layer.columns, layer.rows) if layer.transposed else (layer.rows, layer.columns)
+        stored[f"{name}.weight"] = (*experts, *shape)
         if layer.bias:
-            found[f"{name}.bias"] = (*experts, layer.rows)
+            stored[f"{name}.bias"] = (*experts, layer.rows)
     wanted = {name: tuple(tensor.shape) for name, tensor in model.state_dict().items()}
-    for name in sorted(found.keys() | wanted.keys()):
-        require(found.get(name) == wanted.get(name), f"its config and tensors disagree on {name}")
+    for name in sorted(stored.keys() | wanted.keys()):
+        require(stored.get(name) == wanted.get(name), f"its config and tensors disagree on {name}")
 
 
 def _embedding_scale(embedding: nn.Embedding) -> float:
     """Some families scale inside their embedding; a row of ones shows by how much."""
-    embedding.weight, embedding.padding_idx = (
-        nn.Parameter(torch.ones(1, embedding.embedding_dim)),
-        None,
-    )
+    embedding.weight = nn.Parameter(torch.ones(1, embedding.embedding_dim))
+    embedding.padding_idx = None
     with torch.no_grad():
         return float(embedding(torch.zeros(1, 1, dtype=torch.long)).mean())
 
 
 def _groups(names: Iterable[str]) -> list[list[str]]:
+    """Group the layers that read the same input."""
     groups: dict[tuple[str, object], list[str]] = {}
     for name in names:
         parent, _, leaf = name.rpartition(".")

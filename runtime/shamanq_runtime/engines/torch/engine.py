@@ -53,7 +53,7 @@ class TorchCache:
         self.state: Any = None  # as the model returned it
 
     def reusable(self, length: int) -> int:
-        """Sliding and recurrent layers have forgotten what a cut would bring back."""
+        """Sliding and recurrent layers cannot be cut back: they have dropped earlier state."""
         if length >= self.length:
             return self.length
         is_plain = type(self.state) is DynamicCache and all(
@@ -65,14 +65,15 @@ class TorchCache:
     def prefix(self, length: int) -> "TorchCache":
         cut = TorchCache()
         if length := self.reusable(length):
-            cut.state, cut.length = copy.deepcopy(self.state), length
+            cut.state = copy.deepcopy(self.state)
+            cut.length = length
             if length < self.length:
                 cut.state.crop(length - self.length)
         return cut
 
 
 class TorchEngine:
-    """The sequences of a batch take turns."""
+    """Runs the sequences of a batch one after the other."""
 
     def __init__(
         self,
@@ -83,8 +84,12 @@ class TorchEngine:
         context: int,
         check_file: Callable[[], None] = _unchanging,
     ) -> None:
-        self.model, self.backend, self.target = model, backend, target
-        self.threads, self.context, self._check_file = threads, context, check_file
+        self.model = model
+        self.backend = backend
+        self.target = target
+        self.threads = threads
+        self.context = context
+        self._check_file = check_file
         switches = switch_of(model.config.to_dict()) is not None  # by the length of one call
         self.chunk = _CHUNK if _only_attends(model) and not switches else context
         self._growing = [m for m in model.modules() if "dynamic" in str(vars(m).get("rope_type"))]
@@ -104,18 +109,21 @@ class TorchEngine:
         checked_ids(span.ids, self.model.config.vocab_size)
         check_fit(span, self.context)
         cache, scored = span.cache, span.scored
-        state, length = cache.state, cache.length + len(span.ids)
-        cache.state, cache.length = None, 0  # a call that is cut off leaves some layers longer
+        state = cache.state
+        length = cache.length + len(span.ids)
+        cache.state = None  # an interrupted call would leave some layers longer than others
+        cache.length = 0
         for rope, fresh in zip(self._growing, self._fresh, strict=True):
-            vars(rope).update(copy.deepcopy(fresh))  # it would remember a longer text
+            vars(rope).update(copy.deepcopy(fresh))  # dynamic RoPE remembers the longest text
         tokens = torch.tensor([span.ids], device=self.model.device)
-        given = {"cache": state, "use_cache": True, "logits_to_keep": max(scored, 1)}
+        arguments = {"cache": state, "use_cache": True, "logits_to_keep": max(scored, 1)}
         if self.model.config.model_type in _BLIND_TO_THE_CACHE:
-            given["position_ids"] = torch.arange(length)[None, -len(span.ids) :].to(tokens)
+            arguments["position_ids"] = torch.arange(length)[None, -len(span.ids) :].to(tokens)
         with without_cudnn():
-            output = self.model(input_ids=tokens, **given)
+            output = self.model(input_ids=tokens, **arguments)
         if getattr(output, "cache", None) is None:
             raise ShamanQError("The model is not supported: it hands back no cache of its state.")
-        cache.state, cache.length = output.cache, length
+        cache.state = output.cache
+        cache.length = length
         logits: Logits = output.logits[0, output.logits.shape[1] - scored :].float().cpu().numpy()
         return logits

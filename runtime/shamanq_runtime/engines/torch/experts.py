@@ -18,12 +18,21 @@ class ExpertStack(nn.Module):
     def forward(self, x: Tensor, counts: Sequence[int]) -> Tensor:
         weights = (self.weight.mT if self.transposed else self.weight).unbind()
         biases = [None] * len(weights) if self.bias is None else self.bias.unbind()
-        each = zip(x.split(list(counts)), weights, biases, strict=True)
-        return torch.cat([nn.functional.linear(*expert) for expert in each if len(expert[0])])
+        experts = zip(x.split(list(counts)), weights, biases, strict=True)
+        return torch.cat(
+            [
+                nn.functional.linear(tokens, weight, bias)
+                for tokens, weight, bias in experts
+                if len(tokens)
+            ]
+        )
 
 
 def open_experts(model: nn.Module) -> None:
-    """Experts are known by the marks that transformers' `use_experts_implementation` leaves."""
+    """Replace fused experts' parameters by ExpertStacks.
+
+    They are recognized by the attributes that transformers' `use_experts_implementation` sets.
+    """
     fused: Any
     for fused in list(model.modules()):
         if not hasattr(fused, "is_concatenated") or isinstance(fused, _Routed):
@@ -43,7 +52,8 @@ class _Routed:
     def forward(
         self: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
     ) -> Any:
-        tokens, chosen = hidden_states.flatten(0, -2), top_k_index.shape[-1]
+        tokens = hidden_states.flatten(0, -2)
+        chosen = top_k_index.shape[-1]
         experts, order = top_k_index.flatten().sort(stable=True)
         counts = experts.bincount(minlength=self.num_experts).tolist()
         x = tokens[order // chosen]
@@ -54,9 +64,8 @@ class _Routed:
         y = self.down_proj(inner, counts)
         if self.has_post_expert_norm:
             y = self._apply_post_expert_norm(y, experts)
-        weighted = y[order.argsort()].view(len(tokens), chosen, -1) * top_k_weights.view(
-            -1, chosen, 1
-        )
+        by_token = y[order.argsort()].view(len(tokens), chosen, -1)
+        weighted = by_token * top_k_weights.view(-1, chosen, 1)
         return weighted.sum(1).to(hidden_states.dtype).view(*hidden_states.shape[:-1], -1)
 
 

@@ -30,11 +30,11 @@ class Kernels(Protocol):
     def target(self) -> str: ...
 
     def linears(self, group: Sequence[tuple[Layer, Parts]]) -> Sequence[nn.Module]:
-        """One module for each layer. The layers of a group are called in turn on one input."""
+        """Return a module for each layer of a group, all of which are called on one input."""
         ...
 
     def table(self, table: Table, parts: Parts) -> tuple[nn.Module, nn.Module]:
-        """The lookup and the head, which share the table's memory."""
+        """Return the lookup and the head, which share the table's memory."""
         ...
 
 
@@ -46,7 +46,9 @@ def dense_table_modules(weight: Tensor) -> tuple[nn.Module, nn.Module]:
 
 
 class ReferenceKernels:
-    device, dtype, target = torch.device("cpu"), torch.float32, "torch"
+    device = torch.device("cpu")
+    dtype = torch.float32
+    target = "torch"
 
     def linears(self, group: Sequence[tuple[Layer, Parts]]) -> Sequence[nn.Module]:
         return [_ReferenceLinear(layer, parts) for layer, parts in group]
@@ -73,7 +75,8 @@ class _ReferenceLinear(nn.Module):
 
 
 class CpuKernels:
-    device, dtype = torch.device("cpu"), torch.float32
+    device = torch.device("cpu")
+    dtype = torch.float32
 
     def __init__(self, threads: int | None) -> None:
         self._runner = runner.Runner(threads)
@@ -93,9 +96,8 @@ class _CpuProduct(nn.Module):
         self._runner, self._bound = shared, bound
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(self._runner.apply(self._bound, x.detach().float().numpy())).to(
-            x.dtype
-        )
+        y = self._runner.apply(self._bound, x.detach().float().numpy())
+        return torch.from_numpy(y).to(x.dtype)
 
 
 class _CpuLookup(nn.Module):

@@ -22,6 +22,8 @@ _READS = re.compile(r"aten\.(_local_scalar_dense|nonzero|equal|masked_select|bin
 
 
 class _HostReads(TorchDispatchMode):
+    """Notes the operations that make the host wait for the GPU, which no CUDA graph may hold."""
+
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.found: list[str] = []
@@ -50,7 +52,7 @@ class _ViewedLayer(StaticLayer):
 
 
 class SwappedCache:
-    """The engine has room for one sequence. The others keep their keys and values here."""
+    """The engine has room for one sequence's KV cache. The other sequences keep theirs here."""
 
     def __init__(self, engine: "StaticEngine") -> None:
         self.length = 0
@@ -64,24 +66,27 @@ class SwappedCache:
         cut = SwappedCache(self._engine)
         if length := self.reusable(length):
             tensors = self.saved or self._engine.cached_tensors()
-            cut.saved, cut.length = [tensor[:, :, :length].clone() for tensor in tensors], length
+            cut.saved = [tensor[:, :, :length].clone() for tensor in tensors]
+            cut.length = length
         return cut
 
 
 class StaticEngine:
-    """Takes any transformers decoder, packed or dense. Sequences take turns."""
+    """Runs any transformers decoder, packed or dense, on one sequence at a time."""
 
     backend = "triton"
     threads = 1
     chunk = _PREFILL_CHUNK
 
     def __init__(self, model: Any, target: str, context: int) -> None:
-        self.model, self.target, self.context = model, target, context
+        self.model = model
+        self.target = target
+        self.context = context
         self._layers = [_ViewedLayer(context) for _ in range(model.config.num_hidden_layers)]
         self._cache = Cache(layers=list(self._layers))
         self.token = torch.zeros((1, 1), dtype=torch.long, device=model.device)
         self._steps: dict[int, Callable[[], Tensor]] = {}  # by the length of the view
-        self._length = -1  # of the cache, as the device counts it; -1 when in doubt
+        self._length = -1  # of the cache, as the device counts it; -1 after an interrupted run
         self._resident: Callable[[], SwappedCache | None] = lambda: None
 
     def new_cache(self, *, exact: bool = False) -> SwappedCache:
@@ -102,11 +107,14 @@ class StaticEngine:
         self._resident = lambda: None
         for into, saved in zip(self.cached_tensors(), cache.saved, strict=False):
             into[:, :, : cache.length] = saved
-        self._resident, cache.saved = weakref.ref(cache), []
+        self._resident = weakref.ref(cache)
+        cache.saved = []
 
     @torch.no_grad()
     def _run_span(self, span: Span) -> Logits:
-        ids, start, scored = span.ids, span.cache.length, span.scored
+        ids = span.ids
+        start = span.cache.length
+        scored = span.scored
         checked_ids(ids, self.model.config.vocab_size)
         check_fit(span, self.context)
         self._make_resident(span.cache)

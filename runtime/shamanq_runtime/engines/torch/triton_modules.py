@@ -16,17 +16,19 @@ from .modules import Parts
 class TritonKernels:
     def __init__(self) -> None:
         self._on = Device.here()
-        self.device, self.dtype, self.target = self._on.device, self._on.dtype, self._on.target
+        self.device = self._on.device
+        self.dtype = self._on.dtype
+        self.target = self._on.target
 
     def linears(self, group: Sequence[tuple[Layer, Parts]]) -> Sequence[nn.Module]:
         shared = _SharedInput(LinearGroup(group, self._on), [layer.rows for layer, _ in group])
         return [_Call(partial(shared.output, index)) for index in range(len(group))]
 
     def table(self, table: Table, parts: Parts) -> tuple[nn.Module, nn.Module]:
-        own = table_on(table, parts, self._on)
+        on_device = table_on(table, parts, self._on)
         # Logits stay in FP32: BF16 cannot tell close ones apart.
-        head = _Call(lambda x: own.logits(_flat(x)).view(*x.shape[:-1], -1))
-        return _Call(lambda ids: own.rows(ids).to(self.dtype)), head
+        head = _Call(lambda x: on_device.logits(_flat(x)).view(*x.shape[:-1], -1))
+        return _Call(lambda ids: on_device.rows(ids).to(self.dtype)), head
 
 
 class _Call(nn.Module):

@@ -44,8 +44,9 @@ def place_kernel(
     block: tl.constexpr,
     is_dependent: tl.constexpr,
 ) -> None:
-    """Norm and turn one head, and store it as a query or in the cache."""
-    token, head = begin(is_dependent), tl.program_id(1).to(tl.int64)
+    """Apply the norm and RoPE to one head, and store it as a query or in the cache."""
+    token = begin(is_dependent)
+    head = tl.program_id(1).to(tl.int64)
     tokens = tl.num_programs(0)
     kind = (head >= heads).to(tl.int32) + (head >= heads + kv_heads).to(tl.int32)
     position = tl.load(table + POSITION * tokens + token)
@@ -54,38 +55,40 @@ def place_kernel(
     at = tl.arange(0, block)
     is_turned = at < tl.where(kind < 2, 2 * pairs, 0)
     partner = tl.where(at < pairs, at + pairs, at - pairs)
-    own, other = tl.load(x + at, at < size, 0), tl.load(x + partner, is_turned, 0)
+    value = tl.load(x + at, at < size, 0)
+    other = tl.load(x + partner, is_turned, 0)
     if (normed >> kind & 1) != 0:
-        gain = tl.rsqrt(tl.sum(own * own) / size + epsilon)
-        own *= gain * tl.load(norms + kind * size + at, at < size, 0)
+        gain = tl.rsqrt(tl.sum(value * value) / size + epsilon)
+        value *= gain * tl.load(norms + kind * size + at, at < size, 0)
         other *= gain * tl.load(norms + kind * size + partner, is_turned, 0)
     is_long = tl.load(table + IS_LONG * tokens + token)
     cosines = cos_sin + (is_long * rope_length + position) * 2 * pairs + tl.minimum(at, partner)
     sines = tl.load(cosines + pairs, is_turned, 0)
-    own = own * tl.load(cosines, is_turned, 1) + other * tl.where(at < pairs, -sines, sines)
+    value = value * tl.load(cosines, is_turned, 1) + other * tl.where(at < pairs, -sines, sines)
     if kind == 0:
         grown = 1 + growth * tl.log(1 + (position // growth_length).to(tl.float32))
-        tl.store(queries + (token * heads + head) * size + at, own * scale * grown, at < size)
+        tl.store(queries + (token * heads + head) * size + at, value * scale * grown, at < size)
     else:
         row = _cache_of(table + token, tokens, queries) + position * cache_width + cache_at
-        tl.store(row + (head - heads) * size + at, own, at < size)
+        tl.store(row + (head - heads) * size + at, value, at < size)
 
 
 @triton.jit
 def _attended(
     queries: tl.tensor,  # [queries, block]
-    cache: tl.tuple,  # one head's first key, how far on its value lies, and the cache's width
+    cache: tl.tuple,  # one head's first key, the offset of its value, and the cache's width
     first: tl.tensor,
     last: tl.tensor,
     seen: tl.tuple,  # the first and the last position of each query
     size: tl.constexpr,
     key_block: tl.constexpr,
 ) -> tl.tuple:
-    """Return the weighted values over a range of positions, with the weights' peak and total."""
+    """Online softmax over some positions. Return the weighted values, the peak and the total."""
     keys, values_at, cache_width = cache
     at = tl.arange(0, queries.shape[1])[None, :]
     peak = tl.full([queries.shape[0], 1], -1e30, tl.float32)
-    total, sums = tl.zeros(peak.shape, tl.float32), tl.zeros(queries.shape, tl.float32)
+    total = tl.zeros(peak.shape, tl.float32)
+    sums = tl.zeros(queries.shape, tl.float32)
     for start in range(first, last, key_block):
         position = start + tl.arange(0, key_block)
         rows = keys + position[:, None].to(tl.int64) * cache_width + at
@@ -94,10 +97,12 @@ def _attended(
         is_seen = (position[None, :] >= seen[0]) & (position[None, :] <= seen[1])
         scores = tl.where(is_seen, scores, -float("inf"))
         higher = tl.maximum(peak, tl.max(scores, 1, keep_dims=True))
-        weights, faded = tl.exp(scores - higher), tl.exp(peak - higher)
+        weights = tl.exp(scores - higher)
+        faded = tl.exp(peak - higher)
         values = tl.load(rows + values_at, mask, 0)
         sums = tl.dot(weights.to(values.dtype), values, sums * faded)
-        total, peak = total * faded + tl.sum(weights, 1, keep_dims=True), higher
+        total = total * faded + tl.sum(weights, 1, keep_dims=True)
+        peak = higher
     return sums, peak, total
 
 
@@ -117,20 +122,24 @@ def attend_kernel(
     key_block: tl.constexpr,
     is_dependent: tl.constexpr,
 ) -> None:
-    """One KV head's queries against one split of the positions that they see."""
-    token, kv_head, split = begin(is_dependent), tl.program_id(1).to(tl.int64), tl.program_id(2)
-    tokens, splits = tl.num_programs(0), tl.num_programs(2)
+    """Attend with one KV head's queries to one split of the positions that they see."""
+    token = begin(is_dependent)
+    kv_head = tl.program_id(1).to(tl.int64)
+    split = tl.program_id(2)
+    tokens = tl.num_programs(0)
+    splits = tl.num_programs(2)
     length = tl.load(table + POSITION * tokens + token).to(tl.int32) + 1
     seen = tl.minimum(length, window)
-    each = tl.cdiv(seen, splits * key_block) * key_block
-    first = length - seen + (split.to(tl.int64) * each).to(tl.int32)
-    last = tl.minimum(first + each, length)
-    at, member = tl.arange(0, block)[None, :], tl.arange(0, query_block)[:, None]
+    split_length = tl.cdiv(seen, splits * key_block) * key_block
+    first = length - seen + (split.to(tl.int64) * split_length).to(tl.int32)
+    last = tl.minimum(first + split_length, length)
+    at = tl.arange(0, block)[None, :]
+    member = tl.arange(0, query_block)[:, None]
     head = (token * kv_heads + kv_head) * group + member
-    own = tl.load(queries + head * size + at, (member < group) & (at < size), 0)
+    query = tl.load(queries + head * size + at, (member < group) & (at < size), 0)
     keys = _cache_of(table + token, tokens, queries) + cache_at + kv_head * size
     cache = keys, kv_heads.to(tl.int64) * size, cache_width
-    sums, peak, total = _attended(own, cache, first, last, (first, last - 1), size, key_block)
+    sums, peak, total = _attended(query, cache, first, last, (first, last - 1), size, key_block)
     into = partials + (head * splits + split) * (size + 2)
     tl.store(into + at, sums, (member < group) & (at < size))
     tl.store(into + size, peak, member < group)
@@ -149,13 +158,20 @@ def fold_kernel(
     is_dependent: tl.constexpr,
 ) -> None:
     """Join the splits of one block of a token's outputs, and prepare it for the output layer."""
-    token, block = begin(is_dependent), tl.program_id(1).to(tl.int64)
-    column, columns = block * BLOCK + tl.arange(0, BLOCK)[None, :], tl.cast(heads, tl.int64) * size
-    head, at = tl.minimum(column // size, heads - 1), column % size
-    own = partials + ((token * heads + head) * splits + tl.arange(0, splits)[:, None]) * (size + 2)
+    token = begin(is_dependent)
+    block = tl.program_id(1).to(tl.int64)
+    column = block * BLOCK + tl.arange(0, BLOCK)[None, :]
+    columns = tl.cast(heads, tl.int64) * size
+    head = tl.minimum(column // size, heads - 1)
+    at = column % size
+    partial = partials + ((token * heads + head) * splits + tl.arange(0, splits)[:, None]) * (
+        size + 2
+    )
     slots = slots_from(token, token + 1, None, 1)
     form = form_of(target, block, slots[2], 0)
-    peaks, totals, parts = tl.load(own + size), tl.load(own + size + 1), tl.load(own + at)
+    peaks = tl.load(partial + size)
+    totals = tl.load(partial + size + 1)
+    parts = tl.load(partial + at)
     weights = tl.exp(peaks - tl.max(peaks, 0, keep_dims=True))
     values = tl.sum(parts * weights, 0, keep_dims=True)
     values /= tl.sum(totals * weights, 0, keep_dims=True)
@@ -184,8 +200,9 @@ def prompt_kernel(
     key_block: tl.constexpr,
     is_dependent: tl.constexpr,
 ) -> None:
-    """One head of some neighbouring tokens. The last tokens see the most, so they start first."""
-    head, heads = begin(is_dependent), tl.num_programs(0)
+    """Attend with one head of a block of tokens. The last blocks see most, so they start first."""
+    head = begin(is_dependent)
+    heads = tl.num_programs(0)
     first_token = (tl.num_programs(1) - 1 - tl.program_id(1)) * query_block
     start = tl.load(table + POSITION * tokens).to(tl.int32)
     token = tl.minimum(first_token + tl.arange(0, query_block)[:, None], tokens - 1)
@@ -195,8 +212,9 @@ def prompt_kernel(
     cache = keys, kv_heads.to(tl.int64) * size, cache_width
     first = tl.maximum(start + first_token + 1 - window, 0)
     last = start + tl.minimum(first_token + query_block, tokens)
-    own, seen = tl.load(queries + place, at < size, 0), (start + token + 1 - window, start + token)
-    sums, _, total = _attended(own, cache, first, last, seen, size, key_block)
+    query = tl.load(queries + place, at < size, 0)
+    seen = (start + token + 1 - window, start + token)
+    sums, _, total = _attended(query, cache, first, last, seen, size, key_block)
     values = sums / total
     if projected is not None:
         gates = projected + token.to(tl.int64) * width + (2 * head + 1) * size + at

@@ -45,7 +45,7 @@ def rotated(values: tl.tensor, size: tl.tensor, rotation: tl.tensor) -> tl.tenso
 
 @triton.jit
 def fixed_point_sum(values: tl.tensor) -> tl.tensor:
-    """Sum rows of BLOCK values that are not negative, to a result that no order of adding changes.
+    """Sum rows of BLOCK non-negative values in fixed point, so that the order does not matter.
 
     The compiler lays a tensor out by its shape, so a float sum would depend on the batch.
     """

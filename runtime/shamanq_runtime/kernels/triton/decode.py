@@ -1,6 +1,6 @@
 """Sign matrices times up to eight prepared inputs, which share one read of the signs.
 
-A program takes a few tiles of one term, and each of its warps every so many blocks of one tile.
+A program takes a few tiles of one term, and its warps divide each tile's blocks between them.
 Every tensor in the loop has one element a thread, so Triton has no layout to convert.
 The last of a unit's programs to end also finishes the unit, so a layer needs no second launch.
 """
@@ -14,7 +14,8 @@ from .layout import PROGRAM, SIGNS, UNIT
 from .prepare import slots_from
 from .sign_dot import TOKENS, corners, square, sum_set_bits
 
-THREADS, WARPS = tl.constexpr(128), tl.constexpr(4)
+THREADS = tl.constexpr(128)
+WARPS = tl.constexpr(4)
 QUADS = tl.constexpr(BLOCK.value // 32)  # of column bytes, in a block
 TURN = tl.constexpr(4)  # blocks whose loads a warp has under way together
 
@@ -37,9 +38,10 @@ def _add_block(
 ) -> tl.tuple:
     more = ()
     for group in tl.static_range(len(sources)):
-        given = sources[group][0] + block * (BLOCK // 2)
-        sums = sum_set_bits(signs, _inputs_at(given) + _inputs_at(given + 32), method)
-        both, rows = tl.load(sources[group][1] + block, exists, 0), ()
+        inputs = sources[group][0] + block * (BLOCK // 2)
+        sums = sum_set_bits(signs, _inputs_at(inputs) + _inputs_at(inputs + 32), method)
+        both = tl.load(sources[group][1] + block, exists, 0)
+        rows = ()
         step = both.to(tl.int32).to(tl.float32, bitcast=True)
         offset = (both >> 32).to(tl.int32).to(tl.float32, bitcast=True)
         for row in tl.static_range(4):
@@ -57,9 +59,10 @@ def _add_products(
     slices: tl.constexpr,
     method: tl.constexpr,
 ) -> tl.tuple:
-    """Slices of the warps take whole turns while all have one, and then single blocks."""
+    """Each slice of the warps takes TURN blocks at a time while there are enough, and then one."""
     own_slice = tl.arange(0, THREADS) // (THREADS // slices)
-    whole, end = quads // (slices * TURN * QUADS) * (slices * TURN), tl.cdiv(quads, QUADS)
+    whole = quads // (slices * TURN * QUADS) * (slices * TURN)
+    end = tl.cdiv(quads, QUADS)
     for base in tl.range(0, whole, slices * TURN, loop_unroll_factor=1):
         first = (base + own_slice * TURN).to(tl.int64)
         for index in tl.static_range(TURN):
@@ -68,7 +71,8 @@ def _add_products(
             totals = _add_block(totals, signs, sources, first + index, True, method)
     for base in tl.range(whole, end, slices, loop_unroll_factor=1):
         # A slice past the end repeats the last block, at a step of zero.
-        block, some = tl.minimum(base + own_slice, end - 1), ()
+        block = tl.minimum(base + own_slice, end - 1)
+        some = ()
         for quad in tl.static_range(QUADS):
             some += (tl.load(words + block * BLOCK + 32 * quad, block * QUADS + quad < quads, 0),)  # type: ignore[assignment]
         totals = _add_block(totals, some, sources, block, base + own_slice < end, method)
@@ -101,14 +105,18 @@ def decode_kernel(
 ) -> None:
     fields = read(programs + begin(is_dependent) * (SIGNS + PROGRAM), SIGNS + PROGRAM)
     signs_at, tile_bytes, expert_bytes, quad_count, tile_count, block, sums_at, unit = fields
-    first_slot, lane = tl.program_id(1).to(tl.int64), tl.arange(0, THREADS)
+    first_slot = tl.program_id(1).to(tl.int64)
+    lane = tl.arange(0, THREADS)
     if routes is not None:
         signs_at += tl.load(routes + first_slot) * expert_bytes
     tile = tl.minimum(lane // 32 % tiles, tile_count.to(tl.int32) - 1)
     words = (signs + signs_at + tile * tile_bytes).to(tl.pointer_type(tl.int32))
     words += lane % 4 * 8 + lane // 4 % 8
-    inputs, steps = source[0].to(tl.pointer_type(tl.int32)), source[1].to(tl.pointer_type(tl.int64))
-    zero, sources, totals = tl.zeros([THREADS], tl.float32), (), ()
+    inputs = source[0].to(tl.pointer_type(tl.int32))
+    steps = source[1].to(tl.pointer_type(tl.int64))
+    zero = tl.zeros([THREADS], tl.float32)
+    sources = ()
+    totals = ()
     for first in tl.static_range(0, tokens, TOKENS):
         last = tl.minimum(count, first_slot + tokens) - 1
         giver = tl.minimum(first_slot + first + lane // 8 % 4, last) * source[2] + block

@@ -1,4 +1,4 @@
-"""Gated DeltaNet: a short convolution over time, then a matrix for each head that tokens correct.
+"""Gated DeltaNet: a short convolution over time, then the delta rule on each head's state matrix.
 
 The tokens are `steps` consecutive ones of each sequence. A block's part of a sequence's state holds
 the heads' matrices, and then the convolution's last inputs as a ring of `taps` rows.
@@ -32,10 +32,12 @@ def convolve_kernel(
     activation: tl.constexpr,
     is_dependent: tl.constexpr,
 ) -> None:
-    token, tokens = begin(is_dependent), tl.num_programs(0).to(tl.int64)
+    token = begin(is_dependent)
+    tokens = tl.num_programs(0).to(tl.int64)
     at = tl.program_id(1) * CHANNELS + tl.arange(0, CHANNELS)
     position = tl.load(table + POSITION * tokens + token)
-    ring, total = _state_of(table, tokens, token) + ring_at, tl.zeros([CHANNELS], tl.float32)
+    ring = _state_of(table, tokens, token) + ring_at
+    total = tl.zeros([CHANNELS], tl.float32)
     for back in range(tl.minimum(taps, position + 1)):
         here = tl.where(back <= token % steps, channels, 0)  # or else in the ring
         x = tl.load(projected + (token - back) * width + at, at < here, 0)
@@ -71,20 +73,29 @@ def delta_kernel(
     is_dependent: tl.constexpr,
 ) -> None:
     """Take one head of one sequence through its tokens, with the matrix in registers."""
-    first, head = begin(is_dependent) * steps, tl.program_id(1).to(tl.int64)
-    tokens, heads = tl.num_programs(0).to(tl.int64) * steps, tl.num_programs(1).to(tl.int64)
-    keys, values = tl.full([], key_heads, tl.int64) * key_size, heads * value_size
-    channels, position = 2 * keys + values, tl.load(table + POSITION * tokens + first)
-    i, j = tl.arange(0, key_block), tl.arange(0, value_block)
-    is_key, is_value = i < key_size, j < value_size
+    first = begin(is_dependent) * steps
+    head = tl.program_id(1).to(tl.int64)
+    tokens = tl.num_programs(0).to(tl.int64) * steps
+    heads = tl.num_programs(1).to(tl.int64)
+    keys = tl.full([], key_heads, tl.int64) * key_size
+    values = heads * value_size
+    channels = 2 * keys + values
+    position = tl.load(table + POSITION * tokens + first)
+    i = tl.arange(0, key_block)
+    j = tl.arange(0, value_block)
+    is_key = i < key_size
+    is_value = j < value_size
     state = _state_of(table, tokens, first) + state_at
-    own = state + head * key_size * value_size + (i[:, None] * value_size + j[None, :])
+    entries = state + head * key_size * value_size + (i[:, None] * value_size + j[None, :])
     is_entry = is_key[:, None] & is_value[None, :]
-    matrix = tl.where(position > 0, tl.load(own, is_entry, 0), 0)
-    rate, step_bias = tl.load(decays + 2 * head), tl.load(decays + 2 * head + 1)
-    key_at, value_at = head // (heads // key_heads) * key_size + i, head * value_size + j
+    matrix = tl.where(position > 0, tl.load(entries, is_entry, 0), 0)
+    rate = tl.load(decays + 2 * head)
+    step_bias = tl.load(decays + 2 * head + 1)
+    key_at = head // (heads // key_heads) * key_size + i
+    value_at = head * value_size + j
     for token in range(first, first + steps):
-        x, gates = convolved + token * channels, projected + token * width + channels
+        x = convolved + token * channels
+        gates = projected + token * width + channels
         query = _unit_length(tl.load(x + key_at, is_key, 0)) * key_size**-0.5
         key = _unit_length(tl.load(x + keys + key_at, is_key, 0))[:, None]
         step = tl.load(gates + values + heads + head) + step_bias
@@ -97,11 +108,11 @@ def delta_kernel(
         output *= tl.load(norm_weight + j, is_value, 0)
         output *= activated(tl.load(gates + value_at, is_value, 0), SILU)
         tl.store(y + token * values + value_at, output, is_value)
-    # Written otherwise, or the compiler would keep every entry's address throughout the loop.
+    # The addresses are computed anew, or the compiler would keep them all throughout the loop.
     rows = state + (head * key_size + i[:, None]) * (values // heads)
     tl.store(rows + j[None, :], matrix, is_entry)
 
-    # The convolution has read the ring by now. Each head moves a share of its channels on.
+    # The convolution has read the ring by now. Each head writes a share of the new inputs into it.
     ring = state + values * key_size
     for token in range(first + tl.maximum(steps - taps, 0), first + steps):
         row = ring + (position + token - first) % taps * channels

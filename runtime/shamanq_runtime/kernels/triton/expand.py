@@ -23,7 +23,8 @@ def expand_kernel(
     is_dependent: tl.constexpr,
 ) -> None:
     """Write F · S. Rotations and scales are cheaper on the activations."""
-    y_row, block = begin(is_dependent) * ROWS + tl.arange(0, ROWS)[:, None], tl.program_id(1)
+    y_row = begin(is_dependent) * ROWS + tl.arange(0, ROWS)[:, None]
+    block = tl.program_id(1)
     term = terms + (first_term + tl.program_id(0).to(tl.int64) // (BLOCK // ROWS)) * TERM
     signs_at, tile_bytes, expert_bytes, quads = read(term, SIGNS)
     row = (y_row % BLOCK).to(tl.int32)
@@ -31,11 +32,14 @@ def expand_kernel(
     byte = block * (BLOCK // 8) + tl.arange(0, BLOCK // 8)[None, :]
     expert = tl.program_id(2).to(tl.int64)
     column_bytes = signs + signs_at + (first_expert + expert) * expert_bytes + byte * 32
-    zero, all_taps = tl.zeros([ROWS, BLOCK // 8], tl.float32), tl.zeros([ROWS, 1], tl.float32)
+    zero = tl.zeros([ROWS, BLOCK // 8], tl.float32)
+    all_taps = tl.zeros([ROWS, 1], tl.float32)
     sums = zero, zero, zero, zero, zero, zero, zero, zero  # of the taps whose bit is set
     for k in range(length):
         at = column_bytes + (sign // 32 * tile_bytes + sign % 32)
-        bits, tap, more = tl.load(at, byte < 4 * quads, 0).to(tl.int32), tl.load(own_taps + k), ()
+        bits = tl.load(at, byte < 4 * quads, 0).to(tl.int32)
+        tap = tl.load(own_taps + k)
+        more = ()
         for bit in tl.static_range(8):
             more += (tl.where(bits & (1 << bit) != 0, sums[bit] + tap, sums[bit]),)  # type: ignore[assignment]
         sums, all_taps = more, all_taps + tap  # type: ignore[assignment]
@@ -64,11 +68,13 @@ def lookup_kernel(
     rotation: tl.tensor,
     is_dependent: tl.constexpr,
 ) -> None:
-    token, first = begin(is_dependent), tl.program_id(1) * BLOCK
+    token = begin(is_dependent)
+    first = tl.program_id(1) * BLOCK
     place = tl.load(places + tl.minimum(tl.maximum(tl.load(ids + token), 0), rows - 1))
     place = place.to(tl.int64)
     first_term, term_count = read(units + place // BLOCK * UNIT, 2)
-    row, column = place % BLOCK, first + tl.arange(0, BLOCK)[None, :]
+    row = place % BLOCK
+    column = first + tl.arange(0, BLOCK)[None, :]
     values = tl.zeros([1, BLOCK], tl.float32)
     for index in range(term_count):
         term = terms + (first_term + index) * TERM

@@ -41,10 +41,11 @@ def _filtered(sums: tl.tensor, fields: tl.tuple, taps: tl.tensor) -> tl.tensor:
 @triton.jit
 def _gain(norm: tl.tuple, slot: tl.tensor) -> tl.tensor:
     squares, blocks, columns, epsilon = norm
-    total, at = tl.zeros(slot.shape, tl.float32), tl.arange(0, BLOCK)[None, :]
+    total = tl.zeros(slot.shape, tl.float32)
+    at = tl.arange(0, BLOCK)[None, :]
     for first in range(0, blocks, BLOCK):
-        own = tl.load(squares + slot * blocks + first + at, first + at < blocks, 0)
-        total += fixed_point_sum(own)
+        partial = tl.load(squares + slot * blocks + first + at, first + at < blocks, 0)
+        total += fixed_point_sum(partial)
     return tl.rsqrt(total / columns + epsilon)
 
 
@@ -72,10 +73,12 @@ def finish(
     first_term, term_count, outputs, y_at, up_at, block, _ = unit
     row = tl.arange(0, BLOCK)[None, :]
     is_row = row < outputs.to(tl.int32)
-    own_sums, term = sums + slot * sums_width, terms + first_term * TERM
+    own_sums = sums + slot * sums_width
+    term = terms + first_term * TERM
     values = tl.zeros([slot.shape[0], BLOCK], tl.float32)
     up = values
-    window, fields = read(term + SIGNS, FILTER), read(term + SIGNS + FILTER, OUTPUT)
+    window = read(term + SIGNS, FILTER)
+    fields = read(term + SIGNS + FILTER, OUTPUT)
     if target[0] is not None:
         form = form_of(target, block, expert, 0)
     if output[0] is not None:
@@ -86,8 +89,10 @@ def finish(
         gain = _gain(norm, slot)
     for left in range(term_count.to(tl.int32), 0, -1):
         sums_at, dense_at, scale_at, expert_scales, rotation, is_normed, is_up = fields
-        own_window, term = window, term + tl.where(left > 1, TERM, 0)
-        window, fields = read(term + SIGNS, FILTER), read(term + SIGNS + FILTER, OUTPUT)
+        own_window = window
+        term = term + tl.where(left > 1, TERM, 0)
+        window = read(term + SIGNS, FILTER)
+        fields = read(term + SIGNS + FILTER, OUTPUT)
         if scales is not None:
             scale = tl.load(scales + scale_at + expert * expert_scales + row, is_row, 0)
         if is_dense:

@@ -12,7 +12,10 @@ from .common import BLOCK, activated, begin, fixed_point_sum, rotated
 
 @triton.jit
 def _store_integers(values: tl.tensor, into: tl.tensor, steps: tl.tensor, mask: tl.tensor) -> None:
-    """Lay them out as sign_dot.py reads them. `steps` gets what turns set bits into signs."""
+    """Quantize a block to 16 bits, laid out as sign_dot.py reads it.
+
+    `steps` gets the scale and the offset that turn a sum over set bits into one over signs.
+    """
     at = tl.arange(0, BLOCK)[None, :]
     step = tl.maximum(tl.max(tl.abs(values), 1, keep_dims=True) * (1 / (127 * 256)), 1e-30)
     whole = tl.floor(values / (step * (1 << at % 4).to(tl.float32)) + 0.5).to(tl.int32)
@@ -68,7 +71,7 @@ def prepare(
 def slots_from(
     first: tl.tensor, count: tl.tensor, routes: tl.tensor, tokens: tl.constexpr
 ) -> tl.tuple:
-    """A row past the last repeats it, and is never stored."""
+    """Return the rows of a program. Those past the last repeat it, and are never stored."""
     slot = first + tl.arange(0, tokens)[:, None]
     kept = tl.minimum(slot, count - 1)
     expert = tl.zeros([1, 1], tl.int64) if routes is None else tl.load(routes + kept).to(tl.int64)
@@ -92,7 +95,7 @@ def prepare_kernel(
     tokens: tl.constexpr,
     is_dependent: tl.constexpr,
 ) -> None:
-    """For an input whose own kernel could not prepare it."""
+    """Prepare an input that the kernel which made it could not prepare."""
     slots = slots_from(begin(is_dependent) * tokens, count, routes, tokens)
     block = tl.program_id(1).to(tl.int64)
     column = block * BLOCK + tl.arange(0, BLOCK)[None, :]

@@ -40,7 +40,8 @@ def add_and_norm_kernel(
     is_dependent: tl.constexpr,
 ) -> None:
     """y = kept · y + added · norm(Σ share · x)"""
-    token, at = begin(is_dependent), tl.arange(0, block)
+    token = begin(is_dependent)
+    at = tl.arange(0, block)
     total = tl.zeros([block], tl.float32)
     for part in range(parts):
         values = tl.load(x + (token * parts + part) * size + at, at < size, 0)
@@ -70,14 +71,15 @@ def dense_kernel(
     is_dependent: tl.constexpr,
 ) -> None:
     """Neighbouring programs take the same rows for other tokens, and so share their read."""
-    index, at = begin(is_dependent), tl.arange(0, block)
+    index = begin(is_dependent)
+    at = tl.arange(0, block)
     token = index % tokens
-    own = tl.load(x + token * size + at, at < size, 0)
-    own = _normed(own, norm_weight, None, epsilon, at, size)
+    inputs = tl.load(x + token * size + at, at < size, 0)
+    inputs = _normed(inputs, norm_weight, None, epsilon, at, size)
     row = index // tokens * row_block + tl.arange(0, row_block)
     places = weight + tl.minimum(row, rows - 1)[:, None] * size + at[None, :]
     weights = tl.load(places, at[None, :] < size, 0).to(tl.float32)
-    tl.store(y + token * y_width + y_at + row, tl.sum(weights * own[None, :], 1), row < rows)
+    tl.store(y + token * y_width + y_at + row, tl.sum(weights * inputs[None, :], 1), row < rows)
 
 
 @triton.jit(do_not_specialize=["chosen"])
@@ -92,14 +94,16 @@ def choose_kernel(
     block: tl.constexpr,
     is_dependent: tl.constexpr,
 ) -> None:
-    token, expert = begin(is_dependent), tl.arange(0, block)
-    own = tl.load(logits + token * experts + expert, expert < experts, -float("inf"))
-    chances = tl.exp(own - tl.max(own))
+    token = begin(is_dependent)
+    expert = tl.arange(0, block)
+    scores = tl.load(logits + token * experts + expert, expert < experts, -float("inf"))
+    chances = tl.exp(scores - tl.max(scores))
     left = tl.where(expert < experts, tl.where(chances == chances, chances, 0), -1)  # NaN too
     places = tl.full([block], -1, tl.int32)
     for place in range(chosen):
         is_best = expert == tl.argmax(left, 0)
-        places, left = tl.where(is_best, place, places), tl.where(is_best, -1, left)
+        places = tl.where(is_best, place, places)
+        left = tl.where(is_best, -1, left)
     total = tl.sum(tl.where(places >= 0, chances, 0)) if normalizes else tl.sum(chances)
     if scales is not None:
         chances *= tl.load(scales + expert, expert < experts, 0)

@@ -1,4 +1,4 @@
-"""The host's sampler in two kernels. Only the few logits that can win are searched."""
+"""Sampling in two kernels. Only the few logits that can win are searched."""
 
 import triton
 import triton.language as tl
@@ -31,11 +31,16 @@ def adjust_kernel(
     row = begin(is_dependent)
     chunk = tl.program_id(1) * CHUNKS_AT_ONCE + tl.arange(0, CHUNKS_AT_ONCE)
     token = chunk[:, None] * CHUNK + tl.arange(0, CHUNK)[None, :]
-    at, is_token, own = row * vocabulary + token, token < vocabulary, settings + row * SETTINGS
-    x, penalty = tl.load(logits + at, is_token, -float("inf")), tl.load(own + _REPETITION)
+    at = row * vocabulary + token
+    is_token = token < vocabulary
+    row_settings = settings + row * SETTINGS
+    x = tl.load(logits + at, is_token, -float("inf"))
+    penalty = tl.load(row_settings + _REPETITION)
     x = tl.where(tl.load(seen + at, is_token, 0), tl.where(x > 0, x / penalty, x * penalty), x)
     count = tl.load(drawn + at, is_token, 0)
-    x -= tl.where(count > 0, tl.load(own + _PRESENCE) + tl.load(own + _FREQUENCY) * count, 0)
+    x -= tl.where(
+        count > 0, tl.load(row_settings + _PRESENCE) + tl.load(row_settings + _FREQUENCY) * count, 0
+    )
     x += tl.load(bias + at, is_token, 0)
     x = tl.where(x == x, x, float("inf"))  # a maximum would hide a NaN
     tl.store(adjusted + at, x, is_token)
@@ -50,8 +55,8 @@ def _total(
     sums = tl.zeros([_AT_ONCE], tl.float32)
     for first in range(0, count, _AT_ONCE):
         at = first + tl.arange(0, _AT_ONCE)
-        own = tl.load(weights + at, at < count, -1)
-        sums += tl.where(own >= floor, own if weighs else 1.0, 0.0)
+        values = tl.load(weights + at, at < count, -1)
+        sums += tl.where(values >= floor, values if weighs else 1.0, 0.0)
     return tl.sum(sums)
 
 
@@ -59,9 +64,9 @@ def _total(
 def _floor(
     weights: tl.tensor, count: tl.tensor, goal: tl.tensor, weighs: tl.constexpr
 ) -> tl.tensor:
-    """Return the highest floor, up to 1, at which `_total` reaches the goal; or 0.
+    """Return the highest floor, up to 1, at which `_total` reaches the goal, or else 0.
 
-    Floats that are not negative are in the order of their bits, which are found one by one.
+    Non-negative floats are ordered like their bits, so this is a binary search on those.
     """
     bits = 0
     for place in range(30):
@@ -100,64 +105,73 @@ def draw_kernel(
     is_dependent: tl.constexpr,
 ) -> None:
     """Apply top-k, top-p and min-p in that order, draw a token, and note it for the penalties."""
-    row, sweep = begin(is_dependent), tl.arange(0, _AT_ONCE)
-    own, peaks, chunk_ids = (
-        settings + row * SETTINGS,
-        peaks + row * chunks,
-        chunk_ids + row * chunks,
-    )
+    row = begin(is_dependent)
+    sweep = tl.arange(0, _AT_ONCE)
+    row_settings = settings + row * SETTINGS
+    peaks = peaks + row * chunks
+    chunk_ids = chunk_ids + row * chunks
     start = row * vocabulary
-    adjusted, ids, weights = adjusted + start, ids + start, weights + start
+    adjusted = adjusted + start
+    ids = ids + start
+    weights = weights + start
     peak = tl.full([], -float("inf"), tl.float32)
     for first in range(0, chunks, _AT_ONCE):
-        found = tl.load(peaks + first + sweep, first + sweep < chunks, -float("inf"))
-        peak = tl.maximum(peak, tl.max(found))
+        values = tl.load(peaks + first + sweep, first + sweep < chunks, -float("inf"))
+        peak = tl.maximum(peak, tl.max(values))
     if tl.abs(peak) == float("inf"):
         tl.store(tokens + row, -1)
         return
-    is_greedy = tl.load(own + _TEMPERATURE) == 0
-    # So cold a draw leaves a weight only to the peak and its ties, of which it takes the first.
-    coldness = tl.where(is_greedy, 1e30, 1 / tl.maximum(tl.load(own + _TEMPERATURE), 1e-30))
-    top_k = tl.where(is_greedy, 0, tl.load(own + _TOP_K))
+    is_greedy = tl.load(row_settings + _TEMPERATURE) == 0
+    # At so low a temperature only the peak and its ties keep a weight, and the first is taken.
+    coldness = tl.where(
+        is_greedy, 1e30, 1 / tl.maximum(tl.load(row_settings + _TEMPERATURE), 1e-30)
+    )
+    top_k = tl.where(is_greedy, 0, tl.load(row_settings + _TOP_K))
 
     # The k-th highest peak bounds the k-th highest logit from below.
     for first in range(0, chunks, _AT_ONCE):
         is_chunk = first + sweep < chunks
-        found = tl.exp((tl.load(peaks + first + sweep, is_chunk, 0) - peak) * coldness)
-        tl.store(weights + first + sweep, found, is_chunk)
+        values = tl.exp((tl.load(peaks + first + sweep, is_chunk, 0) - peak) * coldness)
+        tl.store(weights + first + sweep, values, is_chunk)
     tl.debug_barrier()
     floor = tl.full([], 0, tl.float32)
     if top_k > 0:
         floor = _floor(weights, chunks, top_k, False)
-    kept_chunks, count = 0, 0
+    kept_chunks = 0
+    count = 0
     for first in range(0, chunks, _AT_ONCE):
-        found = tl.load(weights + first + sweep, first + sweep < chunks, 0)
-        is_kept = (found >= floor) & (found > 0)
-        kept_chunks = _append((chunk_ids, None), kept_chunks, first + sweep, found, is_kept)
+        values = tl.load(weights + first + sweep, first + sweep < chunks, 0)
+        is_kept = (values >= floor) & (values > 0)
+        kept_chunks = _append((chunk_ids, None), kept_chunks, first + sweep, values, is_kept)
     tl.debug_barrier()
     for first in range(0, kept_chunks, CHUNKS_AT_ONCE):
         place = first + sweep // CHUNK
         id_ = tl.load(chunk_ids + place, place < kept_chunks, chunks) * CHUNK + sweep % CHUNK
-        found = tl.exp((tl.load(adjusted + id_, id_ < vocabulary, -float("inf")) - peak) * coldness)
-        count = _append((ids, weights), count, id_, found, (found >= floor) & (found > 0))
+        values = tl.exp(
+            (tl.load(adjusted + id_, id_ < vocabulary, -float("inf")) - peak) * coldness
+        )
+        count = _append((ids, weights), count, id_, values, (values >= floor) & (values > 0))
     tl.debug_barrier()
 
     if (top_k > 0) & (count > top_k):
         floor = _floor(weights, count, top_k, False)
-    if (tl.load(own + _TOP_P) < 1) & ~is_greedy:
-        nucleus = tl.load(own + _TOP_P) * _total(weights, count, floor, True)
+    if (tl.load(row_settings + _TOP_P) < 1) & ~is_greedy:
+        nucleus = tl.load(row_settings + _TOP_P) * _total(weights, count, floor, True)
         floor = tl.maximum(floor, _floor(weights, count, nucleus, True))
-    floor = tl.maximum(floor, tl.load(own + _MIN_P))
-    left = tl.where(is_greedy, 0, tl.load(own + _UNIFORM)) * _total(weights, count, floor, True)
-    chosen, last = count, 0  # rounding may leave the sum short, and then the last is taken
+    floor = tl.maximum(floor, tl.load(row_settings + _MIN_P))
+    left = tl.where(is_greedy, 0, tl.load(row_settings + _UNIFORM)) * _total(
+        weights, count, floor, True
+    )
+    chosen = count
+    last = 0  # rounding may leave the sum short, and then the last is taken
     for first in range(0, count, _AT_ONCE):
-        found = tl.load(weights + first + sweep, first + sweep < count, -1)
-        is_kept = found >= floor
-        found = tl.where(is_kept, found, 0)
-        passes = is_kept & (tl.cumsum(found, 0) > left)
+        values = tl.load(weights + first + sweep, first + sweep < count, -1)
+        is_kept = values >= floor
+        values = tl.where(is_kept, values, 0)
+        passes = is_kept & (tl.cumsum(values, 0) > left)
         chosen = tl.minimum(chosen, tl.min(tl.where(passes, first + sweep, count)))
         last = tl.maximum(last, tl.max(tl.where(is_kept, first + sweep, 0)))
-        left -= tl.sum(found)
+        left -= tl.sum(values)
     token = tl.load(ids + tl.minimum(chosen, last))
     tl.store(tokens + row, token)
     tl.store(seen + start + token, True)

@@ -37,13 +37,14 @@ def _assembly(rows_at_once: int) -> str:
             signs = ", ".join(f"bits{i}" for i in range(len(masks)))
             inputs = ", ".join(f"${8 + k}" for k in bits)
             shape = f"m{8 * rows_at_once}n8k{16 * rows_at_once}"
-            operands = ", ".join(f"{{{each}}}" for each in (sums, signs, inputs, sums))
+            operands = ", ".join(f"{{{group}}}" for group in (sums, signs, inputs, sums))
             lines.append(f"mma.sync.aligned.{shape}.row.col.s32.s8.s8.s32 {operands};")
     lines += [f"mad.lo.s32 ${row}, high{row}, 256, low{row};" for row in range(4)]
     return "\n".join(["{", *lines, "}"])
 
 
-SMALL_ASSEMBLY, ASSEMBLY = tl.constexpr(_assembly(1)), tl.constexpr(_assembly(2))
+SMALL_ASSEMBLY = tl.constexpr(_assembly(1))
+ASSEMBLY = tl.constexpr(_assembly(2))
 _CONSTRAINTS = tl.constexpr(",".join(["=r"] * 4 + ["r"] * 12))
 
 
@@ -67,7 +68,8 @@ def sum_set_bits(words: tl.tuple, inputs: tl.tuple, method: tl.constexpr) -> tl.
 @triton.jit
 def _by_dot(words: tl.tuple, inputs: tl.tuple) -> tl.tuple:
     warps: tl.constexpr = words[0].shape[0] // 32
-    four, bit = tl.arange(0, 4), tl.arange(0, 8)[None, None, None, None, :, None]
+    four = tl.arange(0, 4)
+    bit = tl.arange(0, 8)[None, None, None, None, :, None]
     shifts = 8 * four[None, None, :, None, None, None] + bit // 4 * 4
     packed = tl.reshape(square(words[0], words[1], words[2], words[3]), [warps, 8, 1, 4, 1, 4])
     signs = tl.reshape(packed >> shifts & 1 << bit % 4, [warps, 32, 128]).to(tl.int8)
@@ -81,7 +83,7 @@ def _by_dot(words: tl.tuple, inputs: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def square(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.tensor:
-    """[threads, 2, 2], with the four in order"""
+    """Join four tensors into [threads, 2, 2], in order."""
     return tl.join(tl.join(a, c), tl.join(b, d))
 
 

@@ -16,10 +16,15 @@ from shamanq_formats import filters
 from .. import trellis
 from ..trellis import Tiles, Trellis, check_tiles
 
-_SEGMENT, _PHASES = tl.constexpr(filters.SEGMENT), tl.constexpr(filters.PHASES)
-_MOST_SIGNS, _TAP_UNIT = tl.constexpr(trellis.MOST_SIGNS), tl.constexpr(trellis.TAP_UNIT)
-_SIGN_BLOCK, _BRANCHES, _STATES_AT_ONCE = tl.constexpr(1024), tl.constexpr(64), tl.constexpr(1024)
-_UNREACHABLE, _HIGHEST = tl.constexpr(1 << 29), tl.constexpr((1 << 31) - 1)
+_SEGMENT = tl.constexpr(filters.SEGMENT)
+_PHASES = tl.constexpr(filters.PHASES)
+_MOST_SIGNS = tl.constexpr(trellis.MOST_SIGNS)
+_TAP_UNIT = tl.constexpr(trellis.TAP_UNIT)
+_SIGN_BLOCK = tl.constexpr(1024)
+_BRANCHES = tl.constexpr(64)
+_STATES_AT_ONCE = tl.constexpr(1024)
+_UNREACHABLE = tl.constexpr(1 << 29)
+_HIGHEST = tl.constexpr((1 << 31) - 1)
 _FIELDS = tl.constexpr(12)  # of a code: length, warm-up, and where each of its ten tables starts
 _TILES_AT_ONCE = 256
 
@@ -49,7 +54,8 @@ def _pulls(
 ) -> tl.tensor:
     """Sum target · tap over the outputs that read each sign, without going around the circle."""
     rate, length = code
-    sums, last_row = tl.zeros(sign.shape, tl.int32), (sign * _PHASES + _PHASES - 1) // rate
+    sums = tl.zeros(sign.shape, tl.int32)
+    last_row = (sign * _PHASES + _PHASES - 1) // rate
     for back in range(length):
         row = last_row - back
         tap = sign - row * rate // _PHASES
@@ -63,18 +69,15 @@ def _run_steps(search: tl.tuple, first_step: tl.tensor, last_step: tl.tensor) ->
     costs, states, pulls, tables, code, rate, length, signs = search
     for step in range(first_step, last_step):
         first, leaving, entering = _step_of(step, rate)
-        middles, before = 1 << (length - leaving - entering), costs + step * states
-        across, within = (
-            tables + tl.load(code + 4 + step % 4),
-            tables + tl.load(code + 8 + step % 4),
-        )
+        middles = 1 << (length - leaving - entering)
+        before = costs + step * states
+        across = tables + tl.load(code + 4 + step % 4)
+        within = tables + tl.load(code + 8 + step % 4)
         for start in range(0, middles << entering, _STATES_AT_ONCE):
             state = start + tl.arange(0, _STATES_AT_ONCE)
-            middle, n, is_state = (
-                state >> entering,
-                state & ((1 << entering) - 1),
-                state < middles << entering,
-            )
+            middle = state >> entering
+            n = state & ((1 << entering) - 1)
+            is_state = state < middles << entering
             least = tl.full([_STATES_AT_ONCE], _HIGHEST, tl.int32)
             for k in range(1 << leaving):
                 cost = tl.load(before + k * middles + middle, is_state, 0)
@@ -98,7 +101,8 @@ def _trace_back(
     for back in range(last_step - first_step):
         step = last_step - 1 - back
         first, leaving, entering = _step_of(step, rate)
-        middles, is_branch = 1 << (length - leaving - entering), k < 1 << leaving
+        middles = 1 << (length - leaving - entering)
+        is_branch = k < 1 << leaving
         across = tables + tl.load(code + 4 + step % 4) + (state & ((1 << entering) - 1))
         cost = tl.load(
             costs + step * states + k * middles + (state >> entering), is_branch, _HIGHEST
@@ -114,8 +118,11 @@ def _trace_back(
 @triton.jit
 def _encode_column(search: tl.tuple, x: tl.tensor, rows: tl.tensor, chosen: tl.tensor) -> None:
     costs, states, pulls, tables, code, rate, length, signs = search
-    taps, sign, seam = tables + tl.load(code + 2), tl.arange(0, _SIGN_BLOCK), tl.load(code + 1)
-    known, sweep = length - _step_of(0, rate)[2], tl.arange(0, _STATES_AT_ONCE)
+    taps = tables + tl.load(code + 2)
+    sign = tl.arange(0, _SIGN_BLOCK)
+    seam = tl.load(code + 1)
+    known = length - _step_of(0, rate)[2]
+    sweep = tl.arange(0, _STATES_AT_ONCE)
     sums = _pulls(x, taps, sign, rows, (rate, length))
     tl.store(pulls + sign, sums >> 7)
     tl.debug_barrier()
@@ -133,7 +140,8 @@ def _encode_column(search: tl.tuple, x: tl.tensor, rows: tl.tensor, chosen: tl.t
     tl.store(pulls + sign, sums >> 7)
     tl.debug_barrier()
     _run_steps(search, 0, seam + rows)
-    least, state = tl.full([], _HIGHEST, tl.int32), tl.zeros([], tl.int32)
+    least = tl.full([], _HIGHEST, tl.int32)
+    state = tl.zeros([], tl.int32)
     for start in range(0, 1 << known, _STATES_AT_ONCE):
         final = tl.load(
             costs + (seam + rows) * states + start + sweep, start + sweep < 1 << known, _HIGHEST
@@ -165,13 +173,14 @@ def encode_kernel(
     states: tl.tensor,
 ) -> None:
     tile = tl.program_id(0).to(tl.int64)
-    columns, rows, rate = (
-        tl.load(shapes + 3 * tile),
-        tl.load(shapes + 3 * tile + 1),
-        tl.load(shapes + 3 * tile + 2),
-    )
-    x, code = scratch + tile * (_SEGMENT + _SIGN_BLOCK + steps * states), codes + rate * _FIELDS
-    length, signs, row = tl.load(code), rows * rate // _PHASES, tl.arange(0, _SEGMENT)
+    columns = tl.load(shapes + 3 * tile)
+    rows = tl.load(shapes + 3 * tile + 1)
+    rate = tl.load(shapes + 3 * tile + 2)
+    x = scratch + tile * (_SEGMENT + _SIGN_BLOCK + steps * states)
+    code = codes + rate * _FIELDS
+    length = tl.load(code)
+    signs = rows * rate // _PHASES
+    row = tl.arange(0, _SEGMENT)
     search = x + _SEGMENT + _SIGN_BLOCK, states, x + _SEGMENT, tables, code, rate, length, signs
     for column in range(columns):
         j = tile * width + column
@@ -183,13 +192,16 @@ def encode_kernel(
         scaled = tl.minimum(tl.maximum(target, -8.0), 8.0) * _TAP_UNIT + 12582912.0
         tl.store(x + row, scaled.to(tl.int32) - 12582912)
         tl.debug_barrier()
-        chosen, values = all_signs + j * _MOST_SIGNS, tl.zeros([_SEGMENT], tl.int32)
+        chosen = all_signs + j * _MOST_SIGNS
+        values = tl.zeros([_SEGMENT], tl.int32)
         _encode_column(search, x, rows, chosen)
         for k in range(length):
             bits = tl.load(chosen + (row * rate // _PHASES + k) % signs).to(tl.int32)
             values += tl.load(tables + tl.load(code + 2) + row % 4 * length + k) * (2 * bits - 1)
-        own = errors + j * _SEGMENT + row
-        tl.store(own, tl.load(own) - values.to(tl.float32) / _TAP_UNIT, row < rows)
+        column_errors = errors + j * _SEGMENT + row
+        tl.store(
+            column_errors, tl.load(column_errors) - values.to(tl.float32) / _TAP_UNIT, row < rows
+        )
         tl.debug_barrier()
 
 
@@ -213,11 +225,17 @@ class TritonEncoder:
         steps = filters.SEGMENT + 1 + max(code.warm_up for code in used)
         states = max(1 << code.taps.shape[1] - code.rate // filters.PHASES for code in used)
         shapes = torch.tensor(tiles.shapes, dtype=torch.int32, device=self._device)
-        each = _SEGMENT.value + _SIGN_BLOCK.value + steps * states
-        scratch = shapes.new_empty(min(len(shapes), _TILES_AT_ONCE), each)
+        scratch_per_tile = _SEGMENT.value + _SIGN_BLOCK.value + steps * states
+        scratch = shapes.new_empty(min(len(shapes), _TILES_AT_ONCE), scratch_per_tile)
         parts = shapes, tiles.targets, tiles.feedback, tiles.errors, tiles.signs
-        for some in zip(*(part.split(_TILES_AT_ONCE) for part in parts), strict=True):
-            sizes = tiles.targets.shape[1], steps, states
-            encode_kernel[len(some[0]),](
-                *some, *self._fixed, scratch, *sizes, num_warps=16, enable_fp_fusion=True
+        for batch in zip(*(part.split(_TILES_AT_ONCE) for part in parts), strict=True):
+            encode_kernel[len(batch[0]),](
+                *batch,
+                *self._fixed,
+                scratch=scratch,
+                width=tiles.targets.shape[1],
+                steps=steps,
+                states=states,
+                num_warps=16,
+                enable_fp_fusion=True,
             )

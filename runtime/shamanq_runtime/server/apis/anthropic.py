@@ -95,7 +95,7 @@ class _Message(Part):
     content: Annotated[list[_Content], BeforeValidator(as_parts)]
 
     def plain(self) -> list[Json]:
-        """Results come inside a user's message, and templates want each as a turn."""
+        """Return the turns of a message. Each tool result in it becomes a turn of its own."""
         blocks = self.content
         results = [block.plain() for block in blocks if isinstance(block, _ToolResult)]
         turn = message(
@@ -160,8 +160,9 @@ class _Body(SamplingParameters):
 
     def request(self) -> GenerationRequest:
         system = message("system", joined(self.system, "\n"))
-        turns = [turn for given in self.messages for turn in given.plain()]
-        last, thinks = turns[-1], self.thinking.type != "disabled"
+        turns = [turn for sent in self.messages for turn in sent.plain()]
+        last = turns[-1]
+        thinks = self.thinking.type != "disabled"
         wanted = self.output_config.format or self.output_format
         options = self.sampling() | Options(
             max_tokens=self.max_tokens,
@@ -195,19 +196,19 @@ class _MessagesReply(Reply):
 
     def step(self, choice: int, piece: Piece) -> Iterator[str]:
         for change, block in self._blocks.push(piece):
-            at = {"index": block.index}
+            position = {"index": block.index}
             if change == "opened":
-                yield _event("content_block_start", **at, content_block=_content_of(block))
+                yield _event("content_block_start", **position, content_block=_content_of(block))
             elif change == "extended":
                 kind, key = _DELTAS[block.kind]
                 yield _event(
-                    "content_block_delta", **at, delta={"type": kind, key: block.parts[-1]}
+                    "content_block_delta", **position, delta={"type": kind, key: block.parts[-1]}
                 )
             else:
                 if block.kind == "reasoning":
                     signed = {"type": "signature_delta", "signature": _SIGNATURE}
-                    yield _event("content_block_delta", **at, delta=signed)
-                yield _event("content_block_stop", **at)
+                    yield _event("content_block_delta", **position, delta=signed)
+                yield _event("content_block_stop", **position)
         if piece.finish_reason:
             yield _event("message_delta", delta=_ending(piece), usage=self._counts())
 
@@ -230,7 +231,7 @@ class _MessagesReply(Reply):
         }
 
     def _counts(self) -> Json:
-        """Here the cached tokens are not among the input's."""
+        """In this API, `input_tokens` leaves out the cached tokens."""
         usage = self._usage
         return {
             "input_tokens": usage.prompt_tokens - usage.cached_tokens,

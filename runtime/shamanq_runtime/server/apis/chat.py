@@ -85,12 +85,14 @@ class ChatBody(ChoicesBody):
         )
         if self.chat_template_kwargs.get("enable_thinking") is not None:
             options["thinking"] = None  # the template's own switch outranks the effort
-        messages = [given.plain() for given in self.messages]
+        messages = [sent.plain() for sent in self.messages]
         return GenerationRequest(model=self.model, prompts=[messages], options=options, n=self.n)
 
 
 class _ChatReply(ChoicesReply):
-    id_prefix, kind, chunk_kind = "chatcmpl", "chat.completion", "chat.completion.chunk"
+    id_prefix = "chatcmpl"
+    kind = "chat.completion"
+    chunk_kind = "chat.completion.chunk"
 
     def __init__(self, body: ChatBody, prepared: Prepared, usage: Usage) -> None:
         super().__init__(body, prepared, usage)

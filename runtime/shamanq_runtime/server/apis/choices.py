@@ -1,4 +1,4 @@
-"""What OpenAI's two older routes share: replies made of choices, and most parameters."""
+"""What OpenAI's chat and text completions share: replies made of choices, and most parameters."""
 
 import time
 import uuid

@@ -54,7 +54,9 @@ class CompletionBody(ChoicesBody):
 
 
 class _TextReply(ChoicesReply):
-    id_prefix, kind, chunk_kind = "cmpl", "text_completion", "text_completion"
+    id_prefix = "cmpl"
+    kind = "text_completion"
+    chunk_kind = "text_completion"
 
     def __init__(self, body: CompletionBody, prepared: Prepared, usage: Usage) -> None:
         super().__init__(body, prepared, usage)
@@ -64,16 +66,18 @@ class _TextReply(ChoicesReply):
     def _content(
         self, index: int, pieces: Sequence[Piece], *, is_first: bool, is_chunk: bool
     ) -> Json:
-        asked, echoes = index // self._body.n, self._body.echo and is_first
+        asked = index // self._body.n
+        echoes = self._body.echo and is_first
         content: Json = {"text": self._prompt_text(asked) if echoes else "", "logprobs": None}
         scored = [*pieces[0].prompt_logprobs]
         if self._body.max_tokens == 0:  # the token that was sampled was not asked for
-            self._usage.by_choice[index], content["finish_reason"] = 0, "length"
+            self._usage.by_choice[index] = 0
+            content["finish_reason"] = "length"
         else:
             content["text"] += "".join(piece.text for piece in pieces)
             scored += [piece.logprob for piece in pieces if piece.logprob]
         if self._body.logprobs is not None:
-            # Nothing comes before the prompt's first token, so it has no figure.
+            # Nothing comes before the prompt's first token, so it has no log-probability.
             first = self._prepared.prompts[asked].ids[:1] if echoes else []
             tokens = [*first, *(one.token_id for one in scored)]
             content["logprobs"] = {
@@ -85,7 +89,8 @@ class _TextReply(ChoicesReply):
         return content
 
     def _prompt_text(self, index: int) -> str:
-        prompt, decode = self._body.prompt[index], self._prepared.vocabulary.decoder
+        prompt = self._body.prompt[index]
+        decode = self._prepared.vocabulary.decoder
         return prompt if isinstance(prompt, str) else decode((), verbatim=True)(prompt)
 
     def _top(self, chosen: Logprob) -> dict[str, float]:
@@ -93,8 +98,10 @@ class _TextReply(ChoicesReply):
         return {self._speller.text(token): logprob for token, logprob in top.items()}
 
     def _advance(self, index: int, token: int) -> int:
-        offset, data = self._offsets[index], self._prepared.vocabulary.bytes_of(token)
-        self._offsets[index] += sum(byte & 0xC0 != 0x80 for byte in data)
+        """Return a token's offset in the text, and count its characters."""
+        offset = self._offsets[index]
+        data = self._prepared.vocabulary.bytes_of(token)
+        self._offsets[index] += sum(byte & 0xC0 != 0x80 for byte in data)  # UTF-8's leading bytes
         return offset
 
 

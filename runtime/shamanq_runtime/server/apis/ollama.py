@@ -68,15 +68,17 @@ class _Body(Parameters):
         self, prompt: Prompt | Messages, context: Sequence[int] = (), **more: Unpack[Options]
     ) -> GenerationRequest:
         options = self.options.sampling()
-        options |= (
-            reasoning(self.think) if isinstance(self.think, str) else Options(thinking=self.think)
-        )
+        if isinstance(self.think, str):
+            options |= reasoning(self.think)
+        else:
+            options["thinking"] = self.think
+        schema = self.format if isinstance(self.format, dict) else None
+        if self.format == "json":
+            schema = ANY_OBJECT
         options |= Options(
             max_tokens=self.options.num_predict,
             stop=self.options.stop,
-            json_schema=self.format
-            if isinstance(self.format, dict)
-            else {"json": ANY_OBJECT}.get(self.format),
+            json_schema=schema,
             logprobs=self.top_logprobs if self.logprobs else None,
         )
         if self.options.repeat_penalty and "repeat_last_n" not in self.options.model_fields_set:
@@ -115,21 +117,21 @@ class _ChatBody(_Body):
     tools: list[Json] = Field([], max_length=MOST_TOOLS)
 
     def request(self) -> GenerationRequest:
-        """Clients may leave out ids, which some templates need, and answer calls in their order."""
+        """Some templates need call ids, which clients may omit. Results then go by their order."""
         turns: list[Json] = []
         unanswered: list[str] = []
-        for given in self.messages:
+        for sent in self.messages:
             calls = [
                 function_call(
                     c.id or f"c{len(turns):05}{i:03}", c.function.name, c.function.arguments
                 )
-                for i, c in enumerate(given.tool_calls)
+                for i, c in enumerate(sent.tool_calls)
             ]
-            answered = unanswered.pop(0) if given.role == "tool" and unanswered else ""
+            answered = unanswered.pop(0) if sent.role == "tool" and unanswered else ""
             unanswered = [call["id"] for call in calls] or unanswered
-            more = {"tool_calls": calls, "tool_call_id": given.tool_call_id or answered}
-            more |= {"reasoning_content": given.thinking, "name": given.tool_name}
-            turns.append(message(given.role, given.content, **more))
+            more = {"tool_calls": calls, "tool_call_id": sent.tool_call_id or answered}
+            more |= {"reasoning_content": sent.thinking, "name": sent.tool_name}
+            turns.append(message(sent.role, sent.content, **more))
         tools = [{"type": "function"} | tool for tool in self.tools]
         goes_on = turns[-1]["role"] == "assistant" and "tool_calls" not in turns[-1]
         return self._request(turns, tools=tools, continue_final_message=goes_on)
@@ -154,14 +156,18 @@ def _stamped(model: str, **fields: object) -> Json:
 
 
 class _OllamaReply(Reply):
-    """One JSON object on each line. A call comes whole, since its arguments are an object."""
+    """One JSON object on each line. A call is sent whole, since its arguments are an object."""
 
-    media_type, keep_alive = "application/x-ndjson", ""
+    media_type = "application/x-ndjson"
+    keep_alive = ""
 
     def __init__(self, body: _Body, prepared: Prepared, usage: Usage) -> None:
         super().__init__(prepared, usage)
-        self._body, self._speller = body, Speller(prepared.vocabulary)
-        self._ids, self._calls, self._is_cut = list(prepared.prompts[0].ids), 0, False
+        self._body = body
+        self._speller = Speller(prepared.vocabulary)
+        self._ids = list(prepared.prompts[0].ids)
+        self._calls = 0
+        self._is_cut = False
 
     def whole(self, choices: Sequence[Sequence[Piece]]) -> Json:
         return self._content(choices[0]) | self._ending()
@@ -218,10 +224,14 @@ def _said(body: _Body, text: str, **more: object) -> Json:
 
 
 async def _load_or_unload(http: Request, body: _Body) -> Response:
-    """That is what a request with nothing to answer asks for."""
+    """In this API, a request with no prompt loads the model, or unloads it."""
     library = worker_of(http).library
-    entry, unloads = library.choose(body.model), body.keep_alive in (0, "0", "0s", "0m")
-    await (library.unload(entry) if unloads else ask(http, body.model, lambda _: None))
+    entry = library.choose(body.model)
+    unloads = body.keep_alive in (0, "0", "0s", "0m")
+    if unloads:
+        await library.unload(entry)
+    else:
+        await ask(http, body.model, lambda _: None)
     done = _stamped(entry.card.name, done=True, done_reason="unload" if unloads else "load")
     return json_response(done | _said(body, ""))
 

@@ -24,12 +24,14 @@ class _ShowBody(Parameters):
 
 
 def _weights(card: Card) -> int:
-    layers, tables = card.manifest.layers.values(), card.manifest.tables.values()
+    layers = card.manifest.layers.values()
+    tables = card.manifest.tables.values()
     return sum(layer.weights for layer in layers) + sum(t.rows * t.columns for t in tables)
 
 
 def _described(card: Card) -> Json:
-    family, weights = card.manifest.config.get("model_type", ""), _weights(card)
+    family = card.manifest.config.get("model_type", "")
+    weights = _weights(card)
     return {
         "name": card.name,
         "model": card.name,
@@ -68,7 +70,12 @@ async def _ps(http: Request) -> Response:
 async def _show(http: Request) -> Response:
     body = await _ShowBody.read(http)
     card = worker_of(http).library.named(body.model or body.name).card
-    described, thinks = _described(card), any(opener in card.template for opener in REASONING)
+    described = _described(card)
+    capabilities = ["completion"]
+    if card.template:
+        capabilities.append("tools")
+    if any(opener in card.template for opener in REASONING):
+        capabilities.append("thinking")
     family = described["details"]["family"]
     shown = {
         "modified_at": described["modified_at"],
@@ -80,7 +87,7 @@ async def _show(http: Request) -> Response:
             "general.parameter_count": _weights(card),
             f"{family}.context_length": card.context,
         },
-        "capabilities": ["completion"] + ["tools"] * bool(card.template) + ["thinking"] * thinks,
+        "capabilities": capabilities,
     }
     return json_response(shown | dict.fromkeys(("modelfile", "parameters", "license"), ""))
 

@@ -32,7 +32,8 @@ _STREAMED = {
 class _ResponsesReply(Reply):
     def __init__(self, body: ResponsesBody, prepared: Prepared, usage: Usage) -> None:
         super().__init__(prepared, usage)
-        self._key, self._functions = uuid.uuid4().hex, body.functions()
+        self._key = uuid.uuid4().hex
+        self._functions = body.functions()
         self._common = body.model_dump(include=_ECHOED, by_alias=True, exclude_none=True) | {
             "id": f"resp_{self._key}",
             "object": "response",
@@ -42,9 +43,11 @@ class _ResponsesReply(Reply):
             "error": None,
             "incomplete_details": None,
         }
-        self._blocks, self._numbers = Blocks(), itertools.count()
+        self._blocks = Blocks()
+        self._numbers = itertools.count()
         self._speller = Speller(prepared.vocabulary)
-        self._scores_sent, self._is_cut = 0, False
+        self._scores_sent = 0
+        self._is_cut = False
 
     def whole(self, choices: Sequence[Sequence[Piece]]) -> Json:
         self._is_cut = choices[0][-1].finish_reason == "length"
@@ -66,13 +69,14 @@ class _ResponsesReply(Reply):
         yield self._event(f"response.{response['status']}", response=response)
 
     def failure(self, error: ApiError) -> Iterator[str]:
-        """The openai package raises on the first event, and other clients wait for the second."""
+        """Send two events: the openai package raises on the first, and others await the second."""
         told = {"code": "server_error", "message": str(error)}
         yield self._event("error", **told, param=error.param, **error_body(error))
         yield self._event("response.failed", response=self._response("failed") | {"error": told})
 
     def _opened(self, block: Block) -> Iterator[str]:
-        item, self._scores_sent = self._item(block, "in_progress"), 0
+        item = self._item(block, "in_progress")
+        self._scores_sent = 0
         if block.kind != "call":
             item["content"] = []
         yield self._event("response.output_item.added", output_index=block.index, item=item)
@@ -85,7 +89,8 @@ class _ResponsesReply(Reply):
         yield self._about(block, f"{_STREAMED[block.kind]}.delta", delta=block.parts[-1], **scores)
 
     def _closed(self, block: Block) -> Iterator[str]:
-        item, done = self._item(block, self._status_of(block)), f"{_STREAMED[block.kind]}.done"
+        item = self._item(block, self._status_of(block))
+        done = f"{_STREAMED[block.kind]}.done"
         if block.kind == "call":
             yield self._about(block, done, name=item["name"], arguments=block.text)
         else:
@@ -94,7 +99,8 @@ class _ResponsesReply(Reply):
         yield self._event("response.output_item.done", output_index=block.index, item=item)
 
     def _about(self, block: Block, name: str, /, **fields: object) -> str:
-        fields |= {} if block.kind == "call" else {"content_index": 0}
+        if block.kind != "call":
+            fields["content_index"] = 0
         place = {"item_id": self._id_of(block), "output_index": block.index}
         return self._event(f"response.{name}", **place, **fields)
 

@@ -56,13 +56,13 @@ class _Output(Part):
     output: Texts
 
 
-def _as_items(given: Any) -> Any:
+def _as_items(sent: Any) -> Any:
     """A text is one message from the user, and a message may leave out its type."""
-    if isinstance(given, str):
-        given = [{"role": "user", "content": given}]
-    if not isinstance(given, list):
-        return given
-    return [{"type": "message"} | item if isinstance(item, dict) else item for item in given]
+    if isinstance(sent, str):
+        sent = [{"role": "user", "content": sent}]
+    if not isinstance(sent, list):
+        return sent
+    return [{"type": "message"} | item if isinstance(item, dict) else item for item in sent]
 
 
 class _Function(Part):
@@ -169,7 +169,8 @@ class ResponsesBody(SamplingParameters):
             if getattr(self, name):
                 text = f"{name} is not supported: nothing is stored. Send the history as input."
                 raise ApiError(400, text, "unsupported_parameter", name)
-        functions, choice = self.functions().items(), self.tool_choice
+        functions = self.functions().items()
+        choice = self.tool_choice
         wants_logprobs = self.top_logprobs or "message.output_text.logprobs" in self.include
         options = self.sampling() | reasoning(self.reasoning.effort)
         options |= Options(
@@ -183,7 +184,7 @@ class ResponsesBody(SamplingParameters):
         return GenerationRequest(model=self.model, prompts=[self._messages()], options=options)
 
     def _messages(self) -> list[Json]:
-        """The reasoning, text and calls that follow each other were one turn of the model's."""
+        """Join the reasoning, text and calls that follow each other into one assistant turn."""
         turns = [message("system", self.instructions)] if self.instructions else []
         for item in self.input:
             if isinstance(item, _Output):
