@@ -93,7 +93,7 @@ def test_the_fresh_statistic_is_the_moment_of_what_the_layer_is_given_now(fit, m
         return fresh
 
     monkeypatch.setattr(method, "measure_fresh_input", watched)
-    fit(refreshes=1)
+    fit(refreshes=1, eigenvalues=384)  # all that the widest layer has
     assert len(errors) == 8 and all(now < 0.01 and 5 * now < stale for now, stale in errors[1:])
 
 
