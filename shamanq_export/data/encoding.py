@@ -44,4 +44,9 @@ def decode_chunks(chunks: Iterable[bytes], name: str, encoding: str | None) -> I
 
 def with_line_feeds(text: str) -> str:
     """Turn every kind of line ending into a line feed."""
-    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
+    return re.sub("\r+\n?", _line_feeds_for, text) if "\r" in text else text
+
+
+def _line_feeds_for(ending: re.Match[str]) -> str:
+    """Returns before a line feed belong to it. Without one, each of them ends a line."""
+    return "\n" if ending[0].endswith("\n") else "\n" * len(ending[0])

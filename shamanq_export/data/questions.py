@@ -82,6 +82,7 @@ def _folded(text: str) -> str:
 def _pattern(answer: str) -> str:
     """Return a regular expression for an answer as a whole: 5 is not in -5 or 5.5, nor C in C++."""
     text = _folded(answer).strip().rstrip(".!")
+    text = re.sub(r"^(-?\d+)\.0+$", r"\1", text)  # 42.0 and 42 are one number
     if not text:
         return "(?!)"  # matches nothing
     before = r"(?<![^\W_])" if _is_spaced(text[0]) else ""  # no letter or digit
@@ -89,7 +90,7 @@ def _pattern(answer: str) -> str:
         before += r"(?<!\d[.,])(?<!(?<!\w)-)"  # no decimal point, and no minus sign
     after = r"(?![^\W_]|[+#])" if _is_spaced(text[-1]) else ""
     if text[-1].isdigit():
-        after += r"(?![.,]\d)"
+        after = rf"(?:\.0+)?{after}(?![.,]\d)"
     # A script that has no spaces may touch the answer on either side.
     before = rf"(?:{before}|(?<=[{_UNSPACED}]))"
     after = rf"(?:{after}|(?=[{_UNSPACED}]))"

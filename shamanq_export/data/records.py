@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from shamanq_formats import ShamanQError
 
-from .rows import REQUEST_COLUMNS, TEXT_COLUMNS, column_name, holds_text
+from .columns import check_distinct, column_name, holds_text
+from .json_layouts import rows_in
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -49,7 +50,7 @@ def json_rows(pieces: Iterable[str], name: str) -> Rows:
                     continue
                 line += text.count("\n", start, fault)
                 raise ShamanQError(f"Line {line} of {name} is not valid JSON ({cause}).") from None
-            for index, row in enumerate(rows := _rows_in(value), 1):
+            for index, row in enumerate(rows := rows_in(value), 1):
                 item = f"Row {index} from line" if len(rows) > 1 else "Line"
                 yield f"{item} {line} of {name}", row
             line += text.count("\n", start, at)
@@ -68,23 +69,6 @@ def _too_long(place: str, limit: int = _LONGEST_ROW) -> ShamanQError:
         f"{place} begins a row or a list of more than {limit:,} characters, which is the limit. "
         "Give shorter rows, one on each line, or plain text."
     )
-
-
-def _rows_in(value: Any) -> list[Any]:
-    if isinstance(value, dict):
-        cells = {column_name(key): cell for key, cell in value.items()}
-        if isinstance(cells.get("text"), list):
-            return list(cells["text"])
-        lists = [cell for cell in cells.values() if isinstance(cell, list)]
-        if len(lists) == 1 and not cells.keys() & {*TEXT_COLUMNS, *REQUEST_COLUMNS}:
-            return _rows_in(lists[0])
-    if isinstance(value, list) and not _is_conversation(value):
-        return value
-    return [value]
-
-
-def _is_conversation(rows: list[Any]) -> bool:
-    return all(isinstance(row, dict) and "role" in map(column_name, row) for row in rows)
 
 
 def csv_rows(
@@ -106,6 +90,7 @@ def csv_rows(
         form["quoting"] = csv.QUOTE_NONE
     rows = itertools.islice(_checked_rows(_lines(read(), name), form, name), header_row, None)
     _, header = next(rows)
+    check_distinct(header, name)
     for place, cells in rows:
         if any(cell.strip() for cell in cells[len(header) :]):
             raise ShamanQError(

@@ -15,6 +15,8 @@ from .rows import Conversation
 
 _TEXT_FIELDS = ("reasoning_content", "reasoning", "thinking", "tool_calls", "content")
 _BOOKKEEPING_FIELDS = ("id", "type")  # of a tool or a call; a template need not show them
+_NEARBY = 2048  # characters
+_SEARCHES_OF_THE_WHOLE = 100
 
 
 def render(
@@ -31,9 +33,10 @@ def render(
             for _, part in parts
         )
     text = _apply_template(conversation, tokenizer, source)
+    search = _Search(text)
     for key, part in parts:
         lines = (line.strip() for string in _strings_in(part) for line in string.split("\n"))
-        left_out[key] += sum(len(line) for line in lines if not _shows(text, line))
+        left_out[key] += sum(len(line) for line in lines if line and not search.finds(line))
     return text
 
 
@@ -74,7 +77,34 @@ def _strings_in(value: Any) -> Iterator[str]:
         yield value
 
 
-def _shows(text: str, line: str) -> bool:
-    """Say whether a line is in the rendered text, as it is or escaped for JSON."""
-    escaped = (json.dumps(line, ensure_ascii=ascii_only)[1:-1] for ascii_only in (False, True))
-    return line in text or any(form in text for form in escaped)
+class _Search:
+    """Looks for lines in a rendered text, in time that is proportional to their length.
+
+    A template keeps the order of most things, so each line is sought near the last one found.
+    Only a limited number are sought in the whole text.
+    """
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._position = 0
+        self._whole_searches_left = _SEARCHES_OF_THE_WHOLE
+
+    def finds(self, line: str) -> bool:
+        """Say whether a line is in the text, as it is or escaped for JSON."""
+        escaped = (json.dumps(line, ensure_ascii=ascii_only)[1:-1] for ascii_only in (False, True))
+        forms = list(dict.fromkeys([line, *escaped]))
+        reach = len(forms[-1]) + _NEARBY
+        ahead = self._position + reach
+        behind = max(self._position - reach, 0)
+        if self._moves_to(forms, self._position, ahead) or self._moves_to(forms, behind, ahead):
+            return True
+        self._whole_searches_left -= 1
+        return self._whole_searches_left >= 0 and self._moves_to(forms, 0, len(self._text))
+
+    def _moves_to(self, forms: list[str], start: int, stop: int) -> bool:
+        for form in forms:
+            found = self._text.find(form, start, stop)
+            if found >= 0:
+                self._position = found + len(form)
+                return True
+        return False

@@ -8,20 +8,34 @@ from typing import Any
 
 from shamanq_formats import ShamanQError
 
+from .columns import (
+    CONTEXT_COLUMNS,
+    CONVERSATION_COLUMNS,
+    REPLY_COLUMNS,
+    REQUEST_COLUMNS,
+    SYSTEM_COLUMNS,
+    TEXT_COLUMNS,
+    Cells,
+    cells_of,
+    check_choices,
+    check_unread,
+    column_name,
+    first_filled,
+    holds_text,
+    is_material,
+)
 from .encoding import with_line_feeds
+from .lists_in_cells import list_in
 
-TEXT_COLUMNS = ("text", "messages", "conversations", "content", "conversation")
-REQUEST_COLUMNS = ("instruction", "prompt", "question", "problem")
-_CONTEXT_COLUMNS = ("input", "context")
-_REPLY_COLUMNS = ("output", "completion", "response", "chosen", "solution", "answer")
-_CONVERSATION_COLUMNS = ("messages", "conversations", "conversation")
-_CHOICE_COLUMNS = ("choices", "options", "endings", "choice_a", "option_a", "a")
+Message = dict[str, Any]
+
 _ROLES = {"human": "user", "gpt": "assistant"}
+_USUAL_ROLES = ("system", "developer", "user", "assistant", "tool")
 
 
 @dataclass(frozen=True, slots=True)
 class Conversation:
-    messages: list[dict[str, Any]]  # with all that they hold, such as tool calls and reasoning
+    messages: list[Message]  # with all that they hold, such as tool calls and reasoning
     tools: list[Any] | None = None
 
 
@@ -33,15 +47,6 @@ class LongText:
 
 
 Document = str | Conversation | LongText
-
-
-def holds_text(columns: set[str]) -> bool:
-    is_exchange = columns & set(REQUEST_COLUMNS) and columns & set(_REPLY_COLUMNS)
-    return bool(columns & set(TEXT_COLUMNS) or is_exchange)
-
-
-def column_name(key: object) -> str:
-    return str(key).strip().lower()
 
 
 def documents_of(rows: Iterable[tuple[str, Any]]) -> Iterator[Document]:
@@ -69,7 +74,7 @@ def lines_joined_by_blank_lines(documents: list[Document]) -> list[Document]:
 
 def _document(row: Any, place: str) -> Document | None:
     if isinstance(row, Mapping):
-        return _of_cells({column_name(key): value for key, value in row.items()}, place)
+        return _of_cells(cells_of(row, place), place)
     if row is None or isinstance(row, str):
         return _text(row, place) if row and row.strip() else None
     if isinstance(row, list):
@@ -79,73 +84,108 @@ def _document(row: Any, place: str) -> Document | None:
     raise ShamanQError(f"{place} holds {row!r:.40}, where text or a list of messages should be.")
 
 
-def _of_cells(cells: dict[str, Any], place: str) -> Document | None:
-    if len(cells) > 1 and not holds_text(set(cells)):
+def _of_cells(cells: Cells, place: str) -> Document | None:
+    if len(cells) > 1 and not holds_text(cells):
         raise ShamanQError(
             f"{place} has no `text` or `messages` field, only {', '.join(cells)}. "
             "Rename the one that holds the text, or give `prompt` and `completion`."
         )
-    name = _first_filled(cells, TEXT_COLUMNS if len(cells) > 1 else cells)
-    if name is None and (choices := _first_filled(cells, _CHOICE_COLUMNS)):
-        raise ShamanQError(
-            f"{place} is a multiple-choice question, with {', '.join(cells)}: its answer makes no "
-            f"sense without `{choices}`. Write each row out as `prompt` and `completion`."
-        )
+    unread = dict(cells)
+    name = first_filled(cells, TEXT_COLUMNS if len(cells) > 1 else cells)
     if name is None:
-        row = _exchange(cells)
+        messages = _take_exchange(unread, place)
+    elif name in CONVERSATION_COLUMNS:
+        messages = [_message(message, place) for message in _take_list(unread, name, place)]
+        # Beside whole conversations, data sets often repeat the first request in other words.
+        unread = {key: unread[key] for key in unread if is_material(key)}
+        unread = {key: unread[key] for key in unread if key not in REQUEST_COLUMNS}
+    elif isinstance(document := _document(cells[name], place), Conversation):
+        messages = document.messages
+        del unread[name]
     else:
-        row = _parsed(cells[name], place) if name in _CONVERSATION_COLUMNS else cells[name]
-    document = _document(row, place)
-    if not isinstance(document, Conversation):
         return document
-    messages = document.messages
-    system = cells.get("system") or cells.get("system_prompt")
-    if system and messages[0]["role"] != "system":
-        messages = [_message({"role": "system", "content": system}, place), *messages]
-    return Conversation(messages, _parsed(cells.get("tools") or None, place) or None)
+    return _conversation(messages, unread, place) if messages else None
 
 
-def _exchange(cells: dict[str, Any]) -> list[Any]:
-    """Return a row's request and reply as messages. Either may be a list of messages already."""
-    request, context, reply = (
-        cells.get(_first_filled(cells, names) or "")
-        for names in (REQUEST_COLUMNS, _CONTEXT_COLUMNS, _REPLY_COLUMNS)
-    )
-    if isinstance(context, str):
-        request = f"{request}\n\n{context}" if isinstance(request, str) else request or context
-    if isinstance(reply, list) and any(
-        message.get("role") == "user" for message in reply[:2] if isinstance(message, Mapping)
-    ):
+def _conversation(messages: list[Message], unread: Cells, place: str) -> Conversation:
+    """Add the row's system prompt and tools, and check that no other cell is needed."""
+    system_column = first_filled(unread, SYSTEM_COLUMNS)
+    if system_column:
+        system = _take_text(unread, system_column, place)
+        if messages[0]["role"] != "system":
+            messages = [_message({"role": "system", "content": system}, place), *messages]
+    tools = _take_list(unread, "tools", place) if unread.get("tools") else None
+
+    said = [message["content"] or "" for message in messages]
+    ends_with_a_reply = messages[-1]["role"] == "assistant"
+    request = "\n".join(said[:-1] if ends_with_a_reply else said)
+    check_unread(unread, request=request, replies=said[-1:], place=place)
+    return Conversation(messages, tools or None)
+
+
+def _take_exchange(cells: Cells, place: str) -> list[Message]:
+    """Take a request and its reply out of the cells. Either may be a list of messages already."""
+    request = _take_turn(cells, first_filled(cells, REQUEST_COLUMNS), place)
+    reply = _take_turn(cells, first_filled(cells, REPLY_COLUMNS), place)
+    if isinstance(reply, list) and any(message["role"] == "user" for message in reply[:2]):
         return reply  # it repeats the request
-    turns = (
-        said if isinstance(said, list) else [{"role": role, "content": str(said)}]
-        for role, said in (("user", request), ("assistant", reply))
-        if said is not None
+
+    if not isinstance(request, list):
+        contexts = [_take_text(cells, name, place) for name in CONTEXT_COLUMNS if cells.get(name)]
+        request = "\n\n".join(filter(None, [request, *contexts]))
+    messages = []
+    for role, turn in (("user", request), ("assistant", reply)):
+        if isinstance(turn, list):
+            messages += turn
+        elif turn:
+            messages.append(_message({"role": role, "content": turn}, place))
+    return messages
+
+
+def _take_turn(cells: Cells, name: str | None, place: str) -> str | list[Message] | None:
+    if name is None:
+        return None
+    cell = cells[name]
+    if isinstance(cell, str) and _are_messages(spelled_out := list_in(cell)):
+        cell = spelled_out
+    if isinstance(cell, list) and all(isinstance(entry, Mapping) for entry in cell):
+        del cells[name]
+        return [_message(message, place) for message in cell]
+    return _take_text(cells, name, place)
+
+
+def _are_messages(entries: list[Any] | None) -> bool:
+    return bool(entries) and all(
+        isinstance(entry, Mapping) and entry.get("role") in _USUAL_ROLES for entry in entries or ()
     )
-    return [message for turn in turns for message in turn]
 
 
-def _first_filled(cells: Mapping[str, Any], names: Iterable[str]) -> str | None:
-    def is_filled(cell: Any) -> bool:
-        return bool(cell.strip()) if isinstance(cell, str) else cell not in (None, [])
-
-    return next((name for name in names if is_filled(cells.get(name))), None)
-
-
-def _parsed(cell: Any, place: str) -> Any:
-    try:
-        return json.loads(cell) if isinstance(cell, str) else cell
-    except ValueError:
-        raise ShamanQError(f"The messages or tools in {place} are not a JSON list.") from None
+def _take_text(cells: Cells, name: str, place: str) -> str:
+    cell = cells.pop(name)
+    if not isinstance(cell, str):
+        check_choices(cells, place)  # the likelier cause of a number for an answer
+        raise ShamanQError(
+            f"{place} holds {cell!r:.40} in `{name}`, which is no text. Save that column as text, "
+            "and a table from pandas with orient='records'."
+        )
+    return cell
 
 
-def _message(message: Any, place: str) -> dict[str, Any]:
+def _take_list(cells: Cells, name: str, place: str) -> list[Any]:
+    cell = cells.pop(name)
+    entries = list_in(cell) if isinstance(cell, str) else cell
+    if not isinstance(entries, list):
+        raise ShamanQError(f"{place} holds {cell!r:.40} in `{name}`, which is not a JSON list.")
+    return entries
+
+
+def _message(message: Any, place: str) -> Message:
     items = message.items() if isinstance(message, Mapping) else ()
     cells = {column_name(key): value for key, value in items if value is not None}
     role = cells.pop("role", cells.pop("from", None))  # ShareGPT has `from` and `value`
     content = cells.pop("content", cells.pop("value", None))
     if isinstance(content, list) and all(isinstance(part, Mapping) for part in content):
-        content = "".join(str(part.get("text") or "") for part in content)
+        content = "".join(_text_of_part(part, place) for part in content)
     if not isinstance(role, str) or not (isinstance(content, str) or (content is None and cells)):
         raise ShamanQError(f"A message in {place} lacks a `role` or a `content` as text.")
     role = column_name(role)
@@ -153,6 +193,17 @@ def _message(message: Any, place: str) -> dict[str, Any]:
         content = _text(content, place)
     _text(json.dumps(cells, ensure_ascii=False, default=str), place)
     return {"role": _ROLES.get(role, role), "content": content, **cells}
+
+
+def _text_of_part(part: Mapping[str, Any], place: str) -> str:
+    text = part.get("text")
+    if not isinstance(text, str):
+        kind = part.get("type") or "unknown"
+        raise ShamanQError(
+            f"A message in {place} has a part of the type `{kind}`, which holds no text. "
+            "Leave out such conversations."
+        )
+    return text
 
 
 def _text(text: str, place: str) -> str:

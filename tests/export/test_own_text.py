@@ -132,7 +132,7 @@ def test_verify_chat_equals_stock_transformers(export, tmp_path, monkeypatch):
     page = (tmp_path / "r.html").read_text()
     assert "few of its teacher&#39;s right answers, 0 of 2" in page and "&lt;b&gt;Hi" in page
     assert "teacher" in export("verify", student, *given).stdout.splitlines()[1]
-    for row in '{"text": "Hi"}', '{"prompt": " "}', '{"answers": ["a"]}':
+    for row in '{"text": "Hi"}', '{"prompt": " ", "answer": 1}', '{"answers": ["a"]}':
         file.write_text(row + '\n{"prompt": "Hi"}')
         with pytest.raises(ShamanQError, match=r"Line 1 of .* Give each row a `prompt`"):
             verify(student, teacher=teacher, prompts=file)

@@ -160,7 +160,7 @@ def test_a_default_data_set_that_fails_leaves_the_others():
         (
             "a.jsonl",
             '{"question": "Q?", "choices": ["x"], "answer": 1}',
-            "question, choices, answer",
+            "without `choices`",
         ),
         ("a.jsonl", '{"text": 5}', "holds 5"),
         ("a.json", '[\n"a",\n5]', "Row 2 from line 1 .* holds 5"),
