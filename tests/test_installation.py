@@ -1,14 +1,20 @@
 """What an installed copy says of itself, and what keeps the C engine portable."""
 
+import ast
 import json
 import re
 import sys
+import tomllib
 from graphlib import TopologicalSorter
+from importlib.metadata import packages_distributions, requires
+from itertools import chain
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from click.testing import CliRunner
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from shamanq_export.cli import main as export_main
 from shamanq_runtime import extras
@@ -16,6 +22,7 @@ from shamanq_runtime.cli import main as run_main
 from shamanq_runtime.kernels.cpu import abi
 from shamanq_runtime.kernels.cpu.runner import instruction_sets
 
+ROOT = Path(__file__).parent.parent
 SOURCES = {path.name: path.read_text() for path in Path(abi.__file__).parent.glob("*.[ch]")}
 GIT = {"url": "https://example.org/q.git", "vcs_info": {"vcs": "git", "commit_id": "abc"}}
 
@@ -93,3 +100,41 @@ def test_only_the_platform_layer_calls_the_system():
     calls = re.compile(r"pthread|signal\.h|sys/mman|windows\.h|aligned_alloc|unistd|sched\.h")
     callers = {name for name, text in SOURCES.items() if calls.search(text)}
     assert callers == {"platform_posix.c", "platform_windows.c"}
+
+
+def packages_imported_by(folder):
+    imported = set()
+    for path in folder.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module)
+    tops = {name.partition(".")[0] for name in imported} - sys.stdlib_module_names
+    return {name for name in tops if not name.startswith("shamanq")}
+
+
+def test_every_package_that_the_source_imports_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras_for_users = project["optional-dependencies"]
+    del extras_for_users["dev"]
+    lines = [*project["dependencies"], *chain.from_iterable(extras_for_users.values())]
+    declared = {canonicalize_name(Requirement(line).name) for line in lines}
+    providers = packages_distributions()
+    for folder in "formats", "runtime", "shamanq_export":
+        for package in packages_imported_by(ROOT / folder):
+            assert declared & set(map(canonicalize_name, providers[package])), package
+
+
+def test_the_eval_extra_brings_what_lm_evals_client_for_a_server_imports():
+    extras_of_ours = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    requirements = map(Requirement, extras_of_ours["optional-dependencies"]["eval"])
+    (ours,) = (requirement for requirement in requirements if requirement.name == "lm-eval")
+    theirs = map(Requirement, requires("lm-eval"))
+    brought = {
+        requirement.name
+        for requirement in theirs
+        if requirement.marker
+        and any(requirement.marker.evaluate({"extra": e}) for e in ours.extras)
+    }
+    assert brought >= {"tenacity", "aiohttp", "requests"}

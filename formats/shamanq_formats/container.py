@@ -1,5 +1,6 @@
 """The safetensors container: find its header, and view its tensors with no copy."""
 
+import errno
 import json
 import math
 import mmap
@@ -30,6 +31,8 @@ def map_file(path: Path, copy_below: int) -> mmap.mmap:
     except PermissionError as error:
         raise ShamanQError(f"No permission to read {path}. Ask its owner for it.") from error
     except OSError as error:
+        if error.errno == errno.ENOMEM:
+            raise MemoryError from error
         raise FormatError(error.strerror or str(error)) from error
 
 

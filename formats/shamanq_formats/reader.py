@@ -3,7 +3,6 @@
 import hashlib
 import mmap
 import os
-import re
 import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -26,7 +25,7 @@ from .errors import (
 )
 from .filters import SEGMENT
 from .manifest import ASSET_PREFIX, FORMAT_NAME, FORMAT_VERSION, Manifest, tensor_name
-from .schema import MAX_ASSET_BYTES, MAX_ASSETS, mapping, parse_manifest, require
+from .schema import MAX_ASSET_BYTES, check_asset_names, mapping, parse_manifest, require
 
 _WAYS_OUT: dict[type[FormatError], str] = {
     FormatError: "Give the path of a .sqpk file.",
@@ -34,7 +33,6 @@ _WAYS_OUT: dict[type[FormatError], str] = {
     VersionError: "Upgrade shamanq to open it.",
 }
 _WORTH_THREADS = 256 << 20  # bytes
-_ASSET_NAME = re.compile(r"(additional_chat_templates/)?\w[\w.-]{0,99}\.(json|jinja|txt)", re.ASCII)
 _DAMAGED = "The file is damaged: copy, download or pack it again."
 
 
@@ -189,11 +187,10 @@ def _take_assets(tensors: dict[str, Array]) -> dict[str, str]:
     `unpack` writes them as files, so their names are checked.
     """
     names = [name.removeprefix(ASSET_PREFIX) for name in tensors if name.startswith(ASSET_PREFIX)]
-    require(len(names) <= MAX_ASSETS, f"it holds more than {MAX_ASSETS} assets")
+    check_asset_names(names)
     assets = {}
     room = 3 * MAX_ASSET_BYTES
     for name in names:
-        require(bool(_ASSET_NAME.fullmatch(name)), f"an asset cannot be called {name!r:.80}")
         assets[name] = _inflate(name, tensors.pop(ASSET_PREFIX + name))
         room -= len(assets[name])
         require(room >= 0, "its assets are too large")

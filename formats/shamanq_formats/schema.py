@@ -1,5 +1,7 @@
 """Turn untrusted JSON into a Manifest, within stated limits."""
 
+import re
+from collections.abc import Collection
 from dataclasses import fields
 from typing import Any, TypeVar, get_args
 
@@ -30,6 +32,7 @@ MAX_EXPERTS = 1 << 12
 
 _REQUIRED = ("source", "config", "layers", "tables", "tied", "generation_config", "recipe")
 _OPTIONAL: dict[str, Any] = {"stages": 1, "experts": 0, "tiers": [], "filter": None}
+_ASSET_NAME = re.compile(r"(additional_chat_templates/)?\w[\w.-]{0,99}\.(json|jinja|txt)", re.ASCII)
 _LISTS = ("tiers", "rates")
 _Record = TypeVar("_Record", Layer, Table, Source, Filter)
 
@@ -47,6 +50,12 @@ def mapping(value: object, what: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise ManifestError(f"{what} is not a JSON object")
     return value
+
+
+def check_asset_names(names: Collection[str]) -> None:
+    require(len(names) <= MAX_ASSETS, f"it holds more than {MAX_ASSETS} assets")
+    for name in names:
+        require(bool(_ASSET_NAME.fullmatch(name)), f"an asset cannot be called {name!r:.80}")
 
 
 def parse_manifest(raw: dict[str, Any]) -> Manifest:

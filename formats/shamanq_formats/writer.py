@@ -26,17 +26,29 @@ def write(
     path: Path, manifest: Manifest, tensors: Mapping[str, Array], assets: Mapping[str, str]
 ) -> None:
     """Write under a temporary name, check the result by reading it, and then rename it."""
-    stored = {name: np.asarray(array, order="C") for name, array in tensors.items()}
-    for name, text in assets.items():
-        stored[ASSET_PREFIX + name] = np.frombuffer(zlib.compress(text.encode(), 9), np.uint8)
-    # safetensors allows no gaps, so the tensors that keep the alignment go first.
-    ordered = dict(sorted(stored.items(), key=lambda item: -np.gcd(item[1].nbytes, _ALIGNMENT)))
+    ordered = _in_order(tensors, assets)
     with written_aside(path) as aside:
         with aside.open("wb") as file:
             file.write(_header(manifest, ordered))
             for array in ordered.values():
                 file.write(array.data)
         read(aside)
+
+
+def written_size(
+    manifest: Manifest, tensors: Mapping[str, Array], assets: Mapping[str, str]
+) -> int:
+    """Return the bytes that `write` would write."""
+    ordered = _in_order(tensors, assets)
+    return len(_header(manifest, ordered)) + sum(array.nbytes for array in ordered.values())
+
+
+def _in_order(tensors: Mapping[str, Array], assets: Mapping[str, str]) -> dict[str, Array]:
+    stored = {name: np.asarray(array, order="C") for name, array in tensors.items()}
+    for name, text in assets.items():
+        stored[ASSET_PREFIX + name] = np.frombuffer(zlib.compress(text.encode(), 9), np.uint8)
+    # safetensors allows no gaps, so the tensors that keep the alignment go first.
+    return dict(sorted(stored.items(), key=lambda item: -np.gcd(item[1].nbytes, _ALIGNMENT)))
 
 
 def _header(manifest: Manifest, tensors: Mapping[str, Array]) -> bytes:

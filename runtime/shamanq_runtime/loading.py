@@ -3,6 +3,7 @@
 import os
 import re
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -52,10 +53,14 @@ def load_transformers(
 def load_tokenizer(path: str | os.PathLike[str]) -> "PreTrainedTokenizerBase":
     """Load the file's tokenizer and chat template as a transformers tokenizer."""
     require_extra("export", "load_tokenizer", "transformers")
+    return tokenizer_of_assets(open_file(path, "reference").assets)
+
+
+def tokenizer_of_assets(assets: Mapping[str, str]) -> "PreTrainedTokenizerBase":
     from transformers import AutoTokenizer
 
     with tempfile.TemporaryDirectory() as folder:
-        for name, text in open_file(path, "reference").assets.items():
+        for name, text in assets.items():
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_text(text, "utf-8")
         tokenizer: PreTrainedTokenizerBase = AutoTokenizer.from_pretrained(

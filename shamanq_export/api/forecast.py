@@ -43,4 +43,4 @@ def run_forecast(model: str, request: Request, options: Options, progress: Progr
     if request.settings.keys() & {"size", "bits"}:
         raise ShamanQError("A forecast covers every size. Leave out the size and the bits.")
     with context_for(options, progress) as context:
-        return forecast_for(model, request, context, source_run=None)
+        return forecast_for(model, request, context)

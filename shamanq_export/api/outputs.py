@@ -5,9 +5,18 @@ from pathlib import Path
 from shamanq_formats import ShamanQError
 from shamanq_formats.atomic import check_writable
 
-from ..run.folder import RunFolder
+from ..run.folder import runs_around
 
 _OPENING_BYTES = 1024
+
+
+def check_outside_runs(path: Path, flag: str) -> None:
+    """Refuse a path that is a run's file, or lies in one of the directories that a run manages."""
+    for folder in runs_around(path):
+        if folder.owns(path):
+            raise ShamanQError(
+                f"{path} belongs to the run in {folder.path}. Choose another {flag}."
+            )
 
 
 def check_output(path: Path, mark: str, flag: str) -> None:
@@ -16,15 +25,12 @@ def check_output(path: Path, mark: str, flag: str) -> None:
     `flag` is the option that named the path.
     """
     check_writable(path)
+    check_outside_runs(path, flag)
     if not path.exists():
         return
     if not path.is_file():
         raise ShamanQError(f"{path} is a folder, a pipe or a device. Choose another {flag}.")
-    for folder in map(RunFolder, path.resolve().parents):
-        if folder.owns(path) and folder.is_begun():
-            raise ShamanQError(
-                f"{path} is a file of the run in {folder.path}. Choose another {flag}."
-            )
+
     with path.open("rb") as file:
         opening = file.read(_OPENING_BYTES)
     if opening and mark.encode() not in opening:

@@ -13,9 +13,10 @@ from ..run import steps
 from ..run.context import Options, PathLike, context_for
 from ..run.folder import RunFolder
 from ..run.forecasting import prepare_job_for_kl
+from ..run.identity import with_checked_source
 from ..run.outcome import QuantizeResult, outcome
 from ..run.preparing import prepare_job
-from ..run.runner import check_source_run, run_steps
+from ..run.runner import run_or_check
 
 
 def quantize(
@@ -65,13 +66,12 @@ def run_quantize(
 ) -> QuantizeResult:
     source_run = RunFolder(Path(reuse_statistics)) if reuse_statistics else None
     with context_for(options, progress) as context:
+        context = replace(context, source_run=source_run)
         if max_kl is None:
             job = prepare_job(model, request, context)
         else:
-            job = prepare_job_for_kl(model, request, max_kl, context, source_run)
-        if not options.dry_run:
-            job = replace(job, source_run=source_run)
-            to_do = steps.of_quantize(job.recipe)
-            check_source_run(job, to_do, context)
-            run_steps(job, to_do, context)
+            job = prepare_job_for_kl(model, request, max_kl, context)
+        to_do = steps.of_quantize(job.recipe)
+        job = with_checked_source(job, to_do, context)
+        run_or_check(job, to_do, context)
         return outcome(job, context)

@@ -9,7 +9,7 @@ from ..plan.machine import Precision
 from ..progress import Progress
 from ..run.context import Options, PathLike, context_for
 from ..run.outcome import QuantizeResult, outcome
-from ..run.runner import run_steps
+from ..run.runner import run_or_check
 from ..run.tuning import Start, prepare_tuning_job, tuning_steps
 
 
@@ -58,6 +58,5 @@ def run_tune(
     with context_for(options, progress) as context:
         start = Start.open(student)
         job = prepare_tuning_job(start, teacher, settings, context)
-        if not options.dry_run:
-            run_steps(job, tuning_steps(start), context)
+        run_or_check(job, tuning_steps(start), context)
         return outcome(job, context)

@@ -1,8 +1,7 @@
 """`unpack`: expand a packed file into a dense FP32 checkpoint that stock transformers loads."""
 
 import json
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.dtypes import Array, to_float32
 from shamanq_formats.reader import PackedFile
 
+_STAGING = "checkpoint"
 _SHARD_BYTES = 500_000_000  # only one shard is in memory at a time
 
 
@@ -23,22 +23,25 @@ def unpack(file: PackedFile, folder: Path) -> None:
     is_empty = folder.is_dir() and all(path.suffix == PARTIAL_SUFFIX for path in folder.iterdir())
     if folder.exists() and not is_empty:
         raise ShamanQError(f"{folder} exists and is not an empty folder. Choose another -o.")
-    with ExitStack() as renames:
-        # A folder that exists may be a mount point, which cannot be replaced. Each of its files
-        # then waits under another name until all are written.
-        new_folder = None
-        if not folder.exists():
-            new_folder = renames.enter_context(written_aside(folder.resolve()))
+    if not folder.exists():
+        with written_aside(folder.resolve()) as aside:
+            _write_checkpoint(file, aside)
+        return
 
-        def path_for(name: str) -> Path:
-            if new_folder is None:
-                return renames.enter_context(written_aside(folder / name))
-            (new_folder / name).parent.mkdir(parents=True, exist_ok=True)
-            return new_folder / name
+    # A folder that exists may be a mount point, which cannot be replaced.
+    staging = folder / _STAGING
+    with written_aside(staging) as aside:
+        _write_checkpoint(file, aside)
+    for path in list(staging.iterdir()):
+        path.replace(folder / path.name)
+    staging.rmdir()
 
-        for name, text in _text_files(file).items():
-            path_for(name).write_text(text, "utf-8")
-        _write_weights(file, path_for)
+
+def _write_checkpoint(file: PackedFile, folder: Path) -> None:
+    for name, text in _text_files(file).items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text, "utf-8")
+    _write_weights(file, folder)
 
 
 def _text_files(file: PackedFile) -> dict[str, str]:
@@ -53,7 +56,7 @@ def _text_files(file: PackedFile) -> dict[str, str]:
     }
 
 
-def _write_weights(file: PackedFile, path_for: Callable[[str], Path]) -> None:
+def _write_weights(file: PackedFile, folder: Path) -> None:
     shards = _shards(file)
     is_sharded = len(shards) > 1
     weight_map: dict[str, str] = {}
@@ -63,13 +66,13 @@ def _write_weights(file: PackedFile, path_for: Callable[[str], Path]) -> None:
         tensors = {key: array for name in names for key, array in _dense_tensors(file, name)}
         weight_map |= dict.fromkeys(tensors, shard_name)
         try:
-            save_file(tensors, path_for(shard_name), {"format": "pt"})
+            save_file(tensors, folder / shard_name, {"format": "pt"})
         except SafetensorError as error:
             raise OSError(str(error)) from error
         del tensors  # before the next shard is expanded
     if is_sharded:
         index = json.dumps({"metadata": {}, "weight_map": weight_map})
-        path_for("model.safetensors.index.json").write_text(index, "utf-8")
+        (folder / "model.safetensors.index.json").write_text(index, "utf-8")
 
 
 def _shards(file: PackedFile) -> list[list[str]]:

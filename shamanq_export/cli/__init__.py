@@ -22,6 +22,12 @@ def _terminate(*_: object) -> None:
 class _StoppableCommands(Commands):
     """SIGTERM unwinds as Ctrl-C does, so that no half-written file stays behind."""
 
+    def way_out_of_memory(self, command: str | None) -> str:
+        way_out = "Free some memory, or raise the limit."
+        if command == "unpack":
+            return f"`unpack` holds 500 MB of weights at once, or one larger matrix. {way_out}"
+        return way_out
+
     def invoke(self, ctx: click.Context) -> Any:
         if threading.current_thread() is not threading.main_thread():
             return super().invoke(ctx)

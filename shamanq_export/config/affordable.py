@@ -4,6 +4,7 @@ Processes see different amounts of free memory, so rank zero decides for all.
 """
 
 from bisect import bisect
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -25,13 +26,20 @@ _WRITING_SHARE = 0.5
 _WRITING_SECONDS = 600.0
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ShortenedTraining:
+    settings: dict[str, Any]
+    cause: str  # a sentence for the user
+    usual_tokens: int
+
+
 def can_write_text(model: Dimensions, recipe: Recipe, context: Context) -> bool:
     """Say whether the default text may include synthetic text, which the teacher writes."""
     if recipe.sources.default_text != "mix":
         return True
-    stored = context.stored_record()
-    if stored and stored.sources:
-        return SELF in stored.sources
+    earlier = context.earlier_record()
+    if earlier and earlier.sources:  # it may have run on another machine
+        return SELF in earlier.sources
     plan = partial(make_plan, model, recipe, context.machine, estimate=method_for(recipe).estimate)
     without = plan(synthetic_share=0)
     with_text = plan(synthetic_share=SYNTHETIC_SHARES["mix"])
@@ -47,8 +55,8 @@ def can_write_text(model: Dimensions, recipe: Recipe, context: Context) -> bool:
 
 def shorter_training(
     model: Dimensions, recipe: Recipe, synthetic_share: float, context: Context
-) -> dict[str, Any]:
-    """Return the settings that shorten the default training or leave it out, if any must."""
+) -> ShortenedTraining | None:
+    """Shorten the default training or leave it out, if the machine cannot afford it."""
     on_rank_zero = context.group.on_rank_zero
     seq_len = recipe.text.seq_len
 
@@ -63,18 +71,18 @@ def shorter_training(
         return bisect(budgets, _LONGEST_TRAINING_SECONDS, key=training_seconds)
 
     if not recipe.training_sequences:
-        return {}
+        return None
     smallest = make_plan(model, recipe, context.machine, synthetic_share=0)
     fits = on_rank_zero(lambda: smallest.fits_in_memory)
     seconds = on_rank_zero(lambda: training_seconds(recipe.training.tokens))
     if fits and seconds <= _LONGEST_TRAINING_SECONDS:
-        return {}
+        return None
     sequences = on_rank_zero(affordable_sequences) if fits else 0
     tokens = sequences * seq_len if sequences >= _FEWEST_TRAINING_SEQUENCES else 0
     cause = f"would take {format_duration(seconds)}" if fits else "does not fit in memory"
     instead = f"it gets {tokens:,} tokens" if tokens else "the run does without it"
-    context.progress.warn(
-        f"The usual training {cause} here, so {instead}. That costs much quality at so few bits: "
-        "give more bits, or --tokens, or use `tune` later on a larger machine."
+    return ShortenedTraining(
+        settings={"tokens": tokens} if tokens else {"tokens": 0, **NO_TRAINING},
+        cause=f"The usual training {cause} here, so {instead}.",
+        usual_tokens=recipe.training_sequences * seq_len,
     )
-    return {"tokens": tokens} if tokens else {"tokens": 0, **NO_TRAINING}

@@ -52,6 +52,7 @@ class Resolution:
     recipe: Recipe
     kept: dict[str, list[Any]]  # as in Record
     synthetic_share: float  # of the calibration text, that the teacher is expected to write
+    shortened_training: affordable.ShortenedTraining | None
 
 
 def resolve(
@@ -68,7 +69,7 @@ def resolve(
 
     # 1. A size sets the bits, and the bits set the form of the layers.
     if recipe.budget.size:
-        size_at = size_by_bits(recipe.budget.table_bits, structure, teacher.config, assets)
+        size_at = size_by_bits(recipe.budget.table_bits, teacher, assets)
         recipe = with_size(recipe, recipe.budget.size, structure, size_at)
         chosen |= {"bits", "table_bits"}
     recipe = with_form(recipe, structure)
@@ -95,12 +96,16 @@ def resolve(
     else:
         synthetic_share = 0.0
     is_open = request.preset == "default" and not _TRAINING_LENGTHS & request.settings.keys()
+    shortened = None
     if is_open and not (stored and stored.training):
-        shorter = affordable.shorter_training(model, recipe, synthetic_share, context)
+        shortened = affordable.shorter_training(model, recipe, synthetic_share, context)
+    if shortened:
         usual = recipe.flat()
-        kept |= {name: [usual[name], value] for name, value in shorter.items()}
-        recipe = recipe.with_values(**shorter)
-    return Resolution(recipe=recipe, kept=kept, synthetic_share=synthetic_share)
+        kept |= {name: [usual[name], value] for name, value in shortened.settings.items()}
+        recipe = recipe.with_values(**shortened.settings)
+    return Resolution(
+        recipe=recipe, kept=kept, synthetic_share=synthetic_share, shortened_training=shortened
+    )
 
 
 def resolve_tuning(

@@ -8,6 +8,7 @@ from itertools import chain, count, islice
 import torch
 from torch import Tensor
 
+from shamanq_formats import ShamanQError
 from shamanq_formats.sizes import ceil_div
 
 from ..config.settings import Recipe
@@ -16,7 +17,7 @@ from ..processes import ProcessGroup
 from ..progress import Progress
 from ..seeds import generator_for, shuffled_epochs
 from .calibration import Calibration
-from .corpus import Corpus, share_out, tokenize, tokenize_in_parts
+from .corpus import Corpus, fingerprint, share_out, tokenize, tokenize_in_parts
 from .sources import HubError, SourceReader, names_a_data_set
 from .synthetic import TextWriter
 
@@ -159,6 +160,12 @@ class _CorpusSource:
         length = self.recipe.text.seq_len
         to_skip = len(self.corpus.ids)
         for number, part in enumerate(self._parts()):
+            is_first_of_a_file = number == 0 and self.corpus.goes_on
+            if is_first_of_a_file and fingerprint([part]) != fingerprint([self.corpus]):
+                raise ShamanQError(
+                    f"{self.corpus.source} changed while the run was reading it. Put the earlier "
+                    "text back, and run the same command again."
+                )
             rest = replace(self.corpus, ids=part.ids[to_skip:])
             to_skip = max(to_skip - len(part.ids), 0)
             total = rest.count_whole_sequences(length) if len(rest.ids) >= length else 0

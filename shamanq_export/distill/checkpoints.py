@@ -1,6 +1,6 @@
 """Checkpoints of the training. Any number of processes can load what another number saved."""
 
-import shutil
+import re
 import time
 import warnings
 import zlib
@@ -16,16 +16,18 @@ from shamanq_formats.errors import first_line
 
 from ..processes import ProcessGroup
 from ..progress import Progress
+from ..run.folder import TRAINING, RunFolder
 from ..run.history import History
 from ..run.tensor_files import is_readable, load_json, save_json
 
 _INDEX = "index.json"  # written last, so a checkpoint without it was never finished
+_NAME = re.compile(r"checkpoint-\d+")
 _LEAST_SECONDS_BETWEEN = 120.0
 _SHARE_OF_THE_TIME = 0.03  # that saving may take
 
 
 class Checkpoints:
-    def __init__(self, folder: Path, group: ProcessGroup, progress: Progress) -> None:
+    def __init__(self, folder: RunFolder, group: ProcessGroup, progress: Progress) -> None:
         self._folder = folder
         self._group = group
         self._progress = progress
@@ -37,8 +39,9 @@ class Checkpoints:
     def save(self, state: Mapping[str, Tensor], history: History) -> None:
         """Write a new checkpoint, and then delete the earlier ones."""
         started = time.monotonic()
-        path = self._folder / f"checkpoint-{history.sequences}"
-        self._group.on_rank_zero(lambda: shutil.rmtree(path, ignore_errors=True))
+        self._folder.check_inputs()
+        path = self._folder.path / TRAINING / f"checkpoint-{history.sequences}"
+        self._group.on_rank_zero(lambda: self._discard(path))
         self._call_torch("save", state, path)
         names = self._group.on_rank_zero(lambda: sorted(file.name for file in path.iterdir()))
         index = {
@@ -73,10 +76,14 @@ class Checkpoints:
     def _discard_all_but(self, kept: Path) -> None:
         for path in self._newest_first():
             if path != kept:
-                shutil.rmtree(path)
+                self._discard(path)
+
+    def _discard(self, path: Path) -> None:
+        self._folder.discard(f"{TRAINING}/{path.name}")
 
     def _newest_first(self) -> list[Path]:
-        paths = self._folder.glob("checkpoint-[0-9]*")
+        entries = (self._folder.path / TRAINING).glob("*")
+        paths = [path for path in entries if _NAME.fullmatch(path.name)]
         return sorted(paths, key=lambda path: int(path.name.rpartition("-")[2]), reverse=True)
 
     def _damaged_files(self, path: Path, expected: Mapping[str, int]) -> list[str]:

@@ -13,12 +13,11 @@ from torch import Tensor
 from ..evaluate.held_out import HeldOutScorer
 from ..model.activations import Activations
 from ..model.head import Head
-from ..model.loading import load_model
 from ..model.student import replace_embeddings, student_shell
 from ..model.tracing import find_head
 from ..progress import Progress
 from ..run import legacy
-from ..run.folder import EMBEDDING_STATISTICS, TRAINING, WORK
+from ..run.folder import EMBEDDING_STATISTICS, WORK
 from ..run.history import History
 from ..run.workspace import Workspace
 from ..seeds import generator_for
@@ -45,9 +44,9 @@ class Trainer:
         self.history = History()
         self._group = workspace.group
         self._saver = StudentSaver(workspace)
-        self._checkpoints = Checkpoints(folder.path / TRAINING, self._group, workspace.progress)
+        self._checkpoints = Checkpoints(folder, self._group, workspace.progress)
 
-        teacher_model = load_model(workspace.teacher.origin)
+        teacher_model = workspace.teacher.load_copy(streamed=False)
         student_model = student_shell(teacher_model, workspace.structure)
         replace_embeddings(student_model, student_embeddings(workspace))
         placer = Placer(workspace)

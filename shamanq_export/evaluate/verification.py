@@ -1,7 +1,7 @@
 """`verify`: how much of the teacher is left, measured through the engine that users run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 
@@ -22,13 +22,13 @@ from ..data.questions import QUESTIONS, Question
 from ..data.rows import lines_joined_by_blank_lines
 from ..data.sources import SELF, SourceReader, names_a_data_set
 from ..data.synthetic import TextWriter
+from ..model.blocks import BlockRunner
 from ..model.head import Head
-from ..model.loading import load_model
-from ..model.origin import Model, Origin, Tokenizer
+from ..model.origin import Model, Tokenizer
 from ..model.placement import place
-from ..model.provenance import check_teacher, recorded_teacher, weights_sha256
+from ..model.provenance import check_same_config, check_teacher, recorded_teacher
 from ..model.structure import find_structure
-from ..model.tokenizer import load_tokenizer
+from ..model.teacher import Teacher
 from ..model.tracing import find_head
 from ..plan.machine import describe, free_memory, out_of_memory_explained, pick_device
 from ..progress import Progress
@@ -36,12 +36,13 @@ from ..seeds import generator_for
 from .chat import REPLY_TOKENS, ChatEvaluation, prompt_ids
 from .peers import check_peer, score_peer
 from .results import TaskScores, VerifyOptions, VerifyResult
-from .scores import engine_predictor, reference_for, score_sequences
+from .scores import Reference, engine_predictor, score_sequences
 
 _SYNTHETIC_SEQUENCES = 16
 _SYNTHETIC_LENGTH = 128
 _HUB_CHARACTERS = 8_000_000
 _SEQUENCES_WITH_SHORTCUTS = 16
+_TOKENS_AT_ONCE = 1 << 13
 
 
 @torch.no_grad()
@@ -50,9 +51,17 @@ def run_verification(options: VerifyOptions, progress: Progress) -> VerifyResult
     _check_options(options)
     file = read(options.file)
     origin = recorded_teacher(file.manifest, options.teacher, options.trust_remote_code)
-    tokenizer = load_tokenizer(origin)
+    teacher = Teacher(origin, file=file)
+    with teacher.files.reading():
+        return _verify(options, file, teacher, progress)
+
+
+def _verify(
+    options: VerifyOptions, file: PackedFile, source: Teacher, progress: Progress
+) -> VerifyResult:
+    tokenizer = source.load_tokenizer()
     questions = _questions(options, tokenizer, file, progress)
-    teacher, head = _load_teacher(options, origin, tokenizer, file, progress)
+    teacher, head = _load_teacher(options, source, file, progress)
     sequences = _sequences(options, teacher, tokenizer, progress)
     chat = ChatEvaluation(teacher, tokenizer, questions, progress)
     context = max([sequences.shape[1], *(len(ids) + REPLY_TOKENS for ids in chat.prompts)])
@@ -64,7 +73,7 @@ def run_verification(options: VerifyOptions, progress: Progress) -> VerifyResult
         tasks = score_tasks(options, teacher, tokenizer, progress)
 
     # The teacher's states are made as they are needed. Only those that are used again are kept.
-    references = (reference_for(teacher, ids) for ids in progress.track(list(sequences), "Scoring"))
+    references = _references(teacher, sequences, progress)
     kept = list(references if options.against else islice(references, _SEQUENCES_WITH_SHORTCUTS))
     scores = score_sequences(engine_predictor(exact_engine), head, chain(kept, references))
     kl = float(scores.kl.mean())
@@ -92,6 +101,7 @@ def run_verification(options: VerifyOptions, progress: Progress) -> VerifyResult
         from .report import continuations, write_report
 
         samples = continuations(usual_engine, teacher, tokenizer, sequences)
+        source.files.check()
         write_report(options, file, result, scores, samples)
     return result
 
@@ -134,23 +144,39 @@ def _questions(
     return questions
 
 
+def _references(teacher: Model, sequences: Tensor, progress: Progress) -> Iterator[Reference]:
+    """Run the teacher on several sequences at a time, so that it reads each block once for all."""
+    length = sequences.shape[1]
+    runner = BlockRunner(teacher, find_structure(teacher), length - 1)
+    with progress.task("Scoring", len(sequences)) as advance:
+        for group in sequences.split(max(_TOKENS_AT_ONCE // length, 1)):
+            for ids, states in zip(group, runner.final_states(group[:, :-1]), strict=True):
+                yield Reference(ids, states.cpu())
+                advance()
+
+
 def _load_teacher(
-    options: VerifyOptions,
-    origin: Origin,
-    tokenizer: Tokenizer,
-    file: PackedFile,
-    progress: Progress,
+    options: VerifyOptions, source: Teacher, file: PackedFile, progress: Progress
 ) -> tuple[Model, Head]:
-    """Load and place the teacher, after checking that the file and its peers were made from it."""
+    """Load and place the teacher, after checking that the file and its peers were made from it.
+
+    Its blocks stay on disk. Writing text would read them all for every token, so for that they are
+    loaded, if they take at most half of the free memory.
+    """
+    origin = source.origin
     device = pick_device(options.device)
-    teacher = load_model(origin)
+    check_teacher(file.manifest, source.hash_weights(), origin, progress)
+    check_same_config(file.manifest, source.config, origin)
+    teacher = source.load_copy(streamed=True)
     progress.note(f"Device of the teacher: {device} ({describe(device)}).")
-    check_teacher(file.manifest, weights_sha256(teacher, origin), origin, progress)
     for path in options.against:
-        check_peer(path, teacher, tokenizer)
+        check_peer(path, teacher, source.load_tokenizer())
     structure = find_structure(teacher)
-    is_large = 4 * structure.parameters > free_memory(device) // 2
-    place(teacher, structure.blocks, device, offloaded=is_large)
+    writes_text = options.text in (None, SELF) or any(
+        (options.chat, options.prompts, options.tasks, options.report)
+    )
+    has_room = 4 * structure.parameters <= free_memory(device) // 2
+    place(teacher, structure.blocks, device, offloaded=not (writes_text and has_room))
     head = find_head(teacher)
     if len(head.weight) != file.manifest.vocabulary:
         raise ShamanQError(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from shamanq_formats.signs import pack_bits
+from shamanq_runtime.kernels.row_counts import with_usual_rows
 
 from ..linalg import TINY
 from .admm import Factors, sign
@@ -232,11 +233,11 @@ def by_expert(
         name: [None] * experts if tensor is None else tensor.chunk(experts)
         for name, tensor in tensors.items()
     }
-    outputs = [
-        apply(tokens, **{name: parts[expert] for name, parts in chunks.items()})
-        for expert, tokens in enumerate(x.split(list(counts)))
-        if len(tokens)
-    ]
+    outputs = []
+    for expert, tokens in enumerate(x.split(list(counts))):
+        if len(tokens):
+            of_expert = {name: parts[expert] for name, parts in chunks.items()}
+            outputs.append(apply(with_usual_rows(tokens), **of_expert)[: len(tokens)])
     return torch.cat(outputs)
 
 

@@ -12,16 +12,19 @@ from typing import Any
 
 import torch
 from huggingface_hub import snapshot_download
-from torch.nn.modules.module import register_module_parameter_registration_hook
 from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES
 from transformers.utils.peft_utils import find_adapter_config_file
 
 from shamanq_formats import ShamanQError
+from shamanq_runtime.engines.torch.hollow import hollow_parameters
 
 DEQUANTIZED = ("fp8", "mxfp4")
 
-_OTHER_TOWERS = r"vision|visual|audio|multi_modal|(^|\.)mtp\."
+# Parts that do not change the next token's logits: other towers, draft heads and value heads.
+_OTHER_TOWERS = r"vision|visual|audio|multi_modal|(^|\.)(mtp(_layers|_block)?|v_head)\."
+# Config keys that count the draft blocks, which follow the model's own under the same names.
+_DRAFT_BLOCK_COUNTS = "num_nextn_predict_layers", "num_mtp_layers", "mtp_num_hidden_layers"
 _HARMLESS = re.compile(
     rf"{_OTHER_TOWERS}|inv_freq|position_ids|masked_bias|(attn|attention)\.bias$"
     r"|\.(activation|input|k|v|kv)_scale$"  # of activations, which we do not round
@@ -100,7 +103,8 @@ def load_whole(source: str, config: Any, options: Mapping[str, Any]) -> Any:
     missing = sorted(key for key in report["missing_keys"] if not re.search(_OTHER_TOWERS, key))
     if missing:
         raise ShamanQError(f"{source} lacks weights such as {missing[0]}. Download it again.")
-    _refuse_unused(source, [key for key in report["unexpected_keys"] if not _HARMLESS.search(key)])
+    unused = [key for key in report["unexpected_keys"] if not _HARMLESS.search(key)]
+    _refuse_unused(source, [key for key in unused if not _is_of_a_draft_block(key, config)])
     vars(model.config).pop("quantization_config", None)
     return model
 
@@ -135,14 +139,18 @@ def text_model_of(whole: Any, config: Any) -> Any:
 
 def meta_model(config: Any, trusted: bool = False) -> Any:
     """Build a model whose parameters are on the meta device. Buffers, such as RoPE's, are real."""
-
-    def to_meta(_module: torch.nn.Module, _name: str, parameter: torch.nn.Parameter) -> Any:
-        return parameter if parameter.is_meta else torch.nn.Parameter(parameter.to("meta"))
-
-    with register_module_parameter_registration_hook(to_meta):
+    with hollow_parameters():
         return AutoModelForCausalLM.from_config(
             copy.deepcopy(config), dtype=torch.float32, trust_remote_code=trusted
         )
+
+
+def _is_of_a_draft_block(key: str, config: Any) -> bool:
+    """Say whether a tensor belongs to a block that the config declares for predicting ahead."""
+    text = config.get_text_config()
+    block = re.search(r"(?:^|\.)layers\.(\d+)\.", key)
+    drafts = max(getattr(text, name, None) or 0 for name in _DRAFT_BLOCK_COUNTS)
+    return block is not None and 0 <= int(block[1]) - text.num_hidden_layers < drafts
 
 
 def _refuse_unused(source: str, names: list[str]) -> None:

@@ -1,16 +1,17 @@
 """Where a model comes from, and what its config says. A model that we cannot take is refused."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 import transformers
 from huggingface_hub import errors as hub_errors
-from transformers import AutoConfig
+from transformers import AutoConfig, GenerationConfig
 from transformers.models.auto.modeling_auto import (
     MODEL_FOR_CAUSAL_LM_MAPPING_NAMES,
     MODEL_FOR_MASKED_LM_MAPPING_NAMES,
@@ -27,6 +28,8 @@ from . import checkpoint
 Model = Any
 Config = Any
 Tokenizer = Any
+
+GENERATION_CONFIG = "generation_config.json"
 
 _CONFIG = "config.json"
 _ADAPTER_CONFIG = "adapter_config.json"
@@ -78,7 +81,15 @@ def base_and_adapter(origin: Origin) -> tuple[Origin, Path | None]:
         adapter = checkpoint.adapter_of(origin.name, origin.revision)
         if adapter is None:
             return origin, None
-        return Origin(checkpoint.base_of(adapter), origin.trusted), adapter
+        base = checkpoint.base_of(adapter)
+    with loading_errors_explained(base, f"base model of {origin.name}: the config"):
+        return Origin(base, origin.trusted, _first_seen_revision(base)), adapter
+
+
+@cache
+def _first_seen_revision(name: str) -> str | None:
+    """An adapter names no revision of its base, and the Hub may get a newer one during a run."""
+    return None if Path(name).is_dir() else extract_commit_hash(cached_file(name, _CONFIG), None)
 
 
 def changes_to(origin: Origin) -> list[str]:
@@ -97,10 +108,17 @@ def changes_to(origin: Origin) -> list[str]:
     return [f"{origin.name}: {change}" for change in changes]
 
 
-def check_generation_config(origin: Origin, config: Config) -> None:
-    """Refuse settings under which `shamanq-run` would not generate what transformers does."""
+def generation_settings(origin: Origin) -> dict[str, Any]:
+    """Return the generation config as it is written. Older models have it in their config."""
     base, _ = base_and_adapter(origin)
-    settings = optional_json(base, "generation_config.json") or config.to_dict()
+    if written := optional_json(base, GENERATION_CONFIG):
+        return written
+    known = GenerationConfig().to_dict()
+    return {key: value for key, value in config_as_written(origin).items() if key in known}
+
+
+def check_generation_config(origin: Origin, settings: Mapping[str, Any]) -> None:
+    """Refuse settings under which `shamanq-run` would not generate what transformers does."""
     if lacking := lacking_settings(settings):
         raise ShamanQError(
             f"The generation config of {origin.name} sets {', '.join(lacking)}, which shamanq-run "
@@ -108,15 +126,28 @@ def check_generation_config(origin: Origin, config: Config) -> None:
         )
 
 
-def optional_json(origin: Origin, name: str) -> dict[str, Any]:
-    """Read one of the model's JSON files. A file that is not there counts as empty."""
+def optional_file(origin: Origin, name: str) -> Path | None:
+    """Return one of the model's files, which is downloaded if need be, or None if it has none."""
     quiet = {
         "_raise_exceptions_for_missing_entries": False,
         "_raise_exceptions_for_connection_errors": False,
     }
     with loading_errors_explained(origin.name, name):
         path = cached_file(origin.name, name, revision=origin.revision, **quiet)
-        return dict(json.loads(Path(path).read_bytes())) if path else {}
+    return Path(path) if path else None
+
+
+def optional_json(origin: Origin, name: str) -> dict[str, Any]:
+    """Read one of the model's JSON files. A file that is not there counts as empty."""
+    path = optional_file(origin, name)
+    with loading_errors_explained(origin.name, name):
+        return dict(json.loads(path.read_bytes())) if path else {}
+
+
+def folder_of(origin: Origin) -> Path:
+    """Return a local model's folder, or the one in the cache with a Hub model's files."""
+    config = optional_file(origin, _CONFIG) or optional_file(origin, _ADAPTER_CONFIG)
+    return config.parent if config else Path(origin.name)
 
 
 def config_as_written(origin: Origin) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from huggingface_hub import ModelCard
@@ -13,10 +15,21 @@ from shamanq_formats.manifest import Manifest
 
 from ..progress import Progress
 from .deferred import loaded
-from .origin import Model, Origin, config_as_written, public_name, revision_of
+from .origin import Config, Model, Origin, config_as_written, portable, public_name, revision_of
 from .structure import Structure
 
 _LICENCE_KEYS = ("license", "license_name", "license_link")
+_VERSION_KEY = "transformers_version"
+_KEYS_THAT_CHANGE_NO_LOGIT = {
+    _VERSION_KEY,
+    "architectures",
+    "dtype",
+    "use_cache",
+    "tie_word_embeddings",  # the weights decide that
+    "bos_token_id",
+    "eos_token_id",
+    "pad_token_id",
+}
 
 
 def weights_sha256(model: Model, origin: Origin) -> str:
@@ -89,6 +102,32 @@ def check_teacher(
             f"{origin.name} may not be the teacher that the file was made from: that was "
             f"{source.model}."
         )
+
+
+def check_same_config(manifest: Manifest, config: Config, origin: Origin) -> None:
+    """Refuse a teacher whose config has changed since the file was made from it."""
+    if manifest.teacher_sha256 is None:
+        return
+    present = portable(config)
+    # Another version of transformers may fill in what this one left open, or the reverse.
+    is_same_version = manifest.config.get(_VERSION_KEY) == present.get(_VERSION_KEY)
+    changed = _changed_keys(manifest.config, present, compares_open_values=is_same_version)
+    if key := next(changed, None):
+        raise ShamanQError(
+            f"{origin.name} is not the teacher that the file was made from: its config has "
+            f"another {key}. Put the earlier config.json back, or give that model as --teacher."
+        )
+
+
+def _changed_keys(
+    before: Mapping[str, Any], now: Mapping[str, Any], *, compares_open_values: bool
+) -> Iterator[str]:
+    for key in sorted(before.keys() & now.keys() - _KEYS_THAT_CHANGE_NO_LOGIT):
+        old, new = before[key], now[key]
+        if isinstance(old, dict) and isinstance(new, dict):
+            yield from _changed_keys(old, new, compares_open_values=compares_open_values)
+        elif old != new and (compares_open_values or None not in (old, new)):
+            yield key
 
 
 def check_same_shapes(manifest: Manifest, structure: Structure, origin: Origin) -> None:

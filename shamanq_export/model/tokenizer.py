@@ -1,13 +1,18 @@
 """Load a model's tokenizer, and turn it into the files that a packed model carries."""
 
 import json
+import sys
 import tempfile
+from collections.abc import Mapping
+from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 from transformers import AutoTokenizer
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
+from shamanq_runtime.loading import tokenizer_of_assets
 
 from .origin import (
     Model,
@@ -18,16 +23,29 @@ from .origin import (
     optional_json,
 )
 
+VOCABULARY_FILES = "tokenizer.json", "tokenizer.model", "vocab.json", "merges.txt", "vocab.txt"
+# Chat templates that print the date are given this one, so that a text is the same on any day.
+TEMPLATE_DATE = datetime(2026, 1, 15, 12)
+_DATE_CODES = [f"%{letter}" for letter in "aAbBcdHIjmMpSUwWxXyYzZ"]
+if sys.platform != "win32":
+    _DATE_CODES += ["%-d", "%-m", "%-H", "%-I", "%e", "%D", "%F", "%T"]
+
 _ASSETS = "tokenizer_config.json", "chat_template.jinja", "additional_chat_templates/*.jinja"
-_TOKENIZER_FILES = "tokenizer.json", "tokenizer.model", "vocab.json"
 _LOCAL_KEY_ENDINGS = "_file", "name_or_path", "is_local", "local_files_only", "auto_map"
 
 
-def load_tokenizer(origin: Origin) -> Tokenizer:
-    """Load the tokenizer. An adapter that brings none has that of its base model."""
+def has_tokenizer(folder: Path) -> bool:
+    return any((folder / name).exists() for name in VOCABULARY_FILES)
+
+
+def tokenizer_origin(origin: Origin) -> Origin:
+    """Return where a model's tokenizer is. An adapter that brings none has its base model's."""
     base, adapter = base_and_adapter(origin)
-    if adapter and not any((adapter / name).exists() for name in _TOKENIZER_FILES):
-        origin = base
+    return base if adapter and not has_tokenizer(adapter) else origin
+
+
+def load_tokenizer(origin: Origin) -> Tokenizer:
+    origin = tokenizer_origin(origin)
     with loading_errors_explained(origin.name, "tokenizer"):
         tokenizer: Tokenizer = AutoTokenizer.from_pretrained(origin.name, **origin.options())
     # With no tokenizer files, transformers makes up one that holds only special tokens.
@@ -39,6 +57,28 @@ def load_tokenizer(origin: Origin) -> Tokenizer:
     if not tokenizer.chat_template:
         # A multimodal model may keep its template with its processor.
         tokenizer.chat_template = optional_json(origin, "chat_template.json").get("chat_template")
+    return tokenizer
+
+
+def tokenizer_from(assets: Mapping[str, str]) -> Tokenizer:
+    """Load the tokenizer that a packed file holds."""
+    with loading_errors_explained("the packed file", "tokenizer"):
+        return tokenizer_of_assets(assets)
+
+
+def with_date(tokenizer: Tokenizer, date: datetime) -> Tokenizer:
+    """Have the tokenizer's chat templates take `date` for the present."""
+    # transformers passes no function to a template, so a macro takes the place of its own.
+    filters = "".join(f" | replace({code!r}, {date.strftime(code)!r})" for code in _DATE_CODES)
+    macro = f"{{% macro strftime_now(pattern) %}}{{{{ pattern{filters} }}}}{{% endmacro %}}\n"
+    apply_template = tokenizer.apply_chat_template
+
+    def apply_with_date(messages: Any, tools: Any = None, **options: Any) -> Any:
+        template = tokenizer.get_chat_template(tools=tools)
+        dated = macro + template if "strftime_now" in template else template
+        return apply_template(messages, tools=tools, chat_template=dated, **options)
+
+    tokenizer.apply_chat_template = apply_with_date
     return tokenizer
 
 

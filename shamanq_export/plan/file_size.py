@@ -6,6 +6,7 @@ import zlib
 from bisect import bisect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import DTYPES
@@ -17,13 +18,17 @@ from shamanq_formats.sizes import ceil_div, format_size
 
 from ..allocate.ranks import lowest_budget
 from ..config.settings import BudgetSettings
-from ..model.origin import Config, portable
+from ..model.origin import portable
 from ..model.structure import Structure
+from ..model.teacher import Teacher
 from ..trellis.codes import RATES, taps_by_rate
 from ..trellis.embedding_size import DEFAULT_TABLE_BITS, expected_bits, overhead_bits, sign_budget
 
+FEWEST_TABLE_BITS = 1.5
+
 _TOKENIZER_BYTES_PER_TOKEN = 14  # compressed
-_MANIFEST_BYTES = 8000  # the recipe and the training curves
+_MANIFEST_BYTES = 8000  # the recipe, the training curves, and a generation config of usual size
+_USUAL_GENERATION_BYTES = 1000
 _ENTRY_BYTES = 165  # of a tensor's entry in the header, without its name, which stands there twice
 # The entries of a layer and of an embedding. Each one's record counts as one.
 _LAYER_ENTRIES = 5
@@ -48,15 +53,18 @@ def result_size(structure: Structure, layers: Mapping[str, Layer]) -> int:
 
 
 def size_by_bits(
-    table_bits: float, structure: Structure, config: Config, assets: Mapping[str, str] | None
+    table_bits: float, teacher: Teacher, assets: Mapping[str, str] | None
 ) -> Callable[[float], float]:
     """Return the file's size as a function of the layers' bits.
 
     Without `assets`, the tokenizer's bytes are estimated.
     """
+    structure = teacher.structure
     weights = sum(shape.weights for shape in structure.padded_shapes.values())
-    config_bytes = len(json.dumps(json.dumps(portable(config))))  # JSON within the JSON header
-    fixed = _fixed_bytes(structure) + _tokenizer_bytes(structure, assets) + config_bytes
+    fixed = _fixed_bytes(structure) + _tokenizer_bytes(structure, assets)
+    fixed += _bytes_in_header(portable(teacher.config))
+    generation_bytes = _bytes_in_header(teacher.read_generation_settings())
+    fixed += max(generation_bytes - _USUAL_GENERATION_BYTES, 0)
 
     def size_at(bits: float) -> float:
         embeddings = _embedding_bytes(structure.embeddings, expected_bits(table_bits, bits))
@@ -91,7 +99,7 @@ def table_bits_for(budget: BudgetSettings, file: PackedFile) -> float:
     for name, table in tables.items():
         room += sum(array.nbytes for part, array in file.parts(name).items() if part != "taps")
         room -= _header_bytes(name, _EMBEDDING_ENTRIES, table.rows)
-    candidates = [hundredths / 100 for hundredths in range(150, 801)]
+    candidates = [hundredths / 100 for hundredths in range(int(100 * FEWEST_TABLE_BITS), 801)]
     fitting = bisect(candidates, room, key=lambda bits: _embedding_bytes(tables, bits))
     return candidates[max(fitting - 1, 0)]
 
@@ -113,6 +121,11 @@ def _signs_at_rate(table: Table, rate: int) -> int:
 def _stored_bytes(record: Layer | Table) -> int:
     specs = [spec for part, spec in record.tensors().items() if part != "taps"]
     return sum(DTYPES[dtypes[0]].itemsize * math.prod(shape) for dtypes, shape in specs)
+
+
+def _bytes_in_header(settings: Mapping[str, Any]) -> int:
+    text = json.dumps(settings, separators=(",", ":"))
+    return len(json.dumps(text))  # the manifest is JSON within the JSON header
 
 
 def _header_bytes(name: str, entries: int, rows: int = 0) -> int:

@@ -6,7 +6,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Literal, get_args
@@ -17,7 +17,7 @@ import torch
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 from shamanq_formats.sizes import format_size, parse_size
-from shamanq_runtime.machine import memory_left_in_container
+from shamanq_runtime.machine import memory_left_under_limits
 
 from ..trellis.encoder import encoding_rate
 
@@ -50,7 +50,8 @@ class Machine:
     description: str
     processes: int
     device_memory: int  # that each process may plan with
-    host_memory: int | None  # likewise; None where the device works in the host's memory
+    uncapped_memory: int  # what that would be without --max-memory
+    host_memory: int | None  # of each process; None where the device works in the host's memory
     dtype: torch.dtype  # of the passes through the blocks
     rates: Rates
 
@@ -88,6 +89,7 @@ def this_machine(
         description=describe(device),
         processes=processes,
         device_memory=max_memory or free,
+        uncapped_memory=free,
         host_memory=host if has_own_memory else None,
         dtype=dtype,
         rates=_measured_rates(device, dtype),
@@ -110,7 +112,8 @@ def described_machine(text: str, precision: Precision, max_memory: int | None) -
     else:
         host = _free_host_memory(1)
     if not has_gpu:
-        return this_machine(torch.device("cpu"), precision, max_memory or host)
+        machine = this_machine(torch.device("cpu"), precision, max_memory or host)
+        return replace(machine, uncapped_memory=host)
     memory = parse_size(values["gpu"])
     card, rates = next((card, rates) for least, card, rates in _CARDS if memory >= least)
     return Machine(
@@ -118,6 +121,7 @@ def described_machine(text: str, precision: Precision, max_memory: int | None) -
         description=f"{gpus} × {format_size(memory)}, taken to be as fast as {card}",
         processes=int(gpus),
         device_memory=max_memory or int(_USABLE_SHARE * memory),
+        uncapped_memory=int(_USABLE_SHARE * memory),
         host_memory=host // int(gpus),
         dtype=_dtype_for(precision, is_good_at_bf16=True),
         rates=rates,
@@ -181,9 +185,9 @@ def _nvidia_gpu() -> str | None:
 def _free_host_memory(local_processes: int) -> int:
     """Return the free memory plus what the run's processes hold already."""
     free = int(psutil.virtual_memory().available)
-    in_container = memory_left_in_container()
-    if in_container is not None:
-        free = min(free, in_container)
+    under_limits = memory_left_under_limits()
+    if under_limits is not None:
+        free = min(free, under_limits)
     return free + local_processes * int(psutil.Process().memory_info().rss)
 
 

@@ -106,8 +106,9 @@ def make_plan(
     if synthetic_share:
         needs.append(memory.writing_text(writing))
     seconds = {step_names.TEXT: duration.text(writing), **fit.seconds}
-    seconds[step_names.TRAINING] = duration.training(training)
-    if not recipe.training_sequences:
+    if recipe.training_sequences:
+        seconds[step_names.TRAINING] = duration.training(training)
+    else:
         seconds[step_names.SCORING] = duration.scoring()
     seconds[step_names.RESULT] = duration.result()
     return Plan(

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 
 import torch
@@ -11,6 +12,7 @@ import torch
 from shamanq_formats import ShamanQError
 from shamanq_formats.sizes import parse_size
 
+from ..model.tokenizer import TEMPLATE_DATE
 from ..plan.machine import (
     Machine,
     Precision,
@@ -67,6 +69,7 @@ class Context:
     machine: Machine
     group: ProcessGroup
     progress: Progress
+    source_run: RunFolder | None = None  # that of --reuse-statistics
 
     @property
     def folder(self) -> RunFolder:
@@ -75,10 +78,24 @@ class Context:
         return RunFolder(Path(self.options.output))
 
     def stored_record(self) -> Record | None:
-        """Read the record of the run that the output folder holds already. A dry run has none."""
-        if self.options.dry_run or not self.folder.is_begun():
+        """Read the record of the run that the output folder holds already."""
+        if self.options.output is None or not self.folder.is_begun():
             return None
         return self.folder.load_record()
+
+    def earlier_record(self) -> Record | None:
+        """Read the record of the run that this one goes on with, or else takes statistics from."""
+        stored = self.stored_record()
+        return self.source_run.load_record() if self.source_run and not stored else stored
+
+    def template_date(self) -> datetime:
+        earlier = self.earlier_record()
+        return datetime.fromisoformat(earlier.template_date) if earlier else TEMPLATE_DATE
+
+    def on(self, machine: Machine) -> "Context":
+        """Return a context in which to try the same command on another machine, as a new run."""
+        options = replace(self.options, output=None, dry_run=True)
+        return Context(options, machine, ALONE, Silent(), self.source_run)
 
     def silenced(self) -> "Context":
         """Return a context for work that is repeated, and whose warnings were given already."""
@@ -91,7 +108,7 @@ def context_for(options: Options, progress: Progress) -> Iterator[Context]:
     machine = _machine_for(options, progress)
     device = torch.device(machine.device)
     processes = nullcontext(ALONE) if options.dry_run else join_processes(device)
-    way_out = "Run the same command with a lower --max-memory, and it goes on."
+    way_out = "Free some memory, or use a larger machine."
     with out_of_memory_explained(way_out), processes as group:
         yield Context(options, machine, group, progress)
 

@@ -1,7 +1,6 @@
 """The last steps of a run: train the fitted student or only score it, and write the result."""
 
 import math
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,7 +15,7 @@ from ..distill.curriculum import TrainingText
 from ..distill.trainer import Trainer
 from ..evaluate.held_out import StreamedScorer
 from ..model.hooks import with_modules
-from ..model.origin import portable, public_name
+from ..model.origin import public_name
 from ..model.student import load_block
 from ..model.tracing import Block
 from ..trellis.embedding_files import student_embeddings
@@ -69,11 +68,12 @@ def _write_result(job: Job, workspace: Workspace) -> None:
     folder, teacher, recipe = workspace.folder, workspace.teacher, workspace.recipe
     history = folder.load_history() or History()
     student = _best_student(workspace, history)
-    for path in (folder.path / TRAINING).glob("*"):
-        if path.is_file():
+    for path in (folder.path / TRAINING).glob("*/"):
+        if path != folder.path / student.directory:
+            folder.discard(f"{TRAINING}/{path.name}")
+    for path in folder.tensor_files_in(TRAINING):
+        if path.parent.name == TRAINING:
             path.unlink()
-        elif path != folder.path / student.directory:
-            shutil.rmtree(path)
     folder.discard(WORK)
 
     model = teacher.load_original()
@@ -81,21 +81,22 @@ def _write_result(job: Job, workspace: Workspace) -> None:
     layers, tensors = packed_student(
         student, model, structure, relative=recipe.tuning.relative_rates
     )
-    generation = portable(model.generation_config)
+    config, generation_config = teacher.configs_to_pack()
     trained_tokens = job.earlier_tokens + history.best_sequences * recipe.text.seq_len
     manifest = Manifest(
         source=Source(
             public_name(teacher.origin.name), teacher.origin.revision, structure.parameters
         ),
-        config=portable(model.config),
+        config=config,
         layers=layers,
         tables=structure.embeddings,
         tied=structure.tied,
-        generation_config={key: value for key, value in generation.items() if value is not None},
+        generation_config=generation_config,
         recipe=recipe.flat(),
         teacher_sha256=teacher.hash_weights(),
         training=history.for_manifest(trained_tokens),
     )
+    folder.check_inputs()
     write(folder.result, manifest, tensors, workspace.assets)
     folder.update_record()
 

@@ -2,7 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from shamanq_formats.reader import PackedFile, read
 
 from . import legacy
 from .history import History
+from .own_files import discard, own_files
 from .record import RUN_FORMAT, RUN_VERSION, Record
 from .tensor_files import Tensors, is_readable, load_json, load_tensors, save_json, save_tensors
 
@@ -44,8 +46,10 @@ _LASTING_DIRECTORIES = (TEXT, STATISTICS, FIT, TRAINING)
 class RunFolder:
     """A tensor file's `name` is its path in the folder, without the suffix."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, check_inputs: Callable[[], None] = lambda: None) -> None:
+        """`check_inputs` is called before a result is stored, and raises if it must not be."""
         self.path = path
+        self.check_inputs = check_inputs
         self.result = path / RESULT
         self.metrics = path / "metrics.jsonl"
         self.record_files = path / "run.json", path / "run-copy.json"
@@ -71,6 +75,8 @@ class RunFolder:
                 f"{self.path} is not a run folder: its run.json is missing or damaged. "
                 "Give the folder that `shamanq-export quantize -o` wrote."
             )
+        if "template_date" not in values:
+            values["template_date"] = legacy.template_date_of(self.path)
         record = Record(**{field.name: values[field.name] for field in fields(Record)})
         return legacy.with_later_settings(record)
 
@@ -85,6 +91,7 @@ class RunFolder:
 
     def update_record(self, **changes: Any) -> None:
         """Change some fields of the record, and list in it the files that are there now."""
+        self.check_inputs()
         files = [path.relative_to(self.path).as_posix() for path in self.lasting_files()]
         self.save_record(replace(self.load_record(), files=files, **changes))
 
@@ -92,8 +99,11 @@ class RunFolder:
         """Return the result and the tensor files that a finished run keeps."""
         paths = [self.result, self.file(EMBEDDING_STATISTICS)]
         for directory in _LASTING_DIRECTORIES:
-            paths += (self.path / directory).rglob("*.safetensors")
+            paths += self.tensor_files_in(directory)
         return sorted(path for path in paths if path.exists())
+
+    def tensor_files_in(self, directory: str) -> list[Path]:
+        return [path for path in own_files(self.path, directory) if path.suffix == ".safetensors"]
 
     def owns(self, path: Path) -> bool:
         """Say whether a path is one of the run's files, or lies in one of its directories."""
@@ -115,6 +125,7 @@ class RunFolder:
         return tensors
 
     def save(self, name: str, tensors: Mapping[str, Tensor]) -> None:
+        self.check_inputs()
         save_tensors(self.file(name), tensors)
 
     def read_result(self) -> PackedFile:
@@ -136,11 +147,23 @@ class RunFolder:
         return ours.exists()
 
     def discard(self, directory: str) -> None:
-        shutil.rmtree(self.path / directory, ignore_errors=True)
+        """Delete what the run wrote in a directory. Anything else in it stays."""
+        discard(self.path, directory)
 
     @staticmethod
     def _damaged(path: Path) -> ShamanQError:
         return ShamanQError(f"{path} of the run is missing or damaged. {HOW_TO_REPAIR}")
+
+
+def runs_around(path: Path) -> list[RunFolder]:
+    """Return the run folders that a path lies in. Another program's run.json makes no run."""
+    runs = []
+    for parent in path.resolve().parents:
+        with suppress(ShamanQError):
+            records = (load_json(file, checked=False) for file in RunFolder(parent).record_files)
+            if any(record and record.get("format") == RUN_FORMAT for record in records):
+                runs.append(RunFolder(parent))
+    return runs
 
 
 @dataclass(frozen=True, slots=True)

@@ -23,11 +23,11 @@ from ..trellis.sensitivity import StoredSensitivity
 from ..trellis.simulation import Rates, second_order_kl, simulated_kls
 from . import legacy, steps
 from .context import Context
-from .folder import RunFolder
+from .identity import with_checked_source
 from .job import Job
 from .preparing import prepare_job
 from .record import MEASUREMENT_KEYS
-from .runner import check_source_run, run_steps
+from .runner import run_steps
 from .workspace import Workspace
 
 _NOMINAL_BITS = 3.0  # the measurements are the same for any budget of filtered signs
@@ -59,10 +59,14 @@ class Forecast:
         return _rounded_up(np.interp(-math.log(kl), quality, file_bytes))
 
 
-def forecast_for(
-    model: str, request: Request, context: Context, source_run: RunFolder | None
-) -> Forecast:
+def forecast_for(model: str, request: Request, context: Context) -> Forecast:
     """Take a run through its measurements, and predict the KL of each size."""
+    job = _job_of_a_forecast(model, request, context)
+    workspace = run_steps(job, steps.OF_A_FORECAST, context)
+    return context.group.on_rank_zero(lambda: Forecast(_predict_sizes(workspace)))
+
+
+def _job_of_a_forecast(model: str, request: Request, context: Context) -> Job:
     job = prepare_job(model, _at_nominal_bits(request), context)
     if job.recipe.budget.form != "filtered" or job.recipe.budget.ranks != "kl":
         raise ShamanQError(
@@ -71,30 +75,26 @@ def forecast_for(
     legacy.refuse_forecast(context.stored_record())
     # The folder's identity holds only what the measurements depend on, so any size can follow.
     measured = {key: value for key, value in job.fit.items() if key in MEASUREMENT_KEYS}
-    job = replace(job, fit=measured, training={}, source_run=source_run)
-    check_source_run(job, steps.OF_A_FORECAST, context)
-    workspace = run_steps(job, steps.OF_A_FORECAST, context)
-    return context.group.on_rank_zero(lambda: Forecast(_predict_sizes(workspace)))
+    job = replace(job, fit=measured, training={})
+    return with_checked_source(job, steps.OF_A_FORECAST, context)
 
 
-def prepare_job_for_kl(
-    model: str, request: Request, max_kl: float, context: Context, source_run: RunFolder | None
-) -> Job:
+def prepare_job_for_kl(model: str, request: Request, max_kl: float, context: Context) -> Job:
     """Return the job of the smallest file that is forecast to stay within `max_kl`."""
     if request.settings.get("size") or "bits" in request.settings:
         raise ShamanQError("Give a size, bits or a largest KL, and only one of them.")
     if not 0 < max_kl < math.inf:
         raise ShamanQError(f"--max-kl must be a number above 0, not {max_kl}.")
-    if context.options.dry_run:
-        context.progress.note(
-            f"The size follows from a forecast. This plan is for {_NOMINAL_BITS:g} bits."
-        )
-        return prepare_job(model, _at_nominal_bits(request), context)
     stored = context.stored_record()
     if stored and stored.fit.get("max_kl") == max_kl:
         size = stored.recipe["size"]
+    elif context.options.dry_run:
+        context.progress.note(
+            f"The size follows from a forecast. This plan is for {_NOMINAL_BITS:g} bits."
+        )
+        return _job_of_a_forecast(model, request, context)
     else:
-        size = forecast_for(model, request, context, source_run).size_for(max_kl * _AIMED_SHARE)
+        size = forecast_for(model, request, context).size_for(max_kl * _AIMED_SHARE)
         context.progress.note(f"A file of {format_size(size)} is forecast to meet --max-kl.")
         context = context.silenced()
     job = prepare_job(model, request.with_settings(size=size), context)
@@ -117,7 +117,7 @@ def _predict_sizes(workspace: Workspace) -> list[Size]:
     embeddings = prepare_embeddings(workspace)
     all_costs = costs | {name: embedding.costs.tolist() for name, embedding in embeddings.items()}
     table_bits = workspace.recipe.budget.table_bits
-    size_at = size_by_bits(table_bits, structure, workspace.teacher.config, workspace.assets)
+    size_at = size_by_bits(table_bits, workspace.teacher, workspace.assets)
 
     sizes = []
     rates_of_each = []

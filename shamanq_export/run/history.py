@@ -8,6 +8,9 @@ from typing import Any
 
 from shamanq_formats.atomic import written_aside
 from shamanq_formats.manifest import Training
+from shamanq_formats.sizes import ceil_div
+
+_MOST_PACKED_POINTS = 101  # of one curve
 
 _STORED_NAMES = {"sequences": "windows", "best_sequences": "best_windows"}  # in run.json
 
@@ -75,6 +78,9 @@ class History:
 
     def _curve(self, key: str) -> list[list[float]]:
         points = [point for point in self.points if point.get(key) is not None]
+        if len(points) > _MOST_PACKED_POINTS:  # a file's size must not depend on its training
+            stride = ceil_div(len(points), _MOST_PACKED_POINTS)
+            points = points[::-stride][::-1]
         return [[point["tokens"], round(point[key], 4)] for point in points]
 
 

@@ -2,14 +2,15 @@
 
 Version 1 had one run.json with no checksum, one identity for the fit and the training together,
 and kept no fit once it had finished. Version 2 could stack several fits in a layer, and stored the
-embedding in tiers of bit planes. Both lack some of today's settings and statistics.
+embedding in tiers of bit planes. Both lack some of today's settings and statistics. Early folders
+of version 3 lack the hashes of the teacher's smaller files, and the date of their chat templates.
 """
 
 import hashlib
 import math
-import shutil
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,19 +21,33 @@ from torch import nn
 from shamanq_formats import ShamanQError
 from shamanq_formats.dtypes import Array
 from shamanq_formats.manifest import Table
+from shamanq_runtime.generation.sampling import Sampling
 
 from ..config.settings import REMOVED, SETTING_NAMES, Recipe
 from ..model.deferred import loaded
-from ..model.origin import Model, portable
+from ..model.origin import GENERATION_CONFIG, Model, portable
 from ..model.provenance import bytes_of
+from ..model.teacher import Teacher
 from ..processes import ProcessGroup
-from .record import RUN_FORMAT, RUN_VERSION, Record, differences, fit_settings, training_settings
+from .record import (
+    RUN_FORMAT,
+    RUN_VERSION,
+    SETTINGS_FILES,
+    Record,
+    differences,
+    fit_settings,
+    training_settings,
+)
 from .tensor_files import Tensors, load_json
 
 if TYPE_CHECKING:
     from .folder import RunFolder
 
 OLD_FILES = ("licence.json",)
+OLD_FILE_PATTERNS = (
+    r"training/version-1-checkpoint\.safetensors",
+    r"work/(teacher|student|final-states|varied|blocks)/(\d+|complete)\.safetensors",
+)
 
 # How earlier releases behaved, where today there is a setting for it.
 EARLIER_BEHAVIOUR: dict[str, Any] = {
@@ -49,6 +64,8 @@ EARLIER_BEHAVIOUR: dict[str, Any] = {
 
 _VERSION_1_CHECKPOINT = "training/version-1-checkpoint"
 _USUAL_DOUBT = 0.6
+_GENERATION_KEYS = {"do_sample", "bos_token_id", "eos_token_id", "suppress_tokens", "bad_words_ids"}
+_GENERATION_KEYS |= {field.name for field in fields(Sampling)}
 
 
 def record_without_checksum(folder: Path, values: Mapping[str, Any]) -> Record | None:
@@ -67,6 +84,33 @@ def record_without_checksum(folder: Path, values: Mapping[str, Any]) -> Record |
         recipe=recipe.flat(),
         licence=load_json(folder / "licence.json", checked=False) or {},
     )
+
+
+def template_date_of(folder: Path) -> str:
+    """Return the date of a run that records none: its templates printed the day that it began."""
+    first_files = [folder / "text" / "source-0.safetensors", folder / "run.json"]
+    began = min(path.stat().st_mtime for path in (*first_files, folder) if path.exists())
+    return datetime.fromtimestamp(began).isoformat(timespec="seconds")
+
+
+def edits_since_the_result(
+    folder: "RunFolder", record: Record, wanted: Record, teacher: Teacher
+) -> str:
+    """Name what has changed of a teacher whose files the run did not hash, as its result shows."""
+    if SETTINGS_FILES in record.fit or not wanted.fit.get(SETTINGS_FILES):
+        return ""
+    try:
+        result = folder.read_result()
+    except ShamanQError:
+        return ""
+    template = "chat_template.jinja"
+    if result.assets.get(template) != teacher.load_assets().get(template):
+        return f"the teacher's {template} has changed"
+    packed = result.manifest.generation_config
+    for key, value in teacher.read_generation_settings().items():
+        if key in _GENERATION_KEYS and value is not None and packed.get(key) != value:
+            return f"the teacher's {GENERATION_CONFIG} has changed"
+    return ""
 
 
 def with_later_settings(record: Record) -> Record:
@@ -124,6 +168,10 @@ def settings_to_keep(
     now = asked.flat()
     kept = {name: pair for name, pair in record.kept.items() if now[name] == pair[0]}
     if record.version > 2:
+        # The bits that a size allows also depend on the libraries that write the tokenizer.
+        has_same_size = "bits" in chosen and record.fit.get("size") == now["size"]
+        if has_same_size and record.fit["bits"] != now["bits"]:
+            kept["bits"] = [now["bits"], record.fit["bits"]]
         return kept
     names = [*chosen, *kept]
     if record.version == 1:
@@ -173,7 +221,7 @@ def refuse_forecast(record: Record | None) -> None:
         raise ShamanQError("An earlier release began the run in that folder. Choose another -o.")
 
 
-def upgrade(folder: Path, record: Record, *, is_finished: bool) -> bool:
+def upgrade(folder: "RunFolder", record: Record, *, is_finished: bool) -> bool:
     """Move the files to where they belong today, and say whether the run can take a new record.
 
     A finished run of version 1 stays as it is. A stop in the middle does no harm, since the rest
@@ -183,16 +231,17 @@ def upgrade(folder: Path, record: Record, *, is_finished: bool) -> bool:
         return True
     if is_finished:
         return False
-    work = folder / "work"
-    moves = {path: folder / "fit" / f"block-{path.name}" for path in work.glob("blocks/[0-9]*")}
-    moves[work / "probe"] = folder / "fit" / "probe"
-    moves[work / "distillation.safetensors"] = folder / f"{_VERSION_1_CHECKPOINT}.safetensors"
+    work = folder.path / "work"
+    fit = folder.path / "fit"
+    moves = {path: fit / f"block-{path.name}" for path in work.glob("blocks/[0-9]*")}
+    moves[work / "probe"] = fit / "probe"
+    moves[work / "distillation.safetensors"] = folder.file(_VERSION_1_CHECKPOINT)
     for source, target in moves.items():
         if source.exists():
             target.parent.mkdir(exist_ok=True)
             source.replace(target)
     for activations in ("teacher", "student", "final-states", "varied"):
-        shutil.rmtree(work / activations, ignore_errors=True)
+        folder.discard(f"work/{activations}")
     return True
 
 

@@ -10,6 +10,7 @@ from shamanq_formats.manifest import bits_per_weight
 from shamanq_formats.sizes import format_size
 
 from .. import step_names
+from ..data.default_sources import synthetic_share_of
 from ..evaluate.verdict import TOO_DAMAGED
 from ..plan import deployment
 from ..plan.dimensions import dimensions_of
@@ -19,6 +20,7 @@ from .context import Context
 from .folder import RunFolder
 from .history import History
 from .job import Job
+from .planning import plan_on
 
 _NOTICEABLY_WORSE = 1.05  # than the best student; less is noise
 _KL_FALL_PER_BIT = 3.5  # a little under the 4 that a squared error falls by
@@ -56,7 +58,7 @@ def outcome(job: Job, context: Context) -> QuantizeResult:
     if context.options.dry_run:
         return _planned(job)
     folder = context.folder
-    history = context.group.on_rank_zero(lambda: _reviewed_history(folder, context.progress))
+    history = context.group.on_rank_zero(lambda: _reviewed_history(folder, job, context.progress))
     result = _planned(replace(job, layers=folder.read_result().manifest.layers))
     result = replace(
         result,
@@ -107,7 +109,7 @@ def _planned(job: Job) -> QuantizeResult:
     )
 
 
-def _reviewed_history(folder: RunFolder, progress: Progress) -> History | None:
+def _reviewed_history(folder: RunFolder, job: Job, progress: Progress) -> History | None:
     """Return the run's history, after a warning for each thing in it that went badly."""
     history = folder.load_history()
     if history is None:
@@ -132,10 +134,22 @@ def _reviewed_history(folder: RunFolder, progress: Progress) -> History | None:
             f"from {when}. Lower distill_scale_rate and distill_sign_rate, or give more text."
         )
     if best is None or best >= TOO_DAMAGED:
-        progress.warn(
-            "This model is too damaged to use. Give it more --bits, or more --tokens with `tune`."
-        )
+        more_training = ", or more --tokens with `tune`" if _could_be_tuned(job) else ""
+        progress.warn(f"This model is too damaged to use. Give it more --bits{more_training}.")
     return history
+
+
+def _could_be_tuned(job: Job) -> bool:
+    """Say whether this machine has the memory to train the student."""
+    plan = plan_on(
+        job.plan.machine,
+        teacher=job.teacher,
+        layers=job.layers,
+        recipe=job.recipe.with_values(tokens=job.recipe.text.seq_len),
+        synthetic_share=synthetic_share_of(job.sources, job.recipe),
+        method=None,
+    )
+    return plan.fits_in_memory
 
 
 def _warn_if_above_max_kl(result: QuantizeResult, max_kl: float, context: Context) -> None:

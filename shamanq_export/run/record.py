@@ -1,8 +1,6 @@
 """run.json: what a run was asked to do, and how it ended.
 
-`fit` and `training` are the run's identity: all that its results depend on. A folder never mixes
-the work of two identities. The device, the precision, the placement and the number of processes
-are no part of it.
+`fit` and `training` hold the run's identity, which identity.py defines.
 """
 
 from collections.abc import Mapping
@@ -17,13 +15,17 @@ from ..config.settings import (
     TrainingSettings,
     names_in,
 )
+from ..model.tokenizer import TEMPLATE_DATE
 
 RUN_FORMAT = "shamanq-run"
 RUN_VERSION = 3
 
+SETTINGS_FILES = "teacher_files"  # the key in `fit` of the hashes of the teacher's smaller files
+
 # The keys of `fit` that the samples depend on, and those that the measurements depend on.
 TEXT_KEYS = (
     "model_sha256",
+    SETTINGS_FILES,
     "calibration_sha256",
     "calibration_from_teacher",
     "calibration_weights",
@@ -45,6 +47,7 @@ class Record:
     revision: str | None = None
     sources: list[str] = field(default_factory=list)
     encoding: str | None = None
+    template_date: str = TEMPLATE_DATE.isoformat()  # which its chat templates take for today
     licence: dict[str, str] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)  # so that one that goes missing can be named
     history: dict[str, Any] | None = None  # of the training, once it has ended
@@ -62,8 +65,18 @@ def training_settings(recipe: Recipe) -> dict[str, Any]:
 
 def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     """Say in words which values of `now` were different before. The text is empty if none was."""
-    return "; ".join(
-        f"{key} was {before.get(key)!r} and is now {value!r}"
-        for key, value in now.items()
-        if before.get(key) != value
-    )
+    changes = []
+    for key, value in now.items():
+        if key == SETTINGS_FILES:
+            changes += _changed_files(before.get(key), value)
+        elif before.get(key) != value:
+            changes.append(f"{key} was {before.get(key)!r} and is now {value!r}")
+    return "; ".join(changes)
+
+
+def _changed_files(before: Mapping[str, str] | None, now: Mapping[str, str] | None) -> list[str]:
+    """A side without hashes has not read those files, or did not record them."""
+    if not (before and now):
+        return []
+    names = sorted({name for name, _ in before.items() ^ now.items()})
+    return [f"the teacher's {name} has changed" for name in names]

@@ -14,22 +14,40 @@ import torch
 from shamanq_formats import ShamanQError
 from shamanq_formats.sizes import format_duration
 
+from ..plan.machine import out_of_memory_explained
 from ..plan.planner import Plan
 from ..processes import ProcessGroup
 from . import legacy
-from . import steps as known_steps
+from .advice import after_running_out
 from .context import Context
-from .folder import SAMPLES
-from .job import Job, record_of
+from .folder import RunFolder
+from .identity import record_of, refuse_another_run
+from .job import Job
 from .locking import claimed
 from .record import Record
 from .steps import Run, Step
 from .workspace import Workspace
 
 
+def run_or_check(job: Job, steps: list[Step], context: Context) -> None:
+    """Take a job through its steps. A dry run only checks it against the output folder."""
+    if not context.options.dry_run:
+        run_steps(job, steps, context)
+    elif stored := context.stored_record():
+        refuse_another_run(context.folder, stored, record_of(job, context), job)
+
+
 def run_steps(job: Job, steps: Sequence[Step], context: Context) -> Workspace:
     """Do what the last of `steps` still needs, and make again whatever file has been lost."""
-    folder, group = context.folder, context.group
+    smallest = job.planner(replace(job.plan.machine, device_memory=0))
+    way_out = after_running_out(job.plan, smallest.need.device)
+    with job.teacher.files.reading(), out_of_memory_explained(way_out):
+        return _run_steps(job, steps, context)
+
+
+def _run_steps(job: Job, steps: Sequence[Step], context: Context) -> Workspace:
+    folder = RunFolder(context.folder.path, check_inputs=job.teacher.files.check)
+    group = context.group
     wanted = record_of(job, context)
     workspace = Workspace(
         teacher=job.teacher,
@@ -41,7 +59,7 @@ def run_steps(job: Job, steps: Sequence[Step], context: Context) -> Workspace:
     )
     run = Run(job, workspace)
     was_begun = group.on_rank_zero(folder.is_begun)
-    with _claimed_by_all(workspace, wanted) as lost:
+    with _claimed_by_all(run, wanted) as lost:
         due_names = group.on_rank_zero(lambda: _due(steps, run, lost))
         due = [step for step in steps if step.name in due_names]
         reused = group.on_rank_zero(lambda: _reuse_files(due, run, wanted))
@@ -52,27 +70,6 @@ def run_steps(job: Job, steps: Sequence[Step], context: Context) -> Workspace:
             if not lost:  # a lost file stays listed until the result is made again
                 group.on_rank_zero(folder.update_record)
     return workspace
-
-
-def check_source_run(job: Job, steps: Sequence[Step], context: Context) -> None:
-    """Refuse the run of `--reuse-statistics` if its statistics do not fit this one."""
-    if not job.source_run:
-        return
-    path = job.source_run.path
-    ours = record_of(job, context)
-    theirs = legacy.as_source_run(job.source_run.load_record(), ours)
-    if changed := known_steps.SENSITIVITY.differences(theirs, ours):
-        raise ShamanQError(
-            f"The statistics in {path} do not fit this run: {changed}. "
-            "Repeat those settings, or leave out --reuse-statistics."
-        )
-    if not job.source_run.has(SAMPLES):
-        raise ShamanQError(f"{path} has no statistics left. Leave out --reuse-statistics.")
-    if known_steps.CURVATURE in steps and known_steps.CURVATURE.differences(theirs, ours):
-        context.progress.warn(
-            f"{path} kept only the curvature that its own recipe read, and this one reads "
-            "more, so it is gathered again."
-        )
 
 
 def _due(steps: Sequence[Step], run: Run, lost: Sequence[Path]) -> list[str]:
@@ -105,19 +102,16 @@ def _reuse_files(steps: Sequence[Step], run: Run, wanted: Record) -> list[str]:
 
 
 @contextmanager
-def _claimed_by_all(workspace: Workspace, wanted: Record) -> Iterator[list[Path]]:
+def _claimed_by_all(run: Run, wanted: Record) -> Iterator[list[Path]]:
     """Have rank zero claim the folder for every process. Yield the files that were lost."""
+    workspace = run.workspace
     folder, group = workspace.folder, workspace.group
     identity = wanted.fit, wanted.training
     if any(other != identity for other in group.gather(identity)):
         raise ShamanQError("The processes differ in model, text or recipe. Give all the same ones.")
 
-    def conflict(stored: Record) -> str:
-        begun = [step for step in known_steps.ALL if step.has_begun(folder)]
-        return max((step.differences(stored, wanted) for step in begun), key=len, default="")
-
     with ExitStack() as stack:
-        claim = claimed(folder, wanted, conflict, workspace.progress)
+        claim = claimed(folder, wanted, run.job, workspace.progress)
         lost = group.on_rank_zero(lambda: stack.enter_context(claim))
         if not all(group.gather(folder.is_begun())):
             raise ShamanQError(f"Not every process sees {folder.path}. Put it on shared storage.")

@@ -172,7 +172,7 @@ RESULT = Step(
 
 # Every step whose files a folder may hold, whichever command began it.
 ALL = TEXT, SENSITIVITY, CURVATURE, BITS, BLOCKS, TRAINING, RESULT
-OF_A_FORECAST = TEXT, SENSITIVITY
+OF_A_FORECAST = [TEXT, SENSITIVITY]
 
 
 def of_quantize(recipe: Recipe) -> list[Step]:

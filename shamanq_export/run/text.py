@@ -42,8 +42,11 @@ def read_text(
     progress = context.progress
     stored = context.stored_record()
     corpora = dict(known or {})
-    if stored:
-        corpora |= stored_corpora(context.folder)
+    earlier = context.earlier_record()
+    amounts = "samples", "seq_len"  # which decide how much of a data set is read
+    if earlier and all(earlier.recipe[name] == recipe.flat()[name] for name in amounts):
+        holder = context.source_run if context.source_run and not stored else context.folder
+        corpora |= stored_corpora(holder)
 
     def read(names: Sequence[str]) -> Calibration:
         try:
@@ -74,7 +77,7 @@ def read_text(
         read,
         recipe=recipe,
         tokenizer=teacher.load_tokenizer(),
-        begun_with=stored.sources if stored else [],
+        begun_with=earlier.sources if earlier else [],
         progress=progress,
         group=context.group,
         with_synthetic=with_synthetic,

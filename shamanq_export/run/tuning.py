@@ -16,20 +16,23 @@ from shamanq_formats.reader import PackedFile, read
 from ..config.resolve import resolve_tuning
 from ..data.default_sources import synthetic_share_of
 from ..data.sources import lasting_name
-from ..model.origin import load_config
-from ..model.provenance import check_same_shapes, check_teacher, recorded_teacher
+from ..model.provenance import check_same_config, check_same_shapes, check_teacher, recorded_teacher
 from ..model.student import non_block_state
 from ..model.teacher import Teacher
 from ..model.tracing import final_hidden
 from ..plan.file_size import table_bits_for
+from ..plan.machine import Machine
 from ..trellis.embedding_files import EncodedEmbedding, record_for, save_embeddings
 from ..trellis.reencoding import encode_embeddings_anew
 from . import steps
+from .advice import Advisor
 from .context import Context
 from .folder import EMBEDDINGS, HOW_TO_REPAIR, RunFolder, StoredStudent
 from .job import Job
+from .locking import check_place
 from .packing import block_from_file, plain_tensors_of
-from .preparing import checked_plan, pin_revision
+from .planning import check_plan, plan_on
+from .preparing import pin_revision
 from .record import training_settings
 from .steps import Step
 from .tensor_files import Tensors
@@ -78,33 +81,47 @@ def prepare_tuning_job(
         raise ShamanQError(
             "`tune` writes a new run, and leaves its input alone. Choose another -o."
         )
+    check_place(context)
     origin = recorded_teacher(manifest, teacher_name or start.teacher, options.trust_remote_code)
     origin = pin_revision(origin, context)
-    config = load_config(origin)
-    config.tie_word_embeddings = bool(manifest.tied)  # a checkpoint may hold a head of its own
-    teacher = Teacher(origin, config, assets=start.file.assets)
+    teacher = Teacher(origin, file=start.file, template_date=context.template_date())
     check_same_shapes(manifest, teacher.structure, origin)
-    recipe = resolve_tuning(manifest.recipe, settings, config)
-
+    check_same_config(manifest, teacher.config, origin)
+    recipe = resolve_tuning(manifest.recipe, settings, teacher.config)
     sources = [lasting_name(source) for source in options.sources or start.sources]
     encoding = options.encoding or (None if options.sources else start.encoding)
-    share = synthetic_share_of(sources, recipe)
-    plan = checked_plan(
-        teacher, manifest.layers, recipe, context, synthetic_share=share, method=None
+    planner = partial(
+        plan_on,
+        teacher=teacher,
+        layers=manifest.layers,
+        recipe=recipe,
+        synthetic_share=synthetic_share_of(sources, recipe),
+        method=None,
     )
+
+    def would_fit(changes: Mapping[str, Any], machine: Machine) -> bool:
+        return planner(machine, recipe=recipe.with_values(**changes)).fits_in_memory
+
+    advisor = Advisor(
+        recipe=recipe, machine=context.machine, would_fit=would_fit, can_change_the_fit=False
+    )
+    plan = planner(context.machine)
+    check_plan(plan, manifest.layers, advisor, context)
     calibration = None
-    if not options.dry_run:
+    if sources or not options.dry_run:
         known = stored_corpora(start.run) if start.run else {}
         calibration = read_text(
             teacher, recipe, context, sources=sources, encoding=encoding, known=known
         )
         sources = sources or calibration.sources
+    if not options.dry_run:
         check_teacher(manifest, teacher.hash_weights(), origin, context.progress)
     return Job(
         teacher=teacher,
         recipe=recipe,
         layers=manifest.layers,
         plan=plan,
+        planner=planner,
         calibration=calibration,
         sources=sources,
         encoding=encoding,
@@ -172,6 +189,7 @@ def _take_embeddings(file: PackedFile, workspace: Workspace) -> None:
             encoder=workspace.load_encoder(),
             progress=workspace.progress,
         )
+    file.check_unchanged()
     save_embeddings(embeddings, workspace.folder)
 
 
@@ -199,8 +217,10 @@ def _take_signs(file: PackedFile, workspace: Workspace) -> None:
     for index in range(student.blocks):
         if not student.has_block(index):
             state = block_from_file(file, structure, index, centers, relative=relative)
+            file.check_unchanged()
             student.save_block(index, state)
     plain = plain_tensors_of(file)
+    file.check_unchanged()
     names = non_block_state(workspace.load_runner().model, structure)
     workspace.folder.save(student.non_block_file, {name: plain[name] for name in names})
 

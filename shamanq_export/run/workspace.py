@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..config.settings import Recipe
 from ..model.blocks import BlockRunner
-from ..model.loading import load_streamed
 from ..model.origin import Model
 from ..model.placement import place
 from ..model.teacher import Teacher
@@ -63,7 +62,7 @@ class Workspace:
 
     def load_placed_teacher(self, choice: FitChoice) -> Model:
         """Load a new copy of the teacher."""
-        model = load_streamed(self.teacher.origin)
+        model = self.teacher.load_copy(streamed=True)
         embeddings = [*self.structure.embeddings, *self.structure.tied]
         place(
             model,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from shamanq_formats.sizes import ceil_div
+from shamanq_runtime.kernels.row_counts import with_usual_rows
 
 from ..linalg import TINY
 
@@ -37,7 +38,8 @@ class Hessian:
     def add(self, x: Tensor, weights: Tensor) -> None:
         """Add the tokens x [tokens, width], each with its weight."""
         # Both factors get the root of the weight, so the product stays a Gram matrix when rounded.
-        x = (x * weights.sqrt()[:, None]).to(self._dtype)
+        self.tokens += len(x)
+        x = with_usual_rows((x * weights.sqrt()[:, None]).to(self._dtype), self._dtype)
         for start, strip in zip(self._starts, self._strips, strict=True):
             end = strip.shape[1]
             left = x[:, start:end].T
@@ -46,7 +48,6 @@ class Hessian:
                 strip.addmm_(left, right)
             else:
                 strip += left.contiguous() @ right.contiguous()
-        self.tokens += len(x)
 
     def add_up(self, sum_over_processes: SumOverProcesses) -> None:
         for strip in self._strips:

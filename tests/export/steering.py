@@ -11,7 +11,7 @@ from shamanq_export.cli import main
 from shamanq_export.distill.checkpoints import Checkpoints
 from shamanq_export.distill.optimizer import Optimizer, local_part
 from shamanq_export.distill.trainer import Trainer
-from shamanq_export.run import preparing, tensor_files
+from shamanq_export.run import planning, tensor_files
 from tests import tiny
 
 
@@ -20,7 +20,7 @@ def metrics_of(run):
 
 
 def force_plan(patch, fit, training):
-    make_plan = preparing.make_plan
+    make_plan = planning.make_plan
 
     def forced(*given, **named):
         plan = make_plan(*given, **named)
@@ -30,7 +30,7 @@ def force_plan(patch, fit, training):
             plan, writing=writing, fit=fitting, training=replace(plan.training, **training)
         )
 
-    patch.setattr(preparing, "make_plan", forced)
+    patch.setattr(planning, "make_plan", forced)
 
 
 def stop_at_checkpoints(patch, times, every=1, stop=KeyboardInterrupt):

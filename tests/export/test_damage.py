@@ -193,7 +193,7 @@ def test_a_device_out_of_memory_gets_one_line_and_the_run_goes_on(
     command = "quantize", teacher, "-o", tmp_path, *tiny.flags_of(SETTINGS)
     with monkeypatch.context() as patch:
         patch.setattr(OptimizerLoop, "step", out_of_memory)
-        assert "lower --max-memory" in one_line(export(*command, status=1))
+        assert "ran out of memory. No plan takes less." in one_line(export(*command, status=1))
     assert "Going on" in export(*command, "--max-memory=2GB").stderr
     assert RunFolder(tmp_path).result.exists()
 

@@ -156,7 +156,7 @@ def test_the_plan_is_for_free_memory_with_a_margin_and_within_a_container(monkey
     monkeypatch.setattr(machines.psutil, "virtual_memory", lambda: memory)
     own = machines.psutil.Process().memory_info().rss
     for in_container, free in (None, 20e9), (30 * 10**9, 20e9), (5 * 10**9, 5e9):
-        monkeypatch.setattr(machines, "memory_left_in_container", lambda left=in_container: left)
+        monkeypatch.setattr(machines, "memory_left_under_limits", lambda left=in_container: left)
         assert machines._free_host_memory(1) == pytest.approx(free + own, rel=0.01)
     monkeypatch.setattr(machines, "_free_host_memory", lambda _: 10**10)
     cpu = torch.device("cpu")

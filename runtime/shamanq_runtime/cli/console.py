@@ -60,6 +60,10 @@ _NOTICES = _Notices()
 
 
 class Commands(click.Group):
+    def way_out_of_memory(self, command: str | None) -> str:
+        """Return what a user can do when this command has run out of memory."""
+        return "Lower --context, free some memory, or use a smaller file."
+
     def invoke(self, ctx: click.Context) -> Any:
         logger = logging.getLogger("shamanq")
         logger.addHandler(_NOTICES)
@@ -73,7 +77,8 @@ class Commands(click.Group):
         except ShamanQError as error:
             raise click.ClickException(printable(str(error))) from error
         except MemoryError as error:
-            raise click.ClickException("Out of memory. Use a shorter context.") from error
+            way_out = self.way_out_of_memory(ctx.invoked_subcommand)
+            raise click.ClickException(f"Out of memory. {way_out}") from error
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
                 raise

@@ -31,6 +31,18 @@ _LACKING |= dict.fromkeys(
 _FORCED = "forced_bos_token_id", "forced_eos_token_id"  # here 0 is a token
 
 
+def with_usual_spellings(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a generation config in which other servers' ways to say "keep all" are ours."""
+    settings = dict(config)
+    top_k = settings.get("top_k")
+    if isinstance(top_k, int | float) and float(top_k).is_integer():
+        settings["top_k"] = max(int(top_k), 0)
+    top_p = settings.get("top_p")
+    if isinstance(top_p, int | float):
+        settings["top_p"] = min(top_p, 1)
+    return settings
+
+
 def suppressed_tokens(config: Mapping[str, Any], ends: frozenset[int]) -> set[Any]:
     """Return the tokens that are never drawn. As in transformers, an end token is no bad word."""
     words = [word for word in _listed(config.get("bad_words_ids")) if len(_listed(word)) == 1]

@@ -13,6 +13,7 @@ from shamanq_formats import ShamanQError
 
 from ..engines.protocol import Logits, Scores, Shortlist
 from ..options import RequestError
+from .model_settings import with_usual_spellings
 
 NOT_FINITE = "The model's logits are not finite. Check the file with `verify`."
 
@@ -56,12 +57,13 @@ class Sampling:
     @classmethod
     def of_model(cls, generation_config: Mapping[str, Any]) -> "Sampling":
         """Read a generation config. With `do_sample`, the rest defaults as in transformers."""
-        match generation_config.get("do_sample"):
+        settings = with_usual_spellings(generation_config)
+        match settings.get("do_sample"):
             case True:
-                return cls(temperature=1.0, top_k=50).updated(generation_config)
+                return cls(temperature=1.0, top_k=50).updated(settings)
             case False:
-                return replace(cls().updated(generation_config), temperature=0.0)
-        return cls().updated(generation_config)
+                return replace(cls().updated(settings), temperature=0.0)
+        return cls().updated(settings)
 
 
 @dataclass(frozen=True, slots=True)

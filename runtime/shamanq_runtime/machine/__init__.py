@@ -14,10 +14,11 @@ processor_name = _system.processor_name
 total_memory = _system.total_memory
 
 
-def memory_left_in_container() -> int | None:
-    """Return the bytes left under this process's memory limit, or None if it has none."""
+def memory_left_under_limits() -> int | None:
+    """Return the bytes left under this process's tightest memory limit, or None if it has none."""
     if sys.platform == "linux":
-        return _system.memory_left_in_container()
+        limits = _system.memory_left_in_container(), _system.memory_left_under_ulimit()
+        return min((left for left in limits if left is not None), default=None)
     return None
 
 

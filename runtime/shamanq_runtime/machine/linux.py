@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import resource
 from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -10,6 +11,7 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 # In each version of control groups: the limit's file, the usage's file, and the page cache's key.
 _MEMORY_FILES = (
     ("memory.max", "memory.current", "file"),
+    ("memory.high", "memory.current", "file"),  # above it, the kernel all but stops a process
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
 )
 _FAST_ENOUGH = 0.6  # of the fastest core's capacity; a slower one makes the others wait
@@ -76,6 +78,18 @@ def memory_left_in_container(root: Path = _CGROUPS, membership: Path = _MEMBERSH
             usage = _read(folder / usage_file).strip()
             if limit.isdigit() and usage.isdigit():
                 left.append(int(limit) - int(usage) + int(statistics.get(cache_key, 0)))
+    return min(left, default=None)
+
+
+def memory_left_under_ulimit() -> int | None:
+    """Return the bytes left under `ulimit -v` and `ulimit -d`, or None if neither is set."""
+    status = _read(Path("/proc/self/status"))
+    left = []
+    for kind, name in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
+        limit, _ = resource.getrlimit(kind)
+        used = re.search(rf"^{name}:\s*(\d+) kB", status, re.MULTILINE)
+        if limit != resource.RLIM_INFINITY and used:
+            left.append(limit - 1024 * int(used[1]))
     return min(left, default=None)
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_parameter_registration_hook
 from transformers import AutoConfig, AutoModelForCausalLM, GenerationConfig
 
 from shamanq_formats import ManifestError
@@ -21,6 +20,7 @@ from ...kernels.cpu.runner import guard_map
 from ...kernels.reference import tensor_of
 from ..protocol import Backend
 from .experts import open_experts
+from .hollow import hollow_parameters
 from .modules import CpuKernels, Kernels, Parts, ReferenceKernels
 
 # These choose code, possibly from the Hub, and a file may choose none.
@@ -135,13 +135,8 @@ def _without_code(settings: Any) -> Any:
 
 
 def _hollow_model(file: PackedFile, dtype: torch.dtype) -> Any:
-    """Build the model with its parameters on the meta device. Buffers, such as RoPE's, are real."""
-
-    def hollow(_module: nn.Module, _name: str, parameter: nn.Parameter) -> Any:
-        return parameter if parameter.is_meta else nn.Parameter(parameter.to("meta"))
-
     config = AutoConfig.for_model(**_without_code(file.manifest.config))
-    with register_module_parameter_registration_hook(hollow):
+    with hollow_parameters():
         model = AutoModelForCausalLM.from_config(config, dtype=dtype, trust_remote_code=False)
     open_experts(model)
     return model

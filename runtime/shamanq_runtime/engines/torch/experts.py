@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...kernels.row_counts import with_usual_rows
+
 
 class ExpertStack(nn.Module):
     """One linear layer for each expert. It is called on tokens that are sorted by expert."""
@@ -19,13 +21,12 @@ class ExpertStack(nn.Module):
         weights = (self.weight.mT if self.transposed else self.weight).unbind()
         biases = [None] * len(weights) if self.bias is None else self.bias.unbind()
         experts = zip(x.split(list(counts)), weights, biases, strict=True)
-        return torch.cat(
-            [
-                nn.functional.linear(tokens, weight, bias)
-                for tokens, weight, bias in experts
-                if len(tokens)
-            ]
-        )
+        outputs = [
+            nn.functional.linear(with_usual_rows(tokens), weight, bias)[: len(tokens)]
+            for tokens, weight, bias in experts
+            if len(tokens)
+        ]
+        return torch.cat(outputs)
 
 
 def open_experts(model: nn.Module) -> None:
