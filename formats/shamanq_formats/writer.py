@@ -7,7 +7,7 @@ lines nor takes BF16 from NumPy.
 import hashlib
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -23,15 +23,20 @@ _ALIGNMENT = 64
 
 
 def write(
-    path: Path, manifest: Manifest, tensors: Mapping[str, Array], assets: Mapping[str, str]
+    path: Path,
+    manifest: Manifest,
+    tensors: Mapping[str, Array],
+    assets: Mapping[str, str],
+    *,
+    free_tensors: Callable[[], None] = lambda: None,
 ) -> None:
-    """Write under a temporary name, check the result by reading it, and then rename it."""
-    ordered = _in_order(tensors, assets)
+    """Write under a temporary name, check the result by reading it, and then rename it.
+
+    `free_tensors` is called before the check, so that the model need not be in memory twice.
+    """
     with written_aside(path) as aside:
-        with aside.open("wb") as file:
-            file.write(_header(manifest, ordered))
-            for array in ordered.values():
-                file.write(array.data)
+        _write_unchecked(aside, manifest, _in_order(tensors, assets))
+        free_tensors()
         read(aside)
 
 
@@ -41,6 +46,13 @@ def written_size(
     """Return the bytes that `write` would write."""
     ordered = _in_order(tensors, assets)
     return len(_header(manifest, ordered)) + sum(array.nbytes for array in ordered.values())
+
+
+def _write_unchecked(path: Path, manifest: Manifest, tensors: Mapping[str, Array]) -> None:
+    with path.open("wb") as file:
+        file.write(_header(manifest, tensors))
+        for array in tensors.values():
+            file.write(array.data)
 
 
 def _in_order(tensors: Mapping[str, Array], assets: Mapping[str, str]) -> dict[str, Array]:

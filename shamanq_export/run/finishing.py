@@ -97,7 +97,7 @@ def _write_result(job: Job, workspace: Workspace) -> None:
         training=history.for_manifest(trained_tokens),
     )
     folder.check_inputs()
-    write(folder.result, manifest, tensors, workspace.assets)
+    write(folder.result, manifest, tensors, workspace.assets, free_tensors=tensors.clear)
     folder.update_record()
 
 
