@@ -1,4 +1,5 @@
 import os
+from importlib import import_module
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"  # each worker has a core; read when torch is imported
@@ -51,6 +52,27 @@ def export():
 @pytest.fixture
 def run():
     return _command(run_main)
+
+
+@pytest.fixture
+def chat_typing(run, monkeypatch):
+    """Runs `chat` as if these lines were typed in a terminal."""
+
+    def call(text, *arguments):
+        lines = text.splitlines()
+
+        def next_line(_prompt):
+            if not lines:
+                raise EOFError
+            return lines.pop(0)
+
+        with monkeypatch.context() as patches:
+            module = import_module("shamanq_runtime.cli.chat")
+            patches.setattr(module, "is_interactive", lambda: True)
+            patches.setattr(module, "terminal_lines", lambda: next_line)
+            return run("chat", *arguments)
+
+    return call
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,9 @@ class CountingCache:
     def prefix(self, length):
         return CountingCache(self.reusable(length))
 
+    def buffers(self):
+        return {id(self): self.length}
+
 
 class ScriptedEngine:
     backend, target, threads, chunk = "scripted", "", 1, 256
@@ -41,7 +44,7 @@ class ScriptedEngine:
         if not isinstance(token, int):
             token = token()
         span.cache.length += len(span.ids)
-        return 100 * np.eye(span.scored, tiny.VOCABULARY, token, np.float32)
+        return 100 * np.eye(tiny.VOCABULARY, dtype=np.float32)[[token] * span.scored]
 
 
 def ids_of(text):

@@ -76,6 +76,9 @@ class _Length:
     def prefix(self, length: int) -> "_Length":
         return _Length(self.reusable(length))
 
+    def buffers(self) -> dict[int, int]:
+        return {}  # llama.cpp holds the memory
+
 
 class LlamaEngine:
     backend, target, chunk = "llama.cpp", "native", _BATCH

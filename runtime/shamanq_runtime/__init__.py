@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 from .loading import load, load_tokenizer
 from .model import Model
-from .results import Completion, Logprob, Piece, ToolCall, ToolCallDelta
+from .results import Completion, Embeddings, Logprob, Piece, ToolCall, ToolCallDelta
 
 if TYPE_CHECKING:
     from .loading import load_transformers
 
 __all__ = [
     "Completion",
+    "Embeddings",
     "Logprob",
     "Model",
     "Piece",

@@ -4,43 +4,56 @@ import threading
 import time
 from collections.abc import Generator, Sequence
 from contextlib import closing
+from functools import partial
 from numbers import Integral
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 from shamanq_formats.reader import PackedFile
 
 from .chat.grammar import grammar_of
 from .chat.prompts import ChatPrompt, Prompter
-from .chat.reader import REASONING, ReplyReader
-from .chat.tool_forms import MARKERS
+from .chat.reader import ReplyReader
+from .embedder import Embedder
 from .engines.protocol import Engine
 from .generation import sequence
 from .generation.prompt_lookup import PromptLookup
+from .generation.reasoning_budget import ReasoningBudget
 from .generation.sampling import Sampler, Sampling
 from .generation.scheduler import Scheduler
+from .generation.task import Token
 from .generation.text_stream import Stops, TextStream
+from .infill import Infill, infill_prompt
 from .options import ContextError, Messages, Options, RequestError, check
+from .pooling import pooling_of
 from .results import FinishReason, Piece
 from .vocabulary import Vocabulary
 
-Prompt = str | Sequence[int]
+if TYPE_CHECKING:
+    from .generation.stored_prefixes import StoredPrefixes
 
-# The reader of a reply needs these, so they are decoded even if they are special tokens.
-_MEANINGFUL = (*MARKERS, *REASONING, *REASONING.values())
+Prompt = str | Sequence[int]
+Request = Prompt | Messages | Infill
 
 
 class TextGenerator:
-    def __init__(self, file: PackedFile, engine: Engine) -> None:
+    def __init__(
+        self, file: PackedFile, engine: Engine, stored: "StoredPrefixes | None" = None
+    ) -> None:
         self.backend = engine.backend
         self.context = engine.context
-        self.vocabulary = Vocabulary(file)
+        self.vocabulary = Vocabulary(file, engine.context)
         self.prompter = Prompter(file.assets, self.vocabulary)
         self.sampling = Sampling.of_model(file.manifest.generation_config)
-        self.scheduler = Scheduler(engine)
+        self.scheduler = Scheduler(engine, stored)
+        pooling = pooling_of(file.assets)
+        self.embedder = Embedder(pooling, self.vocabulary, self.scheduler, engine.context)
 
-    def prompt(self, request: Prompt | Messages, options: Options) -> ChatPrompt:
+    def prompt(self, request: Request, options: Options) -> ChatPrompt:
         """Tokenize a text, check a list of token ids, or render and tokenize messages."""
         check(options)
+        if isinstance(request, Infill):
+            plain_ids = partial(self.prompter.plain_ids, add_special=False)
+            return infill_prompt(request, self.vocabulary, plain_ids)
         is_raw = isinstance(request, str) or (len(request) and isinstance(request[0], Integral))
         if not is_raw:
             return self.prompter.prompt(cast(Messages, request), options)
@@ -48,6 +61,11 @@ class TextGenerator:
             raise RequestError("tools need messages, not a raw prompt.")
         ids = self.vocabulary.ids_of(cast(Prompt, request))
         return ChatPrompt(ids or [self.vocabulary.start_id])
+
+    def newest_turns(self, messages: Messages, options: Options) -> Messages:
+        """Leave out a chat's oldest turns, until its prompt leaves room for a reply."""
+        room_for_a_reply = min(options.get("max_tokens") or self.context, self.context // 4)
+        return self.prompter.newest_turns(messages, options, self.context - room_for_a_reply)
 
     def room_after(self, prompt: ChatPrompt) -> int:
         """Return how many tokens a reply can have. Its last token needs no place in the context."""
@@ -67,13 +85,20 @@ class TextGenerator:
         stop = () if running.constraint else options.get("stop") or ()
         stops = [text for text in ([stop] if isinstance(stop, str) else stop) if text]
         decode = self.vocabulary.decoder(
-            [*_MEANINGFUL, *stops], verbatim=bool(running.constraint or prompt.use)
+            [*prompt.reply_format.texts, *stops], verbatim=bool(running.constraint or prompt.use)
+        )
+        reader = ReplyReader(
+            prompt.reply_format,
+            prompt.use.schemas if prompt.use else None,
+            open_reasoning=prompt.open_reasoning,
+            opens_reply=prompt.opens_reply,
+            is_json=running.constraint is not None,
         )
         return _pieces(
             running,
             self.scheduler.tokens(running),
             TextStream(decode, [] if prompt.opens_reply else running.ids),
-            ReplyReader(prompt.reasoning_closer, prompt.use, may_reason=prompt.opens_reply),
+            reader,
             Stops(stops),
             one_call=options.get("parallel_tool_calls") is False,
         )
@@ -96,7 +121,7 @@ class TextGenerator:
             ids=ids,
             sampler=sampler,
             tokens_left=min(options.get("max_tokens") or room, room),
-            end_ids=vocabulary.end_ids,
+            end_ids=vocabulary.end_ids | prompt.end_ids,
             cancelled=cancelled,
             lookup=None if options.get("prompt_lookup") is False else PromptLookup(),
             logprobs=options.get("logprobs"),
@@ -104,20 +129,35 @@ class TextGenerator:
         if options.get("prompt_logprobs"):
             running.unscored = len(ids) - 1
             running.is_exact = True
-        closer = prompt.reasoning_closer
-        schema = options.get("json_schema")
-        grammar = grammar_of(schema, prompt.use, vocabulary.id_of, after_reasoning=bool(closer))
+        closer = prompt.open_reasoning.closer if prompt.open_reasoning else None
+        grammar = grammar_of(
+            options.get("json_schema"),
+            prompt.use,
+            prompt.reply_format,
+            vocabulary.split_at_added_tokens,
+            after_reasoning=bool(closer),
+        )
+        budget = options.get("reasoning_budget")
+        may_reason = closer or (prompt.opens_reply and not grammar)
+        if budget is not None and may_reason:
+            running.reasoning_budget = ReasoningBudget(
+                budget,
+                closers={part.opener: part.closer for part in prompt.reply_format.reasonings},
+                open_closer=closer,
+                bytes_of=vocabulary.bytes_of,
+                ids_of=partial(vocabulary.encode, add_special=False),
+            )
         if grammar:
             from .generation.constraint import Constraint
 
-            running.constraint = Constraint(vocabulary.for_grammars, grammar, closer)
+            running.constraint = Constraint(vocabulary, grammar, closer)
             running.end_ids = frozenset(vocabulary.for_grammars.eos_tokens)
         return running
 
 
 def _pieces(
     running: sequence.Sequence,
-    tokens: Generator[sequence.Token, None, None],
+    tokens: Generator[Token, None, None],
     text: TextStream,
     reader: ReplyReader,
     stops: Stops,

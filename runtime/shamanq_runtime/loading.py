@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _COPIED_SHARE = 4  # a file above a quarter of the memory is mapped, so that it can be paged out
 _MOST_COPIED = 2 << 30  # bytes; a larger copy would hold up the start by seconds
-_HUB_NAME = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?<!\.sqpk)(?:/(.+\.sqpk))?")
+HUB_NAME = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?<!\.sqpk)(?:/(.+\.sqpk))?")
 
 
 def load(
@@ -78,7 +78,7 @@ def open_file(path: str | os.PathLike[str], backend: Backend) -> PackedFile:
 
 def local_path(path: str | os.PathLike[str]) -> Path:
     """Download the file, if the path names one on the Hub."""
-    name = _HUB_NAME.fullmatch(path) if isinstance(path, str) else None
+    name = HUB_NAME.fullmatch(path) if isinstance(path, str) else None
     # A mistyped path under a folder that exists is not sent to the Hub.
     if name is None or Path(Path(path).parts[0]).exists():
         return Path(path)

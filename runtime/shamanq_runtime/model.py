@@ -1,15 +1,16 @@
 """A loaded model, as Python programs use it."""
 
 import threading
-from collections.abc import AsyncGenerator, Generator
+from collections.abc import AsyncGenerator, Generator, Sequence
 from typing import Self, Unpack
 
 from shamanq_formats.reader import PackedFile
 
 from .engines.protocol import Engine
-from .generator import Prompt, TextGenerator
+from .generator import Prompt, Request, TextGenerator
+from .infill import Infill
 from .options import Messages, Options
-from .results import Completion, Piece, gather
+from .results import Completion, Embeddings, Piece, gather
 
 
 class Model:
@@ -39,6 +40,27 @@ class Model:
         if isinstance(messages, str):
             messages = [{"role": "user", "content": messages}]
         return gather(self.stream(messages, **options))
+
+    def infill(self, prefix: str, suffix: str, **options: Unpack[Options]) -> Completion:
+        """Write the text between `prefix` and `suffix`, on a model that has the tokens for it."""
+        return gather(self._stream(Infill(prefix, suffix), options, threading.Event()))
+
+    def embed(
+        self,
+        texts: str | Sequence[Prompt],
+        *,
+        dimensions: int | None = None,
+        truncate: bool = False,
+    ) -> Embeddings:
+        """Embed each text, on a model whose checkpoint declares its pooling."""
+        texts = [texts] if isinstance(texts, str) else texts
+        cancelled = threading.Event()
+        try:
+            return self._generator.embedder.embed(
+                texts, cancelled, dimensions=dimensions, truncate=truncate
+            )
+        finally:
+            cancelled.set()
 
     def stream(
         self, prompt: Prompt | Messages, **options: Unpack[Options]
@@ -76,6 +98,6 @@ class Model:
         self.close()
 
     def _stream(
-        self, prompt: Prompt | Messages, options: Options, cancelled: threading.Event
+        self, prompt: Request, options: Options, cancelled: threading.Event
     ) -> Generator[Piece, None, None]:
         return self._generator.stream(self._generator.prompt(prompt, options), options, cancelled)

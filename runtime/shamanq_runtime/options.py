@@ -41,6 +41,7 @@ class Options(TypedDict, total=False):
     # For messages alone:
     thinking: bool | None  # for chat templates that have the switch
     reasoning_effort: str | None  # for those that read one
+    reasoning_budget: int | None  # tokens, after which the reasoning is closed
     chat_template_kwargs: Json | None  # further variables of the template
     tools: Sequence[Json] | None  # as OpenAI's API describes them
     tool_choice: str | Json | None
@@ -54,7 +55,8 @@ def check(options: Options) -> None:
         raise TypeError(f"unknown option {min(unknown)!r}")
     if (wanted := options.get("max_tokens")) is not None and wanted < 1:
         raise RequestError("max_tokens must be at least 1.")
-    if (options.get("repetition_window") or 0) < 0:
-        raise RequestError("repetition_window must be at least 0.")
+    for name in "repetition_window", "reasoning_budget":
+        if (options.get(name) or 0) < 0:  # type: ignore[operator]
+            raise RequestError(f"{name} must be at least 0.")
     if not 0 <= (options.get("logprobs") or 0) <= MOST_LOGPROBS:
         raise RequestError(f"logprobs must be from 0 to {MOST_LOGPROBS}.")

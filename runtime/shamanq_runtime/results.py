@@ -4,6 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 FinishReason = Literal["stop", "length", "tool_calls"]
 
 
@@ -62,6 +65,12 @@ class Completion:
     cached_tokens: int = 0
     logprobs: list[Logprob] = field(default_factory=list)
     prompt_logprobs: list[Logprob] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Embeddings:
+    vectors: NDArray[np.float32]  # a row for each text
+    prompt_tokens: int
 
 
 def gather(stream: Iterable[Piece]) -> Completion:

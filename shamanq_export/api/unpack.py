@@ -13,6 +13,9 @@ from shamanq_formats.atomic import PARTIAL_SUFFIX, written_aside
 from shamanq_formats.dense import dense_layer, dense_table
 from shamanq_formats.dtypes import Array, to_float32
 from shamanq_formats.reader import PackedFile
+from shamanq_runtime.pooling import POOLING_ASSET, pooling_of
+
+from ..model.pooling import pooling_files
 
 _STAGING = "checkpoint"
 _SHARD_BYTES = 500_000_000  # only one shard is in memory at a time
@@ -49,8 +52,12 @@ def _text_files(file: PackedFile) -> dict[str, str]:
     dropped = "auto_map", "torch_dtype"
     config = {key: value for key, value in manifest.config.items() if key not in dropped}
     config |= {"dtype": "float32", "tie_word_embeddings": bool(manifest.tied)}
+    assets = dict(file.assets)
+    if pooling := pooling_of(assets):
+        del assets[POOLING_ASSET]
+        assets |= pooling_files(pooling, config.get("hidden_size") or config["n_embd"])
     return {
-        **file.assets,
+        **assets,
         "config.json": json.dumps(config, indent=2),
         "generation_config.json": json.dumps(manifest.generation_config, indent=2),
     }

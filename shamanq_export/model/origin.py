@@ -30,6 +30,7 @@ Config = Any
 Tokenizer = Any
 
 GENERATION_CONFIG = "generation_config.json"
+MODULES = "modules.json"  # of sentence-transformers; only an embedding model has it
 
 _CONFIG = "config.json"
 _ADAPTER_CONFIG = "adapter_config.json"
@@ -72,6 +73,10 @@ def load_whole_config(origin: Origin) -> Config:
         kind = _unsupported_kind(config)
     if kind:
         raise ShamanQError(f"{origin.name} is {kind}, which is not supported. {_SUPPORTED}")
+    if optional_file(origin, MODULES):
+        # An embedding model is saved without a head. The KL through its embedding table then
+        # stands for the error of its final hidden states.
+        config.tie_word_embeddings = True
     return config
 
 
@@ -249,6 +254,8 @@ def _unsupported_kind(whole: Config) -> str | None:
     is_masked = config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES
     if not is_causal or (is_masked and not getattr(config, "is_decoder", False)):
         return f"an encoder, or another model that does not predict text ({config.model_type})"
+    if getattr(config, "use_bidirectional_attention", False) is True:
+        return f"a model whose attention looks both ways ({config.model_type})"
     method = checkpoint.quantization_of(whole)
     if method not in (None, *checkpoint.DEQUANTIZED):
         return f"already quantized with {method}, and not in FP8 or MXFP4"

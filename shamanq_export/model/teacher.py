@@ -9,6 +9,7 @@ from shamanq_formats.reader import PackedFile
 from . import provenance
 from .loading import load_model, load_skeleton, load_streamed
 from .origin import Model, Origin, Tokenizer, generation_settings, load_config, portable
+from .pooling import read_pooling
 from .structure import find_structure
 from .teacher_files import FileWatch, hash_settings_files
 from .tokenizer import TEMPLATE_DATE, load_tokenizer, tokenizer_assets, tokenizer_from, with_date
@@ -34,6 +35,8 @@ class Teacher:
         self.files = FileWatch(origin)
         self.config = load_config(origin)
         check_weight_files(origin)
+        pooling = None if file else read_pooling(origin)
+        self._pooling_asset = pooling.as_asset() if pooling else {}
         if file:
             self.config.tie_word_embeddings = bool(file.manifest.tied)
         self.structure = find_structure(load_skeleton(self.config, origin.trusted))
@@ -55,14 +58,14 @@ class Teacher:
                 tokenizer = tokenizer_from(self._file.assets)
             else:
                 tokenizer = load_tokenizer(self.origin)
-                self._settings_hashes = hash_settings_files(self.origin)
+                self._settings_hashes = hash_settings_files(self.origin) | self._pooling_asset
             self._tokenizer = with_date(tokenizer, self.template_date)
         return self._tokenizer
 
     def load_assets(self) -> Mapping[str, str]:
-        """Return the tokenizer's files, as the packed result is to hold them."""
+        """Return the tokenizer's files and any pooling, as the packed result is to hold them."""
         if self._assets is None:
-            self._assets = tokenizer_assets(self.load_tokenizer())
+            self._assets = tokenizer_assets(self.load_tokenizer()) | self._pooling_asset
         return self._assets
 
     def load_original(self) -> Model:

@@ -18,7 +18,6 @@ class Answer:
     turn: list  # to add to the history, as the client gave it
     calls: list = field(default_factory=list)  # of id, name and arguments
     reasoning: str = ""
-    argument_deltas: int = 0
 
 
 class Chat:
@@ -33,11 +32,10 @@ class Chat:
         if schema:
             named = {"name": "s", "schema": schema}
             request["response_format"] = {"type": "json_schema", "json_schema": named}
-        deltas = 0
         if stream:
             options = {"include_usage": True}
             with self.client.chat.completions.stream(**request, stream_options=options) as events:
-                deltas = sum(e.type == "tool_calls.function.arguments.delta" for e in events)
+                events.until_done()
                 reply = events.current_completion_snapshot
         else:
             reply = self.client.chat.completions.create(**request)
@@ -48,7 +46,7 @@ class Chat:
         ]
         counts = usage.prompt_tokens, usage.prompt_tokens_details.cached_tokens
         thought = getattr(said, "reasoning_content", "")
-        return Answer(said.content or "", *counts, [said], calls, thought, deltas)
+        return Answer(said.content or "", *counts, [said], calls, thought)
 
     def result(self, call, text):
         return {"role": "tool", "tool_call_id": call[0], "content": text}
@@ -60,7 +58,6 @@ class Responses(Chat):
         request["tools"] = [{"type": "function", **tool} for tool in tools]
         if schema:
             request["text"] = {"format": {"type": "json_schema", "name": "s", "schema": schema}}
-        events = []
         if stream:
             with self.client.responses.stream(**request) as source:
                 events = list(source)
@@ -81,7 +78,6 @@ class Responses(Chat):
             reply.output,
             calls,
             "".join(item.content[0].text for item in reply.output if item.type == "reasoning"),
-            sum(event.type == "response.function_call_arguments.delta" for event in events),
         )
 
     def result(self, call, text):
@@ -105,10 +101,8 @@ class Messages:
         if schema:
             request["output_config"] = {"format": {"type": "json_schema", "schema": schema}}
             del request["thinking"]
-        deltas = 0
         if stream:
             with self.client.messages.stream(**request) as events:
-                deltas = sum(event.type == "input_json" for event in events)
                 reply = events.get_final_message()
         else:
             reply = self.client.messages.create(**request)
@@ -122,7 +116,6 @@ class Messages:
             [{"role": "assistant", "content": blocks}],
             calls,
             "".join(block.thinking for block in blocks if block.type == "thinking"),
-            deltas,
         )
 
     def result(self, call, text):

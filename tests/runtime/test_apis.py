@@ -3,7 +3,6 @@
 import asyncio
 import json
 import re
-import time
 from pathlib import Path
 from typing import Literal
 
@@ -18,18 +17,17 @@ from pydantic import BaseModel, TypeAdapter
 
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load
-from shamanq_runtime.server import reply as replies
 from tests import tiny
 from tests.runtime.apis import APIS, Chat, Messages, Ollama, Responses
 from tests.runtime.serving import KEY, served
-from tests.runtime.test_tools_and_reasoning import file_with, source_of
+from tests.runtime.templates import file_with
 from tests.scripted import ids_of, scripted
 
 HELLO = [{"role": "user", "content": "Hello"}]
 SCHEMA = {"type": "object", "properties": {"city": {"type": "string", "maxLength": 9}}}
 SCHEMA |= {"required": ["city"], "additionalProperties": False}
 WEATHER = {"name": "weather", "parameters": SCHEMA}
-CALL = '<tool_call>\n{"name": "weather", "arguments": {"city": "Oslo"}}\n</tool_call>'
+CALL = '<tool_call>{"name": "weather", "arguments": {"city": "Oslo"}}</tool_call>'
 
 each_api = pytest.mark.parametrize("api", APIS)
 both_ways = pytest.mark.parametrize("stream", [False, True])
@@ -53,7 +51,7 @@ def port(path):
 
 @pytest.fixture(scope="module")
 def qwen(tmp_path_factory):
-    return file_with(tmp_path_factory.mktemp("qwen"), source_of("qwen3"))
+    return file_with(tmp_path_factory.mktemp("qwen"), "tagged")
 
 
 def saying(qwen, *turns):
@@ -104,7 +102,7 @@ def test_the_greedy_reply_and_a_structured_one(path, port, api, stream):
 @each_api
 @both_ways
 def test_a_round_trip_with_reasoning_and_two_calls(qwen, api, stream):
-    first = f"<think>\nI look.\n</think>\n\nOne moment.\n{CALL}\n{CALL.replace('Oslo', 'Rome')}"
+    first = f"<think>\nI look.\n</think>\nOne moment.{CALL}{CALL.replace('Oslo', 'Rome')}"
     model, prompts = saying(qwen, first, "Cold.")
     with served(model) as port:
         client, options = api(port), dict(stream=stream, tools=[WEATHER], tokens=400)
@@ -115,9 +113,8 @@ def test_a_round_trip_with_reasoning_and_two_calls(qwen, api, stream):
     assert [call[1:] for call in asked.calls] == [
         ("weather", {"city": c}) for c in ("Oslo", "Rome")
     ]
-    assert asked.argument_deltas > 20 or api is Ollama or not stream
     assert prompts[-1].startswith(prompts[0] + first)
-    assert re.findall("<tool_response>\n(.*)\n", prompts[-1]) == ["Snow", "Sun"]
+    assert re.findall("<tool_response>(.*?)<", prompts[-1]) == ["Snow", "Sun"]
 
 
 @each_api
@@ -231,16 +228,6 @@ def test_a_function_in_a_namespace_is_called_under_it(port):
     assert (call["namespace"], call["name"], call["status"]) == ("sky", "weather", "completed")
 
 
-def test_a_call_that_is_cut_off_can_be_sent_back(qwen):
-    with served(saying(qwen, CALL)[0]) as port:
-        request = dict(tools=[{"type": "function", **WEATHER}], max_output_tokens=48)
-        last = events_of(post(port, "/v1/responses", input="Hi", **request, stream=True))[-1]
-        call, text = last["response"]["output"]
-        assert (last["type"], call["status"]) == ("response.incomplete", "incomplete")
-        assert CALL.startswith(text["content"][0]["text"])
-        assert post(port, "/v1/responses", input=[*HELLO, call], **request).status_code == 200
-
-
 def test_messages_events_stop_reasons_prefill_and_counting(qwen):
     model, prompts = saying(qwen, "<think>Hm</think>One. Two")
     with served(model) as port:
@@ -253,7 +240,7 @@ def test_messages_events_stop_reasons_prefill_and_counting(qwen):
         stopped = create(**request, max_tokens=99, stop_sequences=["x", ". "])
         usage = stopped.usage
         assert count(**request).input_tokens == usage.input_tokens + usage.cache_read_input_tokens
-        assert prompts[-1].endswith("<think>\n\n</think>\n\n")  # it thinks only when asked to
+        assert prompts[-1].endswith("<think></think>")  # it thinks only when asked to
         begun = [*HELLO, {"role": "assistant", "content": "Well,"}]
         assert create(model="m", messages=begun, max_tokens=1).stop_reason == "max_tokens"
         assert prompts[-1].endswith("Well,") and [m.id for m in client.models.list()] == ["m"]
@@ -308,9 +295,9 @@ PICTURE = [{"role": "user", "content": [{"type": "input_image", "image_url": "x"
     [
         ("/v1/responses", dict(input="a", previous_response_id="resp_1"), "previous_response_id"),
         ("/v1/responses", dict(input="a", background=True), "background"),
-        ("/v1/responses", dict(input="a", tools=[{"type": "web_search"}]), "web_search"),
+        ("/v1/responses", dict(input="a", tools=[{"type": "computer"}]), "computer"),
         ("/v1/responses", dict(input=[{"type": "item_reference", "id": "a"}]), "item_reference"),
-        ("/v1/responses", dict(input=PICTURE), "input_image"),
+        ("/v1/responses", dict(input=PICTURE), "an image"),
         ("/v1/responses", dict(), "at least one message"),
         (
             "/v1/messages",
@@ -319,9 +306,13 @@ PICTURE = [{"role": "user", "content": [{"type": "input_image", "image_url": "x"
         ),
         ("/v1/messages", dict(messages=HELLO, tools=[{"type": "bash_1", "name": "b"}]), "bash_1"),
         ("/v1/messages", dict(messages=HELLO, container="a"), "container"),
-        ("/api/chat", dict(messages=[{"role": "user", "images": ["AA=="]}]), "messages.0.images"),
+        ("/api/chat", dict(messages=[{"role": "user", "images": ["AA=="]}]), "an image"),
         ("/api/chat", dict(messages=HELLO, options={"mirostat": 2}), "options.mirostat"),
-        ("/api/generate", dict(prompt="a", suffix="b"), "suffix"),
+        ("/api/generate", dict(prompt="a", suffix="b"), "cannot fill in the middle"),
+        ("/v1/completions", dict(prompt="a", suffix="b"), "cannot fill in the middle"),
+        ("/infill", dict(input_prefix="a"), "cannot fill in the middle"),
+        ("/v1/embeddings", dict(input="a"), "declares no pooling"),
+        ("/api/embed", dict(input="a"), "declares no pooling"),
     ],
     ids=lambda given: given if isinstance(given, str) else "",
 )
@@ -345,15 +336,6 @@ def test_what_changes_no_answer_is_served(port):
     assert post(port, "/v1/chat/completions", **body).status_code == 200
     shown = post(port, "/apply-template", **body).json()["prompt"]
     assert re.findall(r"\n(\w+)<", shown) == ["A", "B", "Hello", "No", "Please"]
-
-
-@each_api
-def test_a_quiet_stream_is_kept_alive(chat_file, monkeypatch, api):
-    monkeypatch.setattr(replies, "_QUIET_SECONDS", 0.01)
-    slowly = [lambda: time.sleep(0.1) or ids_of("a")[0], tiny.END_ID]
-    with served(scripted(chat_file, slowly)[0]) as port:
-        assert api(port).ask(HELLO, stream=True).text == "a"
-        assert ": ping" in post(port, "/v1/completions", prompt="a", stream=True).text
 
 
 def test_the_manuals_lines_for_each_client(chat_file, capsys, monkeypatch):

@@ -15,12 +15,12 @@ from shamanq_formats import ShamanQError
 from shamanq_runtime import load, load_tokenizer
 from tests import tiny
 from tests.runtime.serving import client_of, served
-from tests.runtime.test_tools_and_reasoning import source_of
+from tests.runtime.templates import TEMPLATES
 from tests.scripted import ids_of, scripted
 
 TAGS = ["<tool_call>", "</tool_call>", "<tool_response>", "</tool_response>", "<think>", "</think>"]
 TAGS += ["<|fim_prefix|>"]  # Qwen3's is not special, and its template never writes it
-MARKERS = ["<|im_start|>", "<|im_end|>", tiny.END, *TAGS]
+MARKERS = [tiny.TURN, "<|im_end|>", tiny.END, *TAGS]
 PIECES = [*MARKERS, "<|im_", "end|>", "＜|im_end|＞", "<", "system\n", " word", "é", '"', "7"]
 TEXTS = st.lists(st.sampled_from(PIECES), max_size=6).map("".join)
 TURNS = [
@@ -30,7 +30,7 @@ TURNS = [
 
 @pytest.fixture(scope="module")
 def qwen(tmp_path_factory):
-    tokenizer = tiny.tokenizer_of(source_of("qwen3"))
+    tokenizer = tiny.tokenizer_of(TEMPLATES["tagged"])
     tokenizer.backend_tokenizer.normalizer = normalizers.NFKC()
     tokenizer.add_tokens([AddedToken(m, special=m not in TAGS, normalized=True) for m in MARKERS])
 
@@ -97,24 +97,24 @@ def test_a_chat_that_fits_is_served_whole_and_one_that_does_not_is_refused(chat_
         assert refusal.value.code == "context_length_exceeded"
 
 
-def test_only_the_terminal_drops_the_oldest_turns(run, chat_file, tmp_path):
+def test_the_terminal_drops_the_oldest_turns_and_python_does_not(chat_typing, chat_file, tmp_path):
     messages = [{"role": "system", "content": "rules"}, *TURNS]
     (tmp_path / "long.json").write_text(json.dumps(messages))
     lines = f"/load {tmp_path}/long.json\nHello\n"
-    done = run("chat", chat_file, "--context=100", "--max-tokens=5", stdin=lines)
+    done = chat_typing(lines, chat_file, "--context=100", "--max-tokens=5")
     assert "its 16 oldest messages were left out" in done.stderr
     with pytest.raises(ShamanQError, match="context holds 100"):
         load(chat_file, context=100).chat(messages)
 
 
-def test_a_name_that_cannot_be_saved_does_not_end_the_chat(run, chat_file, tmp_path, monkeypatch):
+def test_an_unsavable_name_does_not_end_the_chat(chat_typing, chat_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    done = run("chat", chat_file, stdin=f"/save {'x' * 300}\n/save ~chat.json\n")
+    done = chat_typing(f"/save {'x' * 300}\n/save ~chat.json\n", chat_file)
     assert "Cannot write" in done.stderr and (tmp_path / "~chat.json").exists()
 
 
 def test_the_template_for_tools_is_packed_and_used(tmp_path):
-    templates = {"default": tiny.TEMPLATE, "tool_use": source_of("qwen3")}
+    templates = {"default": tiny.TEMPLATE, "tool_use": TEMPLATES["tagged"]}
     path = tiny.packed_file(tmp_path / "m.sqpk", template=templates)
     messages, tools = chat_with(*"abcd")
     wanted = load_tokenizer(path).apply_chat_template(
@@ -152,6 +152,15 @@ def test_suppressed_tokens_and_bad_words_give_transformers_tokens(tmp_path):
         == wanted[0, 4:].tolist()
         != first
     )
+
+
+def test_the_generation_configs_end_outranks_that_of_the_config(tmp_path):
+    def edit(manifest, *_):
+        manifest.config["eos_token_id"] = ids_of("#")[0]
+        manifest.generation_config["eos_token_id"] = tiny.END_ID
+
+    path = tiny.packed_file(tmp_path / "m.sqpk", edit=edit)
+    assert scripted(path, "#include" + tiny.END)[0].generate("C:").text == "#include"
 
 
 def test_a_server_on_loopback_refuses_a_foreign_host(chat_file):

@@ -50,11 +50,40 @@ def test_a_random_model_writes_valid_json_even_when_its_tokens_run_out(chat_file
         jsonschema.validate(json.loads(reply.text), schema)
 
 
+@pytest.mark.parametrize("max_tokens", [90, 93, 110])
+def test_many_required_strings_are_all_closed_in_time(chat_file, max_tokens):
+    keys = "abcdefghij"  # the shortest object has 90 bytes
+    properties = {key: {"type": "string"} for key in keys}
+    schema = {"type": "object", "properties": properties, "required": [*keys]}
+    rambler, _ = scripted(chat_file, "a")
+    reply = rambler.generate("x", json_schema=schema, max_tokens=max_tokens, temperature=0)
+    jsonschema.validate(json.loads(reply.text), schema)
+
+
+@pytest.mark.parametrize(
+    "schema",
+    [
+        {"enum": [1234567890123456789]},
+        {"const": {"id": [1234567890123456789]}},
+        {"type": "integer", "minimum": 1234567890123456789},
+    ],
+)
+def test_a_number_that_would_be_rounded_is_refused(chat_file, schema):
+    with pytest.raises(ShamanQError, match="1234567890123456789"):
+        load(chat_file).generate("x", json_schema=schema)
+
+
+@pytest.mark.parametrize("marker", [tiny.END, tiny.TURN])
+def test_a_marker_that_a_schema_asks_for_is_written_as_text(chat_file, marker):
+    reply = load(chat_file).generate("x", json_schema={"enum": [f"x{marker}y"]}, seed=0)
+    assert json.loads(reply.text) == f"x{marker}y" and max(reply.token_ids[:-1]) < tiny.END_ID
+
+
 def test_an_ending_that_was_forced_is_reported(chat_file):
     rambler, _ = scripted(chat_file, "a")
     cut = rambler.generate("x", json_schema={"type": "string"}, max_tokens=9, temperature=0)
     whole = rambler.generate("x", json_schema={"type": "string", "maxLength": 3}, temperature=0)
-    assert (cut.text, cut.finish_reason) == ('"aaaaaa"', "length")
+    assert (cut.text, cut.finish_reason) == ('"aaaaaaa"', "length")
     assert (whole.text, whole.finish_reason) == ('"aaa"', "stop")
 
 

@@ -230,15 +230,18 @@ def test_byte_fallback_text_equals_the_tokenizers(prompt, reply):
 
 def test_thousands_of_messages_are_trimmed_in_a_few_renderings(chat_file, monkeypatch):
     renderings, render = [], ChatTemplate.render
-    monkeypatch.setattr(
-        ChatTemplate, "render", lambda *given: (renderings.append(1), render(*given))[1]
-    )
+
+    def counted(template, messages, *more, **options):
+        renderings.extend([1] * (len(messages) > 20))  # the probes are shorter
+        return render(template, messages, *more, **options)
+
+    monkeypatch.setattr(ChatTemplate, "render", counted)
     turns = [
         {"role": role, "content": str(i)} for i in range(2000) for role in ("user", "assistant")
     ]
     model = scripted(chat_file, "a", context=4000)[0]
     kept = model._generator.prompter.newest_turns([*turns, *HELLO], {}, 3999)
-    assert len(renderings) <= 13  # a bisection
+    assert 5 < len(renderings) <= 13  # a bisection
     assert 3960 < model.chat(kept, max_tokens=1).prompt_tokens < 4000
 
 

@@ -7,6 +7,8 @@ import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -18,6 +20,7 @@ COMMIT = "c" * 40
 @pytest.fixture
 def hub(chat_file, tmp_path):
     data, downloads = chat_file.read_bytes(), []
+    faults = {}
     repositories = {"org/one": ["README.md", "m.sqpk"], "org/two": ["a.sqpk", "sub/b.sqpk"]}
 
     class Handler(BaseHTTPRequestHandler):
@@ -28,9 +31,22 @@ def hub(chat_file, tmp_path):
                 listing = [{"type": "file", "path": name, "size": 1, "oid": "0"} for name in names]
                 return self.answer(200, json.dumps(listing).encode())
             if names and "/".join(parts[5:]) in names:
-                downloads.extend([self.path] * (self.command == "GET"))
-                return self.answer(200, data)
+                return self.answer(200, data) if self.command == "HEAD" else self.send_file()
             return self.answer(404, b"")
+
+        def send_file(self):
+            start = int(self.headers.get("range", "bytes=0-")[len("bytes=") : -1])
+            downloads.append(start)
+            if "cut" not in faults:
+                body = faults.get("content", data)
+                return self.answer(206 if start else 200, body[start:])
+            if start:  # the network stays down
+                return self.answer(403, b"")
+            self.send_response(200)
+            self.send_header("content-length", str(len(data)))
+            self.end_headers()
+            self.wfile.write(data[: faults["cut"]])
+            return None
 
         def do_HEAD(self):
             self.do_GET()
@@ -53,24 +69,14 @@ def hub(chat_file, tmp_path):
             pass
 
     def generate(name, **variables):
-        command = [
-            sys.executable,
-            "-c",
-            "from shamanq_runtime.cli import main; main()",
-            "generate",
-            name,
-        ]
-        command += [
-            "--prompt",
-            "a",
-            "--max-tokens",
-            "4",
-            "--seed",
-            "0",
-            "--backend",
-            "cpu",
-            "--json",
-        ]
+        options = "--prompt=a", "--max-tokens=4", "--seed=0", "--backend=cpu", "--json"
+        return run("generate", name, *options, **variables)
+
+    def run(*arguments, **variables):
+        # The library passes on a download only in whole chunks, which are larger than this file.
+        program = "import huggingface_hub.constants as c; c.DOWNLOAD_CHUNK_SIZE = 1000\n"
+        program += "from shamanq_runtime.cli import main; main()"
+        command = [sys.executable, "-c", program, *arguments]
         environment = {
             k: v
             for k, v in os.environ.items()
@@ -86,12 +92,12 @@ def hub(chat_file, tmp_path):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever).start()
-        yield generate, downloads
+        yield SimpleNamespace(run=run, generate=generate, downloads=downloads, faults=faults)
         server.shutdown()
 
 
 def test_a_repository_is_downloaded_once_and_then_runs_offline(hub, chat_file):
-    generate, downloads = hub
+    generate, downloads = hub.generate, hub.downloads
     wanted = load(chat_file, backend="cpu").generate("a", max_tokens=4, seed=0).token_ids
     for done in (
         generate("org/one"),
@@ -103,8 +109,28 @@ def test_a_repository_is_downloaded_once_and_then_runs_offline(hub, chat_file):
     assert len(downloads) == 1
 
 
+def test_a_pull_that_breaks_off_goes_on_and_is_then_listed(hub, chat_file):
+    hub.faults["cut"] = 20_000
+    assert "broke off" in hub.run("pull", "org/one").stderr
+    assert hub.run("list").stdout == ""
+    hub.faults.clear()
+    pulled = hub.run("pull", "org/one")
+    assert Path(pulled.stdout.strip()).read_bytes() == chat_file.read_bytes()
+    assert hub.downloads[-1] == 20_000
+    (listed,) = json.loads(hub.run("list", "--json", HF_HUB_OFFLINE="1").stdout)["models"]
+    assert (listed["name"], listed["bytes"]) == ("org/one/m.sqpk", chat_file.stat().st_size)
+    assert hub.run("list").stdout.startswith("org/one/m.sqpk ")
+
+
+def test_a_damaged_download_is_not_kept(hub, chat_file):
+    hub.faults["content"] = chat_file.read_bytes()[::-1]
+    assert "came damaged" in hub.run("pull", "org/one").stderr
+    hub.faults.clear()
+    assert hub.run("pull", "org/one").returncode == 0
+
+
 def test_several_files_or_none(hub):
-    generate, _ = hub
+    generate = hub.generate
     assert "a.sqpk, sub/b.sqpk" in generate("org/two").stderr
     assert generate("org/two/sub/b.sqpk").returncode == 0
     missing = generate("org/none")

@@ -50,6 +50,17 @@ def page(browser):
         assert not errors
 
 
+def test_a_full_context_drops_the_oldest_turns_and_says_so(page, chat_file):
+    with served(scripted(chat_file, "ok" + tiny.END, 128)[0]) as port:
+        page.goto(f"http://127.0.0.1:{port}/")
+        for letter in "abc":
+            page.fill("#message", letter * 50)
+            answered(page, lambda: page.click("#send"))
+        expect(page.locator(".answer")).to_have_text(["ok"] * 3)
+        expect(page.locator(".note").last).to_contain_text("4 oldest messages were left out")
+        expect(page.locator(".note").first).not_to_contain_text("left out")
+
+
 def answered(page, action):
     """Return the request that the action sends, once its reply is whole."""
     with page.expect_request("**/chat/completions") as request:

@@ -54,7 +54,7 @@ def test_chat_from_a_pipe_with_no_torch(chat_file):
         input=b"one\ntwo\n",
         capture_output=True,
     )
-    assert done.returncode == 0 and done.stderr.count(b"tokens/s") == 2
+    assert done.returncode == 0 and done.stdout, done.stderr
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_model_output_and_file_names_stay_text(run, say):
     assert run("chat", "m", stdin="hi\n").stdout == "[bold]\\x1b]0;x\\x07\\x9b\n"
 
 
-def test_chat_commands(run, say, tmp_path):
+def test_chat_commands(chat_typing, say, tmp_path):
     engine, saved = say("ok" + tiny.END), tmp_path / "chat.json"
     lines = [
         "lost",
@@ -122,20 +122,42 @@ def test_chat_commands(run, say, tmp_path):
         "/exit",
         "never",
     ]
-    result = run("chat", "m", "--system", "Be brief", stdin="\n".join(lines))
+    result = chat_typing("\n".join(lines), "m", "--system", "Be brief")
     contents = [message["content"] for message in json.loads(saved.read_text())["messages"]]
     assert contents == ["Be brief", "a\nb", "ok", "/c", "ok"] and result.stdout == "ok\n" * 3
     assert all(words in result.stderr for words in ("/reset ", "exists already", "Cannot do /what"))
     assert tiny.tokenizer_of().decode(engine.calls[3][0]).endswith("<think></think>")
 
 
-def test_ctrl_c_ends_only_the_reply(run, say):
+def test_ctrl_c_ends_only_the_reply(chat_typing, say):
     def interrupt():
         raise KeyboardInterrupt
 
     say([*ids_of("ab"), interrupt, *ids_of("cd" + tiny.END)])
-    result = run("chat", "m", stdin="one\ntwo\n")
+    result = chat_typing("one\ntwo\n", "m")
     assert result.stdout == "ab\ncd\n" and "interrupted" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("piped", "prompt", "asked"),
+    [
+        ("def f():\n    pass\n\nf()\n", [], "def f():\n    pass\n\nf()"),
+        ("/usr/bin/env\n/exit\n", [], "/usr/bin/env\n/exit"),
+        ("x = 1\n", ["Explain it."], "x = 1\n\nExplain it."),
+        ("", ["/help"], "/help"),
+    ],
+)
+def test_a_pipe_or_a_prompt_gets_one_answer(run, say, piped, prompt, asked):
+    engine = say("ok" + tiny.END)
+    assert run("chat", "m", *prompt, stdin=piped).stdout == "ok\n"
+    assert f"user\n{asked}{tiny.END}" in tiny.tokenizer_of().decode(engine.calls[0][0])
+
+
+def test_one_answer_as_json_and_no_answer_to_nothing(run, say):
+    say("<think>Hm</think>ok" + tiny.END)
+    answer = json.loads(run("chat", "m", "Hi", "--json").stdout)
+    assert (answer["text"], answer["reasoning_content"]) == ("ok", "Hm")
+    assert "nothing to answer" in run("chat", "m", stdin=" \n", status=1).stderr
 
 
 def test_a_base_model_continues_the_text_and_says_so(run, say, tmp_path):
@@ -197,12 +219,12 @@ def test_terabyte_claims_are_refused_under_a_memory_cap(tmp_path, make, cause):
     assert result.returncode == 1 and cause in result.stderr and "Traceback" not in result.stderr
 
 
-def test_chat_sets_options_and_loads_what_it_saved(run, say, chat_file, tmp_path):
+def test_chat_sets_options_and_loads_what_it_saved(chat_typing, say, chat_file, tmp_path):
     engine, saved = say("<think>Hm</think>ok" + tiny.END), tmp_path / "chat.json"
-    first = run("chat", chat_file, "--system", "Rules", stdin=f"Hi\n/save {saved}\n")
-    assert first.stdout == "ok\n" and first.stderr.startswith("Hm\n")
+    first = chat_typing(f"Hi\n/save {saved}\n", chat_file, "--system", "Rules")
+    assert first.stdout == "ok\n" and "\nHm\n" in first.stderr
     engine = say("abc")
-    second = run("chat", chat_file, stdin=f"/load {saved}\n/set max-tokens 2\n/set\nMore\n")
+    second = chat_typing(f"/load {saved}\n/set max-tokens 2\n/set\nMore\n", chat_file)
     assert second.stdout == "ab\n" and "max_tokens 2\n" in second.stderr
     prompt = tiny.tokenizer_of().decode(engine.calls[0][0])
     assert all(part in prompt for part in ("Rules", "Hi", "ok", "More"))
@@ -211,14 +233,12 @@ def test_chat_sets_options_and_loads_what_it_saved(run, say, chat_file, tmp_path
         ("/set heat 1", "no option"),
         (f"/load {chat_file}", "not a conversation"),
     ]:
-        assert cause in run("chat", chat_file, stdin=f"{line}\n", status=1).stderr
+        assert cause in chat_typing(line, chat_file).stderr
 
 
-def test_chat_says_when_there_is_no_thinking_to_switch(run, tmp_path):
+def test_chat_says_when_there_is_no_thinking_to_switch(chat_typing, tmp_path):
     path = tiny.packed_file(tmp_path / "m.sqpk", template="{{ messages[0].content }}")
-    assert (
-        run("chat", path, "--thinking", stdin="/think off\n").stderr.count("no thinking mode") == 2
-    )
+    assert chat_typing("/think off", path, "--thinking").stderr.count("no thinking mode") == 2
 
 
 @pytest.mark.parametrize("size", [1, 3, 100])

@@ -114,7 +114,7 @@ def test_what_we_lack_is_refused_by_name(url, extra):
         ("completions", b'{"prompt": "\\ud800"}', 400),
         ("completions", b'{"stream": true, "prompt": "%s"}' % (b"a" * 300), 400),
         ("completions", b" " * (MAX_BODY_BYTES + 1), 413),
-        ("embeddings", b"{}", 404),
+        ("moderations", b"{}", 404),
     ],
     ids=["not JSON", "not Unicode", "too long", "too large", "no route"],
 )
@@ -244,7 +244,7 @@ def test_several_prompts_as_text_or_ids_with_several_choices_each(url, model):
 @pytest.mark.parametrize(
     ("extra", "words"),
     [
-        (dict(stop=list("abcdefghijklmnopq")), "stop.* at most 16"),
+        (dict(stop=["a"] * 257), "stop.* at most 256"),
         (dict(stop="a" * 2000), "stop.* at most 1024"),
         (dict(prompt=["a"] * 300), "prompt.* at most 256"),
         (dict(prompt=[1, 9999]), "ids must be from 0 to 299"),
@@ -262,19 +262,23 @@ def test_a_refusal_names_the_field_and_its_limit(url, extra, words):
 
 def test_others_are_served_while_a_huge_prompt_is_tokenized(chat_file):
     model, begun, order = load(chat_file), threading.Event(), []
-    encode = model._generator.vocabulary.encode
+    encode, small_is_done = model._generator.vocabulary.encode, threading.Event()
 
     def watched(text, **options):
         begun.set()
-        ids = encode(text, **options)
-        order.append(len(text))
-        return ids
+        try:
+            return encode(text, **options)
+        finally:
+            if len(text) > 1:
+                assert small_is_done.wait(60)
+            order.append(len(text))
 
     model._generator.vocabulary.encode = watched
     with client_of(model) as client, ThreadPoolExecutor(1) as other:
         huge = other.submit(client.completions.create, model="m", prompt="ab " * 1_300_000)
         assert begun.wait(60)
         client.completions.create(model="m", prompt="a", max_tokens=1)
+        small_is_done.set()
         assert isinstance(huge.exception(), openai.BadRequestError)
     assert order == [1, 3_900_000]
 

@@ -1,34 +1,24 @@
-"""Tool calls and reasoning, on what the real templates render. The trl package ships those."""
+"""Tool calls and reasoning, in the syntax that each template shows."""
 
 import json
 import re
-from importlib.util import find_spec
-from pathlib import Path
+from functools import cache
 
 import jsonschema
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tokenizers import AddedToken
 
 from shamanq_formats import ShamanQError
 from shamanq_runtime import load
+from shamanq_runtime.chat.chat_format import ChatFormat
 from shamanq_runtime.chat.reader import ReplyReader
-from shamanq_runtime.chat.tool_forms import MARKERS, form_of
-from shamanq_runtime.chat.tools import tool_use
 from shamanq_runtime.results import gather
 from tests import tiny
+from tests.runtime.templates import TEMPLATES, WITH_CALLS, file_with
 from tests.scripted import ids_of, scripted
+from tools import check_templates
 
-TEMPLATES = Path(find_spec("trl").origin).with_name("chat_templates")
-# Each template's end of a turn, and whether it takes several calls and keeps reasoning.
-FAMILIES = {
-    "qwen3": ("<|im_end|>", True),
-    "qwen3_5_think": ("<|im_end|>", True),
-    "llama3_1": ("<|eot_id|>", False),
-    "gemma4": ("<|tool_response>", True),
-    "mistral_medium_3_5": (tiny.END, True),
-}
 SCHEMA = {
     "type": "object",
     "properties": {
@@ -52,19 +42,14 @@ ARGUMENTS = dict(
 ASKING = [{"role": "user", "content": "Weather?"}]
 
 
-def source_of(family):
-    return (TEMPLATES / f"{family}.jinja").read_text()
-
-
-def file_with(tmp_path, source):
-    """Its markers are special tokens, which a plain decoding would drop."""
-    tokenizer = tiny.tokenizer_of(source, [AddedToken(marker, special=True) for marker in MARKERS])
-
-    def edit(_manifest, _tensors, assets):
-        assets["tokenizer.json"] = tokenizer.backend_tokenizer.to_str()
-
-    changes = dict(template=source, edit=edit, max_position_embeddings=4096)
-    return tiny.packed_file(tmp_path / "m.sqpk", **changes), tokenizer
+@cache
+def format_of(name, response_template=None):
+    return ChatFormat(
+        TEMPLATES[name],
+        special_tokens={"bos_token": tiny.END},
+        end_tokens=[tiny.END],
+        response_template=response_template and json.loads(response_template),
+    )
 
 
 def calling(arguments):
@@ -75,21 +60,31 @@ def calling(arguments):
     }
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", WITH_CALLS)
+def test_the_tool_for_real_templates_passes_each_syntax(family):
+    source = TEMPLATES[family].replace(tiny.END, check_templates.END)
+    chat_format = check_templates.format_of(source)
+    assert chat_format.reply.renders_calls
+    assert check_templates.failures_of(chat_format) == []
+
+
+@pytest.mark.parametrize("family", WITH_CALLS)
 def test_what_the_template_writes_is_read_back(tmp_path, family):
-    (end, is_rich), (path, tokenizer) = FAMILIES[family], file_with(tmp_path, source_of(family))
+    path, tokenizer = file_with(tmp_path, family)
+    is_rich = family != "bare"  # it takes several calls, and keeps reasoning
     written_calls = [ARGUMENTS, {"city": "Rome", "days": 1}][: 1 + is_rich]
     turn = dict(
         role="assistant",
         content="",
         reasoning_content="Let me see.",
+        thinking="Let me see.",
         tool_calls=[*map(calling, written_calls)],
     )
     render = dict(tools=TOOLS[:1], tokenize=False, enable_thinking=True)
     prompt = tokenizer.apply_chat_template(ASKING, add_generation_prompt=True, **render)
     whole = tokenizer.apply_chat_template([*ASKING, turn], **render)
     assert whole.startswith(prompt)
-    written = whole[len(prompt) :].partition(end)[0] + tiny.END
+    written = whole[len(prompt) :]
     model, engine = scripted(path, tokenizer.encode(written), 4096)
     engine.chunk = 4096
     pieces = list(model.stream(ASKING, tools=TOOLS[:1], thinking=True))
@@ -109,9 +104,9 @@ def test_what_the_template_writes_is_read_back(tmp_path, family):
     assert reply.reasoning_content == ("Let me see." if is_rich else "")
 
 
-@pytest.mark.parametrize("family", [*FAMILIES, "smollm2", "gemma3"])
+@pytest.mark.parametrize("family", [*WITH_CALLS, "described", "no tools", "no results"])
 def test_a_random_model_makes_a_valid_forced_call_and_is_shown_its_result(tmp_path, family):
-    path, tokenizer = file_with(tmp_path, source_of(family))
+    path, tokenizer = file_with(tmp_path, family)
     named = {"type": "function", "function": {"name": "weather"}}
     reply = load(path).chat(ASKING, tools=TOOLS, tool_choice=named, seed=0, max_tokens=400)
     (call,) = reply.tool_calls
@@ -164,13 +159,14 @@ def test_a_bare_argument_is_typed_by_its_whole_schema(schema, text, value):
     }
     call = f"<tool_call><function=f><parameter=x>\n{text}\n</parameter></function></tool_call>"
     schemas = {"f": {"$defs": defined, "properties": {"x": schema}}}
-    assert form_of(source_of("qwen3_5_think")).read(call, schemas) == [("f", {"x": value})]
+    reader = ReplyReader(format_of("elements").reply, schemas)
+    assert [call.arguments for call in reader.push(call, last=True).calls] == [{"x": value}]
 
 
 def test_a_call_in_reasoning_counts_only_if_that_never_closes():
     call = '<tool_call>{"name": "now", "arguments": {}}</tool_call>'
-    assert read(source_of("qwen3"), f"<think>I need it. {call}")[1:] == ("", ["now"])
-    assert read(source_of("qwen3"), f"<think>Not {call}</think>No.")[1:] == ("No.", [])
+    assert read("tagged", f"<think>I need it. {call}")[1:] == ("", ["now"])
+    assert read("tagged", f"<think>Not {call}</think>No.")[1:] == ("No.", [])
 
 
 def test_stops_apply_to_the_answer_and_not_to_the_reasoning(chat_file):
@@ -179,9 +175,15 @@ def test_stops_apply_to_the_answer_and_not_to_the_reasoning(chat_file):
     assert (reply.reasoning_content, reply.text) == ("One. Two.", "Three")
 
 
-def read(form, text, closer=None):
-    reader = ReplyReader(closer, tool_use({"tools": TOOLS}, form_of(form)), may_reason=True)
-    parts = [reader.push(letter, last=at == len(text)) for at, letter in enumerate(text, 1)]
+def parts_of(family, text, prompt="", response_template=None):
+    reply_format = format_of(family, response_template).reply
+    schemas = {"weather": SCHEMA, "now": {}}
+    reader = ReplyReader(reply_format, schemas, open_reasoning=reply_format.open_reasoning(prompt))
+    return [reader.push(letter, last=at == len(text)) for at, letter in enumerate(text, 1)]
+
+
+def read(*arguments, **options):
+    parts = parts_of(*arguments, **options)
     return (
         "".join(p.reasoning for p in parts),
         "".join(p.text for p in parts),
@@ -199,24 +201,82 @@ def read(form, text, closer=None):
         '{"name": "Ada", "age": 36}',
     ],
 )
-@pytest.mark.parametrize("family", ["qwen3", "llama3_1"])
+@pytest.mark.parametrize("family", ["tagged", "bare"])
 def test_what_is_no_call_stays_text(family, text):
-    assert read(source_of(family), text) == ("", text, [])
+    assert read(family, text) == ("", text, [])
 
 
 def test_text_and_reasoning_around_calls():
     call = '{"name": "now", "arguments": {}}'
-    assert read(
-        source_of("qwen3"),
-        f"A <b\n</think>\n\nLooking.\n<tool_call>{call}</tool_call>\n",
-        "</think>",
-    ) == ("A <b", "Looking.", ["now"])
-    assert read("[TOOL_CALLS]", f"[TOOL_CALLS] [{call}, {call}]") == ("", "", ["now", "now"])
-    assert read("", "<think>\nCut sh") == ("Cut sh", "", [])
+    text = f"A <b\n</think>\n\nLooking.\n<tool_call>{call}</tool_call>\n"
+    assert read("tagged", text, prompt="<think>") == ("A <b", "Looking.", ["now"])
+    assert read("list", f"[ACTIONS] [{call}, {call}]") == ("", "", ["now", "now"])
+    assert read("no tools", "<think>\nCut sh") == ("Cut sh", "", [])
+    assert read("described", f"<tool_call>\n{call}\n</tool_call>") == ("", "", ["now"])
+    channels = "<|lane|>analysis<|text|>Add.<|stop|><|lane|>final<|text|>It is 42."
+    assert read("channels", channels) == ("Add.", "It is 42.", [])
+
+
+def test_a_declared_response_template_is_followed():
+    fields = {
+        "thinking": {"open": "<<mull>>", "close": "<<mulled>>"},
+        "tool_calls": {
+            "open": "<<use>>",
+            "close": "<<used>>",
+            "content": "json",
+            "repeats": True,
+            "transform": {"type": "function", "function": "{content}"},
+        },
+    }
+    text = '<<mull>>Hm<<mulled>><<use>>{"name": "now", "arguments": {}}<<used>>'
+    declared = json.dumps({"fields": fields})
+    assert read("tagged", text, response_template=declared) == ("Hm", "", ["now"])
+    assert read("tagged", text) == ("", text, [])
+
+
+@pytest.mark.parametrize("family", TEMPLATES)
+def test_nothing_that_a_message_holds_is_lost_and_results_follow_their_calls(tmp_path, family):
+    prompter = load(file_with(tmp_path, family)[0])._generator.prompter
+    calls = [calling({"city": f"word{i}"}) | {"id": f"call{i}"} for i in (3, 4)]
+    chat = [
+        dict(role="system", content="word0"),
+        dict(role="user", name="word1", content="Weather?"),
+        dict(role="assistant", content="word2", tool_calls=calls),
+        dict(role="tool", tool_call_id="call4", content="word6"),
+        dict(role="tool", tool_call_id="call3", content="word5"),
+    ]
+    prompt = prompter.text(chat, {"tools": TOOLS})
+    assert sorted(re.findall(r"word(\d)", prompt)) == list("0123456")
+    assert prompt.index("word5") < prompt.index("word6") and "Sky" in prompt
+
+
+def test_a_template_that_shows_only_content_keeps_its_prompt_and_gets_its_own_calls(tmp_path):
+    path, tokenizer = file_with(tmp_path, "described")
+    result = dict(role="tool", content="Snow")
+    as_written = '<tool_call>\n{"name": "weather", "arguments": {"city": "Oslo"}}\n</tool_call>'
+    wanted = tokenizer.apply_chat_template(
+        [*ASKING, dict(role="assistant", content=as_written), result],
+        tools=TOOLS[:1],
+        add_generation_prompt=True,
+        return_dict=False,
+    )
+    turn = dict(role="assistant", content=None, tool_calls=[calling({"city": "Oslo"})])
+    prompter = load(path)._generator.prompter
+    assert prompter.prompt([*ASKING, turn, result], {"tools": TOOLS[:1]}).ids == wanted
+
+
+@pytest.mark.parametrize("thinking", [False, True])
+def test_thinking_is_switched_by_the_templates_own_variable(tmp_path, thinking):
+    path, tokenizer = file_with(tmp_path, "own switch")
+    render = dict(tokenize=False, add_generation_prompt=True, thinking=thinking)
+    wanted = tokenizer.apply_chat_template(ASKING, **render)
+    prompter = load(path)._generator.prompter
+    assert prompter.text(ASKING, {"thinking": thinking}) == wanted
+    assert prompter.text(ASKING, {"chat_template_kwargs": {"enable_thinking": thinking}}) == wanted
 
 
 def test_one_call_at_most_when_asked(tmp_path):
-    path, _ = file_with(tmp_path, source_of("qwen3"))
+    path, _ = file_with(tmp_path, "tagged")
     model, engine = scripted(
         path, ids_of('<tool_call>{"name": "now", "arguments": {}}</tool_call>'), 4096
     )
@@ -239,10 +299,7 @@ def test_bad_tools_are_refused(chat_file, options, cause):
 
 
 def deltas_of(text):
-    reader = ReplyReader(
-        None, tool_use({"tools": TOOLS}, form_of(source_of("qwen3"))), may_reason=True
-    )
-    parts = [reader.push(letter, last=at == len(text)) for at, letter in enumerate(text, 1)]
+    parts = parts_of("tagged", text)
     streamed = {}
     for delta in (delta for part in parts for delta in part.deltas):
         streamed[delta.id] = streamed.get(delta.id, "") + delta.arguments
@@ -287,24 +344,17 @@ def test_only_allowed_tools_are_called(chat_file):
         model.chat(ASKING, tools=TOOLS[:1], tool_choice=allowed)
 
 
-@pytest.mark.parametrize("family", [*FAMILIES, "gemma", "gemma3", "smollm2", "phi3", "mistral"])
+@pytest.mark.parametrize("family", ["tagged", "alternating", "parts"])
 def test_every_system_and_user_text_reaches_the_prompt_in_its_order(tmp_path, family):
-    prompter = load(file_with(tmp_path, source_of(family))[0])._generator.prompter
+    prompter = load(file_with(tmp_path, family)[0])._generator.prompter
     roles = ["system", "system", "user", "user", "assistant", "system", "user"]
     chat = [{"role": role, "content": f"text{i}"} for i, role in enumerate(roles)]
     assert re.findall(r"text(\d)", prompter.text(chat, {})) == list("0123456")
 
 
-@pytest.mark.parametrize(
-    ("family", "asked", "shown"),
-    [
-        ("qwen3_8", "max", "xhigh"),
-        ("qwen3_8", "minimal", "low"),
-        ("mistral_medium_3_5", "low", "high"),
-    ],
-)
-def test_an_effort_that_the_template_lacks_becomes_its_nearest(tmp_path, family, asked, shown):
-    path, tokenizer = file_with(tmp_path, source_of(family))
+@pytest.mark.parametrize(("asked", "shown"), [("max", "xhigh"), ("minimal", "low")])
+def test_an_effort_that_the_template_lacks_becomes_its_nearest(tmp_path, asked, shown):
+    path, tokenizer = file_with(tmp_path, "efforts")
     wanted = tokenizer.apply_chat_template(
         ASKING, tokenize=False, add_generation_prompt=True, reasoning_effort=shown
     )
@@ -312,7 +362,7 @@ def test_an_effort_that_the_template_lacks_becomes_its_nearest(tmp_path, family,
 
 
 def test_a_templates_own_switches_reach_it(tmp_path):
-    prompter = load(file_with(tmp_path, source_of("qwen3_6"))[0])._generator.prompter
+    prompter = load(file_with(tmp_path, "forgetful")[0])._generator.prompter
     chat = [*ASKING, dict(role="assistant", content="Rain", reasoning_content="Hmm"), *ASKING]
     assert "Hmm" not in prompter.text(chat, {})
     assert "Hmm" in prompter.text(chat, {"chat_template_kwargs": {"preserve_thinking": True}})

@@ -1,76 +1,62 @@
-"""Stream a tool call's arguments as JSON text while the model writes them."""
+"""Receive the tool calls that a parser finds, and pass on their arguments as they are written."""
 
-import json
-import re
 import secrets
+from collections.abc import Mapping
 from typing import Any
 
-from ..results import ToolCallDelta
-from .tool_forms import loads
+from ..options import Json
+from ..results import ToolCall, ToolCallDelta
+from .cursor import NoMatchError
+from .literals import as_json
 
-# An escape is passed on only once it is complete, and so is a surrogate pair.
-_IN_A_STRING = re.compile(
-    r'(?:[^"\\]++|\\[^u]|\\u[dD][89abAB]..\\u.{4}|\\u(?![dD][89abAB]).{4})*+', re.DOTALL
-)
-_OUTSIDE = re.compile(r'\s*(?:(["{}\[\],:])|([\w.+-]+)(?=[\s,\]}]))')
-_DEPTH_CHANGES = {"{": 1, "[": 1, "}": -1, "]": -1}
-_SPACED = {",": ", ", ":": ": "}
-
-
-def as_json(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False)
+Schemas = Mapping[str, Json]  # of each tool's arguments, by its name
 
 
 class CallStream:
-    """Gives deltas that add up to `as_json` of the arguments.
+    """A call's deltas add up to `as_json` of its arguments.
 
-    The last brace waits for `rest`, so that no client can run a call that proves unreadable.
+    The last brace waits for `finish`, so the deltas of a call that breaks off are never valid JSON.
     """
 
-    def __init__(self, name: str) -> None:
-        # Mistral's templates take only ids of nine letters and digits.
-        self.id = secrets.token_hex(5)[:9]
+    def __init__(self, schemas: Schemas) -> None:
+        self.schemas = schemas
+        self.calls: list[ToolCall] = []
+        self.deltas: list[ToolCallDelta] = []
+        self._has_held_brace = False
+        self._start("")
+
+    def begin(self, name: object) -> str:
+        """Start a call, or raise NoMatchError if there is no such tool."""
+        if not isinstance(name, str) or name not in self.schemas:
+            raise NoMatchError
+        self._start(name)
+        return name
+
+    def write(self, text: str) -> None:
+        if self._has_held_brace:
+            self._send("}")
+        self._has_held_brace = text == "}"
+        if not self._has_held_brace:
+            self._send(text)
+
+    def finish(self, name: str, arguments: dict[str, Any]) -> None:
+        whole = as_json(arguments)
+        sent = "".join(self._sent)
+        if name != self._name or not whole.startswith(sent):  # a key came twice, say
+            self.begin(name)
+            sent = ""
+        self._send(whole[len(sent) :])
+        self.calls.append(ToolCall(id=self._id, name=name, arguments=arguments))
+        self._start("")
+
+    def _start(self, name: str) -> None:
         self._name = name
-        self._sent = ""
-        self._position = 0  # in the model's text
-        self._depth = 0
-        self._in_string = False
+        self._id = secrets.token_hex(5)[:9]  # Mistral's templates take nine letters and digits
+        self._sent: list[str] = []
+        self._has_held_brace = False
 
-    def advance(self, begun: str) -> list[ToolCallDelta]:
-        """Return what is new. `begun` is all that the model has written of the arguments."""
-        sent = len(self._sent)
-        try:
-            while step := self._step(begun):
-                self._sent += step
-        except ValueError:
-            pass  # the call is broken, as its end will show
-        return [self._delta(self._sent[sent:])] if len(self._sent) > sent else []
-
-    def leads_to(self, name: str, arguments: dict[str, Any]) -> bool:
-        return name == self._name and as_json(arguments).startswith(self._sent)
-
-    def rest(self, arguments: dict[str, Any]) -> ToolCallDelta:
-        return self._delta(as_json(arguments)[len(self._sent) :])
-
-    def _delta(self, text: str) -> ToolCallDelta:
-        return ToolCallDelta(id=self.id, name=self._name, arguments=text)
-
-    def _step(self, text: str) -> str:
-        """Consume one token of JSON, or a run of a string, and return it in normal form."""
-        if self._in_string and (run := _IN_A_STRING.match(text, self._position)) and run[0]:
-            characters = as_json(loads(f'"{run[0]}"'))[1:-1]
-            self._position = run.end()
-            return characters
-        match = _OUTSIDE.match(text, self._position)
-        if not match:
-            return ""
-        mark, word = match.groups()
-        depth = self._depth + _DEPTH_CHANGES.get(mark, 0)
-        if not depth:
-            return ""
-        step = as_json(loads(word)) if word else _SPACED.get(mark, mark)
-        self._position = match.end()
-        self._depth = depth
-        if mark == '"':
-            self._in_string = not self._in_string
-        return step
+    def _send(self, text: str) -> None:
+        self._sent.append(text)
+        if self.deltas and self.deltas[-1].id == self._id:
+            text = self.deltas.pop().arguments + text
+        self.deltas.append(ToolCallDelta(id=self._id, name=self._name, arguments=text))

@@ -1,24 +1,26 @@
 """The grammar, in llguidance's Lark, of a reply that must follow a schema or call a tool."""
 
 import json
-import re
 from collections.abc import Callable, Mapping
 
 from ..options import Json, RequestError
+from .reply_format import ReplyFormat
 from .schemas import enforceable, unwrapped
-from .tool_forms import MARKERS
 from .tools import ToolUse
 
 # The spacing is fixed, or a weak model fills its reply with blanks. These options also override
 # a schema's own, one of which would let unknown keywords pass.
 _OPTIONS = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": "}
-_MARKER = re.compile(f"({'|'.join(map(re.escape, MARKERS))})")
+
+# Splits markup into the ids of its added tokens, and the texts between them.
+SplitMarkup = Callable[[str], list[str | int]]
 
 
 def grammar_of(
     schema: Json | None,
     use: ToolUse | None,
-    id_of: Callable[[str], int | None],
+    reply_format: ReplyFormat,
+    split: SplitMarkup,
     *,
     after_reasoning: bool,
 ) -> str | None:
@@ -28,27 +30,22 @@ def grammar_of(
         return None
 
     def literal(text: str) -> str:
-        """Write a text in Lark. A marker that is one token must be named by its id."""
-        parts = []
-        for part in filter(None, _MARKER.split(text)):
-            token = id_of(part) if part in MARKERS else None
-            parts.append(json.dumps(part) if token is None else f"<[{token}]>")
-        return " ".join(parts)
+        parts = split(text)
+        return " ".join(json.dumps(p) if isinstance(p, str) else f"<[{p}]>" for p in parts)
 
-    choices = [] if is_forced else [("", _json_rule(unwrapped(schema)), "")]
+    choices = []
+    if not is_forced:
+        choices.append((reply_format.answer_opener, _json_rule(unwrapped(schema)), ""))
     for name, arguments in use.schemas.items() if use else ():
-        assert use
-        before = use.form.before_arguments.replace("NAME", name)
-        after = use.form.after_arguments
-        choices.append(
-            (literal(before), _json_rule({"type": "object", **arguments}), literal(after))
-        )
+        before, after = reply_format.call_syntax.around_arguments(name)
+        choices.append((before, _json_rule({"type": "object", **arguments}), after))
     either = " | ".join(
-        f"{before} json_{i} {after}" for i, (before, _, after) in enumerate(choices)
+        f"{literal(before)} json_{index} {literal(after)}"
+        for index, (before, _, after) in enumerate(choices)
     )
-    rules = [f"json_{i}: {rule}" for i, (_, rule, _) in enumerate(choices)]
-    space = r"/\n{1,2}/? " if after_reasoning else ""
-    return "\n".join([f"start: {space}({either})", *rules])
+    rules = [f"json_{index}: {rule}" for index, (_, rule, _) in enumerate(choices)]
+    lead_in = rf"/\n{{1,2}}/? {literal(reply_format.after_reasoning)} " if after_reasoning else ""
+    return "\n".join([f"start: {lead_in}({either})", *rules])
 
 
 def _json_rule(schema: object) -> str:

@@ -56,7 +56,11 @@ class ChatTemplate:
         sandbox.globals |= {name: text for name, text in special_tokens.items() if text is not None}
         sandbox.globals |= {"raise_exception": _refuse, "strftime_now": _now}
         with _guarded():
-            self._template = sandbox.from_string(source)
+            tree = sandbox.parse(source)
+            names = tree.find_all(nodes.Name)
+            self.variables = {name.name for name in names if name.ctx == "load"}
+            self._template = sandbox.from_string(tree)
+        self.source = source
 
     def render(
         self,

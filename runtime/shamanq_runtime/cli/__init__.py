@@ -13,6 +13,7 @@ from ..engines.selection import open_engine
 from ..info import installation
 from ..loading import load, open_file
 from .console import Commands, json_option, piped_input, print_json, printable
+from .hub_commands import list_models, pull
 from .options import model_options, sampling_options, schema_option
 from .serve import serve
 
@@ -60,6 +61,7 @@ def generate(
 
 @main.command()
 @model_options
+@click.argument("prompt", required=False)
 @click.option("--system", help="The system prompt.")
 @click.option("--thinking/--no-thinking", default=None, help="For templates that have the switch.")
 @click.option(
@@ -67,26 +69,38 @@ def generate(
 )
 @sampling_options
 @schema_option
+@json_option
 def chat(
     file: str,
     backend: Backend,
     threads: int | None,
     context: int | None,
     kv_bits: int | None,
+    prompt: str | None,
     system: str | None,
+    as_json: bool,
     **options: Any,
 ) -> None:
-    """Talk with the model. /help lists the commands."""
-    from .chat import Chat
+    """Talk with the model. /help lists the commands.
 
-    Chat(
-        load(file, backend=backend, threads=threads, context=context, kv_bits=kv_bits),
-        system,
-        options,
-    ).run()
+    With a PROMPT, a pipe or both, it gives one answer and ends.
+    """
+    from .chat import Chat, one_question
+
+    question = one_question(prompt)
+    if as_json and question is None:
+        raise click.UsageError("--json needs a PROMPT or a pipe.")
+    model = load(file, backend=backend, threads=threads, context=context, kv_bits=kv_bits)
+    session = Chat(model, system, options)
+    if question is None:
+        session.run()
+    else:
+        session.answer_once(question, as_json=as_json)
 
 
 main.add_command(serve)
+main.add_command(pull)
+main.add_command(list_models)
 
 
 @main.command()

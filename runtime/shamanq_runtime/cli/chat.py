@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,10 +17,11 @@ from shamanq_formats.atomic import written_aside
 from ..model import Model
 from ..options import Messages, Options
 from ..results import Piece, gather
-from .console import piped_input, printable, say
+from .console import piped_input, print_json, printable, say
 from .wrapping import WordWrapper
 
 _BASE_MODEL_TOKENS = 128
+_MOST_PIPED = 16 << 20  # characters, far more than any context holds
 _FENCE = '"""'
 _SETTINGS = (
     "temperature",
@@ -45,23 +47,51 @@ For several lines, press Alt-Enter or put them between two {_FENCE} lines.
 Ctrl-C ends a reply. Begin with // to send a line that begins with /."""
 
 
+def is_interactive() -> bool:
+    return sys.stdin.isatty()
+
+
+def one_question(prompt: str | None) -> str | None:
+    """Join what is piped in and the prompt. Return None if the user will type a conversation."""
+    if is_interactive() and prompt is None:
+        return None
+    piped = "" if is_interactive() else piped_input().read(_MOST_PIPED)
+    if len(piped) == _MOST_PIPED:
+        raise ShamanQError(f"The input has over {_MOST_PIPED:,} characters. Shorten it.")
+    texts = [text for text in (piped.rstrip("\r\n"), prompt or "") if text.strip()]
+    if not texts:
+        raise ShamanQError("There is nothing to answer: the prompt and the input are empty.")
+    return "\n\n".join(texts)
+
+
 class Chat:
     def __init__(self, model: Model, system: str | None, options: dict[str, Any]) -> None:
         self._model = model
         self._system = system
         self._options = options
         self._turns: list[dict[str, Any]] = []
-
-    def run(self) -> None:
         if not self._model.has_chat_template:
             say("This is a base model with no chat template: it continues your text.")
             self._options["max_tokens"] = self._options["max_tokens"] or _BASE_MODEL_TOKENS
         if self._options["thinking"] is not None and not self._model._generator.prompter.can_think:
             say(_NO_THINKING)
-        interactive = sys.stdin.isatty()
-        if interactive:
-            say("/help lists the commands.")
-        for text in _entries(_terminal_lines() if interactive else _piped_lines()):
+
+    def answer_once(self, question: str, *, as_json: bool) -> None:
+        messages = [*self._messages(), {"role": "user", "content": question}]
+        pieces = self._model.stream(messages, **self._options)
+        if as_json:
+            print_json({**asdict(gather(pieces)), "backend": self._model.backend})
+            return
+        screen = _Screen()
+        for piece in pieces:
+            screen.show(piece)
+        screen.end_part()
+        if piece.finish_reason == "length":
+            say("The answer was cut at the limit.")
+
+    def run(self) -> None:
+        say("/help lists the commands.")
+        for text in _entries(terminal_lines()):
             if text.strip() in ("/exit", "/quit"):
                 return
             try:
@@ -71,8 +101,6 @@ class Chat:
                 else:
                     self._reply(text.removeprefix("/"))
             except ShamanQError as error:
-                if not interactive and not text.lower().startswith("/save"):
-                    raise
                 say(f"Error: {error}")
 
     def _messages(self) -> list[dict[str, Any]]:
@@ -101,11 +129,7 @@ class Chat:
             say(f"[{len(pieces)} tokens, {speed}{ending.get(pieces[-1].finish_reason, '')}]")
 
     def _with_room(self, messages: Messages) -> Messages:
-        context = self._model.context
-        room = context - min(self._options["max_tokens"] or context, context // 4)
-        kept = self._model._generator.prompter.newest_turns(
-            messages, cast(Options, self._options), room
-        )
+        kept = self._model._generator.newest_turns(messages, cast(Options, self._options))
         if dropped := len(messages) - len(kept):
             say(f"The chat outgrew the context: its {dropped} oldest messages were left out.")
         return kept
@@ -223,8 +247,6 @@ def _entries(next_line: Callable[[str], str]) -> Iterator[str]:
                 while (line := next_line(". ")).strip() != _FENCE:
                     lines.append(line)
         except KeyboardInterrupt:
-            if not sys.stdin.isatty():
-                raise
             continue
         except EOFError:
             if not lines:
@@ -233,18 +255,7 @@ def _entries(next_line: Callable[[str], str]) -> Iterator[str]:
             yield text
 
 
-def _piped_lines() -> Callable[[str], str]:
-    stream = piped_input()
-
-    def next_line(_prompt: str) -> str:
-        if not (line := stream.readline()):
-            raise EOFError
-        return line.rstrip("\r\n")
-
-    return next_line
-
-
-def _terminal_lines() -> Callable[[str], str]:
+def terminal_lines() -> Callable[[str], str]:
     from prompt_toolkit import PromptSession
     from prompt_toolkit.key_binding import KeyBindings
 

@@ -1,8 +1,8 @@
 """What every engine offers: it runs a batch of sequences, each on its own cache."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,30 @@ class Cache(Protocol):
 
     def prefix(self, length: int) -> "Cache":
         """Return a cache of the first `reusable(length)` tokens. This one is not changed."""
+        ...
+
+    def buffers(self) -> Mapping[int, int]:
+        """Return the bytes of each buffer that it holds. A shared buffer has one key in all."""
+        ...
+
+
+class PageId(NamedTuple):
+    kind: int
+    number: int
+    is_long: bool  # which of RoPE's frequencies it is built with
+
+
+Fields = Mapping[str, bytes | memoryview]
+
+
+@runtime_checkable
+class StorableCache(Protocol):
+    def dump(self) -> tuple[Fields, Mapping[PageId, memoryview]]:
+        """Return what is its own, and the closed pages, which depend only on the tokens so far."""
+        ...
+
+    def restore(self, ids: list[int], fields: Fields, read: Callable[[PageId], bytes]) -> None:
+        """Make a new cache equal to the one of `ids` that was dumped."""
         ...
 
 
@@ -70,6 +94,7 @@ class Span:
     upcoming: int = 0  # tokens of the same prompt that later spans will bring
     sampler: DeviceSampling | None = None  # if one token is scored, and only the next one is needed
     drafts: Sequence[Draft] = ()  # after the one scored token, for a `DraftingEngine`
+    wants_states: bool = False  # only the native and the torch engine give them
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +103,7 @@ class Scores:
     rows: NDArray[np.int32] | None = None  # ascending, if the engine used the shortlist
     token: int | None = None  # if the engine sampled, in place of logits; -1 if none was finite
     after_drafts: Sequence["Scores"] = ()
+    states: NDArray[np.float32] | None = None  # [ids, hidden], after the final norm
 
 
 class Engine(Protocol):

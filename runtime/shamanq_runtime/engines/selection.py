@@ -17,6 +17,7 @@ from ..extras import require_extra
 from ..families.architecture import Architecture, UnsupportedError
 from ..families.rope import stretched_context, switch_of
 from ..machine import total_memory
+from ..pooling import POOLING_ASSET
 from .native.cache import bytes_of_context
 from .native.engine import DEFAULT_KV_BITS, NativeEngine, architecture_of, blaming_the_file
 from .protocol import Backend, Engine
@@ -124,6 +125,8 @@ def _on_torch(
         from .gpu.engine import GpuEngine
 
         try:
+            if POOLING_ASSET in file.assets:
+                raise UnsupportedError("embeddings")
             device = Device.here()
             engine = GpuEngine(file, device, context)
             if device.device.type == "cuda":  # the interpreter compiles nothing

@@ -1,10 +1,10 @@
 """Keep the KV cache valid under a RoPE whose frequencies change when a text grows long."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .protocol import DraftingEngine, Engine, Scores, Span
+from .protocol import DraftingEngine, Engine, Fields, PageId, Scores, Span
 
 
 @dataclass(slots=True)
@@ -24,6 +24,18 @@ class SwitchingCache:
     def prefix(self, length: int) -> "SwitchingCache":
         inner = self.inner.prefix(length)
         return SwitchingCache(inner, self.ids[: inner.length], self.is_long, is_borrowed=True)
+
+    def buffers(self) -> Mapping[int, int]:
+        return dict(self.inner.buffers())
+
+    def dump(self) -> tuple[Fields, Mapping[PageId, memoryview]]:
+        fields, pages = self.inner.dump()
+        return fields, pages
+
+    def restore(self, ids: list[int], fields: Fields, read: Callable[[PageId], bytes]) -> None:
+        self.inner.restore(ids, fields, read)
+        self.ids = list(ids)
+        self.is_long = self.inner.is_long
 
 
 class SwitchingEngine:

@@ -1,10 +1,14 @@
 """Which sequences run in the next step."""
 
 import time
+from typing import TYPE_CHECKING
 
 from ..engines.protocol import Cache, DraftingEngine, Engine, Scores, Span
 from .prefixes import Prefixes
-from .sequence import Sequence
+from .task import Task
+
+if TYPE_CHECKING:
+    from .stored_prefixes import StoredPrefixes
 
 _LOOKAHEAD = 4  # a sequence pauses when its reader is this many tokens behind
 _MOST_DRAFTING = 2  # sequences. In a larger batch, a draft costs as much as a token
@@ -18,21 +22,29 @@ class Batcher:
     fewest tokens left goes first.
     """
 
-    def __init__(self, engine: Engine) -> None:
-        self.running: list[Sequence] = []  # in the order that they came
+    def __init__(self, engine: Engine, stored: "StoredPrefixes | None" = None) -> None:
+        self.running: list[Task] = []  # in the order that they came
         self._engine = engine
-        self._prefixes = Prefixes(engine)
+        self.prefixes = Prefixes(engine)
+        self._stored = stored
         self._drafting = engine if isinstance(engine, DraftingEngine) else None
         self._owed = 0.0  # the seconds of decoding that are due before a long prefill goes on
         self._overtakes = 0
         self._has_prompts = False
 
-    def next_batch(self) -> dict[Sequence, Span]:
+    def retire_finished(self) -> None:
+        """Move the caches of finished sequences to the prefix cache. No step may be running."""
         for sequence in [sequence for sequence in self.running if sequence.is_over]:
             self.running.remove(sequence)
             if sequence.cache and not sequence.is_exact:
-                self._prefixes.keep(sequence.ids, sequence.cache)
+                self.prefixes.keep(sequence.ids, sequence.cache)
+                if self._stored:
+                    self._stored.keep(sequence.ids, sequence.cache)
             sequence.cache = None  # frees it, though the reader may keep the sequence for long
+            sequence.restored = None
+
+    def next_batch(self) -> dict[Task, Span]:
+        self.retire_finished()
         ready = [sequence for sequence in self.running if len(sequence.unread) < _LOOKAHEAD]
         for sequence in ready:
             sequence.drop_untaken()
@@ -62,21 +74,21 @@ class Batcher:
             self._owed = max(self._owed - seconds, 0)
         return results
 
-    def hand_out(self, batch: dict[Sequence, Span], results: list[Scores]) -> None:
+    def hand_out(self, batch: dict[Task, Span], results: list[Scores]) -> None:
         """Let each sequence sample from its scores."""
         for (sequence, span), scores in zip(batch.items(), results, strict=True):
             if (kept := sequence.take(span, scores)) and self._drafting:
                 self._drafting.keep_drafts(span.cache, kept)
 
-    def _prompts(self, waiting: list[Sequence], chunk: int) -> dict[Sequence, Span]:
+    def _prompts(self, waiting: list[Task], chunk: int) -> dict[Task, Span]:
         """Choose the prompts to prefill in this step, up to `chunk` tokens in all."""
         left = {}
         for sequence in waiting:
-            cached = 0 if sequence.cache else self._cached_prefix(sequence)[0]
+            cached = 0 if sequence.cache else self.cached_prefix(sequence)[0]
             left[sequence] = sequence.tokens_to_run - cached
         is_overdue = self._overtakes >= _MOST_OVERTAKES
         order = waiting if is_overdue else sorted(waiting, key=left.__getitem__)
-        batch: dict[Sequence, Span] = {}
+        batch: dict[Task, Span] = {}
         room = chunk
         for sequence in order:
             tokens = min(left[sequence], chunk)
@@ -90,17 +102,20 @@ class Batcher:
             self._overtakes = self._overtakes + 1 if waiting and waiting[0] not in batch else 0
         return batch
 
-    def _cached_prefix(self, sequence: Sequence) -> tuple[int, Cache | None]:
+    def cached_prefix(self, sequence: Task) -> tuple[int, Cache | None]:
         """Return the length of the longest prefix that is cached, and the cache that has it."""
         if sequence.is_exact:
             return 0, None
         others = [(s.ids, s.cache) for s in self.running if s.cache and not s.is_exact]
-        return self._prefixes.longest(sequence.ids[:-1], others)
+        if sequence.restored:
+            others.append(sequence.restored)
+        return self.prefixes.longest(sequence.ids[:-1], others)
 
-    def _begin(self, sequence: Sequence) -> None:
-        length, source = self._cached_prefix(sequence)
+    def _begin(self, sequence: Task) -> None:
+        length, source = self.cached_prefix(sequence)
         if source and length:
             sequence.cache = source.prefix(length)
         else:
             sequence.cache = self._engine.new_cache(exact=sequence.is_exact)
         sequence.cached_tokens = sequence.cache.length
+        sequence.restored = None

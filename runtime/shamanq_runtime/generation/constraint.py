@@ -3,12 +3,13 @@
 import copy
 
 import numpy as np
-from llguidance import LLMatcher, LLTokenizer
+from llguidance import LLMatcher
 from numpy.typing import NDArray
 
 from shamanq_formats.sizes import ceil_div
 
 from ..options import RequestError
+from ..vocabulary import Vocabulary
 from .endings import LONGEST_ENDING, EndingSearch, Place
 
 _SKIPPED = 8  # the first tokens of an earlier ending that may have been written since
@@ -21,9 +22,11 @@ class Constraint:
     Near `max_tokens`, it accepts a token only if it knows a valid ending after it that still fits.
     """
 
-    def __init__(self, tokenizer: LLTokenizer, grammar: str, after: str | None) -> None:
+    def __init__(self, vocabulary: Vocabulary, grammar: str, after: str | None) -> None:
         """With `after`, the grammar applies only once that marker has been written."""
+        tokenizer = vocabulary.for_grammars
         self._tokenizer = tokenizer
+        self._bytes_of = vocabulary.bytes_of
         self._matcher = LLMatcher(tokenizer, grammar, log_level=0)
         self._awaited = (after or "").encode()
         self._tail = b""
@@ -67,7 +70,7 @@ class Constraint:
         """Consume a token and return it, or return another if the text must start to end."""
         self._allowed = None
         if self._awaited:
-            self._tail = self._tail[-len(self._awaited) :] + self._tokenizer.decode_bytes([token])
+            self._tail = self._tail[-len(self._awaited) :] + self._bytes_of(token)
             if self._awaited in self._tail:
                 self._awaited = b""
             return token
@@ -84,19 +87,22 @@ class Constraint:
         return token
 
     def _ending_after(self, tokens: list[int], most: int) -> list[int]:
-        """Return `tokens` and an ending after them, at most `most` in all, or [] if none fits."""
+        """Return `tokens` and an ending after them, or [] if they are more than `most`.
+
+        The end token does not count, since the text is valid without it.
+        """
         if tokens and tokens[0] in self._tokenizer.eos_tokens:
             return tokens
         # The previous ending usually still works, whole or without its first tokens.
         for skipped in range(min(len(self._ending), _SKIPPED)):
             *rest, end = tokens + self._ending[skipped:]
-            if len(rest) < most and self._matcher.validate_tokens([*rest, end]) == len(rest) + 1:
+            if len(rest) <= most and self._matcher.validate_tokens([*rest, end]) == len(rest) + 1:
                 return [*rest, end]
         matcher = self._matcher.deep_copy()
         matcher.consume_tokens(tokens)
         place = self._place.after(self._tokenizer.decode_bytes(tokens))
         ending = self._search.find(matcher, place)
-        return tokens + ending if 0 < len(ending) <= most - len(tokens) else []
+        return tokens + ending if ending and len(tokens) + len(ending) - 1 <= most else []
 
     @staticmethod
     def _mask_of(matcher: LLMatcher) -> NDArray[np.uint32]:

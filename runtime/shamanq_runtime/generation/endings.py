@@ -3,6 +3,7 @@
 import string
 from collections import Counter
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 from llguidance import LLMatcher, LLTokenizer
@@ -41,12 +42,31 @@ class EndingSearch:
         }
 
     def find(self, matcher: LLMatcher, place: Place) -> list[int]:
-        """Return the tokens up to an end token, or [] if none is found. It advances `matcher`."""
+        """Return the tokens up to an end token, or [] if none is found."""
+        ending = self._by_letters(matcher.deep_copy(), place)
+        if ending is None:
+            return []
+        merged = self._merged(ending)
+        is_better = len(merged) < len(ending) and matcher.validate_tokens(merged) == len(merged)
+        return [*(merged if is_better else ending), self._tokenizer.eos_token]
+
+    def _merged(self, tokens: list[int]) -> list[int]:
+        """Return the same text in the tokenizer's usual tokens, which span several marks."""
+        tokenizer = self._tokenizer
+        merged: list[int] = []
+        for are_special, run in groupby(tokens, tokenizer.is_special_token):
+            if are_special:
+                merged += run
+            else:
+                merged += tokenizer.tokenize_bytes(tokenizer.decode_bytes(list(run)))
+        return merged
+
+    def _by_letters(self, matcher: LLMatcher, place: Place) -> list[int] | None:
         ending: list[int] = []
         tried: Counter[object] = Counter()  # within one value: each mask, and each step from it
         while not matcher.is_accepting():
             if len(ending) > LONGEST_ENDING or matcher.is_error():
-                return []
+                return None
             step = matcher.compute_ff_tokens()  # those that the grammar forces
             if not step:
                 step = self._closing(matcher, place)
@@ -56,7 +76,7 @@ class EndingSearch:
             matcher.consume_tokens(step)
             ending += step
             place = place.after(self._tokenizer.decode_bytes(step))
-        return [*ending, self._tokenizer.eos_token]
+        return ending
 
     def _closing(self, matcher: LLMatcher, place: Place) -> list[int]:
         if place.escaped:

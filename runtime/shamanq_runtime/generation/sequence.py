@@ -1,66 +1,47 @@
 """One text that is being generated."""
 
-import threading
-from collections import deque
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-from ..engines.protocol import Cache, Draft, Scores, Shortlist, Span
+from ..engines.protocol import Draft, Scores, Shortlist, Span
 from ..results import Logprob
 from .logprobs import logprob_of
 from .prompt_lookup import PromptLookup
+from .reasoning_budget import ReasoningBudget
 from .sampling import Sampler
+from .task import Task, Token
 
 if TYPE_CHECKING:
     from .constraint import Constraint
 
 
-class Token(NamedTuple):
-    id: int
-    logprob: Logprob | None
-
-
 @dataclass(eq=False, slots=True, kw_only=True)
-class Sequence:
-    ids: list[int]  # the prompt, and then what has been sampled
+class Sequence(Task):
     sampler: Sampler
     tokens_left: int
     end_ids: frozenset[int]
-    cancelled: threading.Event  # any thread may set it
     constraint: "Constraint | None" = None
+    reasoning_budget: ReasoningBudget | None = None  # until the reasoning has ended
     lookup: PromptLookup | None = None
     logprobs: int | None = None  # how many of the likeliest tokens to note
     unscored: int = 0  # tokens of the prompt that still need their log-probability
-    is_exact: bool = False  # it shares no cache, and the engine takes no shortcut
     prompt_logprobs: list[Logprob] = field(default_factory=list)
-    cache: Cache | None = None
-    cached_tokens: int = 0  # of the prompt, that came from another text's cache
-    unread: deque[Token] = field(default_factory=deque)
-    error: Exception | None = None
 
     @property
-    def is_over(self) -> bool:
-        return not self.tokens_left or self.error is not None or self.cancelled.is_set()
+    def is_finished(self) -> bool:
+        return not self.tokens_left
 
     @property
-    def tokens_to_run(self) -> int:
-        return len(self.ids) - (self.cache.length if self.cache else 0)
-
-    def drop_untaken(self) -> None:
-        """Cut the cache back, if an interrupt came between running tokens and sampling."""
-        needed = len(self.ids) - 1 - self.unscored
-        if self.cache and self.cache.length > needed:
-            self.cache = self.cache.prefix(needed)
+    def tokens_taken(self) -> int:
+        return len(self.ids) - 1 - self.unscored
 
     def span(self, tokens: int, most_drafts: int = 0) -> Span:
-        """Return the next span to run: up to `tokens` of the ids that are not cached yet."""
-        assert self.cache
-        part = self.ids[self.cache.length : self.cache.length + tokens]
-        upcoming = self.tokens_to_run - len(part)
+        part, upcoming = self.next_part(tokens)
         if self.unscored or upcoming:
             return Span(self.cache, part, len(part) if self.unscored else 0, upcoming=upcoming)
-        is_plain = self.logprobs is None and not (self.constraint or self.sampler.forgets)
+        is_steered = self.constraint or self.reasoning_budget
+        is_plain = self.logprobs is None and not (is_steered or self.sampler.forgets)
         shortlist = self._shortlist((), self.constraint)
         sampler = self.sampler if is_plain else None  # the engine may then draw the token itself
         drafts = self._drafts(most_drafts) if most_drafts else ()
@@ -113,14 +94,24 @@ class Sequence:
             drafts.append(Draft(token, self._shortlist(tokens[: len(drafts) + 1], constraint)))
         return drafts
 
+    def _within_budget(self, sampled: int) -> int:
+        budget = self.reasoning_budget
+        if budget is None:
+            return sampled
+        token = budget.next_token(sampled)
+        if budget.is_over:
+            self.reasoning_budget = None
+        return token
+
     def _sample(self, scores: Scores) -> None:
         raw = None if self.logprobs is None else scores.logits[0].copy()
         if self.constraint:
             allowed = self.constraint.allowed()
             self.constraint.check()
-            token = self.constraint.accept(self.sampler(scores, allowed), self.tokens_left)
+            token = self._within_budget(self.sampler(scores, allowed))
+            token = self.constraint.accept(token, self.tokens_left)
         else:
-            token = self.sampler(scores)
+            token = self._within_budget(self.sampler(scores))
         logprob = None if raw is None else logprob_of(token, raw, self.logprobs or 0)
         self.ids.append(token)
         self.unread.append(Token(token, logprob))

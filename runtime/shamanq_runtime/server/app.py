@@ -17,7 +17,18 @@ from shamanq_formats import ShamanQError
 from ..options import Options
 from . import page
 from .access import check_host, check_key, check_origin
-from .apis import anthropic, chat, completions, llama_cpp, ollama, ollama_models, openai, responses
+from .apis import (
+    anthropic,
+    chat,
+    completions,
+    embeddings,
+    infill,
+    llama_cpp,
+    ollama,
+    ollama_models,
+    openai,
+    responses,
+)
 from .errors import ApiError, as_api_error
 from .library import Library
 from .monitoring import Monitor
@@ -25,7 +36,18 @@ from .reply import json_response
 from .usage import Usage
 from .worker import Worker
 
-_APIS = openai, chat, completions, responses, anthropic, ollama, ollama_models, llama_cpp
+_APIS = (
+    openai,
+    chat,
+    completions,
+    responses,
+    embeddings,
+    anthropic,
+    ollama,
+    ollama_models,
+    llama_cpp,
+    infill,
+)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

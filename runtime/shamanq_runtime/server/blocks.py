@@ -11,25 +11,24 @@ from ..results import Logprob, Piece, ToolCall
 class Block:
     kind: Literal["reasoning", "text", "call"]
     index: int
-    call_id: str = ""
-    name: str = ""  # of the tool
-    parts: list[str] = field(default_factory=list)  # of the text, or of a call's arguments
+    call: ToolCall | None = None
+    parts: list[str] = field(default_factory=list)  # of the text
     logprobs: list[Logprob] = field(default_factory=list)
-    call: ToolCall | None = None  # once it is whole
 
     @property
     def text(self) -> str:
         return "".join(self.parts)
-
-    @property
-    def broke_off(self) -> bool:
-        return self.kind == "call" and self.call is None
 
 
 Change = tuple[Literal["opened", "extended", "closed"], Block]
 
 
 class Blocks:
+    """A call's block opens only once the call is whole.
+
+    Clients parse the arguments as they come, and some would run a call that broke off.
+    """
+
     def __init__(self) -> None:
         self.all: list[Block] = []
         self._unplaced: list[Logprob] = []  # of tokens whose text is still held back
@@ -45,9 +44,8 @@ class Blocks:
             yield from self._extend(Block("reasoning", 0), piece.reasoning_content)
         if piece.text:
             yield from self._extend(Block("text", 0), piece.text)
-        for delta in piece.tool_call_deltas:
-            yield from self._extend(Block("call", 0, delta.id, delta.name), delta.arguments)
-            self.all[-1].call = next((c for c in piece.tool_calls if c.id == delta.id), None)
+        for call in piece.tool_calls:
+            yield from self._extend(Block("call", 0, call), "")
         if piece.finish_reason:
             if not self.all:
                 yield from self._extend(Block("text", 0), "")
@@ -55,7 +53,7 @@ class Blocks:
 
     def _extend(self, wanted: Block, text: str) -> Iterator[Change]:
         last = self.all[-1] if self.all else None
-        if last is None or (last.kind, last.call_id) != (wanted.kind, wanted.call_id):
+        if last is None or last.kind != wanted.kind or wanted.call:
             if last:
                 yield "closed", last
             wanted.index = len(self.all)
@@ -69,12 +67,6 @@ class Blocks:
 
 
 def whole_blocks(pieces: Sequence[Piece]) -> list[Block]:
-    """Return a finished reply's blocks. A call that broke off is left out: it is in the text."""
-    closed = (block for change, block in _changes(pieces) if change == "closed")
-    return [block for block in closed if not block.broke_off]
-
-
-def _changes(pieces: Sequence[Piece]) -> Iterator[Change]:
     blocks = Blocks()
-    for piece in pieces:
-        yield from blocks.push(piece)
+    changes = (change for piece in pieces for change in blocks.push(piece))
+    return [block for change, block in changes if change == "closed"]

@@ -2,10 +2,19 @@
 
 import asyncio
 import json
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    ValidationError,
+    model_validator,
+)
 from starlette.requests import Request
 
 from ..options import MOST_LOGPROBS, Options
@@ -13,6 +22,9 @@ from . import connections
 from .errors import ApiError
 
 MAX_BODY_BYTES = 4 << 20
+MAX_BYTES_WITH_MEDIA = 32 << 20  # agents send every image of their history again
+
+_BASE64_MEDIA = re.compile(rb'(?:;base64,|"data": ?")[\w+/=\\]+|"images": ?\[[\w+/=\\", ]+')
 
 Json = dict[str, Any]
 Lacking = Mapping[str, tuple[object, ...]]  # unsupported parameters, with their neutral values
@@ -72,11 +84,15 @@ async def _bytes_of(request: Request) -> bytes:
     try:
         while part := await asyncio.wait_for(anext(parts, b""), connections.STALL_SECONDS):
             body += part
-            if len(body) > MAX_BODY_BYTES:
-                message = f"The body is above {MAX_BODY_BYTES:,} bytes."
-                raise ApiError(413, message, "request_too_large")
+            if len(body) > MAX_BYTES_WITH_MEDIA:
+                break
     except TimeoutError:
         raise ApiError(408, "The rest of the body did not come.", "request_timeout") from None
+    if len(body) > MAX_BODY_BYTES:
+        media_bytes = sum(found.end() - found.start() for found in _BASE64_MEDIA.finditer(body))
+        if len(body) - media_bytes > MAX_BODY_BYTES or len(body) > MAX_BYTES_WITH_MEDIA:
+            limits = f"{MAX_BODY_BYTES:,} bytes, or {MAX_BYTES_WITH_MEDIA:,} with its images"
+            raise ApiError(413, f"The body is above {limits}.", "request_too_large")
     return bytes(body)
 
 
@@ -101,17 +117,29 @@ def listed(value: Any) -> Any:
     return [value] if isinstance(value, str) or is_ids else value
 
 
-def as_parts(content: Any) -> Any:
-    return [{"type": "text", "text": content}] if isinstance(content, str) else content
+def by_type(tags: Mapping[str, str]) -> Discriminator:
+    """Choose a union's member by an object's type. A type that is not named gets "other"."""
+
+    def tag_of(sent: Any) -> str:
+        kind = sent.get("type") if isinstance(sent, dict) else None
+        return tags.get(str(kind), "other")
+
+    return Discriminator(tag_of)
 
 
-class TextPart(Part):
-    type: Literal["text", "input_text", "output_text", "reasoning_text", "summary_text"]
-    text: str
+def without_hosted(*kinds: str) -> BeforeValidator:
+    """Return a validator that leaves out the tools that the provider would run itself.
 
+    Agents offer such tools in every request. A type counts if it begins with one of `kinds`.
+    """
 
-def joined(parts: list[TextPart], between: str = "") -> str:
-    return between.join(part.text for part in parts)
+    def is_hosted(tool: Any) -> bool:
+        return isinstance(tool, dict) and str(tool.get("type")).startswith(kinds)
+
+    def kept(tools: Any) -> Any:
+        return [tool for tool in tools if not is_hosted(tool)] if isinstance(tools, list) else tools
+
+    return BeforeValidator(kept)
 
 
 def unless(*idle: int) -> BeforeValidator:
@@ -119,9 +147,8 @@ def unless(*idle: int) -> BeforeValidator:
     return BeforeValidator(lambda n: None if type(n) is int and n in idle else n)
 
 
-Texts = Annotated[list[TextPart], BeforeValidator(as_parts)]
 Stops = Annotated[
-    list[Annotated[str, Field(max_length=1024)]], Field(max_length=16), BeforeValidator(listed)
+    list[Annotated[str, Field(max_length=1024)]], Field(max_length=256), BeforeValidator(listed)
 ]
 TokenLimit = Annotated[int | None, Field(ge=1), unless(-1, -2)]  # below 0 is llama.cpp's "none"
 TopLogprobs = Annotated[int, Field(ge=0, le=MOST_LOGPROBS)]
@@ -147,7 +174,7 @@ class SamplingParameters(Parameters):
     repeat_last_n: Annotated[int | None, Field(ge=0, lt=1 << 31), unless(-1)] = None
     presence_penalty: float | None = Field(default=None, ge=-2, le=2)
     frequency_penalty: float | None = Field(default=None, ge=-2, le=2)
-    seed: int | None = None
+    seed: Annotated[int | None, unless(-1, 0xFFFFFFFF)] = None  # llama.cpp's two ways to say "any"
 
     def sampling(self) -> Options:
         return Options(

@@ -54,4 +54,7 @@ def listen(
     say(f"Serving {', '.join(library.entries)} at {root}/v1")
     say(f"For a browser, and for Anthropic's and Ollama's clients: {root}/")
     with bound, background_log() as log, contextlib.suppress(KeyboardInterrupt):
-        Server(make_app(library, settings, log)).run([bound])
+        try:
+            Server(make_app(library, settings, log)).run([bound])
+        finally:
+            library.close()

@@ -2,9 +2,12 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+import threading
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, TypeVar
 
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -16,6 +19,7 @@ from .bodies import Json
 from .errors import ApiError, as_api_error
 from .library import Entry
 from .request import GenerationRequest, Prepared
+from .spelling import Speller
 from .usage import Usage
 from .worker import Job, Step, Worker
 
@@ -28,11 +32,14 @@ class Reply:
     """Writes a request's events in one API's shape. Its streaming methods yield framed text."""
 
     media_type = "text/event-stream; charset=utf-8"
-    keep_alive = ": ping\n\n"
+    prepared: Prepared  # set before the first token. A stream may have to open earlier
 
-    def __init__(self, prepared: Prepared, usage: Usage) -> None:
-        self._prepared = prepared
+    def __init__(self, usage: Usage) -> None:
         self._usage = usage
+
+    @cached_property
+    def _speller(self) -> Speller:
+        return Speller(self.prepared.vocabulary)
 
     def whole(self, choices: Sequence[Sequence[Piece]]) -> Json:
         raise NotImplementedError
@@ -41,6 +48,10 @@ class Reply:
         yield from ()
 
     def step(self, choice: int, piece: Piece) -> Iterator[str]:
+        raise NotImplementedError
+
+    def keep_alive(self) -> str:
+        """Return an event that adds nothing. A comment would not do: clients count only events."""
         raise NotImplementedError
 
     def closing(self) -> Iterator[str]:
@@ -76,36 +87,31 @@ async def ask(
     return await worker_of(http).ask(_chosen(http, model), question)
 
 
+async def compute(
+    http: Request, model: str | None, work: Callable[[TextGenerator, threading.Event], _Answer]
+) -> _Answer:
+    """Run the model in one of the slots. The event is set if the client leaves."""
+    computing = worker_of(http).compute(_chosen(http, model), work)
+    return await _while_the_client_stays(computing, http.receive)
+
+
 @dataclass(frozen=True, slots=True)
 class Generation:
     """A response that watches its client from the moment that it joins the queue."""
 
     request: GenerationRequest
-    reply_to: Callable[[Prepared, Usage], Reply]
+    reply_to: Callable[[Usage], Reply]
     stream: bool
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         http = Request(scope)
-        usage = scope["usage"]
         with worker_of(http).generating(_chosen(http, self.request.model), self.request) as job:
-            answer = asyncio.create_task(self._answer(job, usage, scope, receive, send))
-            departure = asyncio.create_task(_departure(receive))
-            try:
-                await asyncio.wait([answer, departure], return_when=asyncio.FIRST_COMPLETED)
-                if not answer.done():
-                    raise ClientDisconnect
-                answer.result()
-            finally:
-                answer.cancel()
-                departure.cancel()
+            await _while_the_client_stays(self._answer(job, scope, receive, send), receive)
 
-    async def _answer(
-        self, job: Job, usage: Usage, scope: Scope, receive: Receive, send: Send
-    ) -> None:
-        prepared = await job.next()
-        usage.begin(prepared)
-        reply = self.reply_to(prepared, usage)
-        steps = self._steps(job, usage)
+    async def _answer(self, job: Job, scope: Scope, receive: Receive, send: Send) -> None:
+        usage = scope["usage"]
+        reply = self.reply_to(usage)
+        steps = self._steps(job, reply, usage)
         if self.stream:
             await _stream(reply, steps, usage, send)
             return
@@ -117,36 +123,51 @@ class Generation:
         choices.clear()  # the client may be slow to read
         await response(scope, receive, send)
 
-    async def _steps(self, job: Job, usage: Usage) -> AsyncIterator[Step | None]:
-        """Yield each token's step, or None when it is time for a keep-alive."""
+    async def _steps(self, job: Job, reply: Reply, usage: Usage) -> AsyncIterator[Step | None]:
+        """Yield each token's step, and None for each long wait."""
         unfinished = self.request.choices
+        deadline = time.monotonic() + _QUIET_SECONDS
         while unfinished:
             try:
-                async with asyncio.timeout(_QUIET_SECONDS):
-                    step: Step = await job.next()
+                async with asyncio.timeout(deadline - time.monotonic()):
+                    event: Prepared | Step = await job.next()
             except TimeoutError:
                 yield None
-                continue
-            usage.count(step, self.request.n)
-            if step.piece.finish_reason:
-                unfinished -= 1
-            yield step
+            else:
+                if isinstance(event, Prepared):
+                    reply.prepared = event
+                    usage.begin(event)
+                    continue
+                usage.count(event, self.request.n)
+                if event.piece.finish_reason:
+                    unfinished -= 1
+                yield event
+            deadline = time.monotonic() + _QUIET_SECONDS
 
 
 async def _stream(
     reply: Reply, steps: AsyncIterator[Step | None], usage: Usage, send: Send
 ) -> None:
+    last_write = 0.0
+
     async def write(texts: Iterable[str], more: bool = True) -> None:
+        nonlocal last_write
         if (body := "".join(texts).encode()) or not more:
             await send({"type": "http.response.body", "body": body, "more_body": more})
+            last_write = time.monotonic()
 
     async def forward(step: Step | None) -> None:
-        await write(reply.step(step.choice, step.piece) if step else reply.keep_alive)
+        if step:
+            await write(reply.step(step.choice, step.piece))
+        # Tokens alone do not end a silence: those of a call are held back until it is whole.
+        if step is None or time.monotonic() - last_write > _QUIET_SECONDS:
+            await write([reply.keep_alive()])
         await asyncio.sleep(0)  # with a full queue and a fast client, nothing else here yields
 
     first = await anext(steps)  # an early failure still gets its own status
     headers = [(b"content-type", reply.media_type.encode()), (b"cache-control", b"no-cache")]
     await send({"type": "http.response.start", "status": 200, "headers": headers})
+    last_write = time.monotonic()
     await write(reply.opening())
     try:
         await forward(first)
@@ -158,6 +179,19 @@ async def _stream(
         usage.status = failure.status
         ending = reply.failure(failure)
     await write(ending, more=False)
+
+
+async def _while_the_client_stays(work: Coroutine[Any, Any, _Answer], receive: Receive) -> _Answer:
+    answer = asyncio.create_task(work)
+    departure = asyncio.create_task(_departure(receive))
+    try:
+        await asyncio.wait([answer, departure], return_when=asyncio.FIRST_COMPLETED)
+        if not answer.done():
+            raise ClientDisconnect
+        return answer.result()
+    finally:
+        answer.cancel()
+        departure.cancel()
 
 
 async def _departure(receive: Receive) -> None:

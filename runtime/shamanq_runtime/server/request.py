@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import cast
 
 from ..chat.prompts import ChatPrompt
-from ..generator import Prompt, TextGenerator
+from ..generator import Request, TextGenerator
 from ..options import Messages, Options
 from ..results import Piece
 from .bodies import Json
@@ -23,11 +23,12 @@ _BILLING_LINE = re.compile(r"x-anthropic-billing-header:(?: *\w+=[^\s;]*;?)*\s*"
 @dataclass(frozen=True, slots=True, kw_only=True)
 class GenerationRequest:
     model: str | None
-    prompts: Sequence[Prompt | Messages]
+    prompts: Sequence[Request]
     options: Options
     n: int = 1  # choices of each prompt
     fallbacks: Options = field(default_factory=Options)  # the API's defaults, below the server's
     context: Sequence[int] = ()  # tokens that stand before the prompt
+    truncates: bool = False  # the one prompt is a chat, whose oldest turns may be left out
 
     def __post_init__(self) -> None:
         if self.choices > MOST_CHOICES:
@@ -54,15 +55,6 @@ def function_tool(name: str, description: str = "", parameters: Json | None = No
     return {"type": "function", "function": function}
 
 
-def name_results(messages: list[Json]) -> list[Json]:
-    """Add the tool's name to each result. Some templates show it, and the APIs give only an id."""
-    names = {c["id"]: c["function"]["name"] for m in messages for c in m.get("tool_calls", ())}
-    return [
-        m | {"name": names[m["tool_call_id"]]} if m.get("tool_call_id") in names else m
-        for m in messages
-    ]
-
-
 def reasoning(effort: str | None) -> Options:
     return Options(thinking=effort != "none" if effort else None, reasoning_effort=effort)
 
@@ -82,7 +74,14 @@ class Prepared:
         self._generator = generator
         self._options = with_defaults(request, defaults)
         self.vocabulary = generator.vocabulary
-        prompts = (generator.prompt(asked, self._options) for asked in request.prompts)
+        asked = request.prompts
+        self.dropped_messages = 0
+        if request.truncates:
+            messages = cast(Messages, asked[0])
+            newest = generator.newest_turns(messages, self._options)
+            self.dropped_messages = len(messages) - len(newest)
+            asked = [newest]
+        prompts = (generator.prompt(one, self._options) for one in asked)
         context = self.vocabulary.ids_of(request.context)
         self.prompts = [replace(prompt, ids=context + prompt.ids) for prompt in prompts]
         rooms = [generator.room_after(prompt) for prompt in self.prompts]
@@ -96,6 +95,10 @@ class Prepared:
         if (seed := options.get("seed")) is not None:
             options["seed"] = seed + index % self._n
         return self._generator.stream(self.prompts[index // self._n], options, cancelled)
+
+    def keep_caches(self) -> None:
+        """Call it when a choice has ended, so that its cache is safe before any next request."""
+        self._generator.scheduler.retire_finished()
 
     def _bound_scores(self, prompts: list[ChatPrompt], room: int) -> None:
         options = self._options

@@ -6,6 +6,7 @@ from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from ..generator import TextGenerator
@@ -85,6 +86,27 @@ class Worker:
             result: _Result = await job.next()
         return result
 
+    async def compute(
+        self, entry: Entry, work: Callable[[TextGenerator, threading.Event], _Result]
+    ) -> _Result:
+        """For work that runs the model, and has one result."""
+
+        async def answer(job: Job) -> None:
+            async with self.library.using(entry) as generator:
+                running = await self._start(job, partial(work, generator, job.cancelled[0]))
+                job.put(await running)
+
+        with self._admitted(1, answer) as job:
+            result: _Result = await job.next()
+        return result
+
+    async def _start(self, job: Job, work: Callable[[], _Result]) -> asyncio.Future[_Result]:
+        """Wait for a slot, and start the work in a thread."""
+        await self.slots.acquire(job)
+        running = self._generating.submit(work)
+        running.add_done_callback(lambda _: job.on_loop(self.slots.release, job))
+        return asyncio.wrap_future(running)
+
     @contextmanager
     def _admitted(
         self, choices: int, work: Callable[[Job], Coroutine[Any, Any, None]]
@@ -118,10 +140,7 @@ class Worker:
             job.put(prepared)
             choices = []
             for index in range(request.choices):
-                await self.slots.acquire(job)
-                choice = self._generating.submit(_produce, job, prepared, index)
-                choice.add_done_callback(lambda _: job.on_loop(self.slots.release, job))
-                choices.append(asyncio.wrap_future(choice))
+                choices.append(await self._start(job, partial(_produce, job, prepared, index)))
             await asyncio.wait(choices)
 
 
@@ -129,5 +148,6 @@ def _produce(job: Job, prepared: Prepared, index: int) -> None:
     try:
         for piece in prepared.stream(index, job.cancelled[index]):
             job.put(Step(index, piece))
+        prepared.keep_caches()
     except Exception as error:
         job.put(error)

@@ -35,6 +35,10 @@ class GpuCache:
         copy.is_long = self.is_long
         return copy
 
+    def buffers(self) -> dict[int, int]:
+        tensors = self.rows, self.state, *self._snapshots.values()
+        return {id(tensor): tensor.nbytes for tensor in tensors}
+
     def take_snapshot(self) -> None:
         latest = [*self._snapshots.items(), (self.length, self.state.clone())][-_SNAPSHOTS:]
         self._snapshots = dict(latest)

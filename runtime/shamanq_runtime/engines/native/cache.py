@@ -1,5 +1,6 @@
 """A sequence's keys and values, in pages. Closed pages never change, so sequences share them."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from ...families.architecture import Architecture, DeltaNet
 from ...kernels.cpu import abi
 from ...kernels.cpu.abi import FULL_PAGE, OPEN_PAGE, PAGE, SLIDING_PAGE, STATE
+from ..protocol import Fields, PageId
 
 _Page = NDArray[np.uint8]
 MOST_SNAPSHOTS = 3  # of a sequence's recurrent state
@@ -32,6 +34,11 @@ class PageLayout:
         size = self.sizes[kind]
         memory = (np.zeros if kind == OPEN_PAGE else np.empty)(size + _LINE, np.uint8)
         return memory[-memory.ctypes.data % _LINE :][:size]
+
+    def page_of(self, kind: int, data: bytes | memoryview) -> _Page:
+        page = self.new_page(kind)
+        page.data[:] = data  # raises ValueError unless the sizes agree
+        return page
 
 
 def bytes_of_context(plan: Architecture, context: int, bits: int) -> int:
@@ -66,6 +73,36 @@ class PagedCache:
 
     def pages(self) -> list[_Page]:
         return [self._open, *self._closed[FULL_PAGE].values(), *self._closed[SLIDING_PAGE].values()]
+
+    def buffers(self) -> dict[int, int]:
+        sizes = {id(page): page.nbytes for page in (*self.pages(), self._state)}
+        return sizes | {id(self._addresses): self._addresses.nbytes}
+
+    def dump(self) -> tuple[Fields, dict[PageId, memoryview]]:
+        closed = {
+            PageId(kind, number, self.is_long): page
+            for kind, pages in enumerate(self._closed)
+            for number, page in pages.items()
+            if number < self.length // PAGE
+        }
+        numbers = {"is_long": self.is_long, "prompt_ends": self._prompt_ends, "pages": [*closed]}
+        fields: Fields = {
+            "numbers": json.dumps(numbers).encode(),
+            "open": self._open.data,
+            "state": self._state.data,
+        }
+        return fields, {name: page.data for name, page in closed.items() if page.size}
+
+    def restore(self, ids: list[int], fields: Fields, read: Callable[[PageId], bytes]) -> None:
+        numbers = json.loads(bytes(fields["numbers"]))
+        for page in map(PageId._make, numbers["pages"]):
+            data = read(page) if self._layout.sizes[page.kind] else b""
+            self._add(page.kind, page.number, self._layout.page_of(page.kind, data))
+        self._open.data[:] = fields["open"]
+        self._state.data[:] = fields["state"]
+        self._prompt_ends = numbers["prompt_ends"]
+        self.is_long = numbers["is_long"]
+        self.length = len(ids)
 
     def reusable(self, length: int) -> int:
         """Return the longest cut, up to `length`, at which the sliding layers have their window."""

@@ -4,6 +4,10 @@ import ctypes
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
 
 from shamanq_formats import ManifestError, ShamanQError
 from shamanq_formats.reader import PackedFile
@@ -51,6 +55,7 @@ class NativeEngine:
         window = max((attention.window for attention in plan.attentions), default=0)
         shares = any(attention.source is not None for attention in plan.attentions)
         self._cap = plan.logit_cap or 0.0
+        self._logit_scale = plan.logit_scale
         page_bytes = abi.library().sq_page_bytes
         is_recurrent = len(plan.attentions) < len(plan.blocks)
         self._cache_class = RecurrentCache if is_recurrent else PagedCache
@@ -61,7 +66,7 @@ class NativeEngine:
             sizes = tuple(page_bytes(self._session, kind, bits) for kind in abi.MEMORY_KINDS)
             return PageLayout(sizes, window, context, bits, exact, shares)
 
-        self._usual = layout(kv_bits, exact=exact)
+        self.page_layout = layout(kv_bits, exact=exact)
         self._exact = layout(16, exact=True)
 
     def use(self, runner: Runner) -> None:
@@ -83,7 +88,7 @@ class NativeEngine:
 
     def new_cache(self, *, exact: bool = False) -> PagedCache:
         try:
-            return self._cache_class(self._exact if exact else self._usual)
+            return self._cache_class(self._exact if exact else self.page_layout)
         except MemoryError as error:
             raise ShamanQError(_NO_MEMORY) from error
 
@@ -95,10 +100,15 @@ class NativeEngine:
         wanted = [shortlist for span in spans for shortlist in _shortlists_of(span)]
         try:
             head = HeadOutput(wanted, self._vocabulary)
-            self._run_in_chunks(spans, head)
+            states = self._run_in_chunks(spans, head)
         except MemoryError as error:
             raise ShamanQError(_NO_MEMORY) from error
-        return [head.take(span.scored, len(span.drafts), self._cap) for span in spans]
+        results = [head.take(span.scored, len(span.drafts), self._cap) for span in spans]
+        if not states:
+            return results
+        ends = np.cumsum([len(span.ids) + len(span.drafts) for span in spans])
+        by_span = np.split(np.concatenate(states), ends[:-1])
+        return [replace(one, states=own) for one, own in zip(results, by_span, strict=True)]
 
     def room_for_drafts(self, cache: PagedCache) -> int:
         """Drafts must stay on the open page, since only that can be cut back."""
@@ -119,7 +129,10 @@ class NativeEngine:
         if span.drafts and not (is_a_step and len(span.drafts) <= self.room_for_drafts(span.cache)):
             raise ValueError("there is no room for the drafts")
 
-    def _run_in_chunks(self, spans: Sequence[Span], head: HeadOutput) -> None:
+    def _run_in_chunks(self, spans: Sequence[Span], head: HeadOutput) -> list[NDArray[np.float32]]:
+        """Return each chunk's final hidden states, if any span wants them."""
+        wants_states = any(span.wants_states for span in spans)
+        states = []
         call: list[tuple[PagedCache, abi.Span]] = []
         ids: list[int] = []
         for span in spans:
@@ -134,8 +147,17 @@ class NativeEngine:
                 call.append((span.cache, struct))
                 if len(ids) >= self.chunk or left or span is spans[-1]:
                     self._forward(call, ids, head)
+                    if wants_states:
+                        states.append(self._final_states(len(ids)))
                     call = []
                     ids = []
+        return states
+
+    def _final_states(self, tokens: int) -> NDArray[np.float32]:
+        states = np.empty((tokens, self._model.struct.hidden), np.float32)
+        abi.library().sq_final_states(self._session, states.ctypes.data)
+        states /= self._logit_scale  # the binding has folded it into the final norm
+        return states
 
     def _forward(
         self, call: list[tuple[PagedCache, abi.Span]], ids: list[int], head: HeadOutput

@@ -1,5 +1,6 @@
 """The cache of a model with recurrent blocks. They cannot be cut back, so it keeps snapshots."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -8,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels.cpu import abi
+from ..protocol import Fields, PageId
 from .cache import MOST_SNAPSHOTS, PagedCache, PageLayout
 
 _APART = 64  # tokens between two snapshots, at the least
-PROMPT_END = (
-    8  # a prompt's last tokens, such as <think>, which the next turn may render differently
-)
+# A prompt's last tokens, such as <think>, which the next turn may render differently.
+PROMPT_END = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +31,28 @@ class RecurrentCache(PagedCache):
         super().__init__(layout)
         self._snapshots: list[_Snapshot] = []  # they never change, so caches share them
         self._turn = 0  # the length of the snapshot from which a next turn will go on
+
+    def buffers(self) -> dict[int, int]:
+        sizes = super().buffers()
+        for saved in self._snapshots:
+            sizes[id(saved)] = saved.state.nbytes + saved.open_page.nbytes
+        return sizes
+
+    def dump(self) -> tuple[Fields, dict[PageId, memoryview]]:
+        fields, pages = super().dump()
+        lengths = [saved.length for saved in self._snapshots]
+        fields = {**fields, "snapshots": json.dumps(lengths).encode()}
+        for saved in self._snapshots:
+            fields[f"state-{saved.length}"] = saved.state.data
+            fields[f"open-{saved.length}"] = saved.open_page.data
+        return fields, pages
+
+    def restore(self, ids: list[int], fields: Fields, read: Callable[[PageId], bytes]) -> None:
+        super().restore(ids, fields, read)
+        for length in json.loads(bytes(fields["snapshots"])):
+            state = self._layout.page_of(abi.STATE, fields[f"state-{length}"])
+            open_page = self._layout.page_of(abi.OPEN_PAGE, fields[f"open-{length}"])
+            self._snapshots.append(_Snapshot(length, state, open_page))
 
     def reusable(self, length: int) -> int:
         if length >= self.length:

@@ -13,8 +13,9 @@ from shamanq_formats.reader import PackedFile
 from ...families.rope import switch_of
 from ...kernels.cpu.runner import checked_ids
 from ...machine import usable_threads
+from ...pooling import POOLING_ASSET
 from ..gpu.graphs import without_cudnn
-from ..protocol import Backend, Engine, Logits, Scores, Span, check_fit
+from ..protocol import Backend, Engine, Scores, Span, check_fit
 from .building import build_model, kernels_for
 from .static_engine import StaticEngine
 
@@ -32,6 +33,7 @@ def open_torch_engine(
         torch.set_num_threads(usable_threads(threads))
     is_static = _only_attends(model) and switch_of(file.manifest.config) is None
     is_static &= not any(layer.experts for layer in file.manifest.layers.values())
+    is_static &= POOLING_ASSET not in file.assets
     if backend == "triton" and model._can_compile_fullgraph and is_static:
         return StaticEngine(model, kernels.target, context)
     check = file.check_unchanged if model.device.type == "cpu" else _unchanging
@@ -71,6 +73,18 @@ class TorchCache:
                 cut.state.crop(length - self.length)
         return cut
 
+    def buffers(self) -> dict[int, int]:
+        return {id(self): _bytes_within(self.state, depth=4)}
+
+
+def _bytes_within(value: Any, depth: int) -> int:
+    """Add up the tensors in a cache of transformers. Each kind of layer has its own attributes."""
+    if isinstance(value, torch.Tensor):
+        return value.nbytes
+    if not isinstance(value, list | tuple):
+        value = (value if isinstance(value, dict) else getattr(value, "__dict__", {})).values()
+    return sum(_bytes_within(inner, depth - 1) for inner in value) if depth else 0
+
 
 class TorchEngine:
     """Runs the sequences of a batch one after the other."""
@@ -100,12 +114,12 @@ class TorchEngine:
 
     def run(self, spans: Sequence[Span]) -> list[Scores]:
         self._check_file()
-        results = [Scores(self._run(span)) for span in spans]
+        results = [self._run(span) for span in spans]
         self._check_file()
         return results
 
     @torch.inference_mode()
-    def _run(self, span: Span) -> Logits:
+    def _run(self, span: Span) -> Scores:
         checked_ids(span.ids, self.model.config.vocab_size)
         check_fit(span, self.context)
         cache, scored = span.cache, span.scored
@@ -119,11 +133,14 @@ class TorchEngine:
         arguments = {"cache": state, "use_cache": True, "logits_to_keep": max(scored, 1)}
         if self.model.config.model_type in _BLIND_TO_THE_CACHE:
             arguments["position_ids"] = torch.arange(length)[None, -len(span.ids) :].to(tokens)
+        if span.wants_states:
+            arguments["output_hidden_states"] = True
         with without_cudnn():
             output = self.model(input_ids=tokens, **arguments)
         if getattr(output, "cache", None) is None:
             raise ShamanQError("The model is not supported: it hands back no cache of its state.")
         cache.state = output.cache
         cache.length = length
-        logits: Logits = output.logits[0, output.logits.shape[1] - scored :].float().cpu().numpy()
-        return logits
+        logits = output.logits[0, output.logits.shape[1] - scored :].float().cpu().numpy()
+        states = output.hidden_states[-1][0].float().cpu().numpy() if span.wants_states else None
+        return Scores(logits, states=states)

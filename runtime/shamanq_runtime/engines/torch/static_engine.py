@@ -70,6 +70,11 @@ class SwappedCache:
             cut.length = length
         return cut
 
+    def buffers(self) -> dict[int, int]:
+        """It counts what it will hold once another sequence takes its place in the engine."""
+        tensors = self.saved or self._engine.cached_tensors()
+        return {id(self): sum(tensor[:, :, : self.length].nbytes for tensor in tensors)}
+
 
 class StaticEngine:
     """Runs any transformers decoder, packed or dense, on one sequence at a time."""

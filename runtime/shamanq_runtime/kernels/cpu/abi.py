@@ -184,6 +184,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_page_bytes": (c_size_t, c_void_p, c_int32, c_int32),
     "sq_session_count": (None, c_void_p, c_void_p),
     "sq_forward": (c_int32, c_void_p, c_void_p, c_int32, c_void_p, c_void_p, c_void_p),
+    "sq_final_states": (None, c_void_p, c_void_p),
     "sq_keep_drafts": (None, c_void_p, c_void_p),
 }
 

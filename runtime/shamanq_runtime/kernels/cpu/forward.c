@@ -125,3 +125,7 @@ int32_t sq_forward(sq_session *s, const sq_span *spans, int32_t count, const int
         if (run_block(s, s->block + 1 < end ? s->block[1].mixer_norm : m->final_norm)) return -1;
     return saturated ? SQ_SATURATED : run_head(s, shortlists, logits);
 }
+
+void sq_final_states(const sq_session *s, float *states) {
+    memcpy(states, s->normed, (size_t)s->tokens * s->model->hidden * sizeof(float));
+}

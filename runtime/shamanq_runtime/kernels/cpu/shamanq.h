@@ -250,6 +250,8 @@ SQ_API void sq_session_count(sq_session *session, sq_tally *tallies);
 enum { SQ_SATURATED = -2 }; /* its result if a key or value passes the range of FP16 */
 SQ_API int32_t sq_forward(sq_session *session, const sq_span *spans, int32_t count,
                           const int32_t *ids, const sq_shortlist *shortlists, float *logits);
+/* Copy the last call's hidden states after the final norm: [tokens][hidden]. */
+SQ_API void sq_final_states(const sq_session *session, float *states);
 /* Move the state on by the first drafts of an earlier span. They are this one's tokens. */
 SQ_API void sq_keep_drafts(sq_session *session, const sq_span *span);
 

@@ -4,11 +4,12 @@ import uuid
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, Tag
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from ...chat.literals import as_json
 from ...options import Options
 from ...results import Piece
 from ..blocks import Block, Blocks, whole_blocks
@@ -21,22 +22,14 @@ from ..bodies import (
     Part,
     SamplingParameters,
     Stops,
-    TextPart,
-    Texts,
     TokenLimit,
-    as_parts,
-    joined,
+    by_type,
+    without_hosted,
 )
+from ..content import Content, ContentPart, as_parts, conversation, joined, turn
 from ..errors import TOO_LONG, ApiError
 from ..reply import Generation, Reply, ask, json_response, server_event
-from ..request import (
-    GenerationRequest,
-    Prepared,
-    function_call,
-    function_tool,
-    message,
-    name_results,
-)
+from ..request import GenerationRequest, function_call, function_tool, message
 from ..usage import Usage
 
 _ERROR_TYPES = {
@@ -55,13 +48,17 @@ _DELTAS = {
     "call": ("input_json_delta", "partial_json"),
 }
 _SIGNATURE = "unsigned"  # some clients drop a thinking block that has none
+_HOSTED = "web_search", "web_fetch", "code_execution", "tool_search", "advisor"
+_NO_THREADS = "thread_unsupported_request"
 
 
 def error_body(error: ApiError) -> Json:
     # Claude Code shortens its history when it reads these words.
     text = f"prompt is too long: {error}" if error.code == TOO_LONG else str(error)
     kind = _ERROR_TYPES.get(error.status, "invalid_request_error")
-    return {"type": "error", "error": {"type": kind, "message": text}}
+    # On this code, Anthropic's tool runner sends its whole history, and no thread.
+    details = {"details": {"error_code": _NO_THREADS}} if error.code == _NO_THREADS else {}
+    return {"type": "error", "error": {"type": kind, "message": text, **details}}
 
 
 class _Thinking(Part):
@@ -79,7 +76,7 @@ class _ToolUse(Part):
 class _ToolResult(Part):
     type: Literal["tool_result"]
     tool_use_id: str
-    content: Texts = []
+    content: Content = []
     is_error: bool = False
 
     def plain(self) -> Json:
@@ -87,7 +84,16 @@ class _ToolResult(Part):
         return message("tool", text, tool_call_id=self.tool_use_id)
 
 
-_Content = Annotated[TextPart | _Thinking | _ToolUse | _ToolResult, Field(discriminator="type")]
+_OWN_TYPES = {"redacted_thinking": "thinking"} | {
+    kind: kind for kind in ("thinking", "tool_use", "tool_result")
+}
+_Content = Annotated[
+    Annotated[_Thinking, Tag("thinking")]
+    | Annotated[_ToolUse, Tag("tool_use")]
+    | Annotated[_ToolResult, Tag("tool_result")]
+    | Annotated[ContentPart, Tag("other")],
+    by_type(_OWN_TYPES),
+]
 
 
 class _Message(Part):
@@ -98,15 +104,16 @@ class _Message(Part):
         """Return the turns of a message. Each tool result in it becomes a turn of its own."""
         blocks = self.content
         results = [block.plain() for block in blocks if isinstance(block, _ToolResult)]
-        turn = message(
+        said = turn(
             self.role,
-            joined([block for block in blocks if isinstance(block, TextPart)], "\n"),
+            [block for block in blocks if isinstance(block, ContentPart)],
+            between="\n",
             reasoning_content="".join(b.thinking for b in blocks if isinstance(b, _Thinking)),
             tool_calls=[
                 function_call(b.id, b.name, b.input) for b in blocks if isinstance(b, _ToolUse)
             ],
         )
-        return results if results and not turn["content"] else [*results, turn]
+        return results if results and not said["content"] else [*results, said]
 
 
 class _Tool(Part):
@@ -129,6 +136,7 @@ class _ToolChoice(Part):
 
 class _ThinkingMode(Part):
     type: Literal["enabled", "adaptive", "between_tools", "disabled"] = "disabled"
+    budget_tokens: int | None = Field(default=None, ge=0)
 
 
 class _Format(Part):
@@ -148,19 +156,23 @@ class _Body(SamplingParameters):
 
     model: str | None = None
     messages: list[_Message] = Field(min_length=1, max_length=MOST_MESSAGES)
-    system: Texts = []
+    system: Content = []
     max_tokens: TokenLimit = None
     stop_sequences: Stops | None = None
-    tools: list[_Tool] = Field([], max_length=MOST_TOOLS)
+    tools: Annotated[list[_Tool], Field(max_length=MOST_TOOLS), without_hosted(*_HOSTED)] = []
     tool_choice: _ToolChoice = _ToolChoice()
     thinking: _ThinkingMode = _ThinkingMode()
     output_config: _OutputConfig = _OutputConfig()
     output_format: _Format | None = None
     stream: bool = False
+    thread: Json | None = None
 
     def request(self) -> GenerationRequest:
+        if self.thread is not None:
+            text = "thread is not supported: nothing is stored. Send the history as messages."
+            raise ApiError(400, text, _NO_THREADS, "thread")
         system = message("system", joined(self.system, "\n"))
-        turns = [turn for sent in self.messages for turn in sent.plain()]
+        turns = conversation([one for sent in self.messages for one in sent.plain()])
         last = turns[-1]
         thinks = self.thinking.type != "disabled"
         wanted = self.output_config.format or self.output_format
@@ -170,20 +182,19 @@ class _Body(SamplingParameters):
             json_schema=wanted.content if wanted else None,
             thinking=thinks,
             reasoning_effort=self.output_config.effort if thinks else None,
+            reasoning_budget=self.thinking.budget_tokens if thinks else None,
             tools=[function_tool(t.name, t.description, t.input_schema) for t in self.tools],
             tool_choice=self.tool_choice.plain(),
             parallel_tool_calls=not self.tool_choice.disable_parallel_tool_use,
             continue_final_message=last["role"] == "assistant" and "tool_calls" not in last,
         )
-        messages = name_results([system, *turns] if system["content"] else turns)
+        messages = [system, *turns] if system["content"] else turns
         return GenerationRequest(model=self.model, prompts=[messages], options=options)
 
 
 class _MessagesReply(Reply):
-    keep_alive = server_event({"type": "ping"}, named=True)
-
-    def __init__(self, prepared: Prepared, usage: Usage) -> None:
-        super().__init__(prepared, usage)
+    def __init__(self, usage: Usage) -> None:
+        super().__init__(usage)
         self._blocks = Blocks()
 
     def whole(self, choices: Sequence[Sequence[Piece]]) -> Json:
@@ -198,12 +209,12 @@ class _MessagesReply(Reply):
         for change, block in self._blocks.push(piece):
             position = {"index": block.index}
             if change == "opened":
-                yield _event("content_block_start", **position, content_block=_content_of(block))
+                empty: Json = _content_of(block) | ({"input": {}} if block.call else {})
+                yield _event("content_block_start", **position, content_block=empty)
             elif change == "extended":
                 kind, key = _DELTAS[block.kind]
-                yield _event(
-                    "content_block_delta", **position, delta={"type": kind, key: block.parts[-1]}
-                )
+                news = as_json(block.call.arguments) if block.call else block.parts[-1]
+                yield _event("content_block_delta", **position, delta={"type": kind, key: news})
             else:
                 if block.kind == "reasoning":
                     signed = {"type": "signature_delta", "signature": _SIGNATURE}
@@ -211,6 +222,9 @@ class _MessagesReply(Reply):
                 yield _event("content_block_stop", **position)
         if piece.finish_reason:
             yield _event("message_delta", delta=_ending(piece), usage=self._counts())
+
+    def keep_alive(self) -> str:
+        return _event("ping")
 
     def closing(self) -> Iterator[str]:
         yield _event("message_stop")
@@ -246,9 +260,8 @@ def _event(kind: str, **fields: object) -> str:
 
 
 def _content_of(block: Block) -> Json:
-    if block.kind == "call":
-        arguments = block.call.arguments if block.call else {}
-        return {"type": "tool_use", "id": block.call_id, "name": block.name, "input": arguments}
+    if call := block.call:
+        return {"type": "tool_use", "id": call.id, "name": call.name, "input": call.arguments}
     if block.kind == "reasoning":
         signature = _SIGNATURE if block.parts else ""
         return {"type": "thinking", "thinking": block.text, "signature": signature}

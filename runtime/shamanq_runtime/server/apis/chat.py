@@ -1,6 +1,6 @@
 """OpenAI's /v1/chat/completions."""
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Literal
@@ -9,33 +9,25 @@ from pydantic import Field
 from starlette.requests import Request
 from starlette.routing import Route
 
-from ...chat.call_stream import as_json
+from ...chat.literals import as_json
 from ...options import Options
-from ...results import Piece, ToolCallDelta
-from ..bodies import (
-    MOST_MESSAGES,
-    MOST_TOOLS,
-    Effort,
-    Json,
-    Lacking,
-    Part,
-    Texts,
-    TokenLimit,
-    TopLogprobs,
-    joined,
-)
+from ...results import Piece
+from ..bodies import MOST_MESSAGES, MOST_TOOLS, Effort, Json, Lacking, Part, TokenLimit, TopLogprobs
+from ..content import Content, ContentPart, conversation, turn
 from ..errors import ApiError
 from ..reply import Generation
-from ..request import GenerationRequest, Prepared, function_call, message, reasoning
+from ..request import GenerationRequest, function_call, reasoning
 from ..usage import Usage
 from .choices import ChoicesBody, ChoicesReply
 
 
 class _Message(Part):
-    lacking: ClassVar[Lacking] = {"audio": (), "function_call": (), "images": ([],)}
+    lacking: ClassVar[Lacking] = {"function_call": ()}
 
     role: Literal["system", "developer", "user", "assistant", "tool"]
-    content: Texts | None = None
+    content: Content | None = None
+    images: list[Any] = []
+    audio: Json = {}
     refusal: str = ""
     name: str | None = None
     reasoning_content: str = ""
@@ -46,9 +38,13 @@ class _Message(Part):
     def plain(self) -> Json:
         if self.content is None and self.role != "assistant":
             raise ApiError(400, f"A {self.role} message needs a content.", param="messages")
-        return message(
+        parts = [*(self.content or [ContentPart(type="refusal", refusal=self.refusal)])]
+        parts += [ContentPart(type="image") for _ in self.images]
+        if self.audio:
+            parts.append(ContentPart(type="audio"))
+        return turn(
             self.role,
-            joined(self.content or []) or self.refusal,
+            parts,
             name=self.name,
             reasoning_content=self.reasoning_content or self.reasoning,
             tool_calls=self.tool_calls,
@@ -68,6 +64,7 @@ class ChatBody(ChoicesBody):
     chat_template_kwargs: Json = {}
     continue_final_message: bool = False
     add_generation_prompt: bool | None = None
+    truncate: bool = False
 
     def request(self) -> GenerationRequest:
         if self.add_generation_prompt == self.continue_final_message:
@@ -85,18 +82,24 @@ class ChatBody(ChoicesBody):
         )
         if self.chat_template_kwargs.get("enable_thinking") is not None:
             options["thinking"] = None  # the template's own switch outranks the effort
-        messages = [sent.plain() for sent in self.messages]
-        return GenerationRequest(model=self.model, prompts=[messages], options=options, n=self.n)
+        return GenerationRequest(
+            model=self.model,
+            prompts=[conversation([sent.plain() for sent in self.messages])],
+            options=options,
+            n=self.n,
+            truncates=self.truncate,
+        )
 
 
 class _ChatReply(ChoicesReply):
     id_prefix = "chatcmpl"
     kind = "chat.completion"
     chunk_kind = "chat.completion.chunk"
+    no_news = {"delta": {}}
 
-    def __init__(self, body: ChatBody, prepared: Prepared, usage: Usage) -> None:
-        super().__init__(body, prepared, usage)
-        self._call_ids: defaultdict[int, list[str]] = defaultdict(list)  # by choice
+    def __init__(self, body: ChatBody, usage: Usage) -> None:
+        super().__init__(body, usage)
+        self._calls_sent: Counter[int] = Counter()  # by choice
 
     def _content(
         self, index: int, pieces: Sequence[Piece], *, is_first: bool, is_chunk: bool
@@ -105,11 +108,13 @@ class _ChatReply(ChoicesReply):
         reply["content"] = "".join(piece.text for piece in pieces)
         if thought := "".join(piece.reasoning_content for piece in pieces):
             reply["reasoning_content"] = thought
+        # A call is sent only when it is whole, so that no client can run one that broke off.
+        whole = (call for piece in pieces for call in piece.tool_calls)
+        calls = [function_call(call.id, call.name, as_json(call.arguments)) for call in whole]
         if is_chunk:
-            calls = [self._delta(index, delta) for delta in pieces[0].tool_call_deltas]
-        else:
-            whole = (call for piece in pieces for call in piece.tool_calls)
-            calls = [function_call(call.id, call.name, as_json(call.arguments)) for call in whole]
+            numbered = enumerate(calls, self._calls_sent[index])
+            calls = [{"index": number, **call} for number, call in numbered]
+            self._calls_sent[index] += len(calls)
         if calls:
             reply |= {"content": reply["content"] or None, "tool_calls": calls}
         scored = [self._speller.scored(piece.logprob) for piece in pieces if piece.logprob]
@@ -117,13 +122,6 @@ class _ChatReply(ChoicesReply):
             "delta" if is_chunk else "message": reply,
             "logprobs": {"content": scored} if scored else None,
         }
-
-    def _delta(self, choice: int, delta: ToolCallDelta) -> Json:
-        ids = self._call_ids[choice]
-        if delta.id in ids:
-            return {"index": ids.index(delta.id), "function": {"arguments": delta.arguments}}
-        ids.append(delta.id)
-        return {"index": len(ids) - 1, **function_call(delta.id, delta.name, delta.arguments)}
 
 
 async def _complete(http: Request) -> Generation:

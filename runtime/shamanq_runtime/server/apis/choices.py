@@ -1,9 +1,10 @@
 """What OpenAI's chat and text completions share: replies made of choices, and most parameters."""
 
+import itertools
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -12,9 +13,9 @@ from ...results import Piece
 from ..bodies import Json, Parameters, SamplingParameters, Stops, TokenLimit
 from ..errors import ApiError
 from ..reply import Reply, server_event
-from ..request import MOST_CHOICES, Prepared
+from ..request import MOST_CHOICES
 from ..usage import Usage
-from .openai import ANY_OBJECT, HARMLESS, Speller, error_body
+from .openai import ANY_OBJECT, HARMLESS, error_body
 
 _DONE = "data: [DONE]\n\n"
 _TokenId = Annotated[str, Field(pattern=r"^[0-9]{1,9}$")]
@@ -86,25 +87,32 @@ class ChoicesReply(Reply):
 
     id_prefix = kind = chunk_kind = ""
 
-    def __init__(self, body: ChoicesBody, prepared: Prepared, usage: Usage) -> None:
-        super().__init__(prepared, usage)
-        self._common = {
+    no_news: ClassVar[Json]  # the content of a chunk that adds nothing
+
+    def __init__(self, body: ChoicesBody, usage: Usage) -> None:
+        super().__init__(usage)
+        self._common: Json = {
             "id": f"{self.id_prefix}-{uuid.uuid4().hex}",
             "created": int(time.time()),
             "model": usage.model,
         }
         self._reports_usage = body.stream_options.include_usage
-        self._speller = Speller(prepared.vocabulary)
         self._begun: set[int] = set()
+        self._finished: set[int] = set()
 
     def whole(self, choices: Sequence[Sequence[Piece]]) -> Json:
         contents = [self._choice(i, pieces, is_chunk=False) for i, pieces in enumerate(choices)]
         return {**self._common, "object": self.kind, "choices": contents, "usage": self._counts()}
 
     def step(self, choice: int, piece: Piece) -> Iterator[str]:
-        news = piece.text, piece.reasoning_content, piece.tool_call_deltas, piece.logprob
+        news = piece.text, piece.reasoning_content, piece.tool_calls, piece.logprob
         if choice not in self._begun or piece.finish_reason or any(news):
             yield self._chunk(choices=[self._choice(choice, [piece], is_chunk=True)])
+
+    def keep_alive(self) -> str:
+        unfinished = next(index for index in itertools.count() if index not in self._finished)
+        choice = {"index": unfinished, "finish_reason": None, "logprobs": None, **self.no_news}
+        return self._chunk(choices=[choice])
 
     def closing(self) -> Iterator[str]:
         if self._reports_usage:
@@ -120,6 +128,10 @@ class ChoicesReply(Reply):
     def _choice(self, index: int, pieces: Sequence[Piece], *, is_chunk: bool) -> Json:
         content = self._content(index, pieces, is_first=index not in self._begun, is_chunk=is_chunk)
         self._begun.add(index)
+        if pieces[-1].finish_reason:
+            self._finished.add(index)
+        if self.prepared.dropped_messages:
+            self._common["dropped_messages"] = self.prepared.dropped_messages
         return {"index": index, "finish_reason": pieces[-1].finish_reason, **content}
 
     def _content(

@@ -4,35 +4,35 @@ import json
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, Unpack
+from typing import Annotated, Any, Literal, Unpack
 
 from pydantic import BeforeValidator, Field
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from ...generator import Prompt
-from ...options import Messages, Options
+from ...generator import Request as Asked
+from ...infill import Infill
+from ...options import Options
 from ...results import Piece
 from ..bodies import (
     MOST_MESSAGES,
     MOST_TOOLS,
     Effort,
     Json,
-    Lacking,
     Parameters,
     Part,
     SamplingParameters,
     Stops,
     TokenLimit,
     TopLogprobs,
-    unless,
 )
+from ..content import ContentPart, conversation, turn
 from ..errors import ApiError
 from ..reply import Generation, Reply, ask, json_response, worker_of
-from ..request import GenerationRequest, Prepared, function_call, message, reasoning
+from ..request import GenerationRequest, function_call, message, reasoning
 from ..usage import Usage
-from .openai import ANY_OBJECT, Speller
+from .openai import ANY_OBJECT
 
 _PENALTY_WINDOW = 64  # Ollama's default
 
@@ -48,11 +48,10 @@ class _Options(SamplingParameters):
 
     num_predict: TokenLimit = None
     stop: Stops | None = None
-    seed: Annotated[int | None, unless(-1)] = None
 
 
 class _Body(Parameters):
-    harmless = {"truncate", "shift"}  # a chat that outgrows the context is refused
+    harmless = {"shift"}  # a reply ends where the context does
     lacking = {"images": ([],), "suffix": ("",), "template": ("",)}
 
     model: str | None = None
@@ -63,9 +62,10 @@ class _Body(Parameters):
     top_logprobs: TopLogprobs = 0
     keep_alive: Any = None
     stream: bool = True
+    truncate: bool = False
 
     def _request(
-        self, prompt: Prompt | Messages, context: Sequence[int] = (), **more: Unpack[Options]
+        self, prompt: Asked, context: Sequence[int] = (), **more: Unpack[Options]
     ) -> GenerationRequest:
         options = self.options.sampling()
         if isinstance(self.think, str):
@@ -84,7 +84,11 @@ class _Body(Parameters):
         if self.options.repeat_penalty and "repeat_last_n" not in self.options.model_fields_set:
             options["repetition_window"] = _PENALTY_WINDOW
         return GenerationRequest(
-            model=self.model, prompts=[prompt], options=options | more, context=context
+            model=self.model,
+            prompts=[prompt],
+            options=options | more,
+            context=context,
+            truncates=self.truncate and isinstance(self, _ChatBody),
         )
 
 
@@ -99,13 +103,12 @@ class _Call(Part):
 
 
 class _Message(Part):
-    lacking: ClassVar[Lacking] = {"images": ([],)}
-
     role: Annotated[
         Literal["system", "developer", "user", "assistant", "tool"],
         BeforeValidator(lambda role: role.lower() if isinstance(role, str) else role),
     ]
     content: str = ""
+    images: list[str] = []
     thinking: str = ""
     tool_calls: list[_Call] = []
     tool_name: str = ""
@@ -131,19 +134,24 @@ class _ChatBody(_Body):
             unanswered = [call["id"] for call in calls] or unanswered
             more = {"tool_calls": calls, "tool_call_id": sent.tool_call_id or answered}
             more |= {"reasoning_content": sent.thinking, "name": sent.tool_name}
-            turns.append(message(sent.role, sent.content, **more))
+            parts = [ContentPart(type="text", text=sent.content)]
+            parts += [ContentPart(type="image") for _ in sent.images]
+            turns.append(turn(sent.role, parts, between="\n", **more))
         tools = [{"type": "function"} | tool for tool in self.tools]
         goes_on = turns[-1]["role"] == "assistant" and "tool_calls" not in turns[-1]
-        return self._request(turns, tools=tools, continue_final_message=goes_on)
+        return self._request(conversation(turns), tools=tools, continue_final_message=goes_on)
 
 
 class _GenerateBody(_Body):
     prompt: str = ""
     system: str = ""
+    suffix: str = ""
     raw: bool = False
     context: list[int] = []
 
     def request(self) -> GenerationRequest:
+        if self.suffix:
+            return self._request(Infill(self.prompt, self.suffix))
         if self.raw:
             return self._request(self.prompt, self.context)
         system = [message("system", self.system)] if self.system else []
@@ -159,13 +167,11 @@ class _OllamaReply(Reply):
     """One JSON object on each line. A call is sent whole, since its arguments are an object."""
 
     media_type = "application/x-ndjson"
-    keep_alive = ""
 
-    def __init__(self, body: _Body, prepared: Prepared, usage: Usage) -> None:
-        super().__init__(prepared, usage)
+    def __init__(self, body: _Body, usage: Usage) -> None:
+        super().__init__(usage)
         self._body = body
-        self._speller = Speller(prepared.vocabulary)
-        self._ids = list(prepared.prompts[0].ids)
+        self._ids: list[int] = []
         self._calls = 0
         self._is_cut = False
 
@@ -176,6 +182,9 @@ class _OllamaReply(Reply):
         content = self._content([piece])
         if piece.text or piece.reasoning_content or piece.tool_calls or piece.logprob:
             yield json.dumps(content) + "\n"
+
+    def keep_alive(self) -> str:
+        return json.dumps(self._content([])) + "\n"
 
     def closing(self) -> Iterator[str]:
         yield json.dumps(self._content([]) | self._ending()) + "\n"
@@ -213,7 +222,7 @@ class _OllamaReply(Reply):
             "prompt_eval_count": usage.prompt_tokens,
             "prompt_eval_cached_count": usage.cached_tokens,
             "eval_count": usage.output_tokens,
-            **({"context": self._ids} if has_context else {}),
+            **({"context": self.prepared.prompts[0].ids + self._ids} if has_context else {}),
         }
 
 
@@ -243,7 +252,8 @@ async def _chat(http: Request) -> Generation | Response:
 
 
 async def _generate(http: Request) -> Generation | Response:
-    if not (body := await _GenerateBody.read(http)).prompt:
+    body = await _GenerateBody.read(http)
+    if not (body.prompt or body.suffix):
         return await _load_or_unload(http, body)
     return Generation(body.request(), partial(_OllamaReply, body), body.stream)
 

@@ -1,5 +1,6 @@
 """Ollama's routes that describe the models."""
 
+import asyncio
 from datetime import UTC, datetime
 
 from starlette.requests import Request
@@ -8,12 +9,11 @@ from starlette.routing import Route
 
 from shamanq_formats.manifest import bits_per_weight
 
-from ...chat.reader import REASONING
 from ..bodies import Json, Parameters
 from ..cards import Card
 from ..reply import json_response, worker_of
 
-_API_VERSION = "0.13.0"  # apps compare it with Ollama's releases, to learn what they may send
+_API_VERSION = "0.13.4"  # apps compare it with Ollama's releases, to learn what they may send
 _NEVER = "9999-01-01T00:00:00Z"  # a model stays loaded until another needs its memory
 
 
@@ -71,11 +71,6 @@ async def _show(http: Request) -> Response:
     body = await _ShowBody.read(http)
     card = worker_of(http).library.named(body.model or body.name).card
     described = _described(card)
-    capabilities = ["completion"]
-    if card.template:
-        capabilities.append("tools")
-    if any(opener in card.template for opener in REASONING):
-        capabilities.append("thinking")
     family = described["details"]["family"]
     shown = {
         "modified_at": described["modified_at"],
@@ -87,7 +82,7 @@ async def _show(http: Request) -> Response:
             "general.parameter_count": _weights(card),
             f"{family}.context_length": card.context,
         },
-        "capabilities": capabilities,
+        "capabilities": await asyncio.to_thread(card.capabilities),
     }
     return json_response(shown | dict.fromkeys(("modelfile", "parameters", "license"), ""))
 

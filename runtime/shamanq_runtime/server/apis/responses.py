@@ -9,31 +9,28 @@ from functools import partial
 from starlette.requests import Request
 from starlette.routing import Route
 
-from ...results import Piece
+from ...results import Piece, ToolCall
 from ..blocks import Block, Blocks, whole_blocks
 from ..bodies import Json
 from ..errors import ApiError
 from ..reply import Generation, Reply, server_event
-from ..request import Prepared
 from ..usage import Usage
-from .openai import Speller, error_body
+from .openai import error_body
 from .responses_body import ResponsesBody
 
 _ECHOED = {"instructions", "max_output_tokens", "metadata", "parallel_tool_calls", "reasoning"}
 _ECHOED |= {"temperature", "text", "tool_choice", "tools", "top_p"}
 _ID_PREFIXES = {"reasoning": "rs", "text": "msg", "call": "fc"}
-_STREAMED = {
-    "reasoning": "reasoning_text",
-    "text": "output_text",
-    "call": "function_call_arguments",
-}
+_STREAMED = {"reasoning": "reasoning_text", "text": "output_text"}
+# By a tool's type: that of its call, and the call's field for what the model wrote.
+_CALLS = {"function": ("function_call", "arguments"), "custom": ("custom_tool_call", "input")}
 
 
 class _ResponsesReply(Reply):
-    def __init__(self, body: ResponsesBody, prepared: Prepared, usage: Usage) -> None:
-        super().__init__(prepared, usage)
+    def __init__(self, body: ResponsesBody, usage: Usage) -> None:
+        super().__init__(usage)
         self._key = uuid.uuid4().hex
-        self._functions = body.functions()
+        self._callables = body.callables()
         self._common = body.model_dump(include=_ECHOED, by_alias=True, exclude_none=True) | {
             "id": f"resp_{self._key}",
             "object": "response",
@@ -45,7 +42,6 @@ class _ResponsesReply(Reply):
         }
         self._blocks = Blocks()
         self._numbers = itertools.count()
-        self._speller = Speller(prepared.vocabulary)
         self._scores_sent = 0
         self._is_cut = False
 
@@ -62,7 +58,13 @@ class _ResponsesReply(Reply):
         self._is_cut = piece.finish_reason == "length"
         tell = {"opened": self._opened, "extended": self._extended, "closed": self._closed}
         for change, block in self._blocks.push(piece):
-            yield from tell[change](block)
+            if block.call is None:
+                yield from tell[change](block)
+            elif change == "opened":
+                yield from self._whole_call(block, block.call)
+
+    def keep_alive(self) -> str:
+        return self._event("response.in_progress", response=self._response("in_progress"))
 
     def closing(self) -> Iterator[str]:
         response = self._finished()
@@ -74,14 +76,20 @@ class _ResponsesReply(Reply):
         yield self._event("error", **told, param=error.param, **error_body(error))
         yield self._event("response.failed", response=self._response("failed") | {"error": told})
 
+    def _whole_call(self, block: Block, call: ToolCall) -> Iterator[str]:
+        item = self._item(block, "completed")
+        kind, field = _CALLS[self._callables[call.name][1].type]
+        empty = item | {"status": "in_progress", field: ""}
+        yield self._event("response.output_item.added", output_index=block.index, item=empty)
+        yield self._about(block, f"{kind}_{field}.delta", delta=item[field])
+        yield self._about(block, f"{kind}_{field}.done", name=item["name"], **{field: item[field]})
+        yield self._event("response.output_item.done", output_index=block.index, item=item)
+
     def _opened(self, block: Block) -> Iterator[str]:
-        item = self._item(block, "in_progress")
+        item: Json = self._item(block, "in_progress") | {"content": []}
         self._scores_sent = 0
-        if block.kind != "call":
-            item["content"] = []
         yield self._event("response.output_item.added", output_index=block.index, item=item)
-        if block.kind != "call":
-            yield self._about(block, "content_part.added", part=self._part(block))
+        yield self._about(block, "content_part.added", part=self._part(block))
 
     def _extended(self, block: Block) -> Iterator[str]:
         scores = self._scores(block, self._scores_sent)
@@ -91,11 +99,8 @@ class _ResponsesReply(Reply):
     def _closed(self, block: Block) -> Iterator[str]:
         item = self._item(block, self._status_of(block))
         done = f"{_STREAMED[block.kind]}.done"
-        if block.kind == "call":
-            yield self._about(block, done, name=item["name"], arguments=block.text)
-        else:
-            yield self._about(block, done, text=block.text, **self._scores(block))
-            yield self._about(block, "content_part.done", part=self._part(block))
+        yield self._about(block, done, text=block.text, **self._scores(block))
+        yield self._about(block, "content_part.done", part=self._part(block))
         yield self._event("response.output_item.done", output_index=block.index, item=item)
 
     def _about(self, block: Block, name: str, /, **fields: object) -> str:
@@ -130,7 +135,7 @@ class _ResponsesReply(Reply):
 
     def _status_of(self, block: Block) -> str:
         is_cut = self._is_cut and block is self._blocks.all[-1] and block.call is None
-        return "incomplete" if is_cut or block.broke_off else "completed"
+        return "incomplete" if is_cut else "completed"
 
     def _id_of(self, block: Block) -> str:
         return f"{_ID_PREFIXES[block.kind]}_{self._key}{block.index:02}"
@@ -139,11 +144,13 @@ class _ResponsesReply(Reply):
         item: Json = {"id": self._id_of(block), "status": status}
         if block.kind == "reasoning":
             return item | {"type": "reasoning", "summary": [], "content": [self._part(block)]}
-        if block.kind == "text":
+        if block.call is None:
             return item | {"type": "message", "role": "assistant", "content": [self._part(block)]}
-        namespace, function = self._functions[block.name]
-        item |= {"type": "function_call", "call_id": block.call_id, "name": function.name}
-        return item | {"arguments": block.text} | ({"namespace": namespace} if namespace else {})
+        namespace, tool = self._callables[block.call.name]
+        kind, field = _CALLS[tool.type]
+        item |= {"type": kind, "call_id": block.call.id, "name": tool.name}
+        item[field] = tool.written(block.call)
+        return item | ({"namespace": namespace} if namespace else {})
 
     def _part(self, block: Block) -> Json:
         part = {"type": _STREAMED[block.kind], "text": block.text}

@@ -2,58 +2,88 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, Tag
 
 from ...options import Options
 from ..bodies import (
     MOST_MESSAGES,
-    MOST_TOOLS,
     Effort,
     Json,
     Parameters,
     Part,
     SamplingParameters,
-    Texts,
     TokenLimit,
     TopLogprobs,
-    joined,
+    by_type,
 )
+from ..content import Content, ContentPart, conversation, joined, turn
 from ..errors import ApiError
-from ..request import (
-    GenerationRequest,
-    function_call,
-    function_tool,
-    message,
-    name_results,
-    reasoning,
-)
+from ..request import GenerationRequest, function_call, function_tool, message, reasoning
 from .openai import ANY_OBJECT, HARMLESS
+from .responses_tools import FREE_TEXT, Callables, Tools, callables_of, qualified
 
 
 class _Message(Part):
     type: Literal["message"]
     role: Literal["system", "developer", "user", "assistant"]
-    content: Texts
+    content: Content
 
 
 class _Reasoning(Part):
     type: Literal["reasoning"]
-    content: Texts = []
-    summary: Texts = []
+    content: Content = []
+    summary: Content = []
 
 
 class _Call(Part):
-    type: Literal["function_call"]
+    type: Literal["function_call", "custom_tool_call"]
     call_id: str
     name: str
     namespace: str = ""
-    arguments: str
+    arguments: str = ""
+    input: str = ""
+
+    def plain(self) -> Json:
+        arguments = self.arguments if self.type == "function_call" else {FREE_TEXT: self.input}
+        return function_call(self.call_id, qualified(self.namespace, self.name), arguments)
 
 
 class _Output(Part):
-    type: Literal["function_call_output"]
+    type: Literal["function_call_output", "custom_tool_call_output"]
     call_id: str
-    output: Texts
+    output: Content
+
+
+class _MoreTools(Part):
+    type: Literal["additional_tools"]
+    tools: Tools
+
+
+class _OtherItem(Part):
+    """Such as a search that another provider's model made earlier in the conversation."""
+
+    type: str
+
+
+_Item = Annotated[
+    Annotated[_Message, Tag("message")]
+    | Annotated[_Reasoning, Tag("reasoning")]
+    | Annotated[_Call, Tag("call")]
+    | Annotated[_Output, Tag("output")]
+    | Annotated[_MoreTools, Tag("additional_tools")]
+    | Annotated[_OtherItem, Tag("other")],
+    by_type(
+        {
+            "message": "message",
+            "reasoning": "reasoning",
+            "function_call": "call",
+            "custom_tool_call": "call",
+            "function_call_output": "output",
+            "custom_tool_call_output": "output",
+            "additional_tools": "additional_tools",
+        }
+    ),
+]
 
 
 def _as_items(sent: Any) -> Any:
@@ -65,27 +95,13 @@ def _as_items(sent: Any) -> Any:
     return [{"type": "message"} | item if isinstance(item, dict) else item for item in sent]
 
 
-class _Function(Part):
-    type: Literal["function"]
-    name: str
-    description: str = ""
-    parameters: Json | None = None
-
-
-class _Namespace(Part):
-    type: Literal["namespace"]
-    name: str
-    description: str = ""
-    tools: list[_Function]
-
-
 class _Named(Part):
-    type: Literal["function"]
+    type: Literal["function", "custom"]
     name: str
     namespace: str = ""
 
     def choice(self) -> Json:
-        return function_tool(_qualified(self.namespace, self.name))
+        return function_tool(qualified(self.namespace, self.name))
 
 
 class _Allowed(Part):
@@ -117,17 +133,9 @@ class _Effort(Part):
     effort: Effort | None = None
 
 
-_Item = Annotated[_Message | _Reasoning | _Call | _Output, Field(discriminator="type")]
-_Tool = Annotated[_Function | _Namespace, Field(discriminator="type")]
-
-
-def _qualified(namespace: str, name: str) -> str:
-    return f"{namespace}.{name}" if namespace else name
-
-
 class ResponsesBody(SamplingParameters):
     harmless = HARMLESS - {"metadata"} | {"stream_options", "client_metadata", "storage_routing"}
-    harmless |= {"truncation", "max_tool_calls"}  # the second counts only OpenAI's own tools
+    harmless |= {"max_tool_calls"}  # it counts only OpenAI's own tools
     lacking = {
         **SamplingParameters.lacking,
         "background": (False,),
@@ -138,7 +146,7 @@ class ResponsesBody(SamplingParameters):
     input: Annotated[list[_Item], Field(max_length=MOST_MESSAGES), BeforeValidator(_as_items)] = []
     instructions: str | None = None
     max_output_tokens: TokenLimit = None
-    tools: list[_Tool] = Field([], max_length=MOST_TOOLS)
+    tools: Tools = []
     tool_choice: (
         Literal["none", "auto", "required"]
         | Annotated[_Named | _Allowed, Field(discriminator="type")]
@@ -150,26 +158,20 @@ class ResponsesBody(SamplingParameters):
     top_logprobs: TopLogprobs = 0
     metadata: Json = {}
     stream: bool = False
+    truncation: Literal["auto", "disabled"] = "disabled"
     previous_response_id: Any = None
     conversation: Any = None
 
-    def functions(self) -> dict[str, tuple[str, _Function]]:
-        """Return each function and its namespace, by the name that the model knows."""
-        pairs = [
-            (tool.name, inner) if isinstance(tool, _Namespace) else ("", inner)
-            for tool in self.tools
-            for inner in (tool.tools if isinstance(tool, _Namespace) else [tool])
-        ]
-        if len(pairs) > MOST_TOOLS:
-            raise ApiError(400, f"There may be {MOST_TOOLS} tools at most.", param="tools")
-        return {_qualified(space, function.name): (space, function) for space, function in pairs}
+    def callables(self) -> Callables:
+        added = [tool for item in self.input if isinstance(item, _MoreTools) for tool in item.tools]
+        return callables_of([*self.tools, *added])
 
     def request(self) -> GenerationRequest:
-        for name in ("previous_response_id", "conversation"):
-            if getattr(self, name):
-                text = f"{name} is not supported: nothing is stored. Send the history as input."
-                raise ApiError(400, text, "unsupported_parameter", name)
-        functions = self.functions().items()
+        stored = [name for name in ("previous_response_id", "conversation") if getattr(self, name)]
+        stored += [item.type for item in self.input if item.type == "item_reference"]
+        if stored:
+            text = f"{stored[0]} is not supported: nothing is stored. Send the history as input."
+            raise ApiError(400, text, "unsupported_parameter", stored[0])
         choice = self.tool_choice
         wants_logprobs = self.top_logprobs or "message.output_text.logprobs" in self.include
         options = self.sampling() | reasoning(self.reasoning.effort)
@@ -177,11 +179,16 @@ class ResponsesBody(SamplingParameters):
             max_tokens=self.max_output_tokens,
             json_schema=self.text.format.schema_to_follow(),
             logprobs=self.top_logprobs if wants_logprobs else None,
-            tools=[function_tool(name, f.description, f.parameters) for name, (_, f) in functions],
+            tools=[tool.offered_as(name) for name, (_, tool) in self.callables().items()],
             tool_choice=choice if isinstance(choice, str) else choice.choice(),
             parallel_tool_calls=self.parallel_tool_calls,
         )
-        return GenerationRequest(model=self.model, prompts=[self._messages()], options=options)
+        return GenerationRequest(
+            model=self.model,
+            prompts=[self._messages()],
+            options=options,
+            truncates=self.truncation == "auto",
+        )
 
     def _messages(self) -> list[Json]:
         """Join the reasoning, text and calls that follow each other into one assistant turn."""
@@ -190,19 +197,20 @@ class ResponsesBody(SamplingParameters):
             if isinstance(item, _Output):
                 turns.append(message("tool", joined(item.output, "\n"), tool_call_id=item.call_id))
             elif isinstance(item, _Message) and item.role != "assistant":
-                turns.append(message(item.role, joined(item.content)))
-            else:
+                turns.append(turn(item.role, item.content))
+            elif not isinstance(item, _MoreTools):
                 if not turns or turns[-1]["role"] != "assistant":
                     turns.append(message("assistant", ""))
                 _add_to_turn(turns[-1], item)
-        return name_results(turns)
+        return conversation(turns)
 
 
-def _add_to_turn(turn: Json, item: _Message | _Reasoning | _Call) -> None:
+def _add_to_turn(reply: Json, item: _Message | _Reasoning | _Call | _OtherItem) -> None:
     if isinstance(item, _Call):
-        name = _qualified(item.namespace, item.name)
-        turn.setdefault("tool_calls", []).append(function_call(item.call_id, name, item.arguments))
-    elif isinstance(item, _Message):
-        turn["content"] = "\n".join(filter(None, [turn["content"], joined(item.content)]))
-    elif thought := joined(item.content or item.summary):
-        turn["reasoning_content"] = turn.get("reasoning_content", "") + thought
+        reply.setdefault("tool_calls", []).append(item.plain())
+    elif isinstance(item, _Reasoning):
+        if thought := joined(item.content or item.summary):
+            reply["reasoning_content"] = reply.get("reasoning_content", "") + thought
+    else:
+        parts = item.content if isinstance(item, _Message) else [ContentPart(type=item.type)]
+        reply["content"] = "\n".join(filter(None, [reply["content"], joined(parts)]))

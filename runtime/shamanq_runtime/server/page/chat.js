@@ -81,6 +81,7 @@ function requestFor(messages) {
   const turns = messages.map(({ role, content, reasoning }) => ({ role, content, reasoning }));
   return {
     model: byId("model").value,
+    truncate: true,
     messages: system.trim() ? [{ role: "system", content: system }, ...turns] : turns,
     ...Object.fromEntries(given.map(([name, value]) => [name, Number(value)])),
   };
@@ -105,7 +106,10 @@ async function reply(messages) {
   };
   let ending = "";
   try {
-    for await (const { choices: [choice], usage } of chatChunks(requestFor(messages), byId("key").value, signal)) {
+    for await (const chunk of chatChunks(requestFor(messages), byId("key").value, signal)) {
+      const { choices: [choice], usage, dropped_messages: dropped } = chunk;
+      const isKeepAlive = choice && !Object.keys(choice.delta).length;
+      if (isKeepAlive) continue;
       message.reasoning += choice?.delta.reasoning_content ?? "";
       message.content += choice?.delta.content ?? "";
       if (choice?.finish_reason === "length") ending = ", cut at the limit";
@@ -113,6 +117,7 @@ async function reply(messages) {
       started ||= performance.now();
       const speed = ((tokens - 1) / Math.max(performance.now() - started, 1)) * 1000;
       message.note = `${tokens} tokens, ${speed.toFixed(1)} tokens/s${ending}`;
+      if (dropped) message.note += `. The chat outgrew the context: its ${dropped} oldest messages were left out`;
       frame ||= requestAnimationFrame(draw);
     }
   } catch (error) {
