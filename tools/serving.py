@@ -14,10 +14,10 @@ ROUTES = "/v1/chat/completions", "/v1/responses", "/v1/messages", "/api/chat"
 
 
 @contextmanager
-def running_server(file: Path) -> Iterator[tuple[int, int]]:
+def running_server(file: Path, *flags: str) -> Iterator[tuple[int, int]]:
     """Yield its process id and its port."""
     command = [str(Path(sys.executable).with_name("shamanq-run")), "serve", str(file), "--port=0"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+    with subprocess.Popen([*command, *flags], stderr=subprocess.PIPE, text=True) as server:
         try:
             assert server.stderr
             if not (line := server.stderr.readline().strip()).endswith("/v1"):
@@ -25,6 +25,7 @@ def running_server(file: Path) -> Iterator[tuple[int, int]]:
             yield server.pid, int(line.removesuffix("/v1").rpartition(":")[2])
         finally:
             server.terminate()
+            server.communicate()
 
 
 def client_at(port: int) -> openai.OpenAI:

@@ -120,6 +120,7 @@ TEMPLATES = WITH_CALLS | {
         "{% if effort not in ['low', 'xhigh'] %}{{ raise_exception('No such effort') }}{% endif %}"
         "Effort: {{ effort }}",
     ),
+    "always thinks": _template("<think>{{ m.reasoning_content + '' }}</think>{{ m.content }}"),
     "forgetful": _template("{% if preserve_thinking %}" + _THINK + "{% endif %}{{ m.content }}"),
 }
 

@@ -64,6 +64,7 @@ class Shape:
 
     content_as_parts: bool = False
     reasoning_as_part: bool = False
+    needs_reasoning: bool = False  # in every reply, if only as an empty text
     arguments_as_text: bool = False
     empty_content_as_none: bool = False  # beside calls
     short_ids: bool = False
@@ -79,6 +80,8 @@ class Shape:
             shaped["content"] = parts
         if thought:
             shaped |= dict.fromkeys(("reasoning_content", "thinking", "reasoning"), thought)
+        elif self.needs_reasoning and message["role"] == "assistant":
+            shaped["reasoning_content"] = ""
         if calls := message.get("tool_calls"):
             shaped["tool_calls"] = [*map(self._call, calls)]
             if self.empty_content_as_none and not message["content"]:
@@ -161,6 +164,11 @@ class Prober:
         if not self.shows([ASKING], [QUESTION]):
             self.try_shape(content_as_parts=True)
             self.try_shape(content_as_parts=self.shows([ASKING], [QUESTION]))
+
+        answered = [ASKING, reply(ANSWER), ASKING]
+        if self.render(answered) is None:
+            self.try_shape(needs_reasoning=True)
+            self.try_shape(needs_reasoning=self.render(answered) is not None)
 
         usual = self.shape
         calling = [ASKING, reply(calls=[call()])]
