@@ -84,9 +84,42 @@ FAMILIES = {
     "gemma4_text:moe": _GEMMA4
     | dict(enable_moe_block=True, num_experts=4, top_k_experts=2, moe_intermediate_size=64)
     | dict(attention_k_eq_v=True, num_global_key_value_heads=1, final_logit_softcapping=2.0),
-    "gpt_oss": _LLAMA | _MIXED | dict(num_local_experts=4, num_experts_per_tok=2, head_dim=16),
+    "gpt_oss": _LLAMA
+    | _MIXED
+    | dict(num_local_experts=4, num_experts_per_tok=2, head_dim=16, swiglu_limit=1.0),
 }
-NATIVE_FAMILIES = [family for family in FAMILIES if family not in ("opt", "gpt_neox", "gpt_oss")]
+GPU_FAMILIES = [family for family in FAMILIES if family not in ("opt", "gpt_neox", "gpt_oss")]
+NATIVE_FAMILIES = [*GPU_FAMILIES, "gpt_oss"]
+
+_SMALL = _LLAMA | dict(intermediate_size=64)
+_ROUTED = dict(n_routed_experts=8, num_experts_per_tok=3, moe_intermediate_size=64)
+_ROUTED |= dict(n_group=4, topk_group=2, routed_scaling_factor=1.8, n_shared_experts=1)
+_LATENT = _SMALL | _ROUTED | dict(num_key_value_heads=6, q_lora_rank=48, kv_lora_rank=40)
+_LATENT |= dict(qk_nope_head_dim=24, qk_rope_head_dim=8, v_head_dim=20, first_k_dense_replace=1)
+_YARN = dict(rope_type="yarn", rope_theta=1e4, factor=8.0, original_max_position_embeddings=32)
+_GRANITE_MOE = _SMALL | _MULTIPLIED | dict(num_local_experts=6, num_experts_per_tok=2)
+_LFM2 = _SMALL | dict(layer_types=["conv", "full_attention"])
+# These only recombine the native engine's parts, and have one file of tests to themselves.
+RECOMBINED = {
+    "granitemoe": _GRANITE_MOE,
+    "granitemoeshared": _GRANITE_MOE | dict(shared_intermediate_size=48),
+    "granitemoehybrid:mamba": _GRANITE_MOE
+    | dict(shared_intermediate_size=48, layer_types=["mamba", "attention"], mamba_n_heads=4)
+    | dict(mamba_d_state=12, mamba_chunk_size=16, position_embedding_type="nope"),
+    "nemotron_h": _SMALL
+    | _ROUTED
+    | dict(hybrid_override_pattern="MEM*-", num_hidden_layers=5, head_dim=16, chunk_size=16)
+    | dict(mamba_num_heads=6, mamba_head_dim=20, n_groups=2, ssm_state_size=12)
+    | dict(moe_shared_expert_intermediate_size=48),
+    "glm4_moe_lite": _LATENT,
+    "deepseek_v3": _LATENT
+    | dict(rope_interleave=False, rope_parameters=_YARN | dict(mscale=1.0, mscale_all_dim=0.7)),
+    "deepseek_v2": _LATENT | dict(q_lora_rank=None, n_group=None, topk_group=None),
+    "glm4_moe": _SMALL | _ROUTED | dict(head_dim=16, first_k_dense_replace=1, use_qk_norm=True),
+    "lfm2": _LFM2 | dict(conv_bias=True, block_auto_adjust_ff_dim=False),
+    "lfm2_moe": _LFM2 | _EXPERTS | dict(num_dense_layers=1),
+    "qwen2_moe": _SMALL | _EXPERTS | dict(shared_expert_intermediate_size=48),
+}
 
 # Of the worst token's logits. The FP16 cache and 14-bit sums give up to 3e-3 in these models.
 CPU_ERROR = 6e-3
@@ -111,7 +144,8 @@ def flags_of(settings):
 
 
 def config_of(family, **changes):
-    settings = copy.deepcopy(_COMMON | FAMILIES.get(family, _LLAMA | _EXPERTS) | changes)
+    usual = (FAMILIES | RECOMBINED).get(family, _LLAMA | _EXPERTS)
+    settings = copy.deepcopy(_COMMON | usual | changes)
     return AutoConfig.for_model(family.partition(":")[0], **settings)
 
 

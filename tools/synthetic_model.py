@@ -94,9 +94,18 @@ def random_layers(structure: Structure, bits: float, stages: int) -> dict[str, L
             stages=stages,
         )
         if stages
-        else layer
+        else with_expert_rates(layer)
         for name, layer in layers.items()
     }
+
+
+def with_expert_rates(layer: Layer) -> Layer:
+    """Spread the rates of a stack's experts by up to half a bit, as the allocator does."""
+    if not (layer.experts and layer.filter):
+        return layer
+    shifts = np.resize([0, 1, -1, 2, -2], layer.experts)
+    rates = np.add.outer(shifts, layer.filter.rates).clip(RATES[0], RATES[-1])
+    return replace(layer, filter=filter_of(rates.flatten().tolist()))
 
 
 def share_input_scales(layers: dict[str, Layer], tensors: dict[str, Array]) -> None:

@@ -138,7 +138,7 @@ def count_launch(model: str, binary: Binary, given: dict[str, Any]) -> DecodeLau
     """Count for filters of up to 16 taps, and norms of up to 16,384 values."""
     forms = 1 if given["target"] is ABSENT else given["target"][6]
     code = binary.decode_code(given["tokens"], loops_over_forms=forms > 1)
-    programs, units = given["programs"], layout.Unit(*given["units"].T)
+    programs, units = given["programs"][0], layout.Unit(*given["units"][0].T)
     quads, tiles = programs[:, layout.SIGNS.value - 1], programs[:, layout.SIGNS.value]
     short = decode.WARPS.value // given["tiles"] * decode.QUADS.value
     turns, rest = quads // (short * decode.TURN.value), quads % (short * decode.TURN.value)

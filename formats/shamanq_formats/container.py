@@ -26,8 +26,11 @@ def map_file(path: Path, copy_below: int) -> mmap.mmap:
             size = os.fstat(file.fileno()).st_size
             if 0 < size < copy_below:
                 return _copied(file, size)
-            # torch wants writable arrays, and copy on write costs nothing until a write.
-            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+            # torch wants writable arrays, and copy on write costs nothing until a write. But the
+            # system refuses such a map if it is larger than the memory.
+            with suppress(OSError):
+                return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     except PermissionError as error:
         raise ShamanQError(f"No permission to read {path}. Ask its owner for it.") from error
     except OSError as error:

@@ -22,9 +22,17 @@ def stages_of(layer: Layer, parts: Mapping[str, Array]) -> list[dict[str, Array]
     ]
 
 
-def expert_parts(parts: Mapping[str, Array], expert: int) -> dict[str, Array]:
-    """Return the tensors of one layer in a stack of experts."""
-    return {name: part if name == "taps" else part[expert] for name, part in parts.items()}
+def experts_of(layer: Layer, parts: Mapping[str, Array]) -> list[tuple[Layer, dict[str, Array]]]:
+    """Return each layer of a stack of experts, with views of its tensors."""
+    stacks: dict[str, Array | list[Array]] = dict(parts)
+    if layer.filter:
+        stacks["taps"] = [parts["taps"]] * layer.experts
+        if layer.has_expert_rates:
+            stacks["signs"] = np.split(parts["signs"], layer.filter.tiles(layer.rows).cumsum()[:-1])
+    return [
+        (layer.expert(index), {name: stack[index] for name, stack in stacks.items()})
+        for index in range(layer.experts)
+    ]
 
 
 def dense_filtered(
@@ -50,8 +58,7 @@ def dense_filtered(
 def dense_layer(layer: Layer, parts: Mapping[str, Array]) -> NDArray[np.float32]:
     """Return a layer's weight: [rows, columns], or [experts, rows, columns]."""
     if layer.filter and layer.experts:
-        experts = [expert_parts(parts, expert) for expert in range(layer.experts)]
-        return np.stack([dense_filtered(layer.filter, one, rotates_rows=True) for one in experts])
+        return np.stack([dense_layer(*expert) for expert in experts_of(layer, parts)])
     if layer.filter:
         return dense_filtered(layer.filter, parts, rotates_rows=True)
     expert_axis = [layer.experts] if layer.experts else []

@@ -1,14 +1,18 @@
 """What a file says about itself, and the tensors that follow from it."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from .filters import MOST_RATE, PHASES, Segment, segment_sizes, segments_of, sign_rows
-from .signs import packed_shape
+import numpy as np
+from numpy.typing import NDArray
+
+from .filters import MOST_RATE, PHASES, Segment, segment_sizes, segments_of
+from .signs import TILE, packed_shape
 
 FORMAT_NAME = "sqpk"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4  # the newest that is read
+USUAL_VERSION = 3  # of a new file that needs nothing of a later one
 TABLE_BITS = (16, 8, 4, 3, 2)
 FREQUENT_BITS = 8
 MOST_STAGES = 8
@@ -26,7 +30,9 @@ _Part = TypeVar("_Part")
 class Filter:
     """How a matrix is stored as filtered signs: diag(s1) · H · F · S · H · diag(s2)."""
 
-    rates: tuple[int, ...]  # of each segment, in signs for four weights
+    # Of each segment, in signs for four weights. A stack has one list for all of its experts, or
+    # one for each, end to end.
+    rates: tuple[int, ...]
     rotation: int  # the largest Hadamard block
     length: int  # the number of taps for one output
     taps: str  # the name of the tensor that holds them, which many matrices share
@@ -34,9 +40,21 @@ class Filter:
     def segments(self, rows: int) -> list[Segment]:
         return segments_of(segment_sizes(rows), self.rates)
 
+    def signs_by_segment(self, rows: int) -> NDArray[np.int64]:
+        """Return how many signs each segment has in a column: [lists of rates, segments]."""
+        sizes = np.array(segment_sizes(rows), np.int64)
+        return np.array(self.rates, np.int64).reshape(-1, len(sizes)) * sizes // PHASES
+
+    def tiles(self, rows: int) -> NDArray[np.int64]:
+        """Return how many tiles of signs each list of rates takes."""
+        tiles: NDArray[np.int64] = ((self.signs_by_segment(rows) + TILE - 1) // TILE).sum(axis=1)
+        return tiles
+
     def tensors(self, rows: int, columns: int, *experts: int) -> dict[str, TensorSpec]:
+        tiles = self.tiles(rows)
+        leading = experts if len(tiles) == 1 else ()  # unequal experts lie end to end
         return {
-            "signs": (("U8",), (*experts, *packed_shape(sign_rows(self.segments(rows)), columns))),
+            "signs": (("U8",), (*leading, *packed_shape(TILE * int(tiles.sum()), columns))),
             "s1": (("F16",), (*experts, rows)),
             "s2": (("F16",), (*experts, columns)),
             "taps": (("F32",), (MOST_RATE, PHASES, self.length)),
@@ -71,6 +89,19 @@ class Layer:
         return bool(self.stages or self.filter)
 
     @property
+    def has_expert_rates(self) -> bool:
+        """Whether it is a stack in which each expert has rates of its own."""
+        return self.filter is not None and len(self.filter.rates) > len(segment_sizes(self.rows))
+
+    def expert(self, index: int) -> "Layer":
+        """Return one layer of a stack. A plain layer is its own only expert."""
+        if not (self.filter and self.has_expert_rates):
+            return replace(self, experts=0)
+        count = len(self.filter.rates) // self.experts
+        rates = self.filter.rates[index * count : (index + 1) * count]
+        return replace(self, experts=0, filter=replace(self.filter, rates=rates))
+
+    @property
     def weights(self) -> int:
         return max(self.experts, 1) * self.rows * self.columns
 
@@ -80,8 +111,9 @@ class Layer:
         rows_and_columns = self.rows + self.columns
         if not self.filter:
             return copies * rows_and_columns * (self.rank + SCALE_BITS * self.stages)
-        signs = sum(segment.signs for segment in self.filter.segments(self.rows))
-        return copies * (signs * self.columns + SCALE_BITS * rows_and_columns)
+        signs = self.filter.signs_by_segment(self.rows)
+        all_signs = int(signs.sum()) * copies // len(signs)
+        return all_signs * self.columns + copies * SCALE_BITS * rows_and_columns
 
     def tensors(self) -> dict[str, TensorSpec]:
         experts = (self.experts,) if self.experts else ()
@@ -189,6 +221,8 @@ class Manifest:
     @property
     def earliest_version(self) -> int:
         """The first version of the format that can hold it."""
+        if any(layer.has_expert_rates for layer in self.layers.values()):
+            return 4
         if any(module.filter for module in self.modules.values()):
             return 3
         stacked = any(layer.stages > 1 or layer.experts for layer in self.layers.values())

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,7 @@ class PackedFile:
     format_version: int
     data: mmap.mmap  # all of it
     seal: tuple[int, bytes] | None  # of a mapped file: where its checksum lies, and what it was
+    path: Path | None = None
 
     @property
     def size(self) -> int:
@@ -76,7 +77,7 @@ def read(path: str | os.PathLike[str], copy_below: int = 0) -> PackedFile:
     """Open and check a file. It is mapped, unless it has fewer bytes than `copy_below`."""
     with _named(path):
         data = map_file(Path(path), copy_below)
-        return _read(data, is_mapped=len(data) >= copy_below)
+        return replace(_read(data, is_mapped=len(data) >= copy_below), path=Path(path))
 
 
 def read_bytes(data: memoryview, name: str) -> PackedFile:

@@ -125,7 +125,8 @@ def _check_limits(manifest: Manifest) -> None:
     lengths: dict[str, int] = {}
     for name, module in manifest.modules.items():
         if module.filter:
-            _check_filter(name, module.filter, module.rows)
+            experts = module.experts if isinstance(module, Layer) else 0
+            _check_filter(name, module.filter, module.rows, experts)
             length = lengths.setdefault(module.filter.taps, module.filter.length)
             require(module.filter.length == length, f"{name} gives its taps another length")
     for name, target in manifest.tied.items():
@@ -186,10 +187,10 @@ def _check_table(name: str, table: Table) -> None:
     )
 
 
-def _check_filter(name: str, stored: Filter, rows: int) -> None:
+def _check_filter(name: str, stored: Filter, rows: int, experts: int) -> None:
     segments = ceil_div(rows, SEGMENT)
     require(
-        len(stored.rates) == segments,
+        len(stored.rates) in (segments, segments * max(experts, 1)),
         f"{name} has {len(stored.rates):,} rates for its {segments:,} segments",
     )
     require(

@@ -16,7 +16,7 @@ import numpy as np
 
 from .atomic import written_aside
 from .dtypes import Array, dtype_name
-from .manifest import ASSET_PREFIX, FORMAT_NAME, FORMAT_VERSION, Manifest
+from .manifest import ASSET_PREFIX, FORMAT_NAME, USUAL_VERSION, Manifest
 from .reader import read
 
 _ALIGNMENT = 64
@@ -75,7 +75,7 @@ def _header(manifest: Manifest, tensors: Mapping[str, Array]) -> bytes:
     text = _compact({**asdict(manifest), "tensors": checks})
     metadata = {
         "format": FORMAT_NAME,
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(max(manifest.earliest_version, USUAL_VERSION)),
         "manifest": text,
         "manifest_sha256": hashlib.sha256(text.encode()).hexdigest(),
     }

@@ -35,7 +35,7 @@ class Candidate:
     """A matrix that competes for bits."""
 
     shape: Shape
-    levels: Sequence[float]  # one for each segment of rows
+    levels: Sequence[float]  # one for each segment of rows; in a stack, perhaps of each expert
     form: Form
     lowest_rate: int = LOWEST_LAYER_RATE
 
@@ -56,9 +56,17 @@ class _Upgrade(NamedTuple):
     segment: int
 
 
+class _Segment(NamedTuple):
+    rows: int
+    columns: int  # of all the experts that share its rate
+
+    def bits_at(self, rate: int) -> int:
+        return padded(self.rows * rate // PHASES) * self.columns
+
+
 def levels_of(shape: Shape, costs: Sequence[float]) -> list[float]:
     """Return each segment's level, from the KL that it would cause under a code of error 1."""
-    weights = np.array(segment_sizes(shape.rows)) * shape.columns * shape.copies
+    weights = np.array(_segments(shape, len(costs))).prod(axis=1)
     levels = _COST_EXPONENT / 2 * np.log2(np.maximum(costs, 1e-30) / weights)
     return [float(level) for level in levels]
 
@@ -67,15 +75,15 @@ def spent_bits(shape: Shape, allocation: Allocation) -> int:
     """Count the bits of the signs. The scales are left out, since both forms have the same."""
     if not allocation.rates:
         return allocation.rank * shape.edges
-    segments = zip(segment_sizes(shape.rows), allocation.rates, strict=True)
-    return sum(_segment_bits(shape, rows, rate) for rows, rate in segments)
+    segments = zip(_segments(shape, len(allocation.rates)), allocation.rates, strict=True)
+    return sum(segment.bits_at(rate) for segment, rate in segments)
 
 
 def allocate(candidates: Mapping[str, Candidate], budget: float) -> dict[str, Allocation]:
     """Spend at most `budget` bits on signs, unless even the smallest allocations take more."""
     allocations = {name: _smallest(candidate) for name, candidate in candidates.items()}
     budget -= sum(spent_bits(candidates[name].shape, allocations[name]) for name in candidates)
-    segment_rows = {name: segment_sizes(candidates[name].shape.rows) for name in candidates}
+    segments = {name: _segments(one.shape, len(one.levels)) for name, one in candidates.items()}
     queue: list[_Upgrade] = []
 
     def offer_segment(name: str, segment: int) -> None:
@@ -109,9 +117,9 @@ def allocate(candidates: Mapping[str, Candidate], budget: float) -> dict[str, Al
                 allocations[name] = larger
                 offer_matrix(name)
         else:
-            rows = segment_rows[name][segment]
+            bits_at = segments[name][segment].bits_at
             rate = allocation.rates[segment]
-            price = _segment_bits(shape, rows, rate + 1) - _segment_bits(shape, rows, rate)
+            price = bits_at(rate + 1) - bits_at(rate)
             if price <= budget:
                 budget -= price
                 allocation.rates[segment] += 1
@@ -133,5 +141,9 @@ def _next_after_rank(candidate: Candidate, rank: int) -> Allocation:
     return Allocation(rates=[_FIRST_RATE_ABOVE_FACTORS] * len(candidate.levels))
 
 
-def _segment_bits(shape: Shape, rows: int, rate: int) -> int:
-    return shape.copies * padded(rows * rate // PHASES) * shape.columns
+def _segments(shape: Shape, count: int) -> list[_Segment]:
+    """Return the `count` segments of a matrix, which a stack's experts share if they are few."""
+    sizes = segment_sizes(shape.rows)
+    lists_of_rates = count // len(sizes)
+    columns = shape.columns * shape.copies // lists_of_rates
+    return [_Segment(rows, columns) for rows in sizes] * lists_of_rates

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean, median
 
+import numpy as np
+
 from shamanq_formats import ShamanQError
 from shamanq_formats.filters import PHASES, segment_sizes
 from shamanq_formats.manifest import SCALE_BITS, Layer
@@ -22,6 +24,9 @@ Layers = dict[str, Layer]
 _ALL_FILTERED_BITS = LOWEST_LAYER_RATE / PHASES + 0.2
 # Where layers may be factors, a layer's level stays within this share of the budget of the median.
 _LARGEST_LEVEL_SHIFT = 0.5
+# An expert's cost moves so far towards the mean of its stack, since other text uses other experts.
+_EXPERT_SHRINKAGE = 0.25
+RATE_BYTES = 3  # in a file's header, for each segment
 
 
 def can_filter_every_layer(structure: Structure, recipe: Recipe) -> bool:
@@ -81,8 +86,12 @@ def allocate_by_cost(
     A resumed run keeps its `finished` layers as they are.
     """
     shapes = budgeted_shapes(structure, recipe)
-    levels = {name: levels_of(shape, costs[name]) for name, shape in shapes.items()}
-    if recipe.budget.form != "filtered":
+    is_filtered = recipe.budget.form == "filtered"
+    levels = {
+        name: levels_of(shape, _costs_to_weigh(shape, costs[name], by_expert=is_filtered))
+        for name, shape in shapes.items()
+    }
+    if not is_filtered:
         levels = _clamped_around_median(levels, _LARGEST_LEVEL_SHIFT * recipe.budget.bits)
     candidates = {
         name: Candidate(shape, levels[name], recipe.budget.form)
@@ -91,6 +100,9 @@ def allocate_by_cost(
     }
     spent = sum(_sign_bits(layer, shapes[name]) for name, layer in finished.items())
     budget = _sign_budget(shapes, recipe) + (embedding_bits - spent)
+    if recipe.budget.size:  # the size of the header was planned for one list of rates in a layer
+        further_rates = sum(len(levels[name]) - _segment_count(shapes[name]) for name in shapes)
+        budget -= 8 * RATE_BYTES * further_rates
     allocations = allocate(candidates | dict(embeddings), budget)
     layers = {
         name: finished.get(name) or _record(structure, name, allocations[name]) for name in shapes
@@ -101,6 +113,15 @@ def allocate_by_cost(
 def depth_prior_of(structure: Structure, recipe: Recipe, layer: str) -> float:
     block = structure.layers[layer].block
     return ranks.depth_prior(block, len(structure.blocks), recipe.budget.depth_prior)
+
+
+def _costs_to_weigh(shape: Shape, costs: Sequence[float], *, by_expert: bool) -> list[float]:
+    """Return the cost of each segment of each expert, or of all experts together."""
+    of_experts = np.reshape(costs, (shape.copies, -1))
+    if shape.copies == 1 or not by_expert:
+        return [float(cost) for cost in of_experts.sum(axis=0)]
+    shrunk = (1 - _EXPERT_SHRINKAGE) * of_experts + _EXPERT_SHRINKAGE * of_experts.mean(axis=0)
+    return [float(cost) for cost in shrunk.flat]
 
 
 def _clamped_around_median(levels: dict[str, list[float]], reach: float) -> dict[str, list[float]]:

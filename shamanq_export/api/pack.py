@@ -14,7 +14,7 @@ from shamanq_formats.manifest import FORMAT_NAME, named_tensors
 from shamanq_formats.reader import PackedFile, read
 from shamanq_formats.writer import write, written_size
 from shamanq_runtime.engines.native.engine import NativeEngine
-from shamanq_runtime.families.architecture import UnsupportedError
+from shamanq_runtime.families.unsupported import UnsupportedError
 from shamanq_runtime.kernels.reference import tensor_of
 from shamanq_runtime.vocabulary import Vocabulary
 

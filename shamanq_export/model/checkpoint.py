@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 from huggingface_hub import snapshot_download
-from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
 from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES
 from transformers.utils.peft_utils import find_adapter_config_file
 
@@ -20,6 +20,15 @@ from shamanq_formats import ShamanQError
 from shamanq_runtime.engines.torch.hollow import hollow_parameters
 
 DEQUANTIZED = ("fp8", "mxfp4")
+
+# Text models that have no class for predicting text alone, and the families that equal them. They
+# differ only in a RoPE with three axes, which all have the same position where there is no image.
+_TEXT_ONLY_TWINS = {
+    "qwen2_vl_text": "qwen2",
+    "qwen2_5_vl_text": "qwen2",
+    "qwen3_vl_text": "qwen3",
+    "qwen3_vl_moe_text": "qwen3_moe",
+}
 
 # Parts that do not change the next token's logits: other towers, draft heads and value heads.
 _OTHER_TOWERS = r"vision|visual|audio|multi_modal|(^|\.)(mtp(_layers|_block)?|v_head)\."
@@ -39,7 +48,19 @@ def text_config(config: Any) -> Any:
         is_tied_outside = getattr(config, "tie_word_embeddings", False)
         text.tie_word_embeddings = is_tied_outside or getattr(text, "tie_word_embeddings", False)
     vars(text).pop("quantization_config", None)
-    return text
+    return _text_only_twin(text) if text.model_type in _TEXT_ONLY_TWINS else text
+
+
+def _text_only_twin(text: Any) -> Any:
+    settings = text.to_dict()
+    twin = _TEXT_ONLY_TWINS[settings.pop("model_type")]
+    rope = settings["rope_parameters"]
+    settings["rope_parameters"] = {
+        key: value for key, value in rope.items() if "mrope" not in f"{key} {value}"
+    }
+    if twin == "qwen3_moe":
+        settings["norm_topk_prob"] = True  # Qwen3-VL's router has no such switch
+    return AutoConfig.for_model(twin, **settings)
 
 
 def is_multimodal(config: Any) -> bool:

@@ -247,9 +247,10 @@ def _unsupported_kind(whole: Config) -> str | None:
     """Name the kind of model, if it is one that we cannot quantize."""
     if whole.is_encoder_decoder:
         return "an encoder-decoder"
-    config = whole.get_text_config()
+    config = checkpoint.text_config(whole)
     is_causal = is_built_in(config) or "AutoModelForCausalLM" in getattr(config, "auto_map", {})
-    if config is not whole and not (is_causal and checkpoint.has_multimodal_class(whole)):
+    can_be_taken_apart = is_causal and checkpoint.has_multimodal_class(whole)
+    if checkpoint.is_multimodal(whole) and not can_be_taken_apart:
         return f"a multimodal model whose text part cannot stand alone ({whole.model_type})"
     is_masked = config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES
     if not is_causal or (is_masked and not getattr(config, "is_decoder", False)):

@@ -14,7 +14,7 @@ from shamanq_runtime.engines.native.engine import DEFAULT_KV_BITS
 from shamanq_runtime.engines.selection import USUAL_CONTEXT
 from shamanq_runtime.engines.weights import ACTIVATIONS
 from shamanq_runtime.families import describe
-from shamanq_runtime.families.architecture import UnsupportedError
+from shamanq_runtime.families.unsupported import UnsupportedError
 from shamanq_runtime.generation.sampling import Sampling
 from shamanq_runtime.options import RequestError
 

@@ -16,6 +16,7 @@ from shamanq_formats.reader import PackedFile
 from shamanq_formats.signs import padded
 from shamanq_formats.sizes import ceil_div, format_size
 
+from ..allocate.layers import RATE_BYTES
 from ..allocate.ranks import lowest_budget
 from ..config.settings import BudgetSettings
 from ..model.origin import portable
@@ -33,7 +34,6 @@ _ENTRY_BYTES = 165  # of a tensor's entry in the header, without its name, which
 # The entries of a layer and of an embedding. Each one's record counts as one.
 _LAYER_ENTRIES = 5
 _EMBEDDING_ENTRIES = 7
-_RATE_BYTES = 3  # in the header, for each segment
 
 
 def file_size(structure: Structure, layers: Mapping[str, Layer], budget: BudgetSettings) -> int:
@@ -129,7 +129,7 @@ def _bytes_in_header(settings: Mapping[str, Any]) -> int:
 
 
 def _header_bytes(name: str, entries: int, rows: int = 0) -> int:
-    return entries * (_ENTRY_BYTES + 2 * len(name)) + _RATE_BYTES * ceil_div(rows, SEGMENT)
+    return entries * (_ENTRY_BYTES + 2 * len(name)) + RATE_BYTES * ceil_div(rows, SEGMENT)
 
 
 def _fixed_bytes(structure: Structure) -> int:

@@ -59,7 +59,9 @@ def assemble_layer(
 ) -> tuple[FilteredLinear, float]:
     """Return the layer, and its relative error: the cost of its errors over `weight_cost`."""
     if record.experts:
-        whole = EncodedMatrix(*(torch.stack(parts) for parts in zip(*matrices, strict=True)))
+        signs, *others = zip(*matrices, strict=True)
+        join_signs = torch.cat if record.has_expert_rates else torch.stack
+        whole = EncodedMatrix(join_signs(signs), *map(torch.stack, others))
     else:
         whole = matrices[0]
     error = float(whole.cost.sum()) / max(weight_cost, TINY)

@@ -171,13 +171,14 @@ def quantize_layers(
 
     def start_encoding(name: str, expert: int) -> Encoding:
         record = records[name]
-        assert record.filter
+        stored_as = record.expert(expert).filter
+        assert stored_as
         weight = read_weight(name)[expert] if record.experts else read_weight(name)
         return Encoding(
             weight=weight.to(encoder.device, torch.float32),
             inputs=prepared[name].inputs[expert],
             outputs=prepared[name].outputs[expert],
-            rates=record.filter.rates,
+            rates=stored_as.rates,
         )
 
     encoded: dict[str, list[EncodedMatrix]] = {name: [] for name in records}

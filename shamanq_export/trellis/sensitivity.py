@@ -169,11 +169,11 @@ class StoredSensitivity:
         self.folder.save(self.file_of(names), tensors)
 
     def load_costs(self, groups: LayerGroups) -> dict[str, list[float]]:
-        """Return the KL that each segment of each layer would cause under a code of error 1."""
+        """Return the KL that each segment would cause under a code of error 1, expert by expert."""
         costs: dict[str, list[float]] = {}
         for names in groups:
             saved = self.folder.load(self.file_of(names))
-            costs |= {name: saved[f"{name}.costs"].sum(0).tolist() for name in names}
+            costs |= {name: saved[f"{name}.costs"].flatten().tolist() for name in names}
         return costs
 
     def load_prepared(self, names: Sequence[str], device: torch.device) -> dict[str, PreparedLayer]:

@@ -57,9 +57,11 @@ def _with_noise(workspace: Workspace, rates: Rates, block: Block) -> AbstractCon
             weight = weight_of(runner.model.get_submodule(name))
             weight = weight.to(runner.device, torch.float32, copy=True)
             generator = _noise_for(name)
-            experts = zip(as_stack(weight), prepared.inputs, prepared.outputs, strict=True)
-            for matrix, inputs, outputs in experts:
-                matrix.add_(simulated_error(matrix, inputs, outputs, rates[name], generator))
+            stack = as_stack(weight)
+            rates_by_expert = torch.tensor(rates[name]).view(len(stack), -1).tolist()
+            experts = zip(stack, prepared.inputs, prepared.outputs, rates_by_expert, strict=True)
+            for matrix, inputs, outputs, own_rates in experts:
+                matrix.add_(simulated_error(matrix, inputs, outputs, own_rates, generator))
             noisy[name] = weight.mT if workspace.structure.layers[name].transposed else weight
     return with_weights(runner.model, noisy)
 

@@ -101,6 +101,29 @@ def test_the_text_model_of_a_multimodal_checkpoint(kind, text_file, tmp_path, ca
     assert "towers, such as vision, are left out" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("kind", "twin"),
+    [
+        ("qwen3_vl", "qwen3"),
+        ("qwen3_vl_moe", "qwen3_moe"),
+        ("qwen2_5_vl", "llama"),
+        ("qwen2_vl", "llama"),
+    ],
+)
+def test_the_text_model_of_qwen_vl(kind, twin, text_file, tmp_path):
+    rope = dict(rope_type="default", rope_theta=500.0, mrope_section=[2, 3, 3])
+    text = tiny.FAMILIES[twin] | dict(vocab_size=tiny.VOCABULARY, rope_parameters=rope)
+    text |= dict(head_dim=16, num_attention_heads=6, initializer_range=0.1)
+    text |= dict(bos_token_id=tiny.END_ID, eos_token_id=tiny.END_ID)
+    tower = dict(hidden_size=32, embed_dim=32, depth=1, num_heads=2, out_hidden_size=96)
+    config = AutoConfig.for_model(kind, text_config=text, vision_config=tower)
+    whole = AutoModelForImageTextToText.from_config(config).eval().requires_grad_(False)
+    assert_loads_as(folder := tiny.save_teacher(tmp_path / "teacher", whole), whole)
+    assert quantize(folder, dry_run=True, bits=2).native_engine
+    if kind == "qwen3_vl":
+        assert tiny.stock_model(packed(folder, text_file, tmp_path)).config.model_type == twin
+
+
 @pytest.mark.parametrize("dry_run", [True, False])
 def test_a_tensor_that_the_config_has_no_place_for_is_refused(tmp_path, dry_run):
     folder = tiny.save_teacher(tmp_path / "m", tiny.model_of("llama", attention_bias=True))

@@ -22,7 +22,9 @@ def divergence(teacher, text_file, folder, **settings):
     return verify(folder / "m.sqpk", teacher=teacher, text=text_file, seq_len=32, windows=8).kl
 
 
-@pytest.mark.parametrize("family", [*tiny.FAMILIES, "olmoe"])
+@pytest.mark.parametrize(
+    "family", [*tiny.FAMILIES, "olmoe", "glm4_moe_lite", "nemotron_h", "lfm2_moe"]
+)
 def test_from_quantize_to_generate_with_filtered_signs(tmp_path, text_file, family):
     model = tiny.model_of(family)
     for name, weight in model.named_parameters():
@@ -46,6 +48,19 @@ def test_from_quantize_to_generate_with_filtered_signs(tmp_path, text_file, fami
     logits = original(ids).logits[0, 1:-1, : tiny.TURN_ID + 1].detach()
     chosen = logits.gather(1, torch.tensor(reply.token_ids)[:, None])[:, 0]
     assert len(chosen) == 3 and (logits.max(1).values - chosen).max() < 0.3 * logits.std()
+
+
+def test_an_expert_that_costs_more_gets_more_bits_within_the_size(tmp_path, text_file, run_folder):
+    model = tiny.model_of("mixtral")
+    model.model.layers[0].mlp.experts.down_proj[2] *= 8
+    teacher = tiny.save_teacher(tmp_path / "teacher", model)
+    quantize(teacher, tmp_path / "run", calibration=text_file, **tiny.sized(130_000))
+    pack(tmp_path / "run", tmp_path / "m.sqpk")
+    file = read(tmp_path / "m.sqpk")
+    stack = file.manifest.layers["model.layers.0.mlp.experts.down_proj"]
+    first, second, costly, last = (stack.expert(index).bits for index in range(4))
+    assert costly > max(first, second, last) and file.size <= 130_000
+    assert (file.format_version, read(RunFolder(run_folder).result).format_version) == (4, 3)
 
 
 @pytest.mark.parametrize("family", [f for f in tiny.FAMILIES if not f.startswith("gemma")])

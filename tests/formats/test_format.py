@@ -99,7 +99,7 @@ def test_each_kind_of_damage_is_named(factors_file, read_bytes, tmp_path):
         (b"", NotSqpkError, "empty"),
         (b"GGUF" + bytes(100), NotSqpkError, "GGUF"),
         ((tmp_path / "plain").read_bytes(), NotSqpkError, "plain safetensors"),
-        (data.replace(b'"format_version":"3"', b'"format_version":"4"'), VersionError, "Upgrade"),
+        (data.replace(b'"format_version":"3"', b'"format_version":"9"'), VersionError, "Upgrade"),
         ((1 << 42).to_bytes(8, "little") + data[8:], ManifestError, "above the limit"),
     ]:
         with pytest.raises(kind, match=words):

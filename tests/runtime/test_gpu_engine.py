@@ -58,7 +58,7 @@ def stock_logits(folder, ids):
 
 
 @pytest.mark.parametrize("stages", [0, 1], ids=["filtered", "factors"])
-@pytest.mark.parametrize("family", tiny.NATIVE_FAMILIES)
+@pytest.mark.parametrize("family", tiny.GPU_FAMILIES)
 def test_a_prompt_and_a_batch_of_two_lengths_give_the_references_logits(tmp_path, family, stages):
     file = read(small(tmp_path, family, stages=stages))
     engine = open_engine(file, "triton", None, 64)

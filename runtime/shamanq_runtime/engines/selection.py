@@ -12,14 +12,17 @@ from shamanq_formats import FormatError, ShamanQError
 from shamanq_formats.errors import first_line
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import MAX_CONTEXT
+from shamanq_formats.sizes import format_size
 
 from ..extras import require_extra
-from ..families.architecture import Architecture, UnsupportedError
+from ..families.architecture import Architecture
 from ..families.rope import stretched_context, switch_of
+from ..families.unsupported import UnsupportedError
 from ..machine import total_memory
 from ..pooling import POOLING_ASSET
 from .native.cache import bytes_of_context
 from .native.engine import DEFAULT_KV_BITS, NativeEngine, architecture_of, blaming_the_file
+from .native.expert_file import expert_cache_bytes
 from .protocol import Backend, Engine
 from .switching import SwitchingEngine
 
@@ -106,13 +109,32 @@ def _open(
     if engine is None:
         try:
             bits = kv_bits or (16 if exact else DEFAULT_KV_BITS)
-            length = context or _default_context(architecture_of(file), limit, bits)
-            return NativeEngine(file, threads, length, bits, exact=exact)
+            plan = architecture_of(file)
+            length = context or _default_context(plan, limit, bits)
+            for_experts = _memory_for_experts(file, plan, length, bits)
+            return NativeEngine(
+                file, threads, length, bits, exact=exact, expert_cache_bytes=for_experts
+            )
         except UnsupportedError as reason:
             _hand_over(f"The native engine lacks {reason}")
     if kv_bits == 8:
         _log.warning("Only the native engine has an 8-bit cache; this one keeps its full width.")
     return engine or _on_torch(file, "cpu", threads, torch_context)
+
+
+def _memory_for_experts(
+    file: PackedFile, plan: Architecture, context: int, kv_bits: int
+) -> int | None:
+    with blaming_the_file():
+        kv_cache_bytes = bytes_of_context(plan, context, kv_bits)
+    size = expert_cache_bytes(file, kv_cache_bytes)
+    if size is not None:
+        _log.warning(
+            "The file is larger than the free memory, so its experts are read from disk. %s of "
+            "them stay in memory, and more with a lower --context.",
+            format_size(size),
+        )
+    return size
 
 
 def _on_torch(

@@ -5,23 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from shamanq_formats.dense import dense_layer
 from shamanq_formats.dtypes import Array, dtype_name, to_float32
 from shamanq_formats.manifest import Layer, Table
 from shamanq_formats.reader import PackedFile
 from shamanq_formats.schema import is_count, require
 
-from ..families.architecture import (
-    Architecture,
-    Attention,
-    DeltaNet,
-    Experts,
-    Mlp,
-    UnsupportedError,
-)
+from ..families.architecture import Architecture, Attention, Experts, Latent, Mlp
+from ..families.recurrent import LinearAttention, Mamba, Recurrent
+from ..families.unsupported import UnsupportedError
 
 Floats = NDArray[np.float32]
 
-ACTIVATIONS = {"silu": 0, "swish": 0, "gelu_new": 1, "gelu_pytorch_tanh": 1}
+ACTIVATIONS = {"silu": 0, "swish": 0, "gelu_new": 1, "gelu_pytorch_tanh": 1, "relu2": 2}
 MOST_HEADS = 1 << 12  # and values in one
 
 
@@ -34,8 +30,7 @@ class Linear:
 
 
 @dataclass(frozen=True, slots=True)
-class DeltaNetParts:
-    convolution: Floats  # [taps, channels]
+class LinearAttentionParts:
     rate: Floats  # [value_heads], like the next
     step_bias: Floats
     norm: Floats
@@ -65,6 +60,14 @@ class Weights:
         require(attention.growth[1] >= 1, "the growth of its attention is out of range")
         if rope := attention.rope:
             require(2 * len(rope.frequencies) <= attention.head_size, "its head size is odd")
+        if latent := attention.latent:
+            sizes = latent.rank, latent.plain_size, latent.value_size
+            turned_size = 2 * len(rope.frequencies) if rope else 0
+            require(
+                all(is_count(size, 1, MOST_HEADS) for size in sizes)
+                and attention.head_size == turned_size + latent.rank,
+                "its latent attention is out of range",
+            )
         if attention.source is not None:
             other = self._plan.blocks[attention.source].mixer
             require(
@@ -90,19 +93,40 @@ class Weights:
         )
         return linears
 
-    def delta_net(self, prefix: str, mixer: DeltaNet) -> DeltaNetParts:
-        sizes = mixer.key_heads, mixer.value_heads, mixer.key_size, mixer.value_size, mixer.taps
+    def latent_matrices(self, prefix: str, heads: int, latent: Latent) -> tuple[Array, Array]:
+        """Return, in FP16, the heads' matrices from queries to latents and from latents to values.
+
+        They are expanded, since the first is the transpose of a part of a packed layer.
+        """
+        rows = heads * (latent.plain_size + latent.value_size)
+        (up,) = self.linears(prefix, (latent.up,), latent.rank, rows)
+        if up.layer.bias:
+            raise UnsupportedError("a bias on the latents' expansion")
+        is_packed = up.layer.is_packed
+        weight = dense_layer(up.layer, up.parts) if is_packed else to_float32(up.parts["weight"])
+        by_head = weight.astype(np.float16).reshape(heads, -1, latent.rank)
+        of_keys, of_values = np.split(by_head, [latent.plain_size], axis=1)
+        to_latents = np.ascontiguousarray(of_keys.mT).reshape(-1, latent.plain_size)
+        return to_latents, np.ascontiguousarray(of_values).reshape(-1, latent.rank)
+
+    def convolution(self, prefix: str, mixer: Recurrent) -> Floats:
+        """Return its weights as [taps, channels]."""
+        require(is_count(mixer.taps, 1, MOST_HEADS), "its convolution is out of range")
+        taps = self.floats(f"{prefix}.{mixer.convolution}.weight", mixer.channels, 1, mixer.taps)
+        return np.ascontiguousarray(taps[:, 0].T)
+
+    def linear_attention(self, prefix: str, mixer: LinearAttention) -> LinearAttentionParts:
+        sizes = mixer.key_heads, mixer.value_heads, mixer.key_size, mixer.value_size
         require(
             all(is_count(n, 1, MOST_HEADS) for n in sizes)
             and mixer.value_heads % mixer.key_heads == 0,
             "its recurrent heads are out of range",
         )
-        taps = self.floats(f"{prefix}.{mixer.convolution}.weight", mixer.channels, 1, mixer.taps)
-        return DeltaNetParts(
-            np.ascontiguousarray(taps[:, 0].T),
-            np.exp(self.floats(f"{prefix}.{mixer.log_rate}", mixer.value_heads)),
-            self.floats(f"{prefix}.{mixer.step_bias}", mixer.value_heads),
-            self.floats(f"{prefix}.{mixer.norm}.weight", mixer.value_size),
+        norm_size = mixer.output_columns if isinstance(mixer, Mamba) else mixer.value_size
+        return LinearAttentionParts(
+            rate=np.exp(self.floats(f"{prefix}.{mixer.log_rate}", mixer.value_heads)),
+            step_bias=self.floats(f"{prefix}.{mixer.step_bias}", mixer.value_heads),
+            norm=self.floats(f"{prefix}.{mixer.norm}.weight", norm_size),
         )
 
     def mlp(self, prefix: str, mlp: Mlp) -> tuple[list[Linear], Linear]:
@@ -112,8 +136,21 @@ class Weights:
         """Return the router, the stack of up layers and the stack of down layers."""
         count = self._file.manifest.layers[f"{prefix}.{experts.up}"].experts
         require(is_count(experts.chosen, 1, count), "it chooses more experts than it has")
+        require(
+            is_count(experts.groups, 1, count)
+            and count % experts.groups == 0
+            and is_count(experts.chosen_groups, 1, experts.groups)
+            and experts.chosen <= experts.chosen_groups * count // experts.groups,
+            "its groups of experts are out of range",
+        )
         (up,), down = self._up_and_down(prefix, (experts.up,), experts.down, count)
         return self.linears(prefix, (experts.router,), self._plan.hidden, count)[0], up, down
+
+    def expert_scales(self, prefix: str, experts: Experts, count: int) -> Floats | None:
+        """Return the factor on each expert's output, or None if they are all 1."""
+        if experts.scales:
+            return self.floats(f"{prefix}.{experts.scales}", count) * np.float32(experts.scale)
+        return None if experts.scale == 1 else np.full(count, experts.scale, np.float32)
 
     def table(self, name: str, columns: int) -> tuple[Table, dict[str, Array]]:
         manifest = self._file.manifest
@@ -137,6 +174,9 @@ class Weights:
         values = self._take(name)
         require(values.shape == shape, f"the shape of {name} contradicts the config")
         return to_float32(values)
+
+    def optional_floats(self, name: str, *shape: int) -> Floats | None:
+        return self.floats(name, *shape) if name in self._file.tensors else None
 
     def _up_and_down(
         self, prefix: str, up: tuple[str, ...], down: str, experts: int

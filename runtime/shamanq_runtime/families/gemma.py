@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from . import llama
-from .architecture import Architecture, Attention, BlockPlan, Config, SideInputs, UnsupportedError
+from .architecture import Architecture, Attention, BlockPlan, Config, SideInputs
+from .unsupported import UnsupportedError
 
 
 def describe_gemma3(config: Config) -> Architecture:

@@ -3,27 +3,38 @@
 from dataclasses import replace
 from typing import Any
 
-from .architecture import Architecture, Attention, BlockPlan, Config, Experts, Mlp, UnsupportedError
+from .architecture import Architecture, Attention, BlockPlan, Config, Experts, Mlp
 from .rope import Rope, rope_of
+from .unsupported import UnsupportedError
 
 QK_NORMS: dict[str, Any] = {"q_norm": "self_attn.q_norm", "k_norm": "self_attn.k_norm"}
 
 
 def describe(config: Config, activation_key: str = "hidden_act", **changes: Any) -> Architecture:
     """Describe Llama. `changes` replace fields of every block's Attention."""
+    mixers = [attention(config, kind, **changes) for kind in kinds_of(config)]
+    return _with_mixers(config, mixers, config[activation_key])
+
+
+def around(config: Config, mixer: Attention) -> Architecture:
+    """Describe Llama with another attention in every block."""
+    return _with_mixers(config, [mixer] * config["num_hidden_layers"], config["hidden_act"])
+
+
+def _with_mixers(config: Config, mixers: list[Attention], activation: str) -> Architecture:
     blocks = (
         BlockPlan(
             prefix=f"model.layers.{index}",
-            mixer=attention(config, kind, **changes),
+            mixer=mixer,
             mlp=mlp_at("mlp"),
             mixer_norm="input_layernorm",
             feed_norm="post_attention_layernorm",
         )
-        for index, kind in enumerate(kinds_of(config))
+        for index, mixer in enumerate(mixers)
     )
     return Architecture(
         hidden=config["hidden_size"],
-        activation=config[activation_key],
+        activation=activation,
         gated=True,
         centered_norm=False,
         norm_epsilon=config["rms_norm_eps"],
@@ -48,12 +59,12 @@ def attention(config: Config, kind: str, **changes: Any) -> Attention:
         head_size=head_size,
         scale=head_size**-0.5,
         window=config["sliding_window"] if kind == "sliding_attention" else 0,
-        rope=None if "rope" in changes else _rope(config, head_size, kind),
+        rope=None if "rope" in changes else checked_rope(config, head_size, kind),
     )
     return replace(plain, **changes)
 
 
-def _rope(config: Config, head_size: int, kind: str) -> Rope:
+def checked_rope(config: Config, head_size: int, kind: str) -> Rope:
     rope = rope_of(config, head_size, kind)
     # Only Phi recomputes its keys when a text grows past the short frequencies' length.
     if rope is None or (rope.long_frequencies and config["model_type"] != "phi3"):
@@ -63,6 +74,9 @@ def _rope(config: Config, head_size: int, kind: str) -> Rope:
 
 def mlp_at(name: str) -> Mlp:
     return Mlp(up=(f"{name}.gate_proj", f"{name}.up_proj"), down=f"{name}.down_proj")
+
+
+QWEN_SHARED_EXPERT = replace(mlp_at("mlp.shared_expert"), out_gate="mlp.shared_expert_gate")
 
 
 def experts_at(name: str, router: str, chosen: int) -> Experts:
@@ -105,7 +119,15 @@ def describe_mixtral(config: Config) -> Architecture:
     return describe_mistral(config).with_blocks(lambda _, b: replace(b, mlp=None, experts=experts))
 
 
+def describe_qwen2_moe(config: Config) -> Architecture:
+    return _with_qwen_experts(describe(config), config, QWEN_SHARED_EXPERT)
+
+
 def describe_qwen3_moe(config: Config) -> Architecture:
+    return _with_qwen_experts(describe_mistral(config, **QK_NORMS), config, shared=None)
+
+
+def _with_qwen_experts(dense: Architecture, config: Config, shared: Mlp | None) -> Architecture:
     experts = experts_at("mlp.experts", "mlp.gate", config["num_experts_per_tok"])
     experts = replace(experts, normalizes=config["norm_topk_prob"])
 
@@ -113,6 +135,6 @@ def describe_qwen3_moe(config: Config) -> Architecture:
         is_listed_as_dense = index in (config["mlp_only_layers"] or ())
         if is_listed_as_dense or (index + 1) % config["decoder_sparse_step"]:
             return block
-        return replace(block, mlp=None, experts=experts)
+        return replace(block, mlp=shared, experts=experts)
 
-    return describe_mistral(config, **QK_NORMS).with_blocks(sparse)
+    return dense.with_blocks(sparse)

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from . import llama
-from .architecture import Architecture, BlockPlan, Config, DeltaNet
+from .architecture import Architecture, BlockPlan, Config
+from .recurrent import DeltaNet
 
 
 def describe(config: Config) -> Architecture:
@@ -30,6 +31,6 @@ def describe(config: Config) -> Architecture:
 
 
 def describe_moe(config: Config) -> Architecture:
-    shared = replace(llama.mlp_at("mlp.shared_expert"), out_gate="mlp.shared_expert_gate")
+    shared = llama.QWEN_SHARED_EXPERT
     experts = llama.experts_at("mlp.experts", "mlp.gate", config["num_experts_per_tok"])
     return describe(config).with_blocks(lambda _, b: replace(b, mlp=shared, experts=experts))

@@ -19,7 +19,7 @@ class Rope:
     long_frequencies: tuple[float, ...] = ()  # LongRoPE's, for texts longer than `switch_of`
 
 
-_WITH_PARTIAL_ROPE = ("phi3", "qwen3_5_text", "qwen3_5_moe_text")
+_WITH_PARTIAL_ROPE = ("glm4_moe", "phi3", "qwen3_5_text", "qwen3_5_moe_text")
 
 
 def rope_of(config: dict[str, Any], head_size: int, layer_type: str) -> Rope | None:

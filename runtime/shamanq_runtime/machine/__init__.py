@@ -10,6 +10,8 @@ elif sys.platform == "darwin":
 else:
     from . import linux as _system
 
+_USUALLY_AVAILABLE = 0.7  # of the memory, where the system is not asked
+
 processor_name = _system.processor_name
 total_memory = _system.total_memory
 
@@ -20,6 +22,14 @@ def memory_left_under_limits() -> int | None:
         limits = _system.memory_left_in_container(), _system.memory_left_under_ulimit()
         return min((left for left in limits if left is not None), default=None)
     return None
+
+
+def available_memory() -> int:
+    """Return about how many bytes this process could fill, if the system dropped its file cache."""
+    if sys.platform == "linux":
+        known = _system.unused_memory(), _system.memory_left_in_container()
+        return min((size for size in known if size is not None), default=total_memory())
+    return int(_USUALLY_AVAILABLE * total_memory())
 
 
 def usable_threads(wanted: int | None = None) -> int:

@@ -65,6 +65,11 @@ def total_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int:
     return min([physical, *(int(limit) for limit in limits if limit.isdigit())])
 
 
+def unused_memory() -> int | None:
+    match = re.search(r"^MemAvailable:\s*(\d+) kB", _read(Path("/proc/meminfo")), re.MULTILINE)
+    return 1024 * int(match[1]) if match else None
+
+
 def memory_left_in_container(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> int | None:
     """Return the bytes left under the tightest memory limit, or None if there is no limit.
 

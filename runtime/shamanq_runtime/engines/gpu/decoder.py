@@ -7,7 +7,8 @@ from torch import Tensor
 
 from shamanq_formats.reader import PackedFile
 
-from ...families.architecture import Architecture, BlockPlan, DeltaNet, SideInputs
+from ...families.architecture import Architecture, Attention, BlockPlan, SideInputs
+from ...families.recurrent import DeltaNet
 from ...kernels.triton.attention import ID, POSITION
 from .attention import AttentionLayer, Tokens, rope_cos_sin
 from .delta_net import DeltaNetLayer
@@ -145,6 +146,7 @@ class Decoder:
                 mixer = DeltaNetLayer(loader, block.prefix, sizes, self.state_size)
                 self.state_size = mixer.state_end
             else:
+                assert isinstance(sizes, Attention)  # the loader has refused the other mixers
                 loader.weights.check_attention(index, sizes)
                 if sizes.source is None:
                     cache_at[index] = self.cache_width

@@ -4,7 +4,7 @@ import numpy as np
 import triton
 from torch import Tensor
 
-from ...families.architecture import DeltaNet
+from ...families.recurrent import DeltaNet
 from ...kernels.triton import delta_net as kernels
 from .attention import Tokens
 from .device import launch_options
@@ -16,12 +16,12 @@ _ENTRIES_OF_A_WARP = 1024  # of a head's matrix
 
 class DeltaNetLayer:
     def __init__(self, loader: Loader, prefix: str, plan: DeltaNet, state_at: int) -> None:
-        parts = loader.weights.delta_net(prefix, plan)
+        parts = loader.weights.linear_attention(prefix, plan)
         on = loader.on
         self._plan = plan
         self._state_at = state_at
         self._activation = loader.activation
-        self._convolution = on.take(parts.convolution)
+        self._convolution = on.take(loader.weights.convolution(prefix, plan))
         self._norm = on.take(parts.norm)
         self._decays = on.take(np.stack([parts.rate, parts.step_bias], 1))
         self._epsilon = float(loader.plan.norm_epsilon)

@@ -47,14 +47,12 @@ class ExpertsLayer:
         self._up = loader.activated_group([up], in_norm, plan.chosen)
         self._down = loader.group([down], chosen=plan.chosen)
         self.out_norm = loader.norm(prefix, plan.out_norm)
-        self._scales = None
         if plan.router_scale:
             scale = loader.weights.floats(f"{prefix}.{plan.router_scale}", hidden) * hidden**-0.5
             norm = replace(norm, weight=loader.on.take(scale))
         self._router = loader.dense(router, norm)
-        if plan.scales:
-            scales = loader.weights.floats(f"{prefix}.{plan.scales}", self._count)
-            self._scales = loader.on.take(scales)
+        scales = loader.weights.expert_scales(prefix, plan, self._count)
+        self._scales = None if scales is None else loader.on.take(scales)
 
     def __call__(self, stream: Tensor) -> tuple[Tensor, Tensor]:
         """Return the outputs [tokens · chosen, hidden], and their shares [tokens, chosen]."""

@@ -16,7 +16,7 @@ from ...kernels.triton import decode, expand, finish, sign_dot
 from ...kernels.triton.common import ABSENT
 from .device import Device, compiler_target, launch_options
 from .inputs import DENSE_TOKENS, FEW_TOKENS, Prepared
-from .layout import Layout, Span, Sum
+from .layout import Span, Sum, Tables
 from .routes import Routes
 
 SCRATCH_BYTES = 256 << 20  # for the expanded weights of one dense product, and its experts' rows
@@ -62,7 +62,7 @@ class Launch:
         widest = max(matrix.columns for matrix in matrices)
         # A warp needs eight blocks of columns or more, to outweigh the rest of its program.
         self._tiles = 1 if widest >= 4096 else 2 if widest >= 2560 else 4
-        layout = Layout(sums, self._tiles, is_gated=is_gated)
+        layout = Tables(sums, self._tiles, is_gated=is_gated)
         self.stored = stored
         self._spans = layout.spans
         self._sign_rows = layout.sign_rows
@@ -70,7 +70,10 @@ class Launch:
             torch.tensor(table, dtype=torch.int64, device=on.device)
             for table in (layout.units, layout.terms, layout.programs, layout.dense_terms)
         )
-        shape = FEW_TOKENS * rows_of_a_token, len(self.units)
+        self._by_expert = len(self.units) > 1
+        self._unit_count = self.units.shape[1]
+        self._term_count = self._dense_terms.shape[1]
+        shape = FEW_TOKENS * rows_of_a_token, self._unit_count
         self._arrivals = torch.zeros(shape, dtype=torch.int32, device=on.device)
         has_taps = any(matrix.filter or matrix.taps_at for matrix in matrices)
         self._layer = self.terms, stored.taps if has_taps else None, stored.scales, stored.bias
@@ -98,13 +101,13 @@ class Launch:
         y = output and (output[0], output[0].stride(0), float(output[1]))
         if x.is_dense:
             sums = self._dense_sums(x.values, routes)
-            finish.finish_kernel[triton.cdiv(count, DENSE_TOKENS) * len(self.units),](
+            finish.finish_kernel[triton.cdiv(count, DENSE_TOKENS) * self._unit_count,](
                 units=self.units,
                 routes=experts,
                 sums=sums,
                 sums_width=sums.shape[1],
                 count=count,
-                unit_count=len(self.units),
+                unit_count=self._unit_count,
                 layer=self._layer,
                 norm=norm or ABSENT,
                 output=y or ABSENT,
@@ -121,7 +124,7 @@ class Launch:
         tokens = 1 if routes else triton.next_power_of_2(count)
         slots = count if routes else 1
         sums = self.stored.taps.new_empty(count, self._sign_rows)
-        decode.decode_kernel[len(self.programs), slots](
+        decode.decode_kernel[self.programs.shape[1], slots](
             programs=self.programs,
             signs=self.stored.signs,
             source=(x.values, x.steps, x.blocks),
@@ -131,12 +134,13 @@ class Launch:
             sums=sums,
             sums_width=self._sign_rows,
             count=count,
-            unit_count=len(self.units),
+            unit_count=self._unit_count,
             layer=self._layer,
             norm=norm or ABSENT,
             output=y or ABSENT,
             target=target or ABSENT,
             **self._ending,
+            by_expert=self._by_expert,
             tiles=self._tiles,
             tokens=tokens,
             method=method.value,
@@ -149,7 +153,7 @@ class Launch:
 
     def _dense_sums(self, x: Tensor, routes: Routes | None) -> Tensor:
         """Multiply by the expanded terms. The last row takes the products of experts' padding."""
-        sums = x.new_empty(len(x) + 1, len(self._dense_terms) * SEGMENT)
+        sums = x.new_empty(len(x) + 1, self._term_count * SEGMENT)
         room = SCRATCH_BYTES // x.itemsize
         for span in self._spans:
             columns = span.blocks * SEGMENT
@@ -177,6 +181,7 @@ class Launch:
             taps=self.stored.taps,
             first_term=span.first_term,
             first_expert=first_expert,
+            expert_terms=self._term_count if self._by_expert else 0,
             blocks=span.blocks,
             **launch_options(),
         )

@@ -28,6 +28,14 @@ class Matrix:
     scale_at: int = 0
     expert_scales: int = 0
     is_normed: bool = False
+    # If the experts have rates of their own: where each one's signs begin, and its filter.
+    experts: Sequence[tuple[int, Filter | None]] = ()
+
+    def of_expert(self, expert: int) -> "Matrix":
+        if not self.experts:
+            return self
+        offset, own_filter = self.experts[expert]
+        return replace(self, signs_at=self.signs_at + offset, filter=own_filter, expert_bytes=0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -139,6 +147,35 @@ class Layout:
             self.spans[-1] = last._replace(terms=last.terms + terms)
         else:
             self.spans.append(Span(len(self.dense_terms), terms, block, blocks))
+
+
+class Tables:
+    """The tables of a launch. If experts have rates of their own, each has a whole set of them."""
+
+    def __init__(self, sums: Sequence[Sum], tiles: int, *, is_gated: bool) -> None:
+        sets = max(len(matrix.experts) for one in sums for matrix in one.matrices) or 1
+        layouts = [
+            Layout([_of_expert(one, expert) for one in sums], tiles, is_gated=is_gated)
+            for expert in range(sets)
+        ]
+        self.spans = layouts[0].spans
+        self.sign_rows = max(one.sign_rows for one in layouts)
+        term_count = len(layouts[0].terms)
+        self.units = [
+            [unit._replace(first_term=unit.first_term + expert * term_count) for unit in one.units]
+            for expert, one in enumerate(layouts)
+        ]
+        self.terms = [one.terms for one in layouts]
+        self.dense_terms = [one.dense_terms for one in layouts]
+        most_programs = max(len(one.programs) for one in layouts)
+        idle = (0,) * len(layouts[0].programs[0])  # it has no tiles, and ends at once
+        self.programs = [
+            one.programs + [idle] * (most_programs - len(one.programs)) for one in layouts
+        ]
+
+
+def _of_expert(whole: Sum, expert: int) -> Sum:
+    return replace(whole, matrices=[matrix.of_expert(expert) for matrix in whole.matrices])
 
 
 def _programs_of(term: _Term, tiles: int, unit: int) -> Iterator[tuple[int, ...]]:

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from shamanq_formats.manifest import Layer
 from shamanq_formats.reader import PackedFile
 
-from ...families.architecture import Architecture, UnsupportedError
+from ...families.architecture import Architecture
+from ...families.recurrent import Mamba, ShortConvolution
+from ...families.unsupported import UnsupportedError
 from ..weights import ACTIVATIONS, Linear, Weights
 from .dense import DenseLayer
 from .device import Device
@@ -15,6 +17,7 @@ from .products import LinearGroup, Parts
 
 class Loader:
     def __init__(self, file: PackedFile, plan: Architecture, on: Device) -> None:
+        _check_parts(plan)
         self.weights = Weights(file, plan)
         self.plan = plan
         self.on = on
@@ -50,6 +53,24 @@ class Loader:
         if linear.layer.is_packed or linear.layer.bias or norm.bias is not None:
             raise UnsupportedError("this kind of router or gate")
         return DenseLayer(self.on.take(linear.parts["weight"]).to(self.on.dtype), norm)
+
+
+def _check_parts(plan: Architecture) -> None:
+    """Refuse the parts that only the native engine has. Such a model runs through transformers."""
+    mixers = [block.mixer for block in plan.blocks]
+    experts = [block.experts for block in plan.blocks if block.experts]
+    lacking = {
+        "Mamba": any(isinstance(mixer, Mamba) for mixer in mixers),
+        "short convolutions": any(isinstance(mixer, ShortConvolution) for mixer in mixers),
+        "latent attention": any(attention.latent for attention in plan.attentions),
+        "attention sinks": any(attention.sinks for attention in plan.attentions),
+        "this activation": plan.clamped_gate or plan.activation == "relu2",
+        "this routing": any(one.is_sigmoid or one.choice_bias or one.groups > 1 for one in experts),
+        "blocks with no feed-forward layer": not all(block.feed_norm for block in plan.blocks),
+    }
+    for part, is_needed in lacking.items():
+        if is_needed:
+            raise UnsupportedError(part)
 
 
 def _members(linears: Sequence[Linear], norm: Norm) -> list[tuple[Layer, Parts]]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from shamanq_formats.dense import experts_of
 from shamanq_formats.dtypes import Array
 from shamanq_formats.filters import SEGMENT
 from shamanq_formats.manifest import Layer
@@ -76,7 +77,12 @@ class _Matrices:
             expert_scales=layer.rows,
             is_normed=True,
         )
-        return [matrix]
+        if not layer.has_expert_rates:
+            return [matrix]
+        experts = experts_of(layer, parts)
+        offsets = accumulate((own["signs"].size for _, own in experts), initial=0)
+        filters = [expert.filter for expert, _ in experts]
+        return [replace(matrix, experts=list(zip(offsets, filters, strict=False)))]
 
     def _factors(self, layer: Layer, parts: Parts, blocks: list[int]) -> list[Matrix]:
         rank = layer.stage_rank

@@ -92,7 +92,7 @@ class LowBitTable:
 
     def logits(self, x: Tensor) -> Tensor:
         """FP32 [tokens, columns] → [tokens, rows]"""
-        by_place = x.new_empty(len(x), len(self._launch.units) * SEGMENT)
+        by_place = x.new_empty(len(x), self._launch.units.shape[1] * SEGMENT)
         self._launch(self._input.prepare(x), None, None, (by_place, 0), None)
         return by_place.index_select(1, self._places).add_(self._mean(x))
 

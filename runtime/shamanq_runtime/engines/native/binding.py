@@ -11,16 +11,23 @@ from ...families.architecture import (
     Architecture,
     Attention,
     BlockPlan,
-    DeltaNet,
     Experts,
+    Latent,
     Mlp,
     SideInputs,
-    UnsupportedError,
 )
+from ...families.recurrent import DeltaNet, Mamba, Recurrent, ShortConvolution
 from ...families.rope import Rope
+from ...families.unsupported import UnsupportedError
 from ...kernels.cpu import abi
 from ...kernels.cpu.runner import address, bind_dense, bind_linear, bind_table
 from ..weights import ACTIVATIONS, Linear, Weights
+
+_RECURRENT_KINDS = {
+    DeltaNet: abi.DELTA_NET,
+    Mamba: abi.MAMBA,
+    ShortConvolution: abi.SHORT_CONVOLUTION,
+}
 
 
 class BoundModel:
@@ -51,6 +58,8 @@ class BoundModel:
             norm_epsilon=plan.norm_epsilon,
             embedding_scale=plan.embedding_scale,
             update_scale=plan.update_scale,
+            gate_alpha=plan.clamped_gate.alpha if plan.clamped_gate else 0,
+            gate_limit=plan.clamped_gate.limit if plan.clamped_gate else 0,
             positions=self._keep(self._weights.positions(context)) if plan.positions else None,
             ropes=tuple(map(self._rope, self._ropes)),
             blocks=blocks,
@@ -67,8 +76,8 @@ class BoundModel:
             bound.mixer = abi.ATTENDS
             bound.attention = self._attention(index, prefix, mixer)
         else:
-            bound.mixer = abi.DELTA_NET
-            bound.delta_net = self._delta_net(prefix, mixer)
+            bound.mixer = _RECURRENT_KINDS[type(mixer)]
+            bound.recurrent = self._recurrent(prefix, mixer)
         inputs = self._weights.linears(prefix, mixer.inputs, hidden, mixer.input_rows)
         bound.inputs = tuple(map(self._linear, inputs))
         bound.out = self._layer(prefix, mixer.out, mixer.output_columns, hidden)
@@ -90,7 +99,7 @@ class BoundModel:
 
     def _attention(self, index: int, prefix: str, attention: Attention) -> abi.Attention:
         self._weights.check_attention(index, attention)
-        return abi.Attention(
+        bound = abi.Attention(
             heads=attention.heads,
             kv_heads=attention.kv_heads,
             head_size=attention.head_size,
@@ -108,20 +117,56 @@ class BoundModel:
             if attention.norms_values
             else (),
         )
+        if attention.sinks:
+            sinks = self._weights.floats(f"{prefix}.{attention.sinks}", attention.heads)
+            bound.sinks = self._keep(sinks)
+        if attention.latent:
+            bound.latent = self._latent(prefix, attention, attention.latent)
+        return bound
 
-    def _delta_net(self, prefix: str, mixer: DeltaNet) -> abi.DeltaNet:
-        parts = self._weights.delta_net(prefix, mixer)
-        return abi.DeltaNet(
-            key_heads=mixer.key_heads,
-            value_heads=mixer.value_heads,
-            key_size=mixer.key_size,
-            value_size=mixer.value_size,
-            taps=mixer.taps,
-            convolution=self._keep(parts.convolution),
-            rate=self._keep(parts.rate),
-            step_bias=self._keep(parts.step_bias),
-            norm=(self._keep(parts.norm),),
+    def _latent(self, prefix: str, attention: Attention, latent: Latent) -> abi.Latent:
+        # The C code finds the latent by the rows of the first layer.
+        query_rows = latent.query_rank or attention.query_rows
+        self._weights.linears(prefix, attention.inputs[:1], self._plan.hidden, query_rows)
+        keys, values = self._weights.latent_matrices(prefix, attention.heads, latent)
+        self._arrays += keys, values
+        bound = abi.Latent(
+            rank=latent.rank,
+            is_interleaved=latent.is_interleaved,
+            epsilon=latent.epsilon,
+            norm=self._norm(prefix, latent.norm, latent.rank),
+            keys=bind_dense(keys),
+            values=bind_dense(values),
         )
+        if rank := latent.query_rank:
+            bound.query_norm = self._norm(prefix, latent.query_norm, rank)
+            bound.query_up = self._layer(prefix, latent.query_up, rank, attention.query_rows)
+        return bound
+
+    def _recurrent(self, prefix: str, mixer: Recurrent) -> abi.Recurrent:
+        weights = self._weights
+        bias = weights.optional_floats(f"{prefix}.{mixer.convolution}.bias", mixer.channels)
+        bound = abi.Recurrent(
+            first_channel=mixer.first_channel,
+            channels=mixer.channels,
+            taps=mixer.taps,
+            convolution=self._keep(weights.convolution(prefix, mixer)),
+            convolution_bias=self._keep(bias),
+        )
+        if isinstance(mixer, ShortConvolution):
+            return bound
+        parts = weights.linear_attention(prefix, mixer)
+        bound.key_heads = mixer.key_heads
+        bound.value_heads = mixer.value_heads
+        bound.key_size = mixer.key_size
+        bound.value_size = mixer.value_size
+        bound.rate = self._keep(parts.rate)
+        bound.step_bias = self._keep(parts.step_bias)
+        bound.norm = abi.Norm(self._keep(parts.norm))
+        if isinstance(mixer, Mamba):
+            bound.skip = self._keep(weights.floats(f"{prefix}.{mixer.skip}", mixer.value_heads))
+            bound.least_step, bound.most_step = mixer.step_limits
+        return bound
 
     def _mlp(self, prefix: str, mlp: Mlp) -> abi.Mlp:
         up, down = self._weights.mlp(prefix, mlp)
@@ -139,13 +184,23 @@ class BoundModel:
         hidden = self._plan.hidden
         expert_count = layers[0].layer.rows
         floats = self._weights.floats
+        router, up, down = map(self._linear, layers)
         bound = abi.Experts(
-            expert_count, experts.chosen, experts.normalizes, *map(self._linear, layers)
+            count=expert_count,
+            chosen=experts.chosen,
+            normalizes=experts.normalizes,
+            is_sigmoid=experts.is_sigmoid,
+            groups=experts.groups,
+            chosen_groups=experts.chosen_groups,
+            router=router,
+            up=up,
+            down=down,
+            scales=self._keep(self._weights.expert_scales(prefix, experts, expert_count)),
+            in_norm=self._norm(prefix, experts.in_norm, hidden),
+            out_norm=self._norm(prefix, experts.out_norm, hidden),
         )
-        bound.in_norm = self._norm(prefix, experts.in_norm, hidden)
-        bound.out_norm = self._norm(prefix, experts.out_norm, hidden)
-        if experts.scales:
-            bound.scales = self._keep(floats(f"{prefix}.{experts.scales}", expert_count))
+        if experts.choice_bias:
+            bound.choice_bias = self._keep(floats(f"{prefix}.{experts.choice_bias}", expert_count))
         if experts.router_scale:
             scale = floats(f"{prefix}.{experts.router_scale}", hidden)
             bound.router_norm = abi.Norm(self._keep(scale * hidden**-0.5))

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ...families.architecture import Architecture, DeltaNet
+from ...families.architecture import Architecture, Attention
 from ...kernels.cpu import abi
 from ...kernels.cpu.abi import FULL_PAGE, OPEN_PAGE, PAGE, SLIDING_PAGE, STATE
 from ..protocol import Fields, PageId
@@ -45,9 +45,8 @@ def bytes_of_context(plan: Architecture, context: int, bits: int) -> int:
     """Estimate the memory of one full sequence. At 8 bits, the scales add half a bit."""
     size = 0
     for mixer in (block.mixer for block in plan.blocks):
-        if isinstance(mixer, DeltaNet):
-            state = mixer.key_size * mixer.output_columns + mixer.taps * mixer.channels
-            size += 4 * state * (1 + MOST_SNAPSHOTS)
+        if not isinstance(mixer, Attention):
+            size += 4 * mixer.state_floats * (1 + MOST_SNAPSHOTS)
         elif mixer.source is None:
             kept = min(context, ((mixer.window or context) + _SPARE) * (1 + _PROMPT_ENDS))
             closed_bytes = int(kept * (2 if bits == 16 else 1.0625))

@@ -15,21 +15,26 @@ from shamanq_formats.reader import PackedFile
 from ...families import describe
 from ...families.architecture import Architecture
 from ...kernels.cpu import abi
-from ...kernels.cpu.runner import Runner, check_ids, free_with, guard_map
+from ...kernels.cpu.runner import Runner, address, check_ids, free_with, guard_map
 from ..protocol import Scores, Shortlist, Span, check_fit
 from .binding import BoundModel
 from .cache import PagedCache, PageLayout
+from .expert_file import ExpertFile
 from .head import HeadOutput
 from .recurrent_cache import RecurrentCache
 
 DEFAULT_KV_BITS = 8
 
 _MOST_DRAFTS = 15
+_CHUNK_FROM_DISK = 512  # tokens; a chunk of any size reads nearly all experts
 _NO_MEMORY = "No memory is left for the text. Lower --context, or run fewer texts at once."
 
 
 class NativeEngine:
-    """`exact` keeps 14 bits of every sum in the products, and scores every row of the head."""
+    """`exact` keeps 14 bits of every sum in the products, and scores every row of the head.
+
+    With `expert_cache_bytes`, experts are read from disk, and so many bytes of them are kept.
+    """
 
     backend = "cpu"
     chunk = 128  # their activations stay near the cache, and Ctrl-C is heard between chunks
@@ -43,6 +48,7 @@ class NativeEngine:
         kv_bits: int = DEFAULT_KV_BITS,
         *,
         exact: bool = False,
+        expert_cache_bytes: int | None = None,
     ) -> None:
         guard_map(file)
         plan = architecture_of(file)
@@ -51,6 +57,11 @@ class NativeEngine:
             self._model = BoundModel(file, plan, context)
         self.context = context
         self._vocabulary = self._model.struct.head.rows
+        self._map = np.frombuffer(file.data, np.uint8)
+        self.expert_cache_bytes = expert_cache_bytes
+        if expert_cache_bytes is not None:
+            self._expert_file = ExpertFile(file)
+            self.chunk = _CHUNK_FROM_DISK
         self.use(Runner(threads))
         window = max((attention.window for attention in plan.attentions), default=0)
         shares = any(attention.source is not None for attention in plan.attentions)
@@ -75,6 +86,9 @@ class NativeEngine:
         model = ctypes.byref(self._model.struct)
         session = library.sq_session_new(runner.handle, model, self.chunk + _MOST_DRAFTS)
         self._session = free_with(self, session, library.sq_session_free)
+        if self.expert_cache_bytes is not None:
+            source = self._expert_file.descriptor, address(self._map)
+            runner.call(library.sq_session_read_experts, session, *source, self.expert_cache_bytes)
         self._runner = runner
         self._process = os.getpid()
         self.target = runner.instruction_set

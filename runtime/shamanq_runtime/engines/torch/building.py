@@ -1,7 +1,6 @@
 """Build a transformers model around the packed tensors. No dense weight is ever allocated."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 from transformers import AutoConfig, AutoModelForCausalLM, GenerationConfig
 
 from shamanq_formats import ManifestError
-from shamanq_formats.dense import expert_parts
+from shamanq_formats.dense import experts_of
 from shamanq_formats.errors import first_line
 from shamanq_formats.manifest import Layer
 from shamanq_formats.reader import PackedFile
@@ -110,10 +109,9 @@ class _Adjusted(nn.Module):
 class _PackedExperts(nn.Module):
     def __init__(self, layer: Layer, parts: Parts, kernels: Kernels) -> None:
         super().__init__()
-        one = replace(layer, experts=0)
         self.experts = nn.ModuleList()
-        for expert in range(layer.experts):
-            self.experts.extend(kernels.linears([(one, expert_parts(parts, expert))]))
+        for expert in experts_of(layer, parts):
+            self.experts.extend(kernels.linears([expert]))
 
     def forward(self, x: Tensor, counts: list[int]) -> Tensor:
         pairs = zip(self.experts, x.split(counts), strict=True)

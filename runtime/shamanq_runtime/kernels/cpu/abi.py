@@ -13,8 +13,9 @@ MOST_TIERS = 8
 ROPES = 2
 PAGE = 64
 FULL_PAGE, SLIDING_PAGE, OPEN_PAGE, STATE, DRAFT_INPUT = MEMORY_KINDS = range(5)
-ATTENDS, DELTA_NET = range(2)
+ATTENDS, DELTA_NET, MAMBA, SHORT_CONVOLUTION = range(4)
 SATURATED = -2
+UNREADABLE = -3
 PHASES = ("norms", "qkv", "attention", "out", "up", "activation", "down", "head")
 
 
@@ -36,8 +37,7 @@ class Filter(Structure):
 class Linear(Structure):
     _fields_ = (
         *_fields(c_int32, "rows columns rank stages"),
-        *_fields(c_void_p, "u vt s1 s2 bias"),
-        ("filter", Filter),
+        *_fields(c_void_p, "u vt s1 s2 bias filter"),
         ("dense", Dense),
     )
 
@@ -66,18 +66,31 @@ class Rope(Structure):
     _fields_ = (("frequencies", c_void_p * 2), ("pairs", c_int32), ("gain", c_float))
 
 
+class Latent(Structure):
+    _fields_ = (
+        *_fields(c_int32, "rank is_interleaved"),
+        ("epsilon", c_float),
+        *_fields(Norm, "norm query_norm"),
+        ("query_up", Linear),
+        *_fields(Dense, "keys values"),
+    )
+
+
 class Attention(Structure):
     _fields_ = (
         *_fields(c_int32, "heads kv_heads head_size window rope source values_are_keys gated"),
         *_fields(c_float, "scale growth growth_length"),
         *_fields(Norm, "q_norm k_norm v_norm"),
+        ("sinks", c_void_p),
+        ("latent", Latent),
     )
 
 
-class DeltaNet(Structure):
+class Recurrent(Structure):
     _fields_ = (
-        *_fields(c_int32, "key_heads value_heads key_size value_size taps"),
-        *_fields(c_void_p, "convolution rate step_bias"),
+        *_fields(c_int32, "first_channel channels taps key_heads value_heads key_size value_size"),
+        *_fields(c_float, "least_step most_step"),
+        *_fields(c_void_p, "convolution convolution_bias rate step_bias skip"),
         ("norm", Norm),
     )
 
@@ -94,9 +107,9 @@ class Mlp(Structure):
 
 class Experts(Structure):
     _fields_ = (
-        *_fields(c_int32, "count chosen normalizes"),
+        *_fields(c_int32, "count chosen normalizes is_sigmoid groups chosen_groups"),
         *_fields(Linear, "router up down"),
-        ("scales", c_void_p),
+        *_fields(c_void_p, "scales choice_bias"),
         *_fields(Norm, "router_norm in_norm out_norm"),
     )
 
@@ -112,7 +125,7 @@ class Block(Structure):
         ("out", Linear),
         *_fields(c_int32, "in_count mixer"),
         ("attention", Attention),
-        ("delta_net", DeltaNet),
+        ("recurrent", Recurrent),
         ("mlp", Mlp),
         ("experts", Experts),
         ("side", SideInput),
@@ -127,7 +140,7 @@ class SideEmbedding(Structure):
 class Model(Structure):
     _fields_ = (
         *_fields(c_int32, "hidden block_count activation gated centered_norm"),
-        *_fields(c_float, "norm_epsilon embedding_scale update_scale"),
+        *_fields(c_float, "norm_epsilon embedding_scale update_scale gate_alpha gate_limit"),
         ("positions", c_void_p),
         ("ropes", Rope * ROPES),
         ("blocks", ctypes.POINTER(Block)),
@@ -185,6 +198,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "sq_session_count": (None, c_void_p, c_void_p),
     "sq_forward": (c_int32, c_void_p, c_void_p, c_int32, c_void_p, c_void_p, c_void_p),
     "sq_final_states": (None, c_void_p, c_void_p),
+    "sq_session_read_experts": (c_int32, c_void_p, c_int32, c_void_p, c_size_t),
     "sq_keep_drafts": (None, c_void_p, c_void_p),
 }
 

@@ -163,7 +163,9 @@ static void write_outputs(const sq_session *s, const query_group *g, const float
         float *y =
             s->mixed +
             ((size_t)token_of(s, g, q) * s->block->attention.heads + head_of(s, g, q)) * size;
-        float share = 1 / wholes[TOTAL];
+        const float *sinks = s->block->attention.sinks;
+        float sunk = sinks ? portable_exp(fminf(sinks[head_of(s, g, q)] - wholes[PEAK], 60)) : 0;
+        float share = 1 / (wholes[TOTAL] + sunk);
         for (int i = 0; i < size; i++) y[i] = wholes[OUTPUTS + i] * share;
         if (!s->block->attention.gated) continue;
         const float *gates = head_at(s, token_of(s, g, q), 2 * head_of(s, g, q) + 1);

@@ -25,7 +25,7 @@ void filter_segment(const kernels *k, const sq_filter *f, const sq_segment *segm
 }
 
 void filtered_row(const sq_linear *matrix, int row, float *y) {
-    const sq_filter *f = &matrix->filter;
+    const sq_filter *f = matrix->filter;
     const sq_segment *segment = &f->segments[row / SEGMENT_ROWS];
     const float *taps = taps_of(f, segment->rate, row % PHASES);
     const int width = round_up(matrix->columns, TILE);

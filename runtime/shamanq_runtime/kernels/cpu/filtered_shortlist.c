@@ -64,7 +64,7 @@ static float find_floor(const sq_table *table, const sq_shortlist *wanted, const
 /* Bit for bit what the whole head gives. */
 static float exact_logit(const kernels *k, const sq_linear *matrix, const input_tables *inputs,
                          int place) {
-    const sq_filter *f = &matrix->filter;
+    const sq_filter *f = matrix->filter;
     const sq_segment *segment = &f->segments[place / SEGMENT_ROWS];
     const sign_matrix signs = filtered_product(matrix, 0).matrix;
     const int row = place % SEGMENT_ROWS, first_tile = segment->first_sign / TILE;
@@ -107,7 +107,7 @@ static void finish_token(void *argument, int token, int thread) {
     const input_tables inputs =
         input_tables_in(scaled + round_up(table->columns, TILE), k, table->columns, 1);
     for (int group = 0; group < inputs.groups; group++)
-        tabulate_group(&inputs, group, 0, x, matrix->s2, matrix->filter.in_rotation, 1);
+        tabulate_group(&inputs, group, 0, x, matrix->s2, matrix->filter->in_rotation, 1);
     const float margin = MARGIN * TABLE_ERROR * sqrtf(size);
     const float floor = find_floor(table, wanted, estimates, margin);
     const float hopeless = floor - margin * largest_scale(matrix);

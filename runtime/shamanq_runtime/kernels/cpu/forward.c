@@ -1,9 +1,10 @@
 /* The forward pass of a pre-norm decoder, for any model that an sq_model describes. */
 #include "attention.h"
-#include "delta_net.h"
 #include "experts.h"
 #include "filtered_shortlist.h"
+#include "latent.h"
 #include "mlp.h"
+#include "recurrent.h"
 #include "side_input.h"
 #include "table.h"
 
@@ -57,16 +58,27 @@ static void add_and_norm(sq_session *s, sq_norm of_update, float stream_scale, s
             &(token_job){s, NULL, of_update, of_stream, stream_scale});
 }
 
+static int run_mixer(sq_session *s) {
+    begin_phase(s, SQ_ATTENTION);
+    if (s->block->mixer != SQ_ATTENDS) return run_recurrent(s);
+    return s->block->attention.latent.rank ? attend_to_latents(s) : attend(s);
+}
+
 static int run_block(sq_session *s, sq_norm next_norm) {
     const sq_block *b = s->block;
     s->projected_size = rows_of(b->in, b->in_count);
     if (run_layers(s, SQ_QKV, b->in, b->in_count, s->normed, s->model->hidden, s->projected))
         return -1;
-    begin_phase(s, SQ_ATTENTION);
-    if (b->mixer == SQ_DELTA_NET ? run_delta_net(s) : attend(s)) return -1;
+    if (run_mixer(s)) return -1;
     if (run_layers(s, SQ_OUT, &b->out, 1, s->mixed, b->out.columns, s->update)) return -1;
+    if (!b->feed_norm.weight) { /* the block is only a mixer */
+        add_and_norm(s, b->mixer_out_norm, b->stream_scale, next_norm);
+        return 0;
+    }
     add_and_norm(s, b->mixer_out_norm, 1, b->feed_norm);
-    if ((b->mlp.up_count && run_mlp(s)) || (b->experts.count && run_experts(s))) return -1;
+    if (b->mlp.up_count && run_mlp(s)) return -1;
+    int failed = b->experts.count ? run_experts(s) : 0;
+    if (failed) return failed;
     if (s->model->side.size) {
         add_and_norm(s, b->feed_out_norm, 1, NO_NORM);
         if (run_side_input(s)) return -1;
@@ -121,8 +133,10 @@ int32_t sq_forward(sq_session *s, const sq_span *spans, int32_t count, const int
     run_job(s->runner, s->tokens, embed_token, &(token_job){.session = s, .ids = ids});
     if (m->side.size && embed_side(s, ids)) return -1;
     const sq_block *end = m->blocks + m->block_count;
-    for (s->block = m->blocks; s->block < end; s->block++)
-        if (run_block(s, s->block + 1 < end ? s->block[1].mixer_norm : m->final_norm)) return -1;
+    for (s->block = m->blocks; s->block < end; s->block++) {
+        int failed = run_block(s, s->block + 1 < end ? s->block[1].mixer_norm : m->final_norm);
+        if (failed) return failed;
+    }
     return saturated ? SQ_SATURATED : run_head(s, shortlists, logits);
 }
 

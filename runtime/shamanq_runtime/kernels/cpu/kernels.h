@@ -54,13 +54,14 @@ typedef struct {
     int rows, depth, width; /* width is a multiple of 64; for bytes, depth is one of 16 */
 } page_product;
 
-/* state = decay * state + key (strength * (value - key . decay * state)); y = query . state */
+/* state = decay * state + key (strength * (value - key . decay * state)); y = query . state
+ * Unless it `corrects`, nothing is taken from the value. */
 typedef struct {
     float *state; /* [key_size][value_size] */
     const float *query, *key, *value;
     float *y;
     float decay, strength;
-    int key_size, value_size;
+    int corrects, key_size, value_size;
 } delta_step;
 
 /* after[m][n] = within[n][m] + the least over k of before[k][m] + across[k][n] */
@@ -108,10 +109,9 @@ typedef struct {
 } kernels;
 
 #define KERNELS(name)                                                                              \
-    {name,         sizeof(sum_table), tabulate, multiply,      scale,                              \
-     dense_rows,   to_halves,         to_bytes, half_multiply, byte_multiply,                      \
-     exponentiate, blend,             rotate,   normalize,     activate,                           \
-     add_products, delta_rule,        hadamard, filter,        advance}
+    {name,     sizeof(sum_table), tabulate,      multiply,     scale,  dense_rows, to_halves,      \
+     to_bytes, half_multiply,     byte_multiply, exponentiate, blend,  rotate,     normalize,      \
+     activate, add_products,      delta_rule,    hadamard,     filter, advance}
 
 extern const kernels sq_portable, sq_avx2, sq_avx512, sq_avx512_vnni, sq_neon, sq_neon_dotprod;
 

@@ -83,7 +83,7 @@ static int run_together(sq_runner *runner, const linear_call *calls, int count, 
             aside += stage ? l->rows : 0;
         }
     for (const linear_call *c = calls; c < calls + count; c++)
-        if (c->layer->filter.signs) down[products + filtered++] = product_of_filtered(c);
+        if (c->layer->filter) down[products + filtered++] = product_of_filtered(c);
     if (run_products(runner, down, products + filtered, tokens) ||
         (products && run_products(runner, up, products, tokens)))
         return -1;
@@ -114,7 +114,7 @@ static void run_dense(sq_runner *runner, const linear_call *call, int tokens) {
     run_job(runner, tokens * job.parts, run_dense_part, &job);
 }
 
-static int products_of(const sq_linear *layer) { return layer->filter.signs ? 1 : layer->stages; }
+static int products_of(const sq_linear *layer) { return layer->filter ? 1 : layer->stages; }
 
 int run_calls(sq_runner *runner, const linear_call *calls, int count, int tokens) {
     for (int taken; count; calls += taken, count -= taken) {

@@ -7,6 +7,6 @@
 /* Reads `normed`, and writes `update`. */
 int run_mlp(sq_session *session);
 /* In place, on so many rows of `up`. */
-void activate_rows(sq_session *session, int rows, int inner);
+void activate_rows(sq_session *session, int first_row, int rows, int inner);
 
 #endif

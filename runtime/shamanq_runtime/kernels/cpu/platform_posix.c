@@ -8,6 +8,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <time.h>
+#include <unistd.h>
 
 #include "shamanq.h"
 
@@ -15,7 +16,27 @@ void *new_aligned(size_t size) {
     return aligned_alloc(ALIGNMENT, (size + ALIGNMENT - !!size) / ALIGNMENT * ALIGNMENT);
 }
 
+void *new_huge(size_t size) {
+    enum { HUGE_PAGE = 2 << 20 };
+    size = (size / HUGE_PAGE + 1) * HUGE_PAGE;
+    void *memory = aligned_alloc(HUGE_PAGE, size);
+#ifdef MADV_HUGEPAGE
+    if (memory) madvise(memory, size, MADV_HUGEPAGE);
+#endif
+    return memory;
+}
+
 void free_aligned(void *memory) { free(memory); }
+
+size_t read_at(int descriptor, void *into, size_t size, int64_t offset) {
+    size_t came = 0;
+    while (came < size) {
+        ssize_t more = pread(descriptor, (char *)into + came, size - came, offset + (int64_t)came);
+        if (more <= 0) break;
+        came += more;
+    }
+    return came;
+}
 
 struct os_thread {
     pthread_t handle;

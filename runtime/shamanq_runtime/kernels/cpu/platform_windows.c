@@ -10,7 +10,14 @@
 #include "shamanq.h"
 
 void *new_aligned(size_t size) { return _aligned_malloc(size ? size : 1, ALIGNMENT); }
+void *new_huge(size_t size) { return new_aligned(size); }
 void free_aligned(void *memory) { _aligned_free(memory); }
+
+/* On Windows, a large file is only mapped. Python's descriptors belong to another C runtime. */
+size_t read_at(int descriptor, void *into, size_t size, int64_t offset) {
+    (void)descriptor, (void)into, (void)size, (void)offset;
+    return 0;
+}
 
 struct os_thread {
     HANDLE handle;

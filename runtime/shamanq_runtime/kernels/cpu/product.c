@@ -222,10 +222,9 @@ static void run_task(void *argument, int task, int thread) {
 }
 
 sign_product filtered_product(const sq_linear *layer, int expert) {
-    sign_matrix matrix = {layer->filter.signs, layer->filter.sign_rows, layer->columns, 1};
-    matrix.signs += (size_t)expert * tiles_of(&matrix) * tile_bytes_of(&matrix);
-    return (sign_product){.matrix = matrix,
-                          .filter = &layer->filter,
+    const sq_filter *filter = &layer->filter[expert];
+    return (sign_product){.matrix = {filter->signs, filter->sign_rows, layer->columns, 1},
+                          .filter = filter,
                           .outputs = layer->rows,
                           .in_scale = layer->s2 + (size_t)expert * layer->columns,
                           .out_scale = layer->s1 + (size_t)expert * layer->rows,

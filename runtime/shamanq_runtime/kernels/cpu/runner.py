@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from shamanq_formats import ShamanQError
 from shamanq_formats.dense import table_places
 from shamanq_formats.dtypes import Array, dtype_name
-from shamanq_formats.filters import MOST_TAPS, sign_rows
-from shamanq_formats.manifest import Layer, Table
+from shamanq_formats.filters import MOST_TAPS, SEGMENT, segment_sizes
+from shamanq_formats.manifest import Filter, Layer, Table
 from shamanq_formats.reader import PackedFile
+from shamanq_formats.signs import TILE, padded
 
 from ...machine import usable_threads
 from . import abi
@@ -50,21 +51,40 @@ def bind_linear(layer: Layer, parts: Mapping[str, Array], *, is_table: bool = Fa
     pointers = {name: address(parts.get(name)) for name in ("u", "vt", "s1", "s2", "bias")}
     bound = abi.Linear(layer.rows, layer.columns, layer.stage_rank, layer.stages, **pointers)
     if stored := layer.filter:
-        segments = stored.segments(layer.rows)
-        kept["segments"] = np.array(segments, np.int32)
+        segments = _segment_table(stored, layer.rows)
+        kept["segments"] = segments
         kept["taps"] = _padded_taps(parts["taps"].tobytes(), stored.length)
-        bound.filter = abi.Filter(
-            segment_count=len(segments),
-            sign_rows=sign_rows(segments),
-            length=stored.length,
-            in_rotation=stored.rotation,
-            out_rotation=0 if is_table else stored.rotation,
-            segments=address(kept["segments"]),
-            signs=address(kept["signs"]),
-            taps=address(kept["taps"]),
-        )
+        # Each expert gets a filter of its own, though they may all have the same segments.
+        count = max(layer.experts, 1)
+        tiles = np.resize(stored.tiles(layer.rows), count)
+        first_tiles = tiles.cumsum() - tiles
+        filters = np.zeros(count, np.dtype(abi.Filter))
+        filters["segment_count"] = segments.shape[1]
+        filters["sign_rows"] = TILE * tiles
+        filters["length"] = stored.length
+        filters["in_rotation"] = stored.rotation
+        filters["out_rotation"] = 0 if is_table else stored.rotation
+        own_list = np.arange(count) % len(segments)
+        filters["segments"] = segments.ctypes.data + own_list * segments[0].nbytes
+        tile_bytes = TILE * padded(layer.columns) // 8
+        filters["signs"] = parts["signs"].ctypes.data + first_tiles * tile_bytes
+        filters["taps"] = kept["taps"].ctypes.data
+        kept["filters"] = filters
+        bound.filter = address(filters)
     bound.keep_alive = kept
     return bound
+
+
+def _segment_table(stored: Filter, rows: int) -> NDArray[np.int32]:
+    """Return an sq_segment for each segment of each list of rates."""
+    stored_signs = (stored.signs_by_segment(rows) + TILE - 1) // TILE * TILE
+    fields = np.broadcast_arrays(
+        np.arange(0, rows, SEGMENT),
+        np.array(segment_sizes(rows)),
+        np.reshape(stored.rates, stored_signs.shape),
+        stored_signs.cumsum(axis=1) - stored_signs,
+    )
+    return np.ascontiguousarray(np.stack(fields, axis=-1), np.int32)
 
 
 def bind_dense(weight: Array) -> abi.Dense:
@@ -165,6 +185,8 @@ class Runner:
                 "The model's keys or values pass 65,504, the most that this engine's cache holds. "
                 "Run it with --backend reference, or on a GPU."
             )
+        if failure == abi.UNREADABLE:
+            raise ShamanQError("The model's file cannot be read. Check its disk, and try again.")
         if failure:
             raise MemoryError
 

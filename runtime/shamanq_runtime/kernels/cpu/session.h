@@ -24,11 +24,14 @@ typedef struct {
     float weight;
 } expert_choice;
 
+typedef struct expert_cache expert_cache;
+
 struct sq_session {
     sq_runner *runner;
     const sq_model *model;
     sq_tally *tallies;
-    block_place *places;                                 /* [blocks] */
+    expert_cache *expert_cache; /* NULL unless the experts are read from disk */
+    block_place *places;        /* [blocks] */
     size_t open_bytes, closed_bytes[2][2], state_floats; /* closed: by kind, then as in a place */
     size_t draft_floats, cos_sin_size;
 
@@ -37,6 +40,7 @@ struct sq_session {
     float *update;          /* [tokens][hidden], waiting to be added to the stream */
     float *projected;       /* [tokens][projected_size]: the outputs of a block's `in` */
     float *mixed;           /* [tokens][the columns of a block's `out`] */
+    float *spare;           /* latent attention swaps it with those two, which are as large */
     float *up;              /* [tokens or slots][inner], or gate and up side by side */
     float *side;            /* [tokens][blocks][side.size] */
     float *routed;          /* [slots][hidden]: the experts' inputs, and then their outputs */
@@ -63,6 +67,10 @@ SQ_INLINE void begin_phase(sq_session *s, int phase) {
 SQ_INLINE void apply_norm(const sq_session *s, float *y, const float *x, sq_norm norm, int size) {
     s->runner->kernels->normalize(y, x, norm, s->model->centered_norm, s->model->norm_epsilon,
                                   size);
+}
+
+SQ_INLINE int tokens_of_expert(const sq_session *s, int expert) {
+    return s->expert_slots[expert + 1] - s->expert_slots[expert];
 }
 
 SQ_INLINE float sigmoid(float x) { return 1 / (1 + portable_exp(-fmaxf(x, -80))); }

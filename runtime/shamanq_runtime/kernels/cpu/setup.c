@@ -2,8 +2,9 @@
 #include <stdlib.h>
 
 #include "cache.h"
-#include "delta_net.h"
+#include "expert_cache.h"
 #include "platform.h"
+#include "recurrent.h"
 
 static float *floats(size_t tokens, size_t each) {
     return new_aligned(tokens * each * sizeof(float) + 64);
@@ -16,9 +17,9 @@ static void lay_out_memory(sq_session *s) {
         const sq_block *b = &s->model->blocks[i];
         const sq_attention *a = &b->attention;
         block_place *place = &s->places[i];
-        if (b->mixer == SQ_DELTA_NET) {
+        if (b->mixer != SQ_ATTENDS) {
             place->state = s->state_floats;
-            s->state_floats += delta_state_floats(&b->delta_net);
+            s->state_floats += state_floats_of(&b->recurrent);
             place->draft = s->draft_floats;
             s->draft_floats += rows_of(b->in, b->in_count);
         } else if (a->source != i) {
@@ -36,7 +37,7 @@ static void lay_out_memory(sq_session *s) {
 static int allocate(sq_session *s, size_t tokens) {
     const sq_model *m = s->model;
     size_t side = (size_t)m->side.size * m->block_count;
-    size_t projected = 0, mixed = 0, up = side, chosen = 0, experts = 0;
+    size_t projected = 0, mixed = 0, spare = 0, up = side, chosen = 0, experts = 0;
     for (const sq_block *b = m->blocks; b < m->blocks + m->block_count; b++) {
         at_least(&projected, rows_of(b->in, b->in_count));
         at_least(&projected, b->experts.count); /* the router's logits pass through it */
@@ -45,13 +46,23 @@ static int allocate(sq_session *s, size_t tokens) {
         at_least(&up, (size_t)b->experts.chosen * b->experts.up.rows);
         at_least(&chosen, b->experts.chosen);
         at_least(&experts, b->experts.count);
+        if (b->attention.latent.rank) {
+            at_least(&spare, (size_t)(b->attention.heads + 1) * b->attention.head_size);
+            at_least(&spare, b->attention.latent.query_up.rows);
+        }
+    }
+    if (spare) {
+        at_least(&spare, projected);
+        at_least(&spare, mixed);
+        projected = mixed = spare;
     }
     for (int rope = 0; rope < SQ_ROPES; rope++)
         at_least(&s->cos_sin_size, 2 * m->ropes[rope].pairs);
     return (s->stream = floats(tokens, m->hidden)) && (s->normed = floats(tokens, m->hidden)) &&
            (s->update = floats(tokens, m->hidden)) && (s->projected = floats(tokens, projected)) &&
            (s->mixed = floats(tokens, mixed)) && (s->up = floats(tokens, up)) &&
-           (s->side = floats(tokens, side)) && (s->routed = floats(tokens, chosen * m->hidden)) &&
+           (s->spare = floats(tokens, spare)) && (s->side = floats(tokens, side)) &&
+           (s->routed = floats(tokens, chosen * m->hidden)) &&
            (s->cos_sin = floats(tokens, SQ_ROPES * s->cos_sin_size)) &&
            (s->positions = calloc(tokens, sizeof *s->positions)) &&
            (s->is_long = calloc(tokens, 1)) && (s->exact = calloc(tokens, 1 + chosen)) &&
@@ -74,8 +85,9 @@ sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t mos
 }
 
 void sq_session_free(sq_session *s) {
+    expert_cache_free(s->expert_cache);
     float *rows[] = {s->stream, s->normed, s->update, s->projected, s->mixed,
-                     s->up,     s->side,   s->routed, s->cos_sin};
+                     s->up,     s->side,   s->routed, s->cos_sin,   s->spare};
     void *others[] = {s->positions, s->is_long,      s->exact,  s->visits,
                       s->choices,   s->expert_slots, s->places, s};
     for (size_t i = 0; i < sizeof rows / sizeof *rows; i++) free_aligned(rows[i]);

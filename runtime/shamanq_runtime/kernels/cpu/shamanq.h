@@ -30,7 +30,7 @@ typedef struct {
     int32_t segment_count, sign_rows, length; /* the length of the filter */
     int32_t in_rotation, out_rotation;        /* the largest Hadamard block, or 0 for none */
     const sq_segment *segments;
-    const uint8_t *signs; /* [sign_rows / 32][columns / 8][32]; NULL if nothing is filtered */
+    const uint8_t *signs; /* [sign_rows / 32][columns / 8][32] */
     const float *taps;    /* [rate - 1][4][32], with zeros past the length */
 } sq_filter;
 
@@ -43,9 +43,9 @@ typedef struct {
     const sq_half *s1;                   /* [stages][rows] */
     const sq_half *s2;                   /* [stages][columns] */
     const float *bias;                   /* [rows], or NULL */
-    sq_filter filter;
-    sq_dense
-        dense; /* a layer with no stages or filter is this matrix; one with no rows is absent */
+    sq_filter *filter;                   /* one for each expert, or NULL */
+    /* A layer with no stages or filter is this matrix. One with no rows is absent. */
+    sq_dense dense;
 } sq_linear;
 
 typedef struct {
@@ -77,6 +77,18 @@ typedef struct {
     float gain;
 } sq_rope;
 
+/* In latent attention, a block's first `in` layer gives the queries or their latent. The second
+ * gives the latent of the keys and values, and then the part of the keys that RoPE turns. */
+typedef struct {
+    int32_t rank;           /* of that latent; 0 if the attention is plain */
+    int32_t is_interleaved; /* RoPE turns neighbouring values */
+    float epsilon;
+    sq_norm norm, query_norm;
+    sq_linear query_up; /* absent if the queries have no latent */
+    sq_dense keys;      /* [heads * rank][the part of a query that RoPE does not turn] */
+    sq_dense values;    /* [heads * a value's size][rank] */
+} sq_latent;
+
 /* A block's `in` layers give the queries, the keys and the values. */
 typedef struct {
     int32_t heads, kv_heads, head_size;
@@ -88,16 +100,23 @@ typedef struct {
     float scale;
     float growth, growth_length; /* scale *= 1 + growth * log(1 + floor(position / length)) */
     sq_norm q_norm, k_norm, v_norm;
+    const float *sinks; /* [heads] or NULL: a further logit, whose value is zero */
+    sq_latent latent;
 } sq_attention;
 
-/* Gated DeltaNet. A block's `in` layers give the queries, keys and values, which are convolved over
- * time; then the output's gates; then for each value head a strength, and for each a step. */
+/* Some outputs of a block's `in` layers are convolved over time. Each value head then keeps a
+ * matrix from keys to values. delta_net.c, mamba.c and recurrent.c say what the other outputs are.
+ */
 typedef struct {
-    int32_t key_heads, value_heads, key_size, value_size, taps;
-    const float *convolution;      /* [taps][channels] */
+    int32_t first_channel, channels, taps;
+    int32_t key_heads, value_heads, key_size, value_size; /* all 0 in a short convolution */
+    float least_step, most_step;                          /* of Mamba */
+    const float *convolution;                             /* [taps][channels] */
+    const float *convolution_bias;                        /* [channels] or NULL */
     const float *rate, *step_bias; /* [value_heads]: decay = exp(-rate * softplus(step + bias)) */
+    const float *skip;             /* [value_heads], of Mamba */
     sq_norm norm;
-} sq_delta_net;
+} sq_recurrent;
 
 /* The outputs of `up` lie side by side, so a fused layer needs no case of its own. */
 typedef struct {
@@ -110,8 +129,11 @@ typedef struct {
 /* With a norm of its own, the router or the experts read the stream through that. */
 typedef struct {
     int32_t count, chosen, normalizes; /* a count of 0 if the block has none */
+    int32_t is_sigmoid;                /* or else the weights are a softmax */
+    int32_t groups, chosen_groups;
     sq_linear router, up, down;
-    const float *scales; /* [count], or NULL */
+    const float *scales;      /* [count], or NULL */
+    const float *choice_bias; /* [count], or NULL: counts for the choice, and not for the weight */
     sq_norm router_norm, in_norm, out_norm;
 } sq_experts;
 
@@ -121,14 +143,14 @@ typedef struct {
     sq_norm norm;
 } sq_side_input;
 
-enum { SQ_ATTENDS, SQ_DELTA_NET };
+enum { SQ_ATTENDS, SQ_DELTA_NET, SQ_MAMBA, SQ_SHORT_CONVOLUTION };
 
 typedef struct {
     sq_norm mixer_norm, mixer_out_norm, feed_norm, feed_out_norm;
     sq_linear in[4], out; /* of the mixer; the outputs of `in` lie side by side */
     int32_t in_count, mixer;
     sq_attention attention;
-    sq_delta_net delta_net;
+    sq_recurrent recurrent;
     sq_mlp mlp;
     sq_experts experts; /* their output is added to the MLP's */
     sq_side_input side;
@@ -143,14 +165,15 @@ typedef struct {
     sq_norm norm;
 } sq_side_embedding;
 
-enum { SQ_SILU, SQ_GELU_TANH };
+enum { SQ_SILU, SQ_GELU_TANH, SQ_SQUARED_RELU };
 enum { SQ_ROPES = 2 };
 
 typedef struct {
     int32_t hidden, block_count;
     int32_t activation, gated, centered_norm;
     float norm_epsilon, embedding_scale, update_scale;
-    const float *positions; /* [context][hidden], or NULL */
+    float gate_alpha, gate_limit; /* if not 0, mlp.c's clamped gate is the activation */
+    const float *positions;       /* [context][hidden], or NULL */
     sq_rope ropes[SQ_ROPES];
     const sq_block *blocks;
     sq_norm final_norm;
@@ -243,11 +266,18 @@ SQ_API int32_t sq_encode(sq_runner *runner, const sq_tiles *tiles);
 SQ_API sq_session *sq_session_new(sq_runner *runner, const sq_model *model, int32_t most_tokens);
 SQ_API void sq_session_free(sq_session *session);
 SQ_API size_t sq_page_bytes(const sq_session *session, int32_t kind, int32_t cache_bits);
+/* From now on, read experts from this file, and keep about `most_bytes` of them. They must be
+ * filtered signs, in a map of the file that begins at `map`. */
+SQ_API int32_t sq_session_read_experts(sq_session *session, int32_t descriptor, const void *map,
+                                       size_t most_bytes);
 /* From now on, add each phase's work to tallies[SQ_PHASES]. */
 SQ_API void sq_session_count(sq_session *session, sq_tally *tallies);
 /* The spans' ids follow each other, as do the shortlists and logits of their scored tokens. A new
  * open page must be all zeros. */
-enum { SQ_SATURATED = -2 }; /* its result if a key or value passes the range of FP16 */
+enum {
+    SQ_SATURATED = -2,  /* its result if a key or value passes the range of FP16 */
+    SQ_UNREADABLE = -3, /* and if an expert cannot be read */
+};
 SQ_API int32_t sq_forward(sq_session *session, const sq_span *spans, int32_t count,
                           const int32_t *ids, const sq_shortlist *shortlists, float *logits);
 /* Copy the last call's hidden states after the final norm: [tokens][hidden]. */

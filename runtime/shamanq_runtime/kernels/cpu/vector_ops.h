@@ -51,7 +51,6 @@ static void scale(float *y, const float *x, const sq_half *by, const float *bias
     for (; i < size; i++) y[i] = x[i] * from_half(by[i]) + (bias ? bias[i] : 0);
 }
 
-
 static void to_halves(sq_half *y, const float *x, int size) {
     int i = 0;
     for (; i + LANES <= size; i += LANES)
@@ -119,8 +118,9 @@ static void normalize(float *y, const float *x, sq_norm norm, int centered, floa
         y[i] = (x[i] - mean) * gain * norm.weight[i] + (norm.bias ? norm.bias[i] : 0);
 }
 
-/* Both activations are x times a sigmoid, since (1 + tanh u) / 2 = sigmoid(2u). */
+/* SiLU and GELU are both x times a sigmoid, since (1 + tanh u) / 2 = sigmoid(2u). */
 SQ_INLINE vec activated(vec x, int activation) {
+    if (activation == SQ_SQUARED_RELU) return larger(splat(0), x) * x;
     vec argument = x;
     if (activation == SQ_GELU_TANH) argument *= 1.59576912f + 0.0713548163f * x * x;
     return x / (1.0f + exponential(smaller(splat(60.0f), -argument)));
@@ -144,7 +144,7 @@ enum { DELTA_VECTORS = 4 };
 SQ_INLINE void delta_columns(const delta_step *s, int first, const int vectors) {
     vec change[DELTA_VECTORS] = {0}, y[DELTA_VECTORS] = {0};
     float *row = s->state + first;
-    for (int i = 0; i < s->key_size; i++, row += s->value_size)
+    for (int i = 0; s->corrects && i < s->key_size; i++, row += s->value_size)
         UNROLLED_FOR (int v = 0; v < vectors; v++) change[v] += s->key[i] * load(row + v * LANES);
     UNROLLED_FOR (int v = 0; v < vectors; v++)
         change[v] = (load(s->value + first + v * LANES) - s->decay * change[v]) * s->strength;
@@ -166,7 +166,8 @@ static void delta_rule(const delta_step *given) {
     for (; j + LANES <= s->value_size; j += LANES) delta_columns(s, j, 1);
     for (; j < s->value_size; j++) {
         float *column = s->state + j, known = 0, y = 0;
-        for (int i = 0; i < s->key_size; i++) known += s->key[i] * column[i * s->value_size];
+        for (int i = 0; s->corrects && i < s->key_size; i++)
+            known += s->key[i] * column[i * s->value_size];
         float change = (s->value[j] - s->decay * known) * s->strength;
         for (int i = 0; i < s->key_size; i++, column += s->value_size)
             y += s->query[i] * (*column = s->decay * *column + s->key[i] * change);

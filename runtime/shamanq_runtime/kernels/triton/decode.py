@@ -98,14 +98,23 @@ def decode_kernel(
     rotates_rows: tl.constexpr,
     activation: tl.constexpr,
     is_gated: tl.constexpr,
+    by_expert: tl.constexpr,  # each expert has its own programs and units
     tokens: tl.constexpr,
     tiles: tl.constexpr,
     method: tl.constexpr,
     is_dependent: tl.constexpr,
 ) -> None:
-    fields = read(programs + begin(is_dependent) * (SIGNS + PROGRAM), SIGNS + PROGRAM)
-    signs_at, tile_bytes, expert_bytes, quad_count, tile_count, block, sums_at, unit = fields
+    program = begin(is_dependent)
     first_slot = tl.program_id(1).to(tl.int64)
+    if by_expert:
+        expert = tl.load(routes + first_slot).to(tl.int64)
+        program += expert * tl.num_programs(0)
+        units += expert * unit_count * UNIT
+    fields = read(programs + program * (SIGNS + PROGRAM), SIGNS + PROGRAM)
+    signs_at, tile_bytes, expert_bytes, quad_count, tile_count, block, sums_at, unit = fields
+    if by_expert:  # noqa: SIM102 - only this condition is known when the kernel is compiled
+        if tile_count == 0:
+            return
     lane = tl.arange(0, THREADS)
     if routes is not None:
         signs_at += tl.load(routes + first_slot) * expert_bytes

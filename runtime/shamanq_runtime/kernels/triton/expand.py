@@ -11,7 +11,7 @@ from .sign_dot import square
 ROWS = tl.constexpr(32)  # for each program
 
 
-@triton.jit(do_not_specialize=["first_term", "first_expert", "blocks"])
+@triton.jit(do_not_specialize=["first_term", "first_expert", "expert_terms", "blocks"])
 def expand_kernel(
     y: tl.tensor,  # [experts, terms · BLOCK, blocks · BLOCK]
     signs: tl.tensor,
@@ -19,18 +19,20 @@ def expand_kernel(
     taps: tl.tensor,
     first_term: tl.tensor,
     first_expert: tl.tensor,
+    expert_terms: tl.tensor,  # from one expert's terms to the next's, or 0 if they share them
     blocks: tl.tensor,
     is_dependent: tl.constexpr,
 ) -> None:
     """Write F · S. Rotations and scales are cheaper on the activations."""
     y_row = begin(is_dependent) * ROWS + tl.arange(0, ROWS)[:, None]
     block = tl.program_id(1)
+    expert = tl.program_id(2).to(tl.int64)
     term = terms + (first_term + tl.program_id(0).to(tl.int64) // (BLOCK // ROWS)) * TERM
+    term += (first_expert + expert) * expert_terms * TERM
     signs_at, tile_bytes, expert_bytes, quads = read(term, SIGNS)
     row = (y_row % BLOCK).to(tl.int32)
     sign, own_taps, length, circle = window_of(read(term + SIGNS, FILTER), row, taps)
     byte = block * (BLOCK // 8) + tl.arange(0, BLOCK // 8)[None, :]
-    expert = tl.program_id(2).to(tl.int64)
     column_bytes = signs + signs_at + (first_expert + expert) * expert_bytes + byte * 32
     zero = tl.zeros([ROWS, BLOCK // 8], tl.float32)
     all_taps = tl.zeros([ROWS, 1], tl.float32)
