@@ -12,6 +12,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFa
 from shamanq_export.api.unpack import unpack
 from shamanq_export.data.calibration import read_calibration
 from shamanq_export.model.tokenizer import tokenizer_assets
+from shamanq_export.model.tracing import TRIAL_TOKENS, capture_blocks, trace_layers
 from shamanq_export.progress import Progress
 from shamanq_export.run.folder import RunFolder
 from shamanq_export.trellis.codes import filter_of
@@ -187,6 +188,10 @@ def packed_file(
     manifest = (edit and edit(manifest, tensors, assets)) or manifest
     write(path, manifest, tensors, assets)
     return path
+
+
+def blocks_of(model, structure, ids):
+    return capture_blocks(model, structure, trace_layers(model, structure, ids[:TRIAL_TOKENS]), ids)
 
 
 def calibration_of(sources, recipe):

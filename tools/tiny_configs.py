@@ -65,6 +65,8 @@ _CHANGES: dict[str, dict[str, Any]] = {
     "gemma4_text": {"global_head_dim": 32},
     "gemma4_unified_text": {"global_head_dim": 32},
     "granitemoehybrid": {"layer_types": ["mamba", "attention"] * 2},
+    "inkling2_loop_text": {"loop_layer_index_start": 1, "loop_layer_index_end": 3}
+    | {"n_layers_per_attn_res_block": 1, "loop_gate_rank": 32, "unpadded_vocab_size": 280},
     "jamba": {"attn_layer_period": 2, "attn_layer_offset": 1},
     "minimax": {"block_size": 8},
     "moshi": {"sliding_window": 128},  # it has a window only where it has a cache

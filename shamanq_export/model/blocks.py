@@ -3,8 +3,9 @@
 Only the block that is running needs to be in memory. The others may stay in the checkpoint.
 """
 
+import tempfile
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 
 import torch
@@ -13,8 +14,18 @@ from torch import Tensor
 from .activations import Activations, StoredSharedTensors
 from .origin import Model
 from .placement import device_of, dtype_of, visiting
+from .replay import ReplayedStream, needs_replay, replayed_blocks
 from .structure import Structure
-from .tracing import Block, SharedTensors, after_blocks, capture_blocks, embed, find_head
+from .tracing import (
+    TRIAL_TOKENS,
+    Block,
+    SharedTensors,
+    after_blocks,
+    capture_blocks,
+    embed,
+    find_head,
+    trace_layers,
+)
 
 # Returns a context within which a block is changed, such as by quantized layers.
 BlockChange = Callable[[Block], AbstractContextManager[object]]
@@ -28,9 +39,22 @@ class BlockRunner:
         self.model = model
         self.device = device_of(model)
         ids = torch.arange(seq_len) % model.config.vocab_size
-        self.blocks = capture_blocks(model, structure, ids)
+        trace = trace_layers(model, structure, ids[:TRIAL_TOKENS])
+        self._is_replayed = needs_replay(model, structure, trace)
+        if self._is_replayed:
+            self.blocks = replayed_blocks(model, structure, trace)
+        else:
+            self.blocks = capture_blocks(model, structure, trace, ids)
+        self.turns = [self.blocks[index] for index in trace.turns]  # a looped model repeats some
         self.head = find_head(model)
         self.dtype = dtype_of(self.blocks[0].module)  # that the blocks compute in
+
+    def reversible_stream(
+        self, sequences: Tensor, folder: Path
+    ) -> "ReversibleStream | ReplayedStream":
+        if self._is_replayed:
+            return ReplayedStream(self.model, self.blocks, sequences, folder)
+        return ReversibleStream(self, sequences, folder)
 
     @torch.no_grad()
     def final_states(
@@ -39,15 +63,19 @@ class BlockRunner:
         changed: BlockChange = lambda _: nullcontext(),
         after_block: Callable[[], None] = lambda: None,
     ) -> list[Tensor]:
-        """Return the head's input for each of a few sequences. Each block is read only once."""
+        """Return the head's input for each of a few sequences. A block is read once a turn."""
         indices = range(len(sequences))
-        stream = ResidualStream(self, sequences)
-        stream.embed(indices)
-        for block in self.blocks:
-            with changed(block), visiting(block.module):
-                stream.advance(block, indices)
-            after_block()
-        return [stream.head_input(index, stream.states[index]) for index in indices]
+        with ExitStack() as cleanup:
+            stream: ResidualStream | ReplayedStream = ResidualStream(self, sequences)
+            if self._is_replayed:
+                folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+                stream = ReplayedStream(self.model, self.blocks, sequences, folder)
+            stream.embed(indices)
+            for block in self.turns:
+                with changed(block), visiting(block.module):
+                    stream.advance(block, indices)
+                after_block()
+            return [stream.final_state(index) for index in indices]
 
 
 class ResidualStream:
@@ -86,6 +114,10 @@ class ResidualStream:
             if any(tensors is not before.get(key) for key, tensors in shared.items()):
                 self._shared[index] = shared
         self.states = outputs
+
+    def final_state(self, index: int) -> Tensor:
+        """Return the head's input, once the sequence has passed every block."""
+        return self.head_input(index, self.states[index])
 
     def head_input(self, index: int, last: Tensor) -> Tensor:
         """Apply what follows the blocks, such as the final norm, to the last block's output."""

@@ -10,11 +10,12 @@ from torch.overrides import TorchFunctionMode
 from shamanq_formats import ShamanQError
 from shamanq_formats.errors import first_line
 from shamanq_runtime.engines.cursor import Cursor
-from shamanq_runtime.engines.torch.building import add_empty_weight
+from shamanq_runtime.engines.torch.building import add_empty_weight, with_lookup
 from shamanq_runtime.engines.torch.engine import TorchEngine
 
 from .checkpoint import meta_model
 from .origin import Config, Model
+from .replay import needs_replay
 from .structure import Structure, find_structure
 from .tracing import trace_layers
 
@@ -31,8 +32,11 @@ class _NoProducts(TorchFunctionMode):
 
 
 @torch.no_grad()
-def check_forward_pass(config: Config, trusted: bool) -> None:
-    """Refuse a model whose forward pass fails. To save memory, all weights view one zero."""
+def check_forward_pass(config: Config, trusted: bool) -> list[int]:
+    """Refuse a model whose forward pass fails, and return its Structure's `replayed_turns`.
+
+    To save memory, all weights view one zero.
+    """
     model = meta_model(config, trusted).eval()
     structure = find_structure(model)
     for module in model.modules():
@@ -40,7 +44,8 @@ def check_forward_pass(config: Config, trusted: bool) -> None:
             setattr(module, name, nn.Parameter(torch.zeros(()).expand(parameter.shape)))
     try:
         with _NoProducts():
-            trace_layers(model, structure, torch.arange(4))
+            trace = trace_layers(model, structure, torch.arange(4))
+            turns = trace.turns if needs_replay(model, structure, trace) else []
             _decode_as_packed(model, structure)
     except ShamanQError:
         raise
@@ -48,6 +53,7 @@ def check_forward_pass(config: Config, trusted: bool) -> None:
         raise ShamanQError(
             f"The model is not supported: its forward pass fails: {first_line(error)}."
         ) from error
+    return turns
 
 
 class _Packed(nn.Module):
@@ -64,7 +70,12 @@ class _Packed(nn.Module):
 
 def _decode_as_packed(model: Model, structure: Structure) -> None:
     for name in (*structure.layers, *structure.embeddings, *structure.tied):
-        model.set_submodule(name, _Packed(model.get_submodule(name)))
+        module = model.get_submodule(name)
+        if any(module.children()) and isinstance(module, nn.Embedding):
+            lookup = nn.Embedding.from_pretrained(module.weight)
+            add_empty_weight(with_lookup(module, lookup), torch.float32)
+        else:
+            model.set_submodule(name, _Packed(module))
     cursor = Cursor(TorchEngine(model, "cpu", "", 1, 4))
     cursor.forward([0, 1, 2], 0)
     cursor.forward([3], 3)

@@ -57,6 +57,8 @@ class Structure:
     tied: dict[str, str]  # a tied head → the embedding whose weight it shares
     parameters: int
     plain: dict[str, tuple[int, ...]] = field(default_factory=dict)  # the other tensors' shapes
+    # For the plan: the block of each turn, if `replay.py` must run this model. A trial finds them.
+    replayed_turns: list[int] = field(default_factory=list)
 
     @property
     def shapes(self) -> dict[str, Shape]:
@@ -143,7 +145,8 @@ def _find_embeddings(model: Model) -> tuple[dict[str, Table], dict[str, str]]:
     """Return Structure's `embeddings` and `tied`."""
     embedding = model.get_input_embeddings()
     head = model.get_output_embeddings()
-    if any(embedding.children()):
+    # A norm within the embedding is kept as it is.
+    if any(isinstance(inner, Linear | nn.Embedding) for inner in [*embedding.modules()][1:]):
         raise ShamanQError(
             f"{type(model).__name__} is not supported: its embedding has layers of its own."
         )

@@ -1,6 +1,7 @@
 """The model that is quantized. Every command reads its teacher through this class."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -50,7 +51,8 @@ class Teacher:
     def untie_head(self) -> None:
         """Take the head for a matrix of its own, though the config calls it tied."""
         self.config.tie_word_embeddings = False
-        self.structure = find_structure(load_skeleton(self.config, self.origin.trusted))
+        untied = find_structure(load_skeleton(self.config, self.origin.trusted))
+        self.structure = replace(untied, replayed_turns=self.structure.replayed_turns)
 
     def load_tokenizer(self) -> Tokenizer:
         if self._tokenizer is None:

@@ -4,7 +4,7 @@ transformers gives each block masks, position embeddings and more beside the hid
 record those arguments, so that no family needs code of its own.
 """
 
-from collections import Counter, UserDict
+from collections import UserDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -26,11 +26,11 @@ from .structure import Structure
 SharedTensors = dict[str, Any]
 LayerGroups = list[list[str]]  # the layers that share an input, in the order of the forward pass
 
-_TRIAL_TOKENS = 16
+TRIAL_TOKENS = 16
 # An attribute that we set on a block: how many outputs follow its hidden states, or None if it
 # returns a bare tensor.
 _EXTRA_OUTPUTS = "_extra_outputs"
-_PASSES_MORE = "The model is not supported: its blocks pass more than hidden states to each other."
+PASSES_MORE = "The model is not supported: its blocks pass more than hidden states to each other."
 
 
 class Arguments(NamedTuple):
@@ -60,7 +60,17 @@ class Block:
         kwargs = {
             key: shared if isinstance(value, UserDict) else value for key, value in kwargs.items()
         }
-        return _hidden_states_in(self.module(hidden[None], *args, **kwargs))[0]
+        return hidden_states_in(self.module(hidden[None], *args, **kwargs))[0]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Trace:
+    """What one forward pass on a few tokens has shown."""
+
+    ids: Tensor
+    turns: list[int]  # the index of each block that was called, in their order
+    groups: list[LayerGroups]  # by block
+    last_output: Tensor
 
 
 def run_model(model: Model, ids: Tensor) -> Tensor:
@@ -82,7 +92,7 @@ def embed(model: Model, first: Block, ids: Tensor) -> Tensor:
 
 def after_blocks(model: Model, blocks: Sequence[Block], ids: Tensor, last: Tensor) -> Tensor:
     """Return the head's input, given the last block's output [tokens, d]."""
-    with _skipping(model, [block.name for block in blocks], lambda *_: last[None]):
+    with skipping(model, [block.name for block in blocks], lambda *_: last[None]):
         return final_hidden(model, ids)
 
 
@@ -98,70 +108,71 @@ def find_head(model: Model) -> Head:
     uncapped = cap * torch.atanh(logits / cap) if cap else logits
     scale = float((uncapped / head(hidden)).nanmedian())
     head = replace(head, scale=1.0 if abs(scale - 1) < 1e-4 else scale, cap=cap)
-    if not _is_close(head(hidden), logits):
+    if not is_close(head(hidden), logits):
         raise ShamanQError("The model is not supported: it reworks its logits after the head.")
     return head
 
 
-def capture_blocks(model: Model, structure: Structure, ids: Tensor) -> list[Block]:
+def capture_blocks(model: Model, structure: Structure, trace: Trace, ids: Tensor) -> list[Block]:
     """Return the blocks, ready to run on sequences as long as `ids`.
 
-    As a check, a few tokens go through the blocks one by one, and must give what the model gives.
+    As a check, the traced tokens go through them one by one, and must give what the model gave.
     """
-    trial_ids = ids[:_TRIAL_TOKENS]
-    groups, expected = trace_layers(model, structure, trial_ids)
-    trial_blocks = _blocks_for(model, structure, trial_ids, groups)
-    hidden = embed(model, trial_blocks[0], trial_ids)
+    trial_blocks = _blocks_for(model, structure, trace.ids, trace.groups)
+    hidden = embed(model, trial_blocks[0], trace.ids)
     shared = SharedTensors()
     for block in trial_blocks:
-        hidden = block(hidden, trial_ids, shared)
-    if not _is_close(hidden, expected[0]):
-        raise ShamanQError(_PASSES_MORE)
-    return _blocks_for(model, structure, ids, groups)
+        hidden = block(hidden, trace.ids, shared)
+    if not is_close(hidden, trace.last_output[0]):
+        raise ShamanQError(PASSES_MORE)
+    return _blocks_for(model, structure, ids, trace.groups)
 
 
-def trace_layers(
-    model: Model, structure: Structure, ids: Tensor
-) -> tuple[list[LayerGroups], Tensor]:
-    """Run the model once. Return each block's groups of layers, and the last block's output."""
-    groups: list[LayerGroups] = [[] for _ in structure.blocks]
-    group_inputs: list[Tensor] = []  # of the block that is running
+def trace_layers(model: Model, structure: Structure, ids: Tensor) -> Trace:
+    """Run the model once, and watch its blocks and layers."""
+    turns: list[int] = []
+    inputs: list[Tensor] = []  # that the layers of the running block have read
+    calls: dict[str, list[tuple[int, int]]] = {}  # of each layer: the turn, and which input
     last_output: list[Any] = []
 
-    def before_block(_module: nn.Module, args: tuple[Any, ...]) -> None:
+    def before_block(index: int, _module: nn.Module, args: tuple[Any, ...]) -> None:
         if not args or args[0].shape[:-1] != (1, len(ids)):
-            raise ShamanQError(_PASSES_MORE)
-        group_inputs.clear()
+            raise ShamanQError(PASSES_MORE)
+        turns.append(index)
+        inputs.clear()
 
     def after_block(module: nn.Module, _args: object, output: Any) -> None:
         vars(module)[_EXTRA_OUTPUTS] = None if isinstance(output, Tensor) else len(output) - 1
         last_output[:] = [output]
 
     def before_layer(name: str, _module: nn.Module, args: tuple[Tensor, ...]) -> None:
-        block_groups = groups[structure.layers[name].block]
-        for group, group_input in zip(block_groups, group_inputs, strict=False):
-            if group_input is args[0]:
-                group.append(name)
-                return
-        block_groups.append([name])
-        group_inputs.append(args[0])
+        inputs.append(args[0])
+        first_reading = next(place for place, other in enumerate(inputs) if other is args[0])
+        calls.setdefault(name, []).append((len(turns) - 1, first_reading))
 
     with ExitStack() as hooks:
-        for name in structure.blocks:
+        for index, name in enumerate(structure.blocks):
             block = model.get_submodule(name)
-            hooks.enter_context(block.register_forward_pre_hook(before_block))
+            hooks.enter_context(block.register_forward_pre_hook(partial(before_block, index)))
             hooks.enter_context(block.register_forward_hook(after_block))
         for name in structure.layers:
             layer = model.get_submodule(name)
             hooks.enter_context(layer.register_forward_pre_hook(partial(before_layer, name)))
         final_hidden(model, ids)
-    calls = Counter(name for block_groups in groups for group in block_groups for name in group)
-    for name in structure.layers:
-        if calls[name] != 1:
+    for name, layer in structure.layers.items():
+        called_in = [turn for turn, _ in calls.get(name, [])]
+        own_turns = {turn for turn in called_in if turns and turns[turn] == layer.block}
+        if not called_in or len(own_turns) < len(called_in):
             raise ShamanQError(
-                f"The model is not supported: it calls {name} {calls[name]} times in one pass."
+                f"The model is not supported: it calls {name} {len(called_in)} times in one pass."
             )
-    return groups, _hidden_states_in(last_output[0])
+    by_inputs: dict[tuple[tuple[int, int], ...], list[str]] = {}
+    for name, its_calls in calls.items():
+        by_inputs.setdefault(tuple(its_calls), []).append(name)
+    groups: list[LayerGroups] = [[] for _ in structure.blocks]
+    for names in by_inputs.values():
+        groups[structure.layers[names[0]].block].append(names)
+    return Trace(ids=ids, turns=turns, groups=groups, last_output=hidden_states_in(last_output[0]))
 
 
 def _blocks_for(
@@ -171,8 +182,8 @@ def _blocks_for(
     calls_on_other_tokens = _record_arguments(model, structure.blocks, ids.roll(1))
     blocks = []
     for index, name in enumerate(structure.blocks):
-        tensors = _tensors_in(calls[index])
-        other_tensors = _tensors_in(calls_on_other_tokens[index])
+        tensors = tensors_in(calls[index])
+        other_tensors = tensors_in(calls_on_other_tokens[index])
         depends_on_tokens = not all(map(torch.equal, tensors, other_tensors))
         record_again = partial(_arguments_of_last, model, structure.blocks[: index + 1])
         block = Block(
@@ -197,7 +208,7 @@ def _record_arguments(model: Model, blocks: Sequence[str], ids: Tensor) -> list[
             raise StopForward
         return hidden
 
-    with _skipping(model, blocks, record), suppress(StopForward):
+    with skipping(model, blocks, record), suppress(StopForward):
         run_model(model, ids)
     return calls
 
@@ -207,7 +218,7 @@ def _arguments_of_last(model: Model, blocks: Sequence[str], ids: Tensor) -> Argu
 
 
 @contextmanager
-def _skipping(
+def skipping(
     model: Model, blocks: Sequence[str], stand_in: Callable[[Tensor, Arguments], Tensor]
 ) -> Iterator[None]:
     """Call `stand_in` in place of each block, and return its result in the block's own form."""
@@ -224,16 +235,16 @@ def _skipping(
         yield
 
 
-def _tensors_in(value: Any) -> list[Tensor]:
+def tensors_in(value: Any) -> list[Tensor]:
     if isinstance(value, tuple | list | dict):
         parts = value.values() if isinstance(value, dict) else value
-        return [tensor for part in parts for tensor in _tensors_in(part)]
+        return [tensor for part in parts for tensor in tensors_in(part)]
     return [value] if isinstance(value, Tensor) else []
 
 
-def _hidden_states_in(output: Tensor | tuple[Tensor, ...]) -> Tensor:
+def hidden_states_in(output: Tensor | tuple[Tensor, ...]) -> Tensor:
     return output if isinstance(output, Tensor) else output[0]
 
 
-def _is_close(actual: Tensor, expected: Tensor) -> bool:
+def is_close(actual: Tensor, expected: Tensor) -> bool:
     return bool((actual - expected).norm() <= 1e-3 * expected.norm())

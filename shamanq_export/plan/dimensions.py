@@ -1,5 +1,6 @@
 """The few numbers of a model that a run's memory and time follow from."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ class Dimensions:
     layers: list[Layer]
     shapes: list[Shape]  # of those layers
     blocks: int
+    replayed_turns: int  # the calls of blocks in one pass, if it must be replayed; else 0
+    looped_blocks: int  # that are called more than once
     width: int
     vocabulary: int
     heads: int
@@ -55,6 +58,8 @@ def dimensions_of(config: Config, structure: Structure, layers: Mapping[str, Lay
         layers=records,
         shapes=shapes,
         blocks=len(structure.blocks),
+        replayed_turns=len(structure.replayed_turns),
+        looped_blocks=sum(count > 1 for count in Counter(structure.replayed_turns).values()),
         width=embedding.columns,
         vocabulary=embedding.rows,
         heads=attention.heads,

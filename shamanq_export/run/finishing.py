@@ -46,7 +46,7 @@ def score(workspace: Workspace) -> None:
 
     def score_alone() -> History:
         runner = workspace.load_runner()
-        with workspace.progress.task("Scoring the fit", 2 * len(runner.blocks)) as advance:
+        with workspace.progress.task("Scoring the fit", 2 * len(runner.turns)) as advance:
             scorer = StreamedScorer(runner, workspace.load_held_out(), advance)
             kl = scorer.kl(student_embeddings(workspace), partial(_as_fitted, workspace))
         history = History(best_kl=kl if math.isfinite(kl) else None)

@@ -71,7 +71,8 @@ def _open_teacher(model: str, context: Context) -> Teacher:
     for change in origins.changes_to(origin):
         context.progress.warn(change)
     if not runs_natively(teacher.config):
-        check_forward_pass(teacher.config, origin.trusted)
+        turns = check_forward_pass(teacher.config, origin.trusted)
+        teacher.structure = replace(teacher.structure, replayed_turns=turns)
     if not origins.is_built_in(teacher.config):
         context.progress.warn(
             "A packed file holds no code, so `shamanq-run` cannot run this model. "
@@ -97,6 +98,11 @@ def _job_for(teacher: Teacher, request: Request, context: Context) -> Job:
     assets = teacher.load_assets() if _reads_tokenizer(teacher, context) else None
     resolution = resolve(request, teacher, assets, context)
     recipe = resolution.recipe
+    if teacher.structure.replayed_turns and recipe.budget.form != "filtered":
+        raise ShamanQError(
+            f"The blocks of {teacher.origin.name} repeat, or pass more than hidden states to each "
+            "other, so its layers can only be filtered signs. Give --bits 2 or more."
+        )
     layers = planned_layers(teacher.structure, recipe)
     check_file_would_load(teacher, layers, assets or {})
 

@@ -75,8 +75,7 @@ class EmbeddingStatistics:
             for delta in self._gradients[name].values():
                 hessian.add(delta.to(device), self._doubt.new_ones(len(delta)))
             hessian.add_up(sum_over_processes)
-            scale = float(getattr(embedding, "embed_scale", 1))
-            tensors[f"{name}.gradient"] = hessian.result() * scale**2
+            tensors[f"{name}.gradient"] = hessian.result() * _gain_of(embedding, samples[0]) ** 2
         return tensors
 
     def _held_out_states(self, sequences: Tensor) -> Tensors:
@@ -93,3 +92,11 @@ class EmbeddingStatistics:
         if head.bias is not None:
             tensors["head.bias"] = head.bias
         return tensors
+
+
+def _gain_of(embedding: torch.nn.Module, ids: Tensor) -> float:
+    """Return how much an embedding enlarges its rows, by a fixed scale or by a norm of its own."""
+    if not any(embedding.children()):
+        return float(getattr(embedding, "embed_scale", 1))
+    ids = ids.to(embedding.get_parameter("weight").device)
+    return float(embedding(ids).norm() / embedding.get_parameter("weight")[ids].norm())

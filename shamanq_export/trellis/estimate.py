@@ -63,7 +63,8 @@ def working_bytes(costs: Costs, choice: FitChoice) -> int:
     factoring = 10 * widest_hessian + 10 * largest_matrix
     batch = min(WEIGHTS_AT_ONCE.get(costs.machine.kind, 0), model.block_weights)
     encoding = hessians // 2 + 20 * max(batch, largest_matrix)
-    return max(hessians + in_a_pass, at_the_head, factoring, encoding)
+    held_hessians = hessians * max(model.looped_blocks, 1)
+    return max(held_hessians + in_a_pass, at_the_head, factoring, encoding)
 
 
 def step_seconds(costs: Costs, choice: FitChoice) -> dict[str, float]:
@@ -86,7 +87,7 @@ def step_seconds(costs: Costs, choice: FitChoice) -> dict[str, float]:
     for_each_sample = entries * summing + (passes + state_bytes / DISK_RATE) / processes
     reading = duration.reading_blocks(offloaded=choice.offload)
     measuring = (
-        measured_samples(recipe) * for_each_sample
+        measured_samples(recipe) * for_each_sample * max(model.replayed_turns / model.blocks, 1)
         + duration.dense_algebra(factoring_operations)
         + hessian_bytes / 2 / DISK_RATE
         + recipe.text.held_out_samples * duration.forward_pass(model.weights)
@@ -109,8 +110,10 @@ def sensitivity_disk(costs: Costs) -> int:
 def states_disk(costs: Costs) -> int:
     """Return the bytes of the hidden states that wait for the backward pass."""
     model = costs.model
-    one_state = costs.memory.activation_bytes * costs.recipe.text.seq_len * model.width
-    return (model.blocks + 3) * measured_samples(costs.recipe) * one_state
+    values = measured_samples(costs.recipe) * costs.recipe.text.seq_len * model.width
+    if model.replayed_turns:  # each turn's outputs and their gradients, in FP32
+        return 8 * model.replayed_turns * values
+    return (model.blocks + 3) * costs.memory.activation_bytes * values
 
 
 def _need(costs: Costs, choice: FitChoice) -> Need:

@@ -24,7 +24,6 @@ from torch import Tensor
 from shamanq_formats.manifest import Layer
 
 from ..allocate.layers import Layers, planned_layers
-from ..model.blocks import ReversibleStream
 from ..model.head import sampled_label_backward
 from ..model.hooks import watching_gradients, with_modules
 from ..model.placement import visiting
@@ -100,16 +99,17 @@ def measure_sensitivity(workspace: Workspace, *, of_layers: bool) -> None:
     if has_embeddings and not missing:
         return
     embeddings = None if has_embeddings else EmbeddingStatistics(runner, workspace.structure)
-    backward_blocks = runner.blocks[0 if embeddings else min(missing) :]
+    order = [block.index for block in runner.turns]  # of the calls. A looped model repeats blocks
+    first_turn = 0 if embeddings else min(map(order.index, missing))
 
     samples = workspace.load_samples()[: measured_samples(workspace.recipe)]
     indices = group.share(range(len(samples)))
-    stream = ReversibleStream(runner, samples, folder.path / _STATES)
-    units = len(runner.blocks) + _BACKWARD_UNITS * len(backward_blocks)
+    stream = runner.reversible_stream(samples, folder.path / _STATES)
+    units = len(order) + _BACKWARD_UNITS * (len(order) - first_turn)
     with workspace.progress.task("Measuring", units) as advance:
         # Forwards. Each block's inputs wait on disk.
         stream.embed(indices)
-        for block in runner.blocks:
+        for block in runner.turns:
             with visiting(block.module):
                 stream.advance(block, indices)
             advance()
@@ -126,8 +126,9 @@ def measure_sensitivity(workspace: Workspace, *, of_layers: bool) -> None:
             stream.backward_from_loss(index, loss_backward)
 
         # Backwards. Hooks add each layer's x xᵀ to H and its δ δᵀ to G.
-        for block in reversed(backward_blocks):
-            hessians = [
+        open_sums: dict[int, list[GroupHessians]] = {}  # by block, until its earliest turn
+        for turn, block in reversed([*enumerate(runner.turns)][first_turn:]):
+            hessians = open_sums.pop(block.index, None) or [
                 GroupHessians(runner, workspace.structure, names)
                 for names in missing.get(block.index, [])
             ]
@@ -137,13 +138,10 @@ def measure_sensitivity(workspace: Workspace, *, of_layers: bool) -> None:
                     of_embeddings = embeddings.watchers(index) if embeddings else {}
                     with watching_gradients(runner.model, watchers | of_embeddings):
                         stream.backward(block, index)
-            for sums in hessians:
-                sums.add_up(group.sum)
-
-            # Damp, scale, rotate and factor. The widest goes last, when the others are freed.
-            hessians.sort(key=lambda sums: sums.width)
-            for sums in group.share(hessians):
-                stored.save(sums.names, sums.factor(samples.numel(), seed))
+            if turn > order.index(block.index):
+                open_sums[block.index] = hessians
+            else:  # damp, scale, rotate and factor
+                stored.add_up_and_save(hessians, group, samples.numel(), seed)
             for _ in range(_BACKWARD_UNITS):
                 advance()
     if embeddings:

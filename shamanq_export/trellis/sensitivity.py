@@ -17,6 +17,7 @@ from ..linalg import TINY, diagonal_of
 from ..model.blocks import BlockRunner
 from ..model.structure import LayerInfo, Structure, weight_of
 from ..model.tracing import Block, LayerGroups
+from ..processes import ProcessGroup
 from ..run.folder import SENSITIVITY, RunFolder
 from ..run.tensor_files import Tensors
 from ..seeds import generator_for
@@ -165,8 +166,15 @@ class StoredSensitivity:
                     missing.setdefault(block.index, []).append(names)
         return missing
 
-    def save(self, names: Sequence[str], tensors: Tensors) -> None:
-        self.folder.save(self.file_of(names), tensors)
+    def add_up_and_save(
+        self, hessians: Sequence[GroupHessians], processes: ProcessGroup, tokens: int, seed: int
+    ) -> None:
+        """Add up the sums of all processes, and let each process factor and save some."""
+        for sums in hessians:
+            sums.add_up(processes.sum)
+        # The widest goes last, when the others are freed.
+        for sums in processes.share(sorted(hessians, key=lambda sums: sums.width)):
+            self.folder.save(self.file_of(sums.names), sums.factor(tokens, seed))
 
     def load_costs(self, groups: LayerGroups) -> dict[str, list[float]]:
         """Return the KL that each segment would cause under a code of error 1, expert by expert."""

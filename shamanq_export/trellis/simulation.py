@@ -36,7 +36,7 @@ def simulated_kls(
     runner = workspace.load_runner()
     passes = 1 + len(files)
     kls = []
-    with workspace.progress.task("Simulating files", passes * len(runner.blocks)) as advance:
+    with workspace.progress.task("Simulating files", passes * len(runner.turns)) as advance:
         scorer = StreamedScorer(runner, workspace.load_held_out(), advance)
         for rates in files:
             noisy = {

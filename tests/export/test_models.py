@@ -10,7 +10,7 @@ from shamanq_export.model.loading import load_model
 from shamanq_export.model.origin import Origin, load_config
 from shamanq_export.model.placement import place
 from shamanq_export.model.structure import find_structure
-from shamanq_export.model.tracing import capture_blocks, embed, final_hidden, find_head
+from shamanq_export.model.tracing import embed, final_hidden, find_head
 from shamanq_export.run.folder import RunFolder
 from shamanq_formats import ShamanQError
 from shamanq_formats.reader import read
@@ -23,7 +23,7 @@ IDS = torch.tensor(tiny.some_ids(16))
 def test_replayed_blocks_equal_the_models_own_pass(family):
     """Some of these mix sliding and full attention; all have use_cache on; GPT-2 has dropout."""
     model = tiny.model_of(family)
-    blocks = capture_blocks(model, find_structure(model), IDS.flip(0))
+    blocks = tiny.blocks_of(model, find_structure(model), IDS.flip(0))
     outputs = []
     hooks = [
         b.module.register_forward_hook(lambda _, __, out: outputs.append(out[0])) for b in blocks
@@ -40,7 +40,7 @@ def test_replayed_blocks_equal_the_models_own_pass(family):
 
 def test_shared_inputs_are_found_by_watching():
     model = tiny.model_of("qwen3")
-    groups = capture_blocks(model, find_structure(model), IDS)[1].groups
+    groups = tiny.blocks_of(model, find_structure(model), IDS)[1].groups
     names = [[name.rpartition(".")[2].removesuffix("_proj") for name in group] for group in groups]
     assert names == [["q", "k", "v"], ["o"], ["gate", "up"], ["down"]]
 

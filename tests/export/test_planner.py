@@ -14,7 +14,6 @@ from shamanq_export.config.settings import Recipe
 from shamanq_export.factors.admm import Factors
 from shamanq_export.factors.factorized import FactorizedLinear
 from shamanq_export.model.structure import find_structure
-from shamanq_export.model.tracing import capture_blocks
 from shamanq_export.plan import machine as machines
 from shamanq_export.plan.dimensions import dimensions_of
 from shamanq_export.plan.memory import MemoryModel
@@ -122,7 +121,7 @@ def test_the_plan_shrinks_to_the_cap_and_then_refuses(export, tmp_path, caplog):
 def test_the_plan_counts_what_autograd_keeps_of_a_block(kernel):
     model, tokens = tiny.model_of("qwen3", max_position_embeddings=1024), 1024
     structure = find_structure(model)
-    block = capture_blocks(model, structure, torch.zeros(tokens, dtype=torch.long))[0]
+    block = tiny.blocks_of(model, structure, torch.zeros(tokens, dtype=torch.long))[0]
     for name, (rows, columns) in ((n, (s.rows, s.columns)) for n, s in structure.shapes.items()):
         factors = Factors(
             torch.ones(rows, 32), torch.ones(columns, 32), torch.ones(rows), torch.ones(columns)

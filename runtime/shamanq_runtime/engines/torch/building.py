@@ -70,7 +70,9 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
     for name in (*manifest.tables, *manifest.tied):
         original = model.get_submodule(name)
         lookup, head = tables[manifest.tied.get(name, name)]
-        if isinstance(original, nn.Embedding):
+        if isinstance(original, nn.Embedding) and any(original.children()):
+            with_lookup(original, lookup)
+        elif isinstance(original, nn.Embedding):
             model.set_submodule(name, _Adjusted(lookup, _embedding_scale(original), None))
         else:
             model.set_submodule(name, _Adjusted(head, 1.0, plain.pop(f"{name}.bias", None)))
@@ -89,6 +91,22 @@ def build_model(file: PackedFile, kernels: Kernels) -> Any:
 def add_empty_weight(module: nn.Module, dtype: torch.dtype) -> None:
     """Some models ask a layer's weight for its type or device, and some have no other parameter."""
     module.weight = nn.Parameter(torch.empty(0, dtype=dtype), requires_grad=False)
+
+
+def with_lookup(embedding: nn.Embedding, lookup: nn.Module) -> nn.Embedding:
+    """Replace only the lookup of an embedding that has more within it, such as a norm."""
+    stock = type(embedding)
+    embedding.__class__ = type(stock.__name__, (stock, _ByLookup), {})
+    embedding.add_module("lookup", lookup)
+    return embedding
+
+
+class _ByLookup(nn.Embedding):
+    """Stands between a model's own class and torch's, so the former's `super()` ends here."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        rows: Tensor = self.get_submodule("lookup")(input)
+        return rows
 
 
 class _Adjusted(nn.Module):
