@@ -131,10 +131,7 @@ def test_the_peer_gets_its_best_split_of_each_size():
         ),
         ("olmo_hybrid", walk_families.THROUGH_TRANSFORMERS),
         ("gemma4_unified", walk_families.NATIVE),
-        *(
-            (name, walk_families.REFUSED)
-            for name in ("inkling_text", "musicgen", "recurrent_gemma")
-        ),
+        *((name, walk_families.REFUSED) for name in ("musicgen", "recurrent_gemma")),
     ],
 )
 @torch.no_grad()

@@ -69,7 +69,8 @@ def running_bytes(config: Config, model: Dimensions, file_bytes: int) -> int:
     """Return the memory that decoding one text of the usual length takes."""
     context = min(context_length(config) or USUAL_CONTEXT, USUAL_CONTEXT)
     if runs_natively(config):
-        cache = bytes_of_context(describe(portable(config)), context, DEFAULT_KV_BITS)
-        return _NATIVE_PROCESS_BYTES + file_bytes + cache
+        plan = describe(portable(config))
+        cache = bytes_of_context(plan, context, DEFAULT_KV_BITS)
+        return _NATIVE_PROCESS_BYTES + file_bytes + plan.expanded_bytes + cache
     cached_values = 2 * context * model.blocks * model.kv_heads * model.head_width
     return _TORCH_PROCESS_BYTES + file_bytes + 4 * cached_values

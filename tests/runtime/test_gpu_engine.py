@@ -43,7 +43,7 @@ ONE_BLOCK = {  # or two, that show what is the family's own
 
 def small(folder, family="qwen3", **changes):
     """Every program takes the interpreter a noticeable time."""
-    given = tiny.FAMILIES[family]
+    given = (tiny.FAMILIES | tiny.RECOMBINED)[family]
     sizes = dict(hidden_size=64, intermediate_size=64, num_attention_heads=2, num_key_value_heads=1)
     sizes |= dict(n_embd=64, n_head=2, n_layer=1, sliding_window=4, shared_intermediate_size=64)
     sizes |= dict(num_hidden_layers=1, layer_types=given.get("layer_types", [])[:1])
@@ -69,6 +69,25 @@ def test_a_prompt_and_a_batch_of_two_lengths_give_the_references_logits(tmp_path
     batch = engine.run([Span(cache.prefix(at), IDS[at : at + 1]) for at in starts])
     assert tiny.relative_error(prompt.logits, wanted[:10]) < ERROR
     assert tiny.relative_error([scores.logits[0] for scores in batch], wanted[starts]) < ERROR
+
+
+@pytest.mark.parametrize(
+    ("family", "changes"),
+    [
+        ("granitemoe", dict(num_local_experts=3)),
+        ("gpt_oss", {}),
+        ("glm4_moe_lite", dict(num_key_value_heads=2)),
+        ("nemotron_h", dict(hybrid_override_pattern="M*", num_hidden_layers=2)),
+        ("lfm2", dict(num_hidden_layers=2, layer_types=["conv", "full_attention"])),
+    ],
+    ids=lambda given: given if isinstance(given, str) else "",
+)
+def test_newer_families_run_in_our_decoder_or_on_our_kernels(tmp_path, family, changes):
+    engine = open_engine(read(small(tmp_path, family, stages=0, **changes)), "triton", None, 16)
+    assert (engine.backend, isinstance(engine, GpuEngine)) == ("triton", family == "granitemoe")
+    cursor = Cursor(engine)
+    found = [*cursor.forward(IDS[:2], 0, 2), *cursor.forward(IDS[2:3], 2)]
+    assert tiny.relative_error(found, stock_logits(tmp_path, IDS[:3])) < ERROR
 
 
 @pytest.mark.parametrize("family", ["llama", "gemma3_text"])

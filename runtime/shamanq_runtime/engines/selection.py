@@ -126,8 +126,8 @@ def _memory_for_experts(
     file: PackedFile, plan: Architecture, context: int, kv_bits: int
 ) -> int | None:
     with blaming_the_file():
-        kv_cache_bytes = bytes_of_context(plan, context, kv_bits)
-    size = expert_cache_bytes(file, kv_cache_bytes)
+        beside_the_file = bytes_of_context(plan, context, kv_bits) + plan.expanded_bytes
+    size = expert_cache_bytes(file, beside_the_file)
     if size is not None:
         _log.warning(
             "The file is larger than the free memory, so its experts are read from disk. %s of "

@@ -157,5 +157,14 @@ class Architecture:
     def attentions(self) -> list[Attention]:
         return [block.mixer for block in self.blocks if isinstance(block.mixer, Attention)]
 
+    @property
+    def expanded_bytes(self) -> int:
+        """The memory beside the file: latent attention's expansion is held in FP16."""
+        return sum(
+            2 * attention.heads * latent.rank * (latent.plain_size + latent.value_size)
+            for attention in self.attentions
+            if (latent := attention.latent)
+        )
+
     def with_blocks(self, change: Callable[[int, BlockPlan], BlockPlan]) -> "Architecture":
         return replace(self, blocks=tuple(change(*pair) for pair in enumerate(self.blocks)))

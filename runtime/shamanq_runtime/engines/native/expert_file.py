@@ -13,8 +13,11 @@ from ...machine import available_memory
 _PROCESS_BYTES = 200_000_000  # for the tokenizer and the activations, which come later
 
 
-def expert_cache_bytes(file: PackedFile, kv_cache_bytes: int) -> int | None:
-    """Return the memory that is left for recent experts, or None if the file is simply mapped."""
+def expert_cache_bytes(file: PackedFile, other_bytes: int) -> int | None:
+    """Return the memory that is left for recent experts, or None if the file is simply mapped.
+
+    `other_bytes` are what the engine may need beside the file, such as a full KV cache.
+    """
     stacks = {name: layer for name, layer in file.manifest.layers.items() if layer.experts}
     can_be_read = sys.platform != "win32" and all(layer.filter for layer in stacks.values())
     if not (stacks and file.seal and can_be_read):
@@ -23,7 +26,7 @@ def expert_cache_bytes(file: PackedFile, kv_cache_bytes: int) -> int | None:
     if file.size <= available:
         return None
     resident = file.size - sum(file.parts(name)["signs"].nbytes for name in stacks)
-    return max(available - resident - kv_cache_bytes, 0)
+    return max(available - resident - other_bytes, 0)
 
 
 class ExpertFile:
