@@ -37,7 +37,7 @@ def decode(engine: Engine, ids: list[int], untimed: int) -> tuple[float, list[in
 
 @click.command(help=__doc__)
 @click.argument("path", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@click.option("--warm-up", type=click.IntRange(0), default=16, show_default=True)
+@click.option("--warm-up", type=click.IntRange(0), default=32, show_default=True)
 @click.option("--tokens", type=click.IntRange(1), default=32, show_default=True)
 @click.option("--context", type=click.IntRange(1), default=4096, show_default=True)
 def main(path: Path, warm_up: int, tokens: int, context: int) -> None:

@@ -33,6 +33,7 @@ from shamanq_formats.manifest import Layer, Manifest, Source, Table, named_tenso
 from shamanq_formats.writer import write
 
 _WRITERS = role_of(".o_proj"), role_of(".down_proj")  # whose input no other layer reads
+_DOMINANT = 300
 
 
 def random_parts(record: Layer | Table, random: np.random.Generator) -> dict[str, Array]:
@@ -166,13 +167,29 @@ def synthesize(
 @click.option("--table-bits", type=click.FloatRange(1.5, 16), default=DEFAULT_TABLE_BITS)
 @click.option("--stages", default=0, help="Write stacked factors and grids, as version 2 did.")
 @click.option("--tokenizer", metavar="MODEL", help="Take this one, in place of a made-up one.")
+@click.option(
+    "--even-routing",
+    is_flag=True,
+    help="Let a mixture's tokens choose all experts equally often. Else they favour a few.",
+)
 def main(
-    config: Path, output: Path, bits: float, table_bits: float, stages: int, tokenizer: str | None
+    config: Path,
+    output: Path,
+    bits: float,
+    table_bits: float,
+    stages: int,
+    tokenizer: str | None,
+    even_routing: bool,
 ) -> None:
     try:
         manifest, tensors, assets = synthesize(
             text_config(AutoConfig.from_pretrained(config)), bits, table_bits, stages=stages
         )
+        if even_routing:  # each token's own embedding then outweighs what the blocks add to it
+            embedding = next(iter(manifest.tables))
+            for part in "s1", "row_scale", "weight":
+                if f"{embedding}.{part}" in tensors:
+                    tensors[f"{embedding}.{part}"] *= _DOMINANT
         if tokenizer:
             assets = tokenizer_assets(AutoTokenizer.from_pretrained(tokenizer))
         write(output, manifest, tensors, assets)

@@ -30,9 +30,9 @@ struct expert_cache {
     int block_count;
     block_cache *blocks;
     uint64_t clock;
-    file_read *reads; /* [STACKS][read_count] */
-    int *fetched;     /* [read_count]: their experts */
-    int read_count;
+    const expert_group *fetched;
+    int fetched_count;
+    file_read *reads; /* [fetched_count][STACKS] */
 };
 
 static const sq_linear *stack_of(const sq_experts *e, int stack) {
@@ -89,8 +89,7 @@ static int allocate_slots(expert_cache *c, const sq_model *m, size_t most_bytes)
     }
     c->allocation = new_huge(taken + DISK_BLOCK);
     c->reads = calloc((size_t)STACKS * most_experts, sizeof *c->reads);
-    c->fetched = calloc(most_experts, sizeof *c->fetched);
-    if (!c->allocation || !c->reads || !c->fetched) return -1;
+    if (!c->allocation || !c->reads) return -1;
     uint8_t *next = (uint8_t *)c->allocation + -(uintptr_t)c->allocation % DISK_BLOCK;
     for (block_cache *b = c->blocks; b < c->blocks + c->block_count; b++) {
         b->memory = next;
@@ -125,7 +124,6 @@ void expert_cache_free(expert_cache *c) {
     }
     free_aligned(c->allocation);
     free(c->reads);
-    free(c->fetched);
     free(c->blocks);
     free(c);
 }
@@ -134,21 +132,13 @@ static block_cache *running_block(const sq_session *s) {
     return &s->expert_cache->blocks[s->block - s->model->blocks];
 }
 
-static void mark_chosen(const sq_session *s, int first, int last, uint64_t time) {
-    block_cache *b = running_block(s);
-    for (int expert = first; expert < last; expert++)
-        if (tokens_of_expert(s, expert) && b->slot_of[expert] != ABSENT)
-            b->slots[b->slot_of[expert]].last_used = time;
+int is_cached(const sq_session *s, int expert) {
+    return running_block(s)->slot_of[expert] != ABSENT;
 }
 
-/* The experts that this call has used are older than those that it still needs, and those that it
- * is using now are the newest. */
-enum { USED, STILL_NEEDED, IN_USE, TICKS };
+const sq_linear *cached_stacks(const sq_session *s) { return running_block(s)->stacks; }
 
-int plan_fetches(const sq_session *s) {
-    expert_cache *c = s->expert_cache;
-    c->clock += TICKS;
-    mark_chosen(s, 0, s->block->experts.count, c->clock + STILL_NEEDED);
+int experts_at_once(const sq_session *s) {
     return max_int(s->block->experts.chosen, running_block(s)->slot_count / WAVES);
 }
 
@@ -171,35 +161,34 @@ static file_read place_in_slot(const sq_session *s, int stack, int expert) {
     uint8_t *into = b->memory + b->slot_of[expert] * slot_bytes(b);
     if (stack == DOWN_STACK) into += b->stack_bytes[UP_STACK];
     b->stacks[stack].filter[expert].signs = into + lead;
-    return (file_read){into, offset - (int64_t)lead, whole_blocks(needed), needed, 0};
+    return (file_read){into, offset - (int64_t)lead, whole_blocks(needed), needed};
 }
 
-void fetch_experts(const sq_session *s, int first, int last) {
+int begin_fetch(const sq_session *s, int needed, int ready) {
     expert_cache *c = s->expert_cache;
     block_cache *b = running_block(s);
-    mark_chosen(s, 0, first, c->clock + USED);
-    mark_chosen(s, first, last, c->clock + IN_USE);
-    c->read_count = 0;
-    for (int expert = first; expert < last; expert++) {
-        if (!tokens_of_expert(s, expert) || b->slot_of[expert] != ABSENT) continue;
-        take_oldest_slot(b, expert, c->clock + IN_USE);
-        c->fetched[c->read_count++] = expert;
+    c->clock++;
+    for (const expert_group *g = s->groups + needed; g < s->groups + ready; g++)
+        b->slots[b->slot_of[g->expert]].last_used = c->clock;
+    const int spare_slots = b->slot_count - (ready - needed);
+    c->fetched = s->groups + ready;
+    c->fetched_count = min_int(s->group_count - ready, min_int(spare_slots, experts_at_once(s)));
+    file_read *next = c->reads;
+    for (const expert_group *g = c->fetched; g < c->fetched + c->fetched_count; g++) {
+        take_oldest_slot(b, g->expert, c->clock);
+        for (int stack = 0; stack < STACKS; stack++) *next++ = place_in_slot(s, stack, g->expert);
     }
-    for (int stack = 0; stack < STACKS; stack++)
-        for (int i = 0; i < c->read_count; i++)
-            c->reads[stack * c->read_count + i] = place_in_slot(s, stack, c->fetched[i]);
-    begin_reads(c->reader, c->reads, STACKS * c->read_count);
+    begin_reads(c->reader, c->reads, (int)(next - c->reads));
+    return c->fetched_count;
 }
 
-const sq_linear *await_stack(const sq_session *s, int stack) {
+int end_fetch(const sq_session *s) {
     expert_cache *c = s->expert_cache;
     block_cache *b = running_block(s);
-    if (!await_reads(c->reader, (stack + 1) * c->read_count)) return &b->stacks[stack];
-    await_reads(c->reader, STACKS * c->read_count);
-    for (const int *expert = c->fetched; expert < c->fetched + c->read_count; expert++) {
-        b->slots[b->slot_of[*expert]] = (slot){ABSENT, 0};
-        b->slot_of[*expert] = ABSENT;
+    if (!await_reads(c->reader)) return 0;
+    for (const expert_group *g = c->fetched; g < c->fetched + c->fetched_count; g++) {
+        b->slots[b->slot_of[g->expert]] = (slot){ABSENT, 0};
+        b->slot_of[g->expert] = ABSENT;
     }
-    c->read_count = 0;
-    return NULL;
+    return -1;
 }

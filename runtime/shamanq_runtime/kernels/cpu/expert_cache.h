@@ -8,12 +8,17 @@ enum { UP_STACK, DOWN_STACK, STACKS };
 
 void expert_cache_free(expert_cache *cache);
 
-/* Call it once the running block's tokens have chosen. Returns how many experts `fetch_experts`
- * takes at a time. */
-int plan_fetches(const sq_session *session);
-/* Begin to read those experts from `first` to `last` that are chosen and not in memory. */
-void fetch_experts(const sq_session *session, int first, int last);
-/* Wait for one stack of those experts. Returns NULL if the file cannot be read. */
-const sq_linear *await_stack(const sq_session *session, int stack);
+/* All that follows is about the running block. */
+int is_cached(const sq_session *session, int expert);
+/* [STACKS], of which only the cached experts may be used */
+const sq_linear *cached_stacks(const sq_session *session);
+/* The most that one fetch reads. */
+int experts_at_once(const sq_session *session);
+
+/* Begin to read the experts of the session's groups from `ready` on, and return how many. Those
+ * of the groups from `needed` to `ready` stay in the cache. */
+int begin_fetch(const sq_session *session, int needed, int ready);
+/* Wait for them. Returns -1 if the file cannot be read. */
+int end_fetch(const sq_session *session);
 
 #endif

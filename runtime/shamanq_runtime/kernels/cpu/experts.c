@@ -28,13 +28,31 @@ static void choose(void *argument, int token, int thread) {
     choose_experts(s->runner->kernels, e, logits, choices_of(s, token));
 }
 
-static void sort_choices(sq_session *s) {
+static int is_in_memory(const sq_session *s, int expert) {
+    return !s->expert_cache || is_cached(s, expert);
+}
+
+/* Give each chosen expert a group of slots. Return how many are in memory: those come first. */
+static int sort_choices(sq_session *s) {
     const sq_experts *e = &s->block->experts;
-    int *starts = s->expert_slots, slots = s->tokens * e->chosen;
-    memset(starts, 0, (e->count + 1) * sizeof *starts);
-    for (int i = 0; i < slots; i++) starts[s->choices[i].expert]++;
-    for (int expert = 0; expert < e->count; expert++) starts[expert + 1] += starts[expert];
-    for (int i = slots - 1; i >= 0; i--) s->choices[i].slot = --starts[s->choices[i].expert];
+    const int slots = s->tokens * e->chosen;
+    int *counts = memset(s->expert_slots, 0, e->count * sizeof *counts);
+    for (int i = 0; i < slots; i++) counts[s->choices[i].expert]++;
+    int in_memory = 0, next_slot = 0;
+    s->group_count = 0;
+    for (int is_on_disk = 0; is_on_disk < 2; is_on_disk++) {
+        in_memory = s->group_count;
+        for (int expert = 0; expert < e->count; expert++) {
+            if (!counts[expert] || is_in_memory(s, expert) == is_on_disk) continue;
+            s->groups[s->group_count++] = (expert_group){expert, next_slot, counts[expert]};
+            next_slot += counts[expert];
+        }
+    }
+    int *free_slots = counts;
+    for (const expert_group *g = s->groups; g < s->groups + s->group_count; g++)
+        free_slots[g->expert] = g->first_slot;
+    for (int i = 0; i < slots; i++) s->choices[i].slot = free_slots[s->choices[i].expert]++;
+    return in_memory;
 }
 
 static void hand_out(void *argument, int token, int thread) {
@@ -57,15 +75,14 @@ static int run_stack(sq_session *s, const sq_linear *stack, int first, int last,
     for (int tokens = 1, next; tokens <= s->tokens; tokens = next) {
         int count = 0;
         next = INT32_MAX;
-        for (int expert = first; expert < last; expert++) {
-            size_t slot = s->expert_slots[expert];
-            int own = tokens_of_expert(s, expert);
-            if (own > tokens) next = min_int(next, own);
-            if (own == tokens)
+        for (const expert_group *g = s->groups + first; g < s->groups + last; g++) {
+            size_t slot = g->first_slot;
+            if (g->tokens > tokens) next = min_int(next, g->tokens);
+            if (g->tokens == tokens)
                 calls[count++] = (linear_call){
-                    stack,    expert,      x + slot * x_stride,        y + slot * stack->rows,
+                    stack,    g->expert,   x + slot * x_stride,        y + slot * stack->rows,
                     x_stride, stack->rows, s->exact + s->tokens + slot};
-            if (count < MOST_PRODUCTS && expert + 1 < last) continue;
+            if (count < MOST_PRODUCTS && g + 1 < s->groups + last) continue;
             if (count && run_calls(s->runner, calls, count, tokens)) return -1;
             count = 0;
         }
@@ -73,33 +90,30 @@ static int run_stack(sq_session *s, const sq_linear *stack, int first, int last,
     return 0;
 }
 
-/* Take the tokens of the experts from `first` to `last` through them, in place in `routed`. */
-static int run_range(sq_session *s, int first, int last) {
-    const sq_experts *e = &s->block->experts;
-    const int first_slot = s->expert_slots[first];
-    if (s->expert_cache) fetch_experts(s, first, last);
-    const sq_linear *up = s->expert_cache ? await_stack(s, UP_STACK) : &e->up;
-    if (!up) return SQ_UNREADABLE;
+/* Take the groups from `first` to `last` through their experts, in place in `routed`. */
+static int run_groups(sq_session *s, const sq_linear *up, const sq_linear *down, int first,
+                      int last) {
+    if (first == last) return 0;
+    const int first_slot = s->groups[first].first_slot;
+    const int end_slot = s->groups[last - 1].first_slot + s->groups[last - 1].tokens;
     begin_phase(s, SQ_UP);
-    int failed = run_stack(s, up, first, last, s->routed, s->model->hidden, s->up);
-    if (!failed) activate_rows(s, first_slot, s->expert_slots[last] - first_slot, e->down.columns);
-    /* Even after a failure, since no read may be left running. */
-    const sq_linear *down = s->expert_cache ? await_stack(s, DOWN_STACK) : &e->down;
-    if (!down) return SQ_UNREADABLE;
+    if (run_stack(s, up, first, last, s->routed, s->model->hidden, s->up)) return -1;
+    activate_rows(s, first_slot, end_slot - first_slot, down->columns);
     begin_phase(s, SQ_DOWN);
-    return failed ? failed : run_stack(s, down, first, last, s->up, e->up.rows, s->routed);
+    return run_stack(s, down, first, last, s->up, up->rows, s->routed);
 }
 
-/* Experts that come from disk go in ranges whose chosen ones fit the memory together. */
-static int run_chosen(sq_session *s) {
-    const int count = s->block->experts.count;
-    const int at_once = s->expert_cache ? plan_fetches(s) : count;
-    for (int first = 0, last; first < count; first = last) {
-        int chosen = 0;
-        for (last = first; last < count; last++)
-            if (tokens_of_expert(s, last) && ++chosen > at_once) break;
-        int failed = run_range(s, first, last);
+/* The groups up to `ready` are in memory. Some of those run while the next ones are read. */
+static int run_from_disk(sq_session *s, int ready) {
+    const sq_linear *stacks = cached_stacks(s);
+    for (int done = 0; done < s->group_count;) {
+        const int coming = begin_fetch(s, done, ready);
+        const int last = min_int(ready, done + experts_at_once(s));
+        const int failed = run_groups(s, &stacks[UP_STACK], &stacks[DOWN_STACK], done, last);
+        if (end_fetch(s)) return SQ_UNREADABLE;
         if (failed) return failed;
+        done = last;
+        ready += coming;
     }
     return 0;
 }
@@ -126,9 +140,10 @@ int run_experts(sq_session *s) {
     if (run_layers(s, SQ_UP, &e->router, 1, s->normed, hidden, s->projected)) return -1;
     if (reserve_scratch(s->runner, 3 * e->count * sizeof(float))) return -1;
     run_job(s->runner, s->tokens, choose, s);
-    sort_choices(s);
+    const int in_memory = sort_choices(s);
     run_job(s->runner, s->tokens, hand_out, s);
-    int failed = run_chosen(s);
+    const int failed = s->expert_cache ? run_from_disk(s, in_memory)
+                                       : run_groups(s, &e->up, &e->down, 0, s->group_count);
     if (failed) return failed;
     run_job(s->runner, s->tokens, collect, s);
     return 0;

@@ -10,7 +10,7 @@ struct file_reader {
     int descriptor;
     gate *lock; /* for all that follows */
     file_read *reads;
-    int count, begun, has_failed, is_closing;
+    int count, begun, done, has_failed, is_closing;
     int thread_count;
     os_thread *threads[READING_THREADS];
 };
@@ -28,8 +28,7 @@ static void read_until_closed(void *argument) {
         size_t came = read_at(self->descriptor, next->into, next->size, next->offset);
         lock_gate(self->lock);
         self->has_failed |= came < next->needed;
-        next->is_done = 1;
-        wake_all(self->lock);
+        if (++self->done == self->count) wake_all(self->lock);
     }
     unlock_gate(self->lock);
 }
@@ -64,15 +63,15 @@ void begin_reads(file_reader *self, file_read *reads, int count) {
     self->reads = reads;
     self->count = count;
     self->begun = 0;
+    self->done = 0;
     self->has_failed = 0;
     if (count) wake_all(self->lock);
     unlock_gate(self->lock);
 }
 
-int await_reads(file_reader *self, int count) {
+int await_reads(file_reader *self) {
     lock_gate(self->lock);
-    for (int i = 0; i < count; i++)
-        while (!self->reads[i].is_done) wait_at(self->lock);
+    while (self->done < self->count) wait_at(self->lock);
     int has_failed = self->has_failed;
     unlock_gate(self->lock);
     return has_failed ? -1 : 0;

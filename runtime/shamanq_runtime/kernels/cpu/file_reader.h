@@ -12,7 +12,6 @@ typedef struct {
     int64_t offset;
     size_t size;
     size_t needed; /* less than `size` may come at the file's end */
-    int is_done;
 } file_read;
 
 typedef struct file_reader file_reader;
@@ -22,7 +21,7 @@ void file_reader_free(file_reader *reader);
 
 /* Begin these reads, in their order. All earlier ones must have been awaited. */
 void begin_reads(file_reader *reader, file_read *reads, int count);
-/* Wait for the first `count` of them. Returns -1 if any has failed so far. */
-int await_reads(file_reader *reader, int count);
+/* Wait for all of them. Returns -1 if any has failed. */
+int await_reads(file_reader *reader);
 
 #endif

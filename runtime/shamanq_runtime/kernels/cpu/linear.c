@@ -2,7 +2,7 @@
 
 enum {
     SMALL_LAYER = 1 << 16, /* weights; too few to be worth a shortcut */
-    DENSE_TASK = 1 << 15,  /* weights */
+    DENSE_TASK = 1 << 13,  /* weights; few, so that the threads share even a small router */
 };
 
 /* A call's first stage writes its output. The others write aside, and are added to it. */

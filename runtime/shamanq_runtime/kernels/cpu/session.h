@@ -24,6 +24,11 @@ typedef struct {
     float weight;
 } expert_choice;
 
+/* The slots of one expert that some tokens have chosen. */
+typedef struct {
+    int expert, first_slot, tokens;
+} expert_group;
+
 typedef struct expert_cache expert_cache;
 
 struct sq_session {
@@ -50,11 +55,12 @@ struct sq_session {
     uint8_t *exact;         /* [tokens], and then [slots] */
     page_visit *visits;     /* [tokens] */
     expert_choice *choices; /* [tokens][chosen] */
-    int *expert_slots;      /* [experts + 1]: where each one's begin */
+    int *expert_slots;      /* [experts]: scratch for sorting */
+    expert_group *groups;   /* [experts], in the order that they run */
 
     /* The running call. */
     const sq_span *spans;
-    int span_count, tokens;
+    int span_count, tokens, group_count;
     const sq_block *block;
     int *saturated; /* is set when a key or value is too large for the cache */
     size_t projected_size;
@@ -67,10 +73,6 @@ SQ_INLINE void begin_phase(sq_session *s, int phase) {
 SQ_INLINE void apply_norm(const sq_session *s, float *y, const float *x, sq_norm norm, int size) {
     s->runner->kernels->normalize(y, x, norm, s->model->centered_norm, s->model->norm_epsilon,
                                   size);
-}
-
-SQ_INLINE int tokens_of_expert(const sq_session *s, int expert) {
-    return s->expert_slots[expert + 1] - s->expert_slots[expert];
 }
 
 SQ_INLINE float sigmoid(float x) { return 1 / (1 + portable_exp(-fmaxf(x, -80))); }

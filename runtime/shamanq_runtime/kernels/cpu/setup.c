@@ -69,6 +69,7 @@ static int allocate(sq_session *s, size_t tokens) {
            (s->visits = calloc(tokens, sizeof *s->visits)) &&
            (s->choices = calloc(tokens * chosen + 1, sizeof *s->choices)) &&
            (s->expert_slots = calloc(experts + 1, sizeof *s->expert_slots)) &&
+           (s->groups = calloc(experts + 1, sizeof *s->groups)) &&
            (s->places = calloc(m->block_count, sizeof *s->places));
 }
 
@@ -88,8 +89,8 @@ void sq_session_free(sq_session *s) {
     expert_cache_free(s->expert_cache);
     float *rows[] = {s->stream, s->normed, s->update, s->projected, s->mixed,
                      s->up,     s->side,   s->routed, s->cos_sin,   s->spare};
-    void *others[] = {s->positions, s->is_long,      s->exact,  s->visits,
-                      s->choices,   s->expert_slots, s->places, s};
+    void *others[] = {s->positions,    s->is_long, s->exact,  s->visits, s->choices,
+                      s->expert_slots, s->places,  s->groups, s};
     for (size_t i = 0; i < sizeof rows / sizeof *rows; i++) free_aligned(rows[i]);
     for (size_t i = 0; i < sizeof others / sizeof *others; i++) free(others[i]);
 }
