@@ -107,6 +107,10 @@ TEMPLATES = WITH_CALLS | {
             "You may", 'Write <tool_call>\n{"name": ..., "arguments": ...}\n</tool_call>. You may'
         ),
     ),
+    "described list": _template(
+        "{{ m.content }}",
+        tools=_TOOLS.replace("You may", "Write <|tool_call|> and a list of calls. You may"),
+    ),
     "no tools": tiny.TEMPLATE,
     "alternating": _ALTERNATING + tiny.TEMPLATE,
     "no results": _template(_SAID + _TAGGED, result=""),

@@ -217,6 +217,12 @@ def test_text_and_reasoning_around_calls():
     assert read("channels", channels) == ("Add.", "It is 42.", [])
 
 
+@pytest.mark.parametrize("tag", ["<|tool_call|>", "<tool_call>"])
+def test_a_described_tag_is_read_with_its_bars_and_without(tag):
+    calls = '[{"arguments": {}, "name": "now"}]'
+    assert read("described list", tag + calls) == ("", "", ["now"])
+
+
 def test_a_declared_response_template_is_followed():
     fields = {
         "thinking": {"open": "<<mull>>", "close": "<<mulled>>"},

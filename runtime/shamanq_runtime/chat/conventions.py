@@ -84,4 +84,7 @@ def described_syntaxes(prompt: str, added_tokens: Iterable[str]) -> list[CallSyn
         tagged = CallSyntax(
             first=f"{opener}[", body=CallObject(), following=", ", closing=f"]{closer}"
         )
+    if opener.startswith("<|"):
+        # Granite 3.1 is told to write <|tool_call|>, and leaves out the bars.
+        return [tagged, replace(tagged, first=tagged.first.replace("|", "")), BARE_JSON]
     return [tagged, BARE_JSON]
