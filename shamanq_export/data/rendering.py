@@ -103,8 +103,8 @@ class _Search:
 
     def _moves_to(self, forms: list[str], start: int, stop: int) -> bool:
         for form in forms:
-            found = self._text.find(form, start, stop)
-            if found >= 0:
-                self._position = found + len(form)
+            index = self._text.find(form, start, stop)
+            if index >= 0:
+                self._position = index + len(form)
                 return True
         return False

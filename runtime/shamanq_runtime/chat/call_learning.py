@@ -44,12 +44,12 @@ def learn_calls(sample: Sample) -> CallSyntax | None:
         return text
 
     one = with_slots([probes.call()])
-    found = _find_object(one) or _find_pairs(one, with_slots)
-    if found is None:
+    place = _find_object(one) or _find_pairs(one, with_slots)
+    if place is None:
         return None
-    lone = CallSyntax(first=one[: found.start], body=found.body, tail=one[found.end :])
+    lone = CallSyntax(first=one[: place.start], body=place.body, tail=one[place.end :])
     two_calls = [probes.call(0), probes.call(1)]
-    several = _with_several(lone, with_slots(two_calls), one[found.start : found.end])
+    several = _with_several(lone, with_slots(two_calls), one[place.start : place.end])
     if several and _reads_back(several, sample, two_calls):
         return several
     return lone if _reads_back(lone, sample, [probes.call()]) else None
@@ -78,8 +78,8 @@ def _find_object(one: str) -> _Found | None:
     start = arguments.start() - margin
     end = arguments.end() + margin
     for brace in regex.finditer(r"\{", one[:start]):
-        if found := _call_object_at(one, brace.start(), (start, end)):
-            return found
+        if place := _call_object_at(one, brace.start(), (start, end)):
+            return place
     is_usual_quote = opener in "\"'"
     literals = PLAIN_LITERALS if is_usual_quote else LiteralReader(((opener, closer),))
     return _Found(ArgumentObject(literals=literals), start, end)
@@ -158,5 +158,5 @@ def _reads_back(syntax: CallSyntax, sample: Sample, calls: Sequence[Json]) -> bo
         finished(syntax.read(Cursor(sample(calls) or "", is_final=True), stream))
     except NoMatchError:
         return False
-    found = [{"name": call.name, "arguments": call.arguments} for call in stream.calls]
-    return found == [call["function"] for call in calls]
+    read_back = [{"name": call.name, "arguments": call.arguments} for call in stream.calls]
+    return read_back == [call["function"] for call in calls]

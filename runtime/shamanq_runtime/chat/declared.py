@@ -86,12 +86,12 @@ class DeclaredCalls:
         content = self._content_of(body, stream)
         transform = self._field.get("transform", "{content}")
         if self._field.get("transform_each"):
-            found = [_transformed(transform, {**captured, **item}) for item in content]
+            entries = [_transformed(transform, {**captured, **item}) for item in content]
         else:
             whole = _transformed(transform, {**captured, "content": content})
-            found = whole if isinstance(whole, list) else [whole]
+            entries = whole if isinstance(whole, list) else [whole]
         calls = []
-        for function in (call.get("function", call) for call in found):
+        for function in (call.get("function", call) for call in entries):
             name = stream.begin(function["name"])
             arguments = dict(function["arguments"])
             if self._field.get("content") == "xml-inline":

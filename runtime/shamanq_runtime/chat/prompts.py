@@ -160,15 +160,15 @@ def _variables(
     chat_format: "ChatFormat", options: Options, *, is_constrained: bool
 ) -> tuple[bool | None, Json]:
     """Return whether the model is to think, and the template's variables."""
-    given = options.get("chat_template_kwargs") or {}
+    variables = options.get("chat_template_kwargs") or {}
     switch = chat_format.thinking
     thinking = options.get("thinking")
     if thinking is None:
-        thinking = switch.asked_by(given)
+        thinking = switch.asked_by(variables)
     if thinking is None and is_constrained and switch.has_switch:
         thinking = False
-    effort = options.get("reasoning_effort") or given.get("reasoning_effort")
-    return thinking, {**given, **switch.variables(thinking, effort)}
+    effort = options.get("reasoning_effort") or variables.get("reasoning_effort")
+    return thinking, {**variables, **switch.variables(thinking, effort)}
 
 
 def _up_to_the_continuation(text: str) -> str:

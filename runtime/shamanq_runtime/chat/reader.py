@@ -149,6 +149,6 @@ class ReplyReader:
             self._reasoning.at_markup()
         elif self._schemas:  # the model may have gone on to its call, and not closed its reasoning
             inside = ReplyReader(self._format, self._schemas, opens_reply=False)
-            found = inside.push(cursor.text[start:], last=True)
-            self._stream.calls += found.calls
-            self._stream.deltas += found.deltas
+            parts = inside.push(cursor.text[start:], last=True)
+            self._stream.calls += parts.calls
+            self._stream.deltas += parts.deltas

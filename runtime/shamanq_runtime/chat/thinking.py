@@ -28,8 +28,8 @@ class Thinking:
     def __init__(self, prober: Prober) -> None:
         self._prober = prober
         names = filter(_ABOUT_THINKING.search, sorted(prober.template.variables))
-        found = {name: self._values_of(name) for name in names}
-        self._switches = {name: values for name, values in found.items() if values}
+        candidates = {name: self._values_of(name) for name in names}
+        self._switches = {name: values for name, values in candidates.items() if values}
 
     @property
     def has_switch(self) -> bool:

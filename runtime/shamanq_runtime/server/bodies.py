@@ -89,7 +89,7 @@ async def _bytes_of(request: Request) -> bytes:
     except TimeoutError:
         raise ApiError(408, "The rest of the body did not come.", "request_timeout") from None
     if len(body) > MAX_BODY_BYTES:
-        media_bytes = sum(found.end() - found.start() for found in _BASE64_MEDIA.finditer(body))
+        media_bytes = sum(media.end() - media.start() for media in _BASE64_MEDIA.finditer(body))
         if len(body) - media_bytes > MAX_BODY_BYTES or len(body) > MAX_BYTES_WITH_MEDIA:
             limits = f"{MAX_BODY_BYTES:,} bytes, or {MAX_BYTES_WITH_MEDIA:,} with its images"
             raise ApiError(413, f"The body is above {limits}.", "request_too_large")

@@ -71,13 +71,13 @@ def files_among(sources: Iterable[str]) -> list[str]:
         # A name with a leading dot is a file that is being written, or one of macOS's own.
         visible = (path for path in Path(source).iterdir() if not path.name.startswith("."))
         named = (path for path in visible if path.suffix.lower() == ".sqpk")
-        found = sorted(filter(Path.is_file, named))
-        if not found:
+        inside = sorted(filter(Path.is_file, named))
+        if not inside:
             raise ShamanQError(
                 f"{source} holds no .sqpk file. If it is a run folder, make one with "
                 "`shamanq-export pack`."
             )
-        files += map(str, found)
+        files += map(str, inside)
     return files
 
 

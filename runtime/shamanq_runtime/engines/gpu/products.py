@@ -80,7 +80,7 @@ class _Matrices:
         if not layer.has_expert_rates:
             return [matrix]
         experts = experts_of(layer, parts)
-        offsets = accumulate((own["signs"].size for _, own in experts), initial=0)
+        offsets = accumulate((tensors["signs"].size for _, tensors in experts), initial=0)
         filters = [expert.filter for expert, _ in experts]
         return [replace(matrix, experts=list(zip(offsets, filters, strict=False)))]
 

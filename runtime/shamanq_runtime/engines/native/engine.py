@@ -87,8 +87,13 @@ class NativeEngine:
         session = library.sq_session_new(runner.handle, model, self.chunk + _MOST_DRAFTS)
         self._session = free_with(self, session, library.sq_session_free)
         if self.expert_cache_bytes is not None:
-            source = self._expert_file.descriptor, address(self._map)
-            runner.call(library.sq_session_read_experts, session, *source, self.expert_cache_bytes)
+            runner.call(
+                library.sq_session_read_experts,
+                session,
+                self._expert_file.descriptor,
+                address(self._map),
+                self.expert_cache_bytes,
+            )
         self._runner = runner
         self._process = os.getpid()
         self.target = runner.instruction_set
@@ -122,7 +127,7 @@ class NativeEngine:
             return results
         ends = np.cumsum([len(span.ids) + len(span.drafts) for span in spans])
         by_span = np.split(np.concatenate(states), ends[:-1])
-        return [replace(one, states=own) for one, own in zip(results, by_span, strict=True)]
+        return [replace(scores, states=rows) for scores, rows in zip(results, by_span, strict=True)]
 
     def room_for_drafts(self, cache: PagedCache) -> int:
         """Drafts must stay on the open page, since only that can be cut back."""
