@@ -95,6 +95,7 @@ NATIVE_FAMILIES = [*GPU_FAMILIES, "gpt_oss"]
 _SMALL = _LLAMA | dict(intermediate_size=64)
 _ROUTED = dict(n_routed_experts=8, num_experts_per_tok=3, moe_intermediate_size=64)
 _ROUTED |= dict(n_group=4, topk_group=2, routed_scaling_factor=1.8, n_shared_experts=1)
+ALL_EXPERTS = dict(n_routed_experts=4, num_experts_per_tok=4, n_group=1, topk_group=1)
 _LATENT = _SMALL | _ROUTED | dict(num_key_value_heads=6, q_lora_rank=48, kv_lora_rank=40)
 _LATENT |= dict(qk_nope_head_dim=24, qk_rope_head_dim=8, v_head_dim=20, first_k_dense_replace=1)
 _YARN = dict(rope_type="yarn", rope_theta=1e4, factor=8.0, original_max_position_embeddings=32)

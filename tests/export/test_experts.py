@@ -62,7 +62,9 @@ def test_a_batch_of_experts_is_fitted_as_well_as_each_alone(monkeypatch, kept):
 
 
 def test_a_sized_mixture_is_stored_in_stacks_and_can_be_tuned(text_file, tmp_path):
-    model = tiny.model_of("mixtral", hidden_size=192, intermediate_size=128, num_hidden_layers=1)
+    shape = dict(hidden_size=192, intermediate_size=128, num_hidden_layers=1)
+    # Changed choices of experts would hide what so short a training gains.
+    model = tiny.model_of("mixtral", num_experts_per_tok=4, **shape)
     teacher = tiny.save_teacher(tmp_path / "teacher", model)
     settings = tiny.sized(260_000) | dict(held_out_samples=8)
     result = quantize(teacher, tmp_path / "run", calibration=text_file, **settings)

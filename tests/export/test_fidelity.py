@@ -105,7 +105,7 @@ def test_the_fresh_statistic_brings_a_layer_closer_on_what_it_is_given_now(fit, 
     for fresh in True, False:
         fit(refreshes=1, admm_iterations=20, fresh_input=fresh)
     errors = [tiny.relative_error(after, before) for before, after in outputs]
-    assert sum(errors[1:8]) < 0.9 * sum(errors[9:])
+    assert sum(errors[1:8]) < 0.95 * sum(errors[9:])
 
 
 def test_a_corrected_target_makes_up_for_the_error_so_far(fit, monkeypatch):

@@ -25,7 +25,7 @@ def later(measured, tmp_path, monkeypatch):
     """`quantize` into a copy of the forecast's folder, with no way to measure again."""
     teacher, given, run, _ = measured
     shutil.copytree(run, tmp_path / "run")
-    monkeypatch.setattr("shamanq_export.trellis.method.ReversibleStream", None)
+    monkeypatch.setattr("shamanq_export.model.blocks.ReversibleStream", None)
     return lambda **more: quantize(teacher, tmp_path / "run", **given | more)
 
 

@@ -26,7 +26,8 @@ def divergence(teacher, text_file, folder, **settings):
     "family", [*tiny.FAMILIES, "olmoe", "glm4_moe_lite", "nemotron_h", "lfm2_moe"]
 )
 def test_from_quantize_to_generate_with_filtered_signs(tmp_path, text_file, family):
-    model = tiny.model_of(family)
+    # With a choice of experts, one token's near tie would be most of this model's KL.
+    model = tiny.model_of(family, **(tiny.ALL_EXPERTS if family == "nemotron_h" else {}))
     for name, weight in model.named_parameters():
         weight *= 0.2 if "gemma4" in family and "q_norm" in name else 1  # it scales no scores
     teacher = tiny.save_teacher(tmp_path / "teacher", model)

@@ -127,7 +127,7 @@ def test_a_stopped_or_damaged_run_ends_as_an_unbroken_one(sized, text_file, tmp_
 
 def test_another_size_measures_nothing_again(sized, text_file, tmp_path, monkeypatch):
     folder, first = sized
-    monkeypatch.setattr("shamanq_export.trellis.method.ReversibleStream", None)
+    monkeypatch.setattr("shamanq_export.model.blocks.ReversibleStream", None)
     given = SIZED | dict(size="270kB", reuse_statistics=folder / "run", calibration=text_file)
     assert quantize(folder / "teacher", tmp_path / "run", **given).held_out_kl > first.held_out_kl
     assert 230_000 < pack(tmp_path / "run", tmp_path / "m.sqpk").file_bytes <= 270_000

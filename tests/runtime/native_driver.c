@@ -90,7 +90,8 @@ int main(int count, char **arguments) {
     }
     for (size_t links = number(image); links; links--) {
         size_t holder = number(image), offset = number(image), target = number(image);
-        memcpy(regions[holder] + offset, &regions[target], sizeof *regions);
+        char *pointer = regions[target] + number(image);
+        memcpy(regions[holder] + offset, &pointer, sizeof pointer);
     }
     for (int set = 0; sq_instruction_set(set); set++) {
         run(set, (sq_model *)regions[1], (int32_t *)regions[0], (int)tokens, out);

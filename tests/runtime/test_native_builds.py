@@ -56,6 +56,14 @@ def pointers_in(kind, at=0):
     return [at] if issubclass(kind, ctypes.c_void_p | ctypes._Pointer) else []
 
 
+def place_of(pointer, arrays):
+    """The index of the array that a pointer leads into, and the offset in it."""
+    offsets = [pointer - array.ctypes.data for array in arrays]
+    inside = [index for index, array in enumerate(arrays) if 0 <= offsets[index] < array.nbytes]
+    largest = max(inside, key=lambda index: arrays[index].nbytes)
+    return largest, offsets[largest]
+
+
 def image_of(path, ids):
     file = read(path)
     bound = BoundModel(file, architecture_of(file), len(ids))
@@ -69,13 +77,16 @@ def image_of(path, ids):
         *file.tensors.values(),
         *bound._arrays,
     ]
-    index = {array.ctypes.data: i for i, array in enumerate(arrays)}
-    links = [
-        (holder, offset, index[target])
-        for holder, struct in enumerate(structs, 1)
-        for offset in pointers_in(type(struct))
-        if (target := int.from_bytes(bytes(struct)[offset : offset + 8], "little"))
-    ]
+    holders = {1: abi.Model, 2: type(blocks)}
+    for index, array in enumerate(arrays):
+        if array.dtype == np.dtype(abi.Filter):
+            holders[index] = abi.Filter * len(array)
+    links = []
+    for holder, kind in holders.items():
+        content = arrays[holder].tobytes()
+        for offset in pointers_in(kind):
+            if pointer := int.from_bytes(content[offset : offset + 8], "little"):
+                links.append((holder, offset, *place_of(pointer, arrays)))
     parts = [np.uint64([len(ids), len(arrays)])]
     parts += [part for array in arrays for part in (np.uint64([array.nbytes]), array)]
     return b"".join(part.tobytes() for part in [*parts, np.uint64([len(links)]), np.uint64(links)])
@@ -99,6 +110,11 @@ def cases(tmp_path_factory):
             85,
         ),
         ("gemma4_text", {}, 84),
+        # Every expert is chosen, so that no rounding can change a choice.
+        ("nemotron_h", dict(stages=0) | tiny.ALL_EXPERTS, 84),
+        ("glm4_moe_lite", dict(stages=0) | tiny.ALL_EXPERTS, 84),
+        ("gpt_oss", dict(stages=0, num_local_experts=2, num_experts_per_tok=2), 84),
+        ("lfm2", dict(stages=0), 84),
         ("qwen2", {}, 84),
     ]
     for index, (family, changes, tokens) in enumerate(shapes):
@@ -106,8 +122,10 @@ def cases(tmp_path_factory):
         ids = np.array(tiny.some_ids(tokens), np.int32)
         path.with_suffix(".image").write_bytes(image_of(path, ids))
         logits = tiny.stock_model(path)(torch.tensor(ids[None]).long()).logits[0].numpy()
-        # The first has layers that are large enough for shortcuts; Gemma's norms lift every error.
-        tolerance = 0.02 if changes is odd or family == "gemma4_text" else 0.01
+        # The first has layers that are large enough for shortcuts, and Gemma's norms lift every
+        # error. In the other two, the 8-bit cache alone costs 0.01.
+        is_rough = changes is odd or family in ("gemma4_text", "mixtral", "glm4_moe_lite")
+        tolerance = 0.02 if is_rough else 0.01
         found.append((path.with_suffix(".image"), logits[-SCORED:], tolerance))
     return found
 
