@@ -94,6 +94,7 @@ def find_structure(model: Model) -> Structure:
     """Describe a model, whose weights need not be loaded. Refuse one that we cannot quantize."""
     open_experts(model)
     block_list = _find_block_list(model)
+    _check_head(model)
     blocks = [f"{block_list}.{index}" for index in range(len(model.get_submodule(block_list)))]
     layers: dict[str, LayerInfo] = {}
     for index, block in enumerate(blocks):
@@ -124,6 +125,15 @@ def plain_tensors(model: Model, structure: Structure) -> dict[str, Tensor]:
 
 def _is_transposed(layer: Linear) -> bool:
     return layer.transposed if isinstance(layer, ExpertStack) else isinstance(layer, Conv1D)
+
+
+def _check_head(model: Model) -> None:
+    """Refuse a head that has more to it than a weight and a bias."""
+    for name, _ in model.get_output_embeddings().named_parameters(recurse=False):
+        if name not in ("weight", "bias"):
+            raise ShamanQError(
+                f"{type(model).__name__} is not supported: its head also has a {name}."
+            )
 
 
 def _find_block_list(model: Model) -> str:

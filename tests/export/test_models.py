@@ -60,6 +60,7 @@ def test_a_soft_capped_head():
         ("t5", "encoder-decoder"),
         ("dbrx", "experts.mlp.w1 and its like would stay dense"),
         ("gemma3n_text", "pass more than hidden states"),
+        ("dory", "its head also has a logit_scale"),
     ],
 )
 def test_other_kinds_of_model_are_refused_by_name(export, tmp_path, family, named):
