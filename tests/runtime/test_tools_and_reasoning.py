@@ -196,6 +196,7 @@ def read(*arguments, **options):
     [
         '<tool_call>{"name": "now", "argu',
         '<tool_call>{"name": "unknown", "arguments": {}}</tool_call>',
+        '<tool_call>{"name": "now", "function": "weather"}</tool_call>',
         '<tool_call>{"name": "now", "arguments": 3}</tool_call> and on',
         ' Say {"name": "now", "parameters": {}} or <think>no</think> <tool_ \n',
         '{"name": "Ada", "age": 36}',
@@ -221,6 +222,12 @@ def test_text_and_reasoning_around_calls():
 def test_a_described_tag_is_read_with_its_bars_and_without(tag):
     calls = '[{"arguments": {}, "name": "now"}]'
     assert read("described list", tag + calls) == ("", "", ["now"])
+
+
+@pytest.mark.parametrize("function", ['"now"', '{"name": "now", "arguments": {}}'])
+def test_a_call_may_repeat_its_name_or_itself_as_its_function(function):
+    text = f'<tool_call>{{"name": "now", "function": {function}}}</tool_call>'
+    assert read("tagged", text) == ("", "", ["now"])
 
 
 def test_a_declared_response_template_is_followed():

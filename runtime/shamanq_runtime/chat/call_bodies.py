@@ -46,8 +46,11 @@ class CallObject:
                 arguments = yield from PLAIN_LITERALS.value(cursor, ignore)
             elif key in (self.name_key, "name"):
                 name = stream.begin((yield from PLAIN_LITERALS.value(cursor, ignore)))
-            elif key == "function":
+            elif key == "function" and (yield from _is_before_an_object(cursor)):
                 name, arguments = yield from self.read(cursor, stream, None)
+            elif key == "function" and name is not None:  # some models repeat the name here
+                if (yield from PLAIN_LITERALS.value(cursor, ignore)) != name:
+                    raise NoMatchError
             elif key in (self.arguments_key, *_USUAL_ARGUMENT_KEYS):
                 arguments = yield from _arguments(cursor, stream, is_named=name is not None)
             elif key in (*self.other_keys, *_BOOKKEEPING_KEYS):
@@ -202,6 +205,13 @@ class Pairs:
 
 
 Body = CallObject | ArgumentObject | Pairs
+
+
+def _is_before_an_object(cursor: Cursor) -> Parser[bool]:
+    start = cursor.position
+    brace = yield from cursor.attempt(OPEN_OBJECT)
+    cursor.position = start
+    return bool(brace)
 
 
 def _arguments(cursor: Cursor, stream: CallStream, *, is_named: bool) -> Parser[Any]:
