@@ -240,7 +240,8 @@ def _verify(case: Case) -> None:
 def _earlier_releases(case: Case) -> None:
     golden = case.inputs / "golden"
     for path in sorted(golden.glob("*.sqpk")):
-        case.run_engines(path, "cpu", "reference")
+        if path.name != "v4.sqpk":  # the other checkout may be too old to open it
+            case.run_engines(path, "cpu", "reference")
     for version in (1, 2, 3):
         shutil.copytree(golden / f"run-v{version}", case.folder / f"run-v{version}")
         case.pack(f"run-v{version}")
