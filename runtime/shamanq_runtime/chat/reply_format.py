@@ -76,8 +76,8 @@ def learn_reply_format(
 ) -> ReplyFormat:
     """`end_tokens` end a reply, so the markup from them on never reaches its reader."""
     samples = _Samples(prober, end_tokens)
-    own = samples.reasoning
-    reasonings = [own] if own else []
+    learned_reasoning = samples.reasoning
+    reasonings = [learned_reasoning] if learned_reasoning else []
     for name in _REASONING_TAG.findall(prober.template.source):
         reasonings.append(Reasoning(f"<{name}>", f"</{name}>"))
     has_own_reasoning = bool(reasonings) or any(
